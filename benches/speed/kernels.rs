@@ -1,0 +1,162 @@
+//! The cost of a step and of its parts, against the memory's own speed.
+
+use crate::counting::peak_bytes;
+use crate::support::Outcome;
+use crate::support::methods::{AdiDimsim3, AdiDimsim4};
+use crate::support::paper::{GridProblem, Heat, fix_steps};
+use crate::{on_threads, timed, with_order};
+use diffsol::{FaerContext, FaerSparseMat, FaerVec, LinearSolver, OdeEquations, OdeSolverMethod, Op, Vector};
+use diffsol_adi::Start;
+use diffsol_adi::prelude::*;
+use rayon::prelude::*;
+
+/// The median nanoseconds per unknown of `work`, over about a second.
+fn per_unknown(unknowns: usize, mut work: impl FnMut()) -> f64 {
+    work();
+    let mut times = Vec::new();
+    while times.len() < 5 || times.iter().sum::<f64>() < 1.0 && times.len() < 2000 {
+        times.push(timed(&mut work).0);
+    }
+    times.sort_by(f64::total_cmp);
+    1e9 * times[times.len() / 2] / unknowns as f64
+}
+
+/// `a = b + s·c` over `bytes` in all, per element.
+fn triad(bytes: usize) -> f64 {
+    let length = bytes / 24;
+    let (mut a, b, c) = (vec![0.0_f64; length], vec![1.0; length], vec![2.0; length]);
+    let share = length.div_ceil(rayon::current_num_threads());
+    per_unknown(length, || {
+        a.par_chunks_mut(share).zip(b.par_chunks(share).zip(c.par_chunks(share))).for_each(|(a, (b, c))| {
+            pulp::Arch::new().dispatch(|| a.iter_mut().zip(b.iter().zip(c)).for_each(|(a, (b, c))| *a = b + 3.0 * c));
+        });
+        std::hint::black_box(&mut a);
+    })
+}
+
+fn step_cost<Method: AdiMethod>(mut problem: GridProblem, start: Start<f64>, warm_up: usize) -> f64 {
+    fix_steps(&mut problem, 1.0, 10_000);
+    let mut solver = problem.adi::<Method, LineLU<f64>>().unwrap().with_start(start).unwrap();
+    (0..warm_up).for_each(|_| _ = solver.step().unwrap());
+    per_unknown(problem.eqn.nstates(), || _ = solver.step().unwrap())
+}
+
+fn heat_step(heat: Heat, order: usize) -> f64 {
+    with_order!(order, |Method| step_cost::<Method>(heat.problem().unwrap(), heat.exact_start(order), 2))
+}
+
+/// The most memory that a short adaptive run holds, the problem included.
+fn peak<Method: AdiMethod>(heat: Heat) -> usize {
+    peak_bytes(|| drop(heat.problem().unwrap().adi::<Method, LineLU<f64>>().unwrap().solve_dense(&[1e-8]).unwrap()))
+}
+
+fn label(heat: Heat) -> String {
+    format!("{}{}", heat.points, ["²", "³"][heat.dimensions - 2])
+}
+
+pub fn steps() -> Outcome {
+    println!(
+        "| grid | order | ns per unknown | triads (limit) | gain of 2 threads (triad's) | vectors (limit) |\n|---|---|---|---|---|---|"
+    );
+    for (heat, order) in [Heat::new(3, 64), Heat::new(2, 1024), Heat::new(3, 128)]
+        .into_iter()
+        .flat_map(|heat| (2..=4).map(move |order| (heat, order)))
+    {
+        let bytes = with_order!(order, |Method| peak::<Method>(heat));
+        let [(step, triad), (step_two, triad_two)] =
+            [1, 2].map(|threads| on_threads(threads, || (heat_step(heat, order), triad(bytes))));
+        let (size, vectors) =
+            (heat.dimensions * order, bytes as f64 / 8.0 / heat.points.pow(heat.dimensions as u32) as f64);
+        let gains = format!("{:.2} ({:.2})", step / step_two, triad / triad_two);
+        println!(
+            "| {} | {order} | {step:.1} | {:.1} ({}) | {gains} | {vectors:.1} ({}) |",
+            label(heat),
+            step / triad,
+            4 * size,
+            3 * size + 12
+        );
+    }
+    Ok(())
+}
+
+/// One direction's solve through `LineLU`, on one thread.
+fn sweep<const D: usize>(points: usize, axis: usize) -> f64 {
+    let axes = [(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2));
+    let lines = GridBuilder::new(axes)
+        .diffusion_along(axis, 1e-3)
+        .reaction(|u, _, _, _, r| r[0] = -u[0])
+        .boundaries(Boundary::dirichlet(0.0))
+        .init(0.0)
+        .build()
+        .unwrap();
+    let ones = FaerVec::from_element(lines.eqn.nstates(), 1.0, FaerContext::default());
+    let (mut lu, mut x) = (LineLU::default(), ones.clone());
+    LinearSolver::<FaerSparseMat<f64>>::set_linearisation(&mut lu, &lines.eqn.rhs(), &ones, 0.0);
+    assert!(lu.uses_lines());
+    per_unknown(ones.len(), || diffsol_la::LinearSolver::<FaerSparseMat<f64>>::solve_in_place(&lu, &mut x).unwrap())
+}
+
+pub fn sweeps() -> Outcome {
+    println!("| grid | ns per unknown, by direction | slowest / fastest |\n|---|---|---|");
+    for heat in [Heat::new(2, 1000), Heat::new(2, 1024), Heat::new(3, 125), Heat::new(3, 128)] {
+        let one =
+            |axis| if heat.dimensions == 2 { sweep::<2>(heat.points, axis) } else { sweep::<3>(heat.points, axis) };
+        let times: Vec<f64> = on_threads(1, || (0..heat.dimensions).map(one).collect());
+        let spread = times.iter().copied().fold(0.0, f64::max) / times.iter().copied().fold(f64::MAX, f64::min);
+        println!("| {} | {times:.2?} | {spread:.2} |", label(heat));
+    }
+    Ok(())
+}
+
+pub fn small_grids() -> Outcome {
+    println!("| grid | time with the global pool / one thread |\n|---|---|");
+    for heat in [
+        Heat::new(2, 32),
+        Heat::new(2, 128),
+        Heat::new(2, 160),
+        Heat::new(2, 192),
+        Heat::new(2, 256),
+        Heat::new(3, 32),
+        Heat::new(3, 40),
+    ] {
+        println!("| {} | {:.2} |", label(heat), heat_step(heat, 3) / on_threads(1, || heat_step(heat, 3)));
+    }
+    Ok(())
+}
+
+pub fn subnormals() -> Outcome {
+    // A lone spike spreads with tails that pass through every magnitude.
+    let cost = |amplitude: f64, width: f64| {
+        let bump =
+            Field::steady(move |[x, y]: [f64; 2], _| amplitude * (-((x - 0.5).hypot(y - 0.5) / width).powi(2)).exp());
+        let grid = GridBuilder::new([(); 2].map(|()| Axis::uniform(0.0, 1.0, 258)))
+            .diffusion(1e-3)
+            .boundaries(Boundary::dirichlet(0.0));
+        on_threads(1, || step_cost::<AdiDimsim3>(grid.init(bump).build().unwrap(), Start::graded(), 10))
+    };
+    let ordinary = cost(1.0, 1.0);
+    println!("| data | time of a step / with ordinary data |\n|---|---|");
+    for (amplitude, width) in [(1e-160, 1.0), (1e-265, 1.0), (1e-310, 1.0), (1.0, 0.005)] {
+        println!("| height {amplitude:e}, width {width} | {:.2} |", cost(amplitude, width) / ordinary);
+    }
+    Ok(())
+}
+
+pub fn scaling() -> Outcome {
+    println!(
+        "| grid | set-up, ns per unknown | peak, bytes per unknown | peak, GB | order-4 step, ns per unknown |\n|---|---|---|---|---|"
+    );
+    for heat in [64, 128, 256].map(|points| Heat::new(3, points)) {
+        let unknowns = heat.points.pow(3) as f64;
+        let set_up = timed(|| drop(heat.problem().unwrap().adi::<AdiDimsim4, LineLU<f64>>().unwrap())).0;
+        let (bytes, step) = (peak::<AdiDimsim4>(heat) as f64, on_threads(2, || heat_step(heat, 4)));
+        println!(
+            "| {} | {:.0} | {:.0} | {:.2} | {step:.1} |",
+            label(heat),
+            1e9 * set_up / unknowns,
+            bytes / unknowns,
+            bytes / 1e9
+        );
+    }
+    Ok(())
+}

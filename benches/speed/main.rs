@@ -1,0 +1,61 @@
+//! Every speed and memory figure of `docs/performance.md`, each as a ratio within one run.
+//!
+//! `cargo bench --bench speed` runs all sections; name some after `--` to run only those.
+
+#[path = "../../examples/support/counting.rs"]
+mod counting;
+#[path = "../../examples/support/mod.rs"]
+mod support;
+
+mod case;
+mod cvode;
+mod kernels;
+mod peers;
+mod solvers;
+
+use std::time::Instant;
+use support::Outcome;
+
+type Section = (&'static str, fn() -> Outcome);
+
+const SECTIONS: [Section; 7] = [
+    ("steps", kernels::steps),
+    ("sweeps", kernels::sweeps),
+    ("threads", kernels::small_grids),
+    ("subnormals", kernels::subnormals),
+    ("scaling", kernels::scaling),
+    ("swap", peers::swap),
+    ("peers", peers::compare),
+];
+
+/// The seconds that `work` takes, and its result.
+fn timed<R>(work: impl FnOnce() -> R) -> (f64, R) {
+    let began = Instant::now();
+    let result = work();
+    (began.elapsed().as_secs_f64(), result)
+}
+
+/// Runs `work` from inside a pool of so many threads.
+fn on_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {
+    rayon::ThreadPoolBuilder::new().num_threads(threads).build().expect("threads can be started").install(work)
+}
+
+fn run() -> Outcome {
+    let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    if let Some(unknown) = chosen.iter().find(|name| SECTIONS.iter().all(|section| section.0 != *name)) {
+        return Err(
+            format!("no section `{unknown}`; choose from {}", SECTIONS.map(|section| section.0).join(", ")).into()
+        );
+    }
+    for (name, section) in
+        SECTIONS.iter().filter(|section| chosen.is_empty() || chosen.iter().any(|name| name == section.0))
+    {
+        println!("\n## {name}\n");
+        section()?;
+    }
+    Ok(())
+}
+
+fn main() -> std::process::ExitCode {
+    support::exit(run())
+}

@@ -1,0 +1,162 @@
+//! Times at equal measured error.
+
+use crate::case::Case;
+use crate::solvers::{PATIENCE, Solver};
+use crate::support::chart::{Panel, log_log};
+use crate::support::paper::relative_error;
+use crate::support::{Outcome, make_folder};
+use crate::{cvode, on_threads};
+use std::path::Path;
+
+/// Tolerances are tried in steps of this factor.
+const RUNG: f64 = 1.778;
+const DIRECT: [Solver; 4] = [Solver::Bdf, Solver::TrBdf2, Solver::Cvode, Solver::Douglas];
+const ITERATIVE: [Solver; 2] = [Solver::Cvode, Solver::Douglas];
+
+#[derive(Clone, Copy)]
+struct Run {
+    tolerance: f64,
+    seconds: f64,
+    error: f64,
+}
+
+struct Contest {
+    case: Case,
+    reference: Vec<f64>,
+    /// The same problem on a small grid, on which a slow solver finds its tolerance.
+    pilot: Option<Box<Contest>>,
+}
+
+impl Contest {
+    fn new(case: Case) -> Self {
+        let small = Case { points: if case.dimensions == 2 { 48 } else { 14 }, ..case };
+        Self {
+            case,
+            reference: case.reference(),
+            pilot: Some(Box::new(Self { case: small, reference: small.reference(), pilot: None })),
+        }
+    }
+
+    fn run(&self, solver: Solver, tolerance: f64) -> Option<Run> {
+        let (seconds, y) = solver.run(&self.case, tolerance)?;
+        let error = relative_error(&y, &self.reference);
+        if self.pilot.is_some() {
+            eprintln!("  {}, {solver} at {tolerance:.1e}: {seconds:.3} s, error {error:.1e}", self.case);
+        }
+        Some(Run { tolerance, seconds, error })
+    }
+
+    /// The run at the loosest tolerance found to reach `target`.
+    fn reach(&self, solver: Solver, target: f64) -> Option<Run> {
+        let mut tolerance = match &self.pilot {
+            Some(pilot) => pilot.reach(solver, target)?.tolerance,
+            None => (3e4 * target).min(0.1),
+        };
+        while tolerance > 1e-13 {
+            let run = self.run(solver, tolerance)?;
+            if run.error <= target {
+                return Some(run);
+            }
+            tolerance /= if self.pilot.is_some() { (run.error / target).clamp(RUNG, 30.0) } else { RUNG };
+        }
+        None
+    }
+
+    /// The fastest of the solvers on two threads, with its time on one and on two.
+    fn best(&self, solvers: &[Solver], target: f64) -> Option<(Solver, Run, [f64; 2])> {
+        let runs = solvers.iter().filter_map(|&solver| Some((solver, on_threads(2, || self.reach(solver, target))?)));
+        let (solver, run) = runs.min_by(|a, b| a.1.seconds.total_cmp(&b.1.seconds))?;
+        Some((solver, run, [on_threads(1, || self.run(solver, run.tolerance))?.seconds, run.seconds]))
+    }
+
+    /// Prints a row for each peer, and returns every solver's error and seconds.
+    fn hold(&self, ours: &[Solver], peers: &[Solver], target: f64) -> Outcome<Vec<(String, (f64, f64))>> {
+        let (own, run, [one, two]) = self.best(ours, target).ok_or("no ADI-DIMSIM reached the error")?;
+        let row = |name: String, seconds: String, error: String, ratios: String| {
+            println!("| {} | {target:e} | {name} | {seconds} | {error} | {ratios} |", self.case)
+        };
+        row(format!("**{own}**"), format!("{one:.2} / {two:.2}"), format!("{:.1e}", run.error), String::new());
+        let mut points = vec![("ADI-DIMSIM".to_string(), (run.error, one))];
+        for &peer in peers.iter().filter(|&&peer| peer != Solver::Cvode || cvode::is_available()) {
+            // Only Douglas, which runs on our kernels, uses the second thread.
+            let result = match peer {
+                Solver::Douglas => self.best(&[peer], target).map(|(_, run, seconds)| (run, seconds)),
+                _ => self.reach(peer, target).map(|run| (run, [run.seconds; 2])),
+            };
+            let Some((run, [first, second])) = result else {
+                row(
+                    peer.to_string(),
+                    format!("> {PATIENCE}"),
+                    "not reached".into(),
+                    format!("> {:.0} / > {:.0}", PATIENCE / one, PATIENCE / two),
+                );
+                continue;
+            };
+            let seconds =
+                if peer == Solver::Douglas { format!("{first:.2} / {second:.2}") } else { format!("{first:.2}") };
+            row(
+                peer.to_string(),
+                seconds,
+                format!("{:.1e}", run.error),
+                format!("{:.1} / {:.1}", first / one, second / two),
+            );
+            points.push((peer.to_string(), (run.error, first)));
+        }
+        Ok(points)
+    }
+}
+
+fn print_header() {
+    println!(
+        "| problem | target | solver | seconds, 1 / 2 threads | error | our gain, 1 / 2 threads |\n|---|---|---|---|---|---|"
+    );
+}
+
+pub fn swap() -> Outcome {
+    print_header();
+    for (dimensions, points) in [(2, 512), (3, 40)] {
+        Contest::new(Case { is_rough: false, dimensions, points }).hold(
+            &[Solver::Swapped(3)],
+            &[Solver::Bdf, Solver::Adi(3)],
+            1e-7,
+        )?;
+    }
+    Ok(())
+}
+
+pub fn compare() -> Outcome {
+    if !cvode::is_available() {
+        println!("CVODE is left out: it needs a C compiler and SUNDIALS 6 (Debian's libsundials-dev).\n");
+    }
+    print_header();
+    let mut panels = Vec::new();
+    for (is_rough, dimensions, points, peers) in [
+        (false, 2, 512, &DIRECT[..]),
+        (false, 3, 40, &DIRECT),
+        (false, 3, 64, &ITERATIVE),
+        (false, 3, 128, &ITERATIVE[..1]),
+        (true, 2, 256, &DIRECT),
+        (true, 3, 24, &DIRECT),
+    ] {
+        let (contest, mut curves) =
+            (Contest::new(Case { is_rough, dimensions, points }), Vec::<(String, Vec<_>)>::new());
+        for (target, orders) in [(1e-4, [2, 3]), (1e-8, [3, 4])] {
+            for (name, point) in contest.hold(&orders.map(Solver::Adi), peers, target)? {
+                match curves.iter_mut().find(|curve| curve.0 == name) {
+                    Some(curve) => curve.1.push(point),
+                    None => curves.push((name, vec![point])),
+                }
+            }
+        }
+        panels.push(Panel {
+            title: contest.case.to_string(),
+            axes: ["relative error", "seconds on one thread"],
+            curves,
+            guides: Vec::new(),
+        });
+        make_folder(Path::new("out"))?;
+        log_log(Path::new("out/work_precision.svg"), &panels)?;
+    }
+    println!("\nwrote out/work_precision.svg");
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! A European call in the Heston model.
+//!
+//! With `x` the forward price in strikes and `v` the variance, the undiscounted value solves
+//! `u_t = ½ v x² u_xx + ρσ v x u_xv + ½ σ² v u_vv + κ(θ − v) u_v`.
+
+mod support;
+#[cfg(test)]
+#[path = "../tests/examples/heston.rs"]
+mod tests;
+
+use clap::Parser;
+use diffsol::{FaerVec, OdeSolverMethod};
+use diffsol_adi::prelude::*;
+use support::{Outcome, paper::GridProblem, picture};
+
+adi_dimsim!(order = 2);
+
+/// Prices a European call in the Heston model. The picture shows its time value over price and variance.
+#[derive(Parser)]
+#[command(allow_negative_numbers = true)]
+struct Call {
+    /// The price of the underlying.
+    #[arg(long, default_value_t = 100.0)]
+    spot: f64,
+    /// The strike price.
+    #[arg(long, default_value_t = 100.0)]
+    strike: f64,
+    /// The variance now.
+    #[arg(long, default_value_t = 0.04)]
+    v0: f64,
+    /// The speed of the variance's mean reversion.
+    #[arg(long, default_value_t = 4.0)]
+    kappa: f64,
+    /// The long-run variance.
+    #[arg(long, default_value_t = 0.25)]
+    theta: f64,
+    /// The volatility of the variance.
+    #[arg(long, default_value_t = 1.0)]
+    sigma: f64,
+    /// The correlation of price and variance.
+    #[arg(long, default_value_t = -0.5)]
+    rho: f64,
+    /// The interest rate.
+    #[arg(long, default_value_t = 0.01)]
+    rate: f64,
+    /// The dividend yield.
+    #[arg(long, default_value_t = 0.02)]
+    dividend: f64,
+    /// The time to expiry.
+    #[arg(long, default_value_t = 1.0)]
+    maturity: f64,
+    /// The folder for the picture and the field.
+    #[arg(long, default_value = "out")]
+    out: std::path::PathBuf,
+}
+
+impl Call {
+    fn forward(&self) -> f64 {
+        self.spot / self.strike * ((self.rate - self.dividend) * self.maturity).exp()
+    }
+
+    /// The value today on a grid of some fineness, with the problem and its solution.
+    fn solve(&self, fineness: usize) -> Outcome<(f64, GridProblem, FaerVec<f64>)> {
+        let Self { v0, kappa, theta, sigma, rho, maturity, .. } = *self;
+        let (level, spread) = (v0.max(theta), sigma * sigma * maturity.min(0.5 / kappa));
+        // The price axis is stretched around the strike, which is a node on every grid.
+        let width = 0.5 * (level * maturity).sqrt().min(1.0);
+        let pitch = (1.0 / width).asinh() / 16.0;
+        let above = ((self.forward().max(1.0) * (3.0 * ((level + spread) * maturity).sqrt()).exp() / width).asinh()
+            / pitch)
+            .ceil()
+            .min(200.0);
+        let prices = Axis::stretched(
+            0.0,
+            1.0 + width * (above * pitch).sinh(),
+            (16 + above as usize) * fineness + 1,
+            1.0,
+            width,
+        );
+        let variances = Axis::stretched(0.0, 3.0 * level + 8.0 * spread, 16 * fineness + 1, 0.0, 0.3 * level);
+
+        // In conservative form, each drift loses the derivative of its diffusivity.
+        let problem = GridBuilder::new([prices, variances])
+            .diffusion_along(0, Field::steady(|[x, v], _| 0.5 * v * x * x))
+            .advection_along(0, Field::steady(|[x, v], _| -v * x))
+            .diffusion_along(1, Field::steady(move |[_, v], _| 0.5 * sigma * sigma * v))
+            .advection_along(1, Field::steady(move |[_, v], _| kappa * (theta - v) - 0.5 * sigma * sigma))
+            .mixed(0, 1, Field::steady(move |[x, v], _| rho * sigma * v * x))
+            .boundary(Face::low(0), Boundary::dirichlet(0.0))
+            .boundary(Face::high(0), Boundary::neumann(1.0))
+            .boundary(Face::low(1), Boundary::degenerate())
+            .boundary(Face::high(1), Boundary::neumann(0.0))
+            .init(Field::steady(|[x, _]: [f64; 2], _| (x - 1.0).max(0.0)))
+            .rtol(1e-6)
+            .atol(1e-6)
+            .build()?;
+        let mut solver = problem.adi::<AdiDimsim2, LineLU<f64>>()?;
+        solver.solve_dense(&[maturity])?;
+        let y = solver.state().y.clone();
+        drop(solver);
+        let value = problem.eqn.value_at(&y, maturity, 0, &[self.forward(), v0])?;
+        Ok((self.strike * (-self.rate * maturity).exp() * value, problem, y))
+    }
+
+    /// The price, extrapolated from two grids, with the finer grid's solution.
+    fn price(&self) -> Outcome<(f64, GridProblem, FaerVec<f64>)> {
+        let are_positive =
+            [self.spot, self.strike, self.kappa, self.theta, self.maturity].iter().all(|&x| x > 0.0 && x.is_finite());
+        if !(are_positive && self.v0 >= 0.0 && self.sigma >= 0.0 && self.rho.abs() <= 1.0 && self.forward().is_normal())
+        {
+            return Err("give a positive spot, strike, kappa, theta and maturity, v0 and sigma of at least 0, rho within ±1, and finite rates".into());
+        }
+        let ((coarse, ..), (fine, problem, y)) = (self.solve(2)?, self.solve(4)?);
+        println!("the two grids give {coarse:.6} and {fine:.6}");
+        Ok((fine + (fine - coarse) / 3.0, problem, y))
+    }
+}
+
+fn run(call: Call) -> Outcome {
+    let (price, problem, y) = call.price()?;
+    let time_value = |x: f64, v: f64| Ok(problem.eqn.value_at(&y, call.maturity, 0, &[x, v])? - (x - 1.0).max(0.0));
+    picture::save(&call.out, "heston", (&problem.eqn, &y), |a, b| time_value(2.0 * a, 3.0 * call.theta * b))?;
+    println!("price = {price:.6}");
+    Ok(())
+}
+
+fn main() -> std::process::ExitCode {
+    support::exit(run(Call::parse()))
+}

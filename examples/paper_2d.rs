@@ -1,0 +1,17 @@
+//! The paper's second experiment: the orders of four methods on the 2D heat problem.
+
+mod support;
+
+use support::convergence::{Experiment, Sweep};
+use support::paper::Forcing;
+
+fn main() -> std::process::ExitCode {
+    let experiment = Experiment {
+        name: "paper_2d",
+        dimensions: 2,
+        forcing: Forcing::LastDirection,
+        quick: Sweep { points: &[16, 64, 192], steps: &[40, 80, 160, 320, 640] },
+        full: Sweep { points: &[64, 256, 1024], steps: &[300, 600, 1200, 5500] },
+    };
+    support::exit(experiment.run())
+}

@@ -1,0 +1,256 @@
+//! Collects the description of a PDE.
+
+use super::equations::Functions;
+use super::model::{Model, Species};
+use super::operators::Operators;
+use super::reaction::{NodeFunction, Reaction};
+use super::{Axis, Boundary, Face, Field, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES};
+use crate::vector::AdiScalar;
+use diffsol::{FaerSparseMat, Matrix, OdeBuilder, OdeSolverProblem};
+use std::sync::Arc;
+
+/// Builds a diffsol problem from a PDE on a box of `D` dimensions, 1 to 4:
+///
+/// ```text
+/// u_t = Σ_k [ ∂_k(a_k ∂_k u) + b_k ∂_k u ] + Σ_{k<l} m_kl ∂_k ∂_l u + s(x, t) + r(u, x, t)
+/// ```
+///
+/// Differences are central, of second order and in conservative form. Terms are zero unless set;
+/// every face needs a condition, and every species an initial state. A later call replaces what an
+/// earlier one set. Mistakes are reported by [`Self::build`].
+///
+/// ```
+/// use diffsol_adi::diffsol::OdeSolverMethod;
+/// use diffsol_adi::prelude::*;
+///
+/// adi_dimsim!(order = 3);
+///
+/// let problem = GridBuilder::new([Axis::uniform(0.0, 2.0, 41), Axis::uniform(0.0, 1.0, 21)])
+///     .diffusion(1.0)
+///     .boundaries(Boundary::neumann(0.0))
+///     .boundary(Face::low(0), Boundary::dirichlet(1.0))
+///     .boundary(Face::high(0), Boundary::dirichlet(3.0))
+///     .init(0.0)
+///     .build()?;
+/// let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>()?;
+/// solver.solve_dense(&[10.0])?;
+/// let middle = problem.eqn.value_at(solver.state().y, 10.0, 0, &[1.0, 0.5])?;
+/// assert!((middle - 2.0).abs() < 1e-4);
+/// # Ok::<(), diffsol_adi::diffsol::DiffsolError>(())
+/// ```
+#[must_use]
+pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
+    axes: [Axis; D],
+    /// What was set before any species was chosen.
+    shared: Species,
+    species: Vec<Species>,
+    current: usize,
+    reaction: Option<Reaction>,
+    functions: Functions<M::T>,
+    p: Vec<f64>,
+    t0: f64,
+    rtol: f64,
+    atol: f64,
+    first_error: Option<GridError>,
+}
+
+impl<const D: usize> GridBuilder<D> {
+    /// A problem in `f64`, on diffsol's sparse faer back end.
+    pub fn new(axes: [Axis; D]) -> Self {
+        Self::with_matrix(axes)
+    }
+}
+
+fn erase<const D: usize>(
+    function: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+) -> NodeFunction {
+    Box::new(move |u, point, t, p, out| function(u, std::array::from_fn(|k| point[k]), t, p, out))
+}
+
+impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
+    /// A problem on another back end, such as `GridBuilder::<2, FaerSparseMat<f32>>::with_matrix`.
+    pub fn with_matrix(axes: [Axis; D]) -> Self {
+        const { assert!(D >= 1 && D <= MAX_DIMENSIONS, "a grid has 1 to 4 axes") };
+        Self {
+            axes,
+            shared: Species::EMPTY,
+            species: Vec::new(),
+            current: 0,
+            reaction: None,
+            functions: Functions { root: None, out: None, reset: None },
+            p: Vec::new(),
+            t0: 0.0,
+            rtol: 1e-6,
+            atol: 1e-6,
+            first_error: None,
+        }
+    }
+
+    fn refuse(mut self, error: GridError) -> Self {
+        self.first_error.get_or_insert(error);
+        self
+    }
+
+    /// Changes the current species, provided that `axis` exists.
+    fn set(mut self, axis: usize, change: impl FnOnce(&mut Species)) -> Self {
+        if axis >= D {
+            return self
+                .refuse(GridError::InvalidAxis { axis, requirement: "does not exist; axes are counted from 0" });
+        }
+        change(self.species.get_mut(self.current).unwrap_or(&mut self.shared));
+        self
+    }
+
+    /// Makes the following terms, conditions and initial state those of one species, counted from 0.
+    ///
+    /// What was set before the first such call holds for all species. There may be up to 16.
+    pub fn species(mut self, index: usize) -> Self {
+        if index >= MAX_SPECIES {
+            return self.refuse(GridError::InvalidInput {
+                name: "the species",
+                requirement: "must be numbered from 0 to at most 15",
+            });
+        }
+        self.species.resize(self.species.len().max(index + 1), self.shared.clone());
+        self.current = index;
+        self
+    }
+
+    /// The diffusivity `a_k` of every axis. It is evaluated halfway between nodes.
+    pub fn diffusion(self, a: impl Into<Field<D>>) -> Self {
+        self.set(0, |species| species.diffusion.fill(a.into().0))
+    }
+
+    /// The diffusivity `a_k` of one axis.
+    pub fn diffusion_along(self, axis: usize, a: impl Into<Field<D>>) -> Self {
+        self.set(axis, |species| species.diffusion[axis] = a.into().0)
+    }
+
+    /// The coefficient `b_k` of one axis: minus the velocity of the flow.
+    pub fn advection_along(self, axis: usize, b: impl Into<Field<D>>) -> Self {
+        self.set(axis, |species| species.advection[axis] = b.into().0)
+    }
+
+    /// The coefficient `m_kl` of two different axes. The term is explicit.
+    pub fn mixed(self, k: usize, l: usize, m: impl Into<Field<D>>) -> Self {
+        if k == l {
+            return self.refuse(GridError::InvalidAxis {
+                axis: k,
+                requirement: "is given twice to `mixed`; use `diffusion_along`",
+            });
+        }
+        let axes = [k.min(l), k.max(l)];
+        self.set(axes[1], |species| {
+            species.mixed.retain(|term| term.0 != axes);
+            species.mixed.push((axes, m.into().0));
+        })
+    }
+
+    /// The source `s`. It is cheaper, and more accurate, than the same term in the reaction.
+    pub fn source(self, s: impl Into<Field<D>>) -> Self {
+        self.set(0, |species| species.source = s.into().0)
+    }
+
+    /// The initial state.
+    pub fn init(self, u: impl Into<Field<D>>) -> Self {
+        self.set(0, |species| (species.init, species.has_init) = (u.into().0, true))
+    }
+
+    /// The condition on one face.
+    pub fn boundary(self, face: Face, condition: Boundary<D>) -> Self {
+        self.set(face.axis, |species| species.faces[face.axis][face.side] = Some(condition.0))
+    }
+
+    /// The condition on every face.
+    pub fn boundaries(self, condition: Boundary<D>) -> Self {
+        self.set(0, |species| species.faces.as_flattened_mut().fill(Some(condition.0)))
+    }
+
+    /// An explicit reaction `|u, x, t, p, r|`, which writes the rate of each species at one node to `r`.
+    ///
+    /// If it is stiff the steps will be small: use [`Self::reaction_implicit`].
+    pub fn reaction(
+        mut self,
+        rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+    ) -> Self {
+        self.reaction = Some(Reaction { rates: erase(rates), jacobian: None });
+        self
+    }
+
+    /// A reaction that is solved implicitly at each node.
+    ///
+    /// `jacobian` has the arguments of `rates`. Its output arrives as zeros, and entry
+    /// `i · species + j` receives `∂r_i/∂u_j`.
+    pub fn reaction_implicit(
+        mut self,
+        rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+        jacobian: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+    ) -> Self {
+        self.reaction = Some(Reaction { rates: erase(rates), jacobian: Some(erase(jacobian)) });
+        self
+    }
+
+    /// Root functions `|y, p, t, out|` of the whole state, as in diffsol's `OdeBuilder`.
+    pub fn root(mut self, root: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nroots: usize) -> Self {
+        self.functions.root = Some((Box::new(root), nroots));
+        self
+    }
+
+    /// Output functions `|y, p, t, out|`, which `solve` and `solve_dense` return in place of the state.
+    pub fn out(mut self, out: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nout: usize) -> Self {
+        self.functions.out = Some((Box::new(out), nout));
+        self
+    }
+
+    /// The new state `|y, p, t, out|` at a root.
+    pub fn reset(mut self, reset: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static) -> Self {
+        self.functions.reset = Some((Box::new(reset), 0));
+        self
+    }
+
+    /// The parameters that every closure receives. `problem.eqn.set_params` changes them later.
+    pub fn p(mut self, p: impl IntoIterator<Item = f64>) -> Self {
+        self.p = p.into_iter().collect();
+        self
+    }
+
+    /// The initial time; 0 by default.
+    pub fn t0(mut self, t0: f64) -> Self {
+        self.t0 = t0;
+        self
+    }
+
+    /// The relative tolerance; 1e-6 by default.
+    pub fn rtol(mut self, rtol: f64) -> Self {
+        self.rtol = rtol;
+        self
+    }
+
+    /// The absolute tolerance of every unknown; 1e-6 by default.
+    pub fn atol(mut self, atol: f64) -> Self {
+        self.atol = atol;
+        self
+    }
+
+    /// The problem. Set anything else, such as `h0` or `ode_options`, in its public fields.
+    ///
+    /// # Errors
+    /// If an axis, a condition or a coefficient at the initial time is unusable, or the grid is too
+    /// large. The error names the axis or face.
+    pub fn build(mut self) -> Result<OdeSolverProblem<GridEquations<M>>, GridError> {
+        self.first_error.map_or(Ok(()), Err)?;
+        GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
+        let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
+        let model = Arc::new(Model::new::<M::T>(&self.axes, species, self.reaction)?);
+        Operators::<M::T>::new(&model, &self.p, self.t0, 0)?;
+        if let Some(reset) = &mut self.functions.reset {
+            reset.1 = model.mesh.unknowns();
+        }
+        let builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol([self.atol]).p(self.p.iter().copied());
+        let problem = builder.build_from_eqn(GridEquations::new(model, self.p, self.functions, self.t0));
+        problem.map_err(|_| GridError::InvalidInput {
+            name: "the tolerances",
+            requirement: "must be ones that diffsol accepts",
+        })
+    }
+}

@@ -1,0 +1,242 @@
+//! A grid problem as diffsol's `OdeEquations`.
+
+use super::GridError;
+use super::field::Moment;
+use super::model::Model;
+use super::operators::{Operators, at_time};
+use crate::error::AdiError;
+use crate::split::Partitions;
+use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use diffsol::matrix::sparsity::MatrixSparsity;
+use diffsol::{
+    ConstantOp, FaerSparseMat, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsRef, Op,
+    UnitCallable, Vector,
+};
+use std::cell::RefCell;
+use std::sync::Arc;
+
+/// A closure `|y, p, t, out|` as diffsol's builder takes them, and the length of `out`.
+pub(super) type StateFunction<T> = (Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>, usize);
+
+pub(super) struct Functions<T> {
+    pub root: Option<StateFunction<T>>,
+    pub out: Option<StateFunction<T>>,
+    pub reset: Option<StateFunction<T>>,
+}
+
+/// The equations that [`GridBuilder`](crate::GridBuilder) makes: the `eqn` of its problem.
+///
+/// The state holds the unknown nodes with axis 0 varying fastest, one species after the other. Any
+/// diffsol solver can run on it; a matrix is assembled only when one asks for the Jacobian.
+pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
+    pub(super) model: Arc<Model>,
+    pub(super) p: Vec<f64>,
+    /// The parameters in the state's own type.
+    own_p: Vec<M::T>,
+    functions: Functions<M::T>,
+    t0: f64,
+    context: M::C,
+    /// Made on first use: the ADI solver has its own.
+    operators: RefCell<Option<Operators<M::T>>>,
+}
+
+impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
+    pub(super) fn new(model: Arc<Model>, p: Vec<f64>, functions: Functions<M::T>, t0: f64) -> Self {
+        Self {
+            model,
+            own_p: p.iter().map(|&p| M::T::of(p)).collect(),
+            p,
+            functions,
+            t0,
+            context: M::C::default(),
+            operators: RefCell::new(None),
+        }
+    }
+
+    /// `eqn` itself, if it is a grid problem.
+    ///
+    /// This is what lets the one method `adi` take the grid's own split, in generic code too;
+    /// `docs/performance.md` measures the gain over detection.
+    #[allow(unsafe_code)]
+    pub(crate) fn within<Eqn: Op<M = M>>(eqn: &Eqn) -> Option<&Self> {
+        // SAFETY: equal ids mean that `Eqn` is `Self` up to lifetimes. The only parameter of `Self`
+        // is `M`, which is `'static` and the same in both, so the two are one type.
+        (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
+    }
+
+    pub(crate) fn partitions<'a>(
+        &self,
+        newton_limit: usize,
+        t: M::T,
+    ) -> Result<Box<dyn Partitions<M::T> + 'a>, AdiError> {
+        Ok(Box::new(Operators::new(&self.model, &self.p, t.as_f64(), newton_limit).map_err(at_time(t.as_f64()))?))
+    }
+
+    /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
+    fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
+        let outcome = match &mut *self.operators.borrow_mut() {
+            Some(operators) => work(operators),
+            none => Operators::new(&self.model, &self.p, t, 0).and_then(|operators| work(none.insert(operators))),
+        };
+        outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> std::fmt::Debug for GridEquations<M> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("GridEquations")
+            .field("shape", &self.shape())
+            .field("species", &self.species())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The right-hand side of a grid problem.
+pub struct GridRhs<'e, M: Matrix>(&'e GridEquations<M>);
+/// The initial state of a grid problem.
+pub struct GridInit<'e, M: Matrix>(&'e GridEquations<M>);
+/// A root, output or reset function of a grid problem.
+pub struct GridFunction<'e, M: Matrix>(&'e GridEquations<M>, &'e StateFunction<M::T>);
+
+macro_rules! impl_op {
+    ($type:ty, |$this:ident| $eqn:expr, $outputs:expr) => {
+        impl<M: Matrix<T: AdiScalar>> Op for $type {
+            type T = M::T;
+            type V = M::V;
+            type M = M;
+            type C = M::C;
+
+            fn context(&self) -> &M::C {
+                let $this = self;
+                &$eqn.context
+            }
+
+            fn nstates(&self) -> usize {
+                let $this = self;
+                $eqn.model.mesh.unknowns()
+            }
+
+            fn nout(&self) -> usize {
+                let $this = self;
+                $outputs
+            }
+
+            fn nparams(&self) -> usize {
+                let $this = self;
+                $eqn.p.len()
+            }
+        }
+    };
+}
+
+impl_op!(GridEquations<M>, |this| this, this.functions.out.as_ref().map_or(this.nstates(), |out| out.1));
+impl_op!(GridRhs<'_, M>, |this| this.0, this.nstates());
+impl_op!(GridInit<'_, M>, |this| this.0, this.nstates());
+impl_op!(GridFunction<'_, M>, |this| this.0, this.1.1);
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
+    fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
+        y.for_each_batch_host([x], |y, [x], _| (self.1.0)(x, &self.0.own_p, t, y));
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
+    fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
+        y.for_each_batch_host([x], |y, [x], _| {
+            if self.0.with_operators(t.as_f64(), |operators| operators.rhs(t.as_f64(), x, y)).is_none() {
+                y.fill(M::T::of(f64::NAN));
+            }
+        });
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
+    fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([x, v], |y, [x, v], _| {
+            if self.0.with_operators(t.as_f64(), |operators| operators.jacobian_product(t.as_f64(), x, v, y)).is_none()
+            {
+                y.fill(M::T::of(f64::NAN));
+            }
+        });
+    }
+
+    fn jacobian_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
+        // With a bad coefficient the old matrix stays; the right-hand side's NaN stops the solver.
+        let Some(entries) =
+            with_slice(x, |x| self.0.with_operators(t.as_f64(), |operators| operators.jacobian_entries(t.as_f64(), x)))
+        else {
+            return;
+        };
+        let (positions, values) =
+            entries.iter().map(|entry| ((entry.row, entry.column), M::T::of(entry.value))).unzip();
+        if let Ok(matrix) = M::try_from_triplets(x.len(), x.len(), positions, values, self.context().clone()) {
+            *y = matrix;
+        }
+    }
+
+    fn jacobian_sparsity(&self) -> Option<M::Sparsity> {
+        let (eqn, size) = (self.0, self.nstates());
+        if !M::is_sparse() {
+            return None;
+        }
+        let state = ConstantOp::call(&eqn.init(), M::T::of(eqn.t0));
+        let entries =
+            with_slice(&state, |y| eqn.with_operators(eqn.t0, |operators| operators.jacobian_entries(eqn.t0, y)));
+        let Some(entries) = entries else { return Some(M::Sparsity::new_diagonal(size)) };
+        M::Sparsity::try_from_indices(size, size, entries.iter().map(|entry| (entry.row, entry.column)).collect()).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> ConstantOp for GridInit<'_, M> {
+    fn call_inplace(&self, t: M::T, y: &mut M::V) {
+        y.fill(M::T::ZERO);
+        with_slice_mut(y, |y| {
+            self.0.model.add_field(|species| &species.init, Moment { t: t.as_f64(), p: &self.0.p }, 1.0, 0, y)
+        });
+    }
+}
+
+impl<'e, M: Matrix<T: AdiScalar>> OdeEquationsRef<'e> for GridEquations<M> {
+    type Mass = UnitCallable<M>;
+    type Rhs = GridRhs<'e, M>;
+    type Root = GridFunction<'e, M>;
+    type Init = GridInit<'e, M>;
+    type Out = GridFunction<'e, M>;
+    type Reset = GridFunction<'e, M>;
+}
+
+impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
+    fn rhs(&self) -> GridRhs<'_, M> {
+        GridRhs(self)
+    }
+
+    fn mass(&self) -> Option<UnitCallable<M>> {
+        None
+    }
+
+    fn init(&self) -> GridInit<'_, M> {
+        GridInit(self)
+    }
+
+    fn root(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.root.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn out(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.out.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn reset(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.reset.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn set_params(&mut self, p: &M::V) {
+        self.own_p = p.clone_as_vec();
+        self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
+        self.operators.take();
+    }
+
+    fn get_params(&self, p: &mut M::V) {
+        with_slice_mut(p, |out| out.iter_mut().zip(&self.own_p).for_each(|(out, &p)| *out = p));
+    }
+}

@@ -1,0 +1,125 @@
+//! Coefficients and data as functions of position, time and parameters.
+
+use super::Point;
+use crate::vector::vectorised;
+use std::sync::Arc;
+
+/// A coefficient, source or boundary value on a box of `D` dimensions. A plain `f64` converts to one.
+///
+/// Use the least general kind that fits: a constant needs no storage, and only a time-dependent
+/// diffusivity or velocity is factorised again at every stage.
+///
+/// ```
+/// # use diffsol_adi::Field;
+/// let layered = Field::steady(|[_, y], _| if y < 0.5 { 1.0 } else { 100.0 });
+/// let heater = Field::varying(|[x, _], t, p| p[0] * x * t.sin());
+/// ```
+#[derive(Clone)]
+pub struct Field<const D: usize>(pub(super) AnyField);
+
+#[derive(Clone)]
+pub(super) enum AnyField {
+    Constant(f64),
+    Steady(Arc<dyn Function>),
+    Varying(Arc<dyn Function>),
+}
+
+/// The time and the parameters.
+#[derive(Clone, Copy)]
+pub(super) struct Moment<'p> {
+    pub t: f64,
+    pub p: &'p [f64],
+}
+
+/// The points that differ from `through` in coordinate `along`, which is 0 or 1.
+#[derive(Clone, Copy)]
+pub(super) struct Row<'x> {
+    pub through: Point,
+    pub along: usize,
+    pub coordinates: &'x [f64],
+}
+
+pub(super) trait Function: Send + Sync {
+    fn at(&self, point: &Point, moment: Moment<'_>) -> f64;
+    fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]);
+}
+
+struct Closure<F, const D: usize>(F);
+
+impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Closure<F, D> {
+    /// With the user's closure inlined here, what is constant along the row is computed once.
+    #[inline(always)]
+    fn add_along<const ALONG: usize>(&self, row: Row<'_>, Moment { t, p }: Moment<'_>, scale: f64, out: &mut [f64]) {
+        for (out, &x) in out.iter_mut().zip(row.coordinates) {
+            *out += scale * (self.0)(std::array::from_fn(|k| if k == ALONG { x } else { row.through[k] }), t, p);
+        }
+    }
+}
+
+impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Function for Closure<F, D> {
+    fn at(&self, point: &Point, Moment { t, p }: Moment<'_>) -> f64 {
+        (self.0)(std::array::from_fn(|k| point[k]), t, p)
+    }
+
+    fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
+        vectorised(
+            #[inline(always)]
+            || {
+                if row.along == 0 {
+                    self.add_along::<0>(row, moment, scale, out)
+                } else {
+                    self.add_along::<1>(row, moment, scale, out)
+                }
+            },
+        );
+    }
+}
+
+impl<const D: usize> Field<D> {
+    /// A function `|x, p|` of the position and the problem's parameters.
+    pub fn steady(value: impl Fn([f64; D], &[f64]) -> f64 + Send + Sync + 'static) -> Self {
+        Self(AnyField::Steady(Arc::new(Closure::<_, D>(move |x: [f64; D], _: f64, p: &[f64]| value(x, p)))))
+    }
+
+    /// A function `|x, t, p|` of the position, the time and the problem's parameters.
+    pub fn varying(value: impl Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync + 'static) -> Self {
+        Self(AnyField::Varying(Arc::new(Closure::<_, D>(value))))
+    }
+}
+
+impl<const D: usize> From<f64> for Field<D> {
+    fn from(value: f64) -> Self {
+        Self(AnyField::Constant(value))
+    }
+}
+
+impl AnyField {
+    pub const ZERO: Self = Self::Constant(0.0);
+
+    pub fn is_zero(&self) -> bool {
+        matches!(self, Self::Constant(0.0))
+    }
+
+    pub fn is_constant(&self) -> bool {
+        matches!(self, Self::Constant(_))
+    }
+
+    pub fn is_varying(&self) -> bool {
+        matches!(self, Self::Varying(_))
+    }
+
+    pub fn at(&self, point: &Point, moment: Moment<'_>) -> f64 {
+        match self {
+            Self::Constant(value) => *value,
+            Self::Steady(function) | Self::Varying(function) => function.at(point, moment),
+        }
+    }
+
+    /// `out += scale · field` on a row.
+    pub fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
+        match self {
+            Self::Constant(value) => out.iter_mut().for_each(|out| *out += scale * value),
+            Self::Steady(function) | Self::Varying(function) => function.add_row(row, moment, scale, out),
+        }
+    }
+}

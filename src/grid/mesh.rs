@@ -1,0 +1,116 @@
+//! Nodes, and which of them are unknowns.
+
+use super::{Node, Point};
+use crate::lines::Layout;
+
+pub(super) struct Side {
+    pub nodes: Vec<f64>,
+    /// The unknowns are the nodes `first..first + count`.
+    pub first: usize,
+    pub count: usize,
+    pub is_periodic: bool,
+    pub stride: usize,
+}
+
+impl Side {
+    pub fn coordinates(&self) -> &[f64] {
+        &self.nodes[self.first..][..self.count]
+    }
+
+    /// The unknown at a node, unless it is on a Dirichlet face.
+    pub fn position(&self, node: usize) -> Option<usize> {
+        let node = if self.is_periodic { node % self.count } else { node };
+        node.checked_sub(self.first).filter(|&position| position < self.count)
+    }
+
+    /// The interval below and above a node, as the number of its lower node.
+    pub fn intervals(&self, node: usize) -> [Option<usize>; 2] {
+        let last = self.nodes.len() - 1;
+        [node.checked_sub(1).or(self.is_periodic.then_some(last - 1)), (node < last).then_some(node)]
+    }
+
+    pub fn length(&self, interval: usize) -> f64 {
+        self.nodes[interval + 1] - self.nodes[interval]
+    }
+
+    /// The length of the cell around a node, which ends halfway to its neighbours.
+    pub fn cell(&self, node: usize) -> f64 {
+        self.intervals(node).into_iter().flatten().map(|interval| 0.5 * self.length(interval)).sum()
+    }
+
+    /// The nodes and weights of a second-order first derivative, one-sided at the ends.
+    pub fn slope(&self, node: usize) -> [(usize, f64); 3] {
+        let (below, above, offset) = match self.intervals(node) {
+            [Some(below), Some(above)] => (below, above, 0.0),
+            [None, _] => (0, 1, -self.length(0)),
+            [_, None] => (node - 2, node - 1, self.length(node - 1)),
+        };
+        let (left, right) = (self.length(below), self.length(above));
+        let (low, high) =
+            ((2.0 * offset - right) / (left * (left + right)), (2.0 * offset + left) / (right * (left + right)));
+        [(below, low), (above, -low - high), (above + 1, high)]
+    }
+}
+
+/// Unknowns are ordered with axis 0 fastest, and the species slowest.
+pub(super) struct Mesh {
+    pub sides: Vec<Side>,
+    pub species: usize,
+    /// The unknowns of one species.
+    pub block: usize,
+}
+
+impl Mesh {
+    pub fn unknowns(&self) -> usize {
+        self.block * self.species
+    }
+
+    pub fn layout(&self, axis: usize) -> Layout {
+        Layout::new(self.unknowns(), self.sides[axis].count, self.sides[axis].stride)
+    }
+
+    /// The species and the node of an unknown.
+    pub fn locate(&self, mut index: usize) -> (usize, Node) {
+        let mut node = Node::default();
+        for (node, side) in node.iter_mut().zip(&self.sides) {
+            *node = side.first + index % side.count;
+            index /= side.count;
+        }
+        (index, node)
+    }
+
+    /// The unknown at a node, or else the axis on whose Dirichlet face the node lies.
+    pub fn index(&self, species: usize, node: &Node) -> Result<usize, usize> {
+        let mut index = species * self.block;
+        for (axis, side) in self.sides.iter().enumerate() {
+            index += side.position(node[axis]).ok_or(axis)? * side.stride;
+        }
+        Ok(index)
+    }
+
+    pub fn point(&self, node: &Node) -> Point {
+        std::array::from_fn(|axis| self.sides.get(axis).map_or(0.0, |side| side.nodes[node[axis]]))
+    }
+
+    /// Cuts the unknowns `offset..offset + length` where they leave a row along axis 0, and calls
+    /// `visit(species, first node, range within the run)`.
+    pub fn for_each_row(
+        &self,
+        offset: usize,
+        length: usize,
+        mut visit: impl FnMut(usize, Node, std::ops::Range<usize>),
+    ) {
+        let ((mut species, mut node), mut done) = (self.locate(offset), 0);
+        while done < length {
+            let run = (self.sides[0].first + self.sides[0].count - node[0]).min(length - done);
+            visit(species, node, done..done + run);
+            done += run;
+            node[0] += run - 1;
+            let wraps = |(node, side): (&mut usize, &Side)| {
+                *node = if *node + 1 == side.first + side.count { side.first } else { *node + 1 };
+                *node == side.first
+            };
+            species += usize::from(node.iter_mut().zip(&self.sides).all(wraps));
+        }
+    }
+}

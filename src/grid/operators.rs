@@ -1,0 +1,208 @@
+//! The terms of a grid problem as partitions: the directions, an implicit reaction, and the rest.
+
+use super::GridError;
+use super::direction::Direction;
+use super::field::Moment;
+use super::mixed::Mixed;
+use super::model::Model;
+use super::reaction::Reaction;
+use crate::error::AdiError;
+use crate::lines::Entry;
+use crate::split::{Origin, Partitions, SplitInfo, Work, singular};
+use crate::vector::{AdiScalar, Stage};
+use std::sync::Arc;
+
+pub(super) struct Operators<T> {
+    model: Arc<Model>,
+    p: Vec<f64>,
+    info: SplitInfo,
+    directions: Vec<Direction<T>>,
+    mixed: Vec<Mixed>,
+    /// Part of the last direction.
+    source: Source<T>,
+    newton_limit: usize,
+    newton_iterations: usize,
+}
+
+enum Source<T> {
+    None,
+    /// A steady function, evaluated once.
+    Stored(Vec<T>),
+    Evaluated,
+}
+
+impl<T: AdiScalar> Source<T> {
+    fn add(&self, model: &Model, moment: Moment<'_>, scale: f64, offset: usize, out: &mut [T]) {
+        match self {
+            Self::None => {}
+            Self::Stored(values) => {
+                out.iter_mut().zip(&values[offset..]).for_each(|(out, &value)| *out += T::of(scale) * value)
+            }
+            Self::Evaluated => model.add_field(|species| &species.source, moment, scale, offset, out),
+        }
+    }
+}
+
+pub(super) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
+    move |cause| AdiError::InvalidCoefficient { t, cause: cause.to_string() }
+}
+
+impl<T: AdiScalar> Operators<T> {
+    /// Evaluates and checks every coefficient at `t`.
+    pub fn new(model: &Arc<Model>, p: &[f64], t: f64, newton_limit: usize) -> Result<Self, GridError> {
+        let (mesh, mixed, sources) =
+            (&model.mesh, Mixed::all(model), || model.species.iter().map(|species| &species.source));
+        let source = if sources().all(|source| source.is_zero()) {
+            Source::None
+        } else if sources().all(|source| source.is_constant()) || sources().any(|source| source.is_varying()) {
+            Source::Evaluated
+        } else {
+            let mut values = vec![T::ZERO; mesh.unknowns()];
+            Source::Evaluated.add(model, Moment { t, p }, 1.0, 0, &mut values);
+            Source::Stored(values)
+        };
+        let is_implicit = model.reaction.as_ref().map(|reaction| reaction.jacobian.is_some());
+        let info = SplitInfo {
+            origin: Origin::Grid,
+            shape: mesh.sides.iter().map(|side| side.count).collect(),
+            species: mesh.species,
+            implicit: mesh.sides.len() + usize::from(is_implicit == Some(true)),
+            has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
+        };
+        let directions = (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect();
+        let mut operators = Self {
+            model: model.clone(),
+            p: p.to_vec(),
+            info,
+            directions,
+            mixed,
+            source,
+            newton_limit,
+            newton_iterations: 0,
+        };
+        operators.update(t)?;
+        Ok(operators)
+    }
+
+    fn update(&mut self, t: f64) -> Result<(), GridError> {
+        let moment = Moment { t, p: &self.p };
+        self.directions.iter_mut().try_for_each(|direction| direction.update(&self.model, moment))?;
+        self.mixed.iter_mut().try_for_each(|term| term.update(&self.model, moment))
+    }
+
+    fn reaction(&self, is_implicit: bool) -> Option<&Reaction> {
+        self.model.reaction.as_ref().filter(|reaction| reaction.jacobian.is_some() == is_implicit)
+    }
+
+    /// `out += scale · f_partition(t, y)`.
+    fn add(&mut self, partition: usize, t: f64, y: &[T], scale: f64, out: &mut [T]) -> Result<(), GridError> {
+        let (model, moment, is_last) = (&*self.model, Moment { t, p: &self.p }, partition + 1 == self.directions.len());
+        if let Some(direction) = self.directions.get_mut(partition) {
+            direction.update(model, moment)?;
+            direction.lines.matrix().add_product(T::of(scale), y, out);
+            direction.faces.add(scale, 0, out);
+            if is_last {
+                self.source.add(model, moment, scale, 0, out);
+            }
+            return Ok(());
+        }
+        let is_implicit = partition < self.info.implicit;
+        for term in self.mixed.iter_mut().filter(|_| !is_implicit) {
+            term.update(model, moment)?;
+            term.add(model, moment, (scale, true), y, out);
+        }
+        if let Some(reaction) = self.reaction(is_implicit) {
+            reaction.add(&model.mesh, moment, scale, y, out);
+        }
+        Ok(())
+    }
+
+    /// The whole right-hand side.
+    pub fn rhs(&mut self, t: f64, y: &[T], out: &mut [T]) -> Result<(), GridError> {
+        out.fill(T::ZERO);
+        (0..self.info.partitions()).try_for_each(|partition| self.add(partition, t, y, 1.0, out))
+    }
+
+    /// The Jacobian at `(t, y)` times `v`.
+    pub fn jacobian_product(&mut self, t: f64, y: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
+        self.update(t)?;
+        let (model, moment) = (&*self.model, Moment { t, p: &self.p });
+        out.fill(T::ZERO);
+        self.directions.iter().for_each(|direction| direction.lines.matrix().add_product(T::ONE, v, out));
+        self.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
+        if let Some(reaction) = &model.reaction {
+            reaction
+                .for_each_entry(&model.mesh, moment, y, |entry| out[entry.row] += T::of(entry.value) * v[entry.column]);
+        }
+        Ok(())
+    }
+
+    /// The Jacobian's entries, each position once. The positions never change, so some hold zero.
+    pub fn jacobian_entries(&mut self, t: f64, y: &[T]) -> Result<Vec<Entry>, GridError> {
+        self.update(t)?;
+        let (model, moment, mut entries) = (&*self.model, Moment { t, p: &self.p }, Vec::new());
+        self.directions
+            .iter()
+            .for_each(|direction| direction.lines.matrix().for_each_entry(|entry| entries.push(entry)));
+        self.mixed.iter().for_each(|term| term.for_each_entry(model, moment, |entry| entries.push(entry)));
+        if let Some(reaction) = &model.reaction {
+            reaction.for_each_entry(&model.mesh, moment, y, |entry| entries.push(entry));
+        }
+        entries.sort_unstable_by_key(|entry| (entry.column, entry.row));
+        entries.dedup_by(|next, kept| {
+            let is_repeat = (next.row, next.column) == (kept.row, kept.column);
+            kept.value += if is_repeat { next.value } else { 0.0 };
+            is_repeat
+        });
+        Ok(entries)
+    }
+}
+
+impl<T: AdiScalar> Partitions<T> for Operators<T> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn evaluate(&mut self, partition: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
+        out.fill(T::ZERO);
+        self.add(partition, t.as_f64(), y, scale.as_f64(), out).map_err(at_time(t.as_f64()))
+    }
+
+    fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        let (model, moment) = (&*self.model, Moment { t: stage.t.as_f64(), p: &self.p });
+        let source = if partition + 1 == self.directions.len() { &self.source } else { &Source::None };
+        if let Some(direction) = self.directions.get_mut(partition) {
+            direction.update(model, moment).map_err(at_time(moment.t))?;
+            let (faces, scale) = (&direction.faces, stage.gamma * stage.h);
+            let add_data = |offset: usize, out: &mut [T]| {
+                faces.add(scale, offset, out);
+                source.add(model, moment, scale, offset, out);
+            };
+            return direction.lines.solve_stage(stage, &add_data).map_err(|_| singular(partition, stage));
+        }
+        stage.complete();
+        stage.guess();
+        let iterations =
+            self.reaction(true).and_then(|reaction| reaction.solve(&model.mesh, moment, self.newton_limit, stage));
+        self.newton_iterations +=
+            iterations.ok_or(AdiError::NewtonFailed { partition, t: moment.t, h: stage.h, failures: 1 })?;
+        stage.finish();
+        Ok(())
+    }
+
+    fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        let (t, mut fastest) = (t.as_f64(), 0.0_f64);
+        self.update(t).map_err(at_time(t))?;
+        if let Some(reaction) = self.reaction(true) {
+            reaction.for_each_entry(&self.model.mesh, Moment { t, p: &self.p }, y, |entry| {
+                fastest = fastest.max(entry.value.abs())
+            });
+        }
+        Ok(fastest + self.directions.iter().map(|direction| direction.lines.matrix().norm()).sum::<f64>())
+    }
+
+    fn take_work(&mut self) -> Work {
+        let counts = self.directions.iter_mut().map(|direction| std::mem::take(&mut direction.lines.factorisations));
+        Work { factorisations: counts.sum(), newton_iterations: std::mem::take(&mut self.newton_iterations) }
+    }
+}

@@ -1,0 +1,108 @@
+//! Banded LU of `shift·I + scale·A` without pivoting, watched for the need of it.
+
+use super::layout::{Band, Centre, MAX_HALF_BAND};
+use super::matrix::Pattern;
+use crate::vector::AdiScalar;
+
+/// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
+const MAX_GROWTH: f64 = 64.0;
+
+/// Slots of a factorised row with half-bandwidth `b`: `b` of `L`, the inverse pivot, then `b` of
+/// `U` and its row sum, both divided by the pivot.
+pub(super) fn slots(half: usize) -> usize {
+    2 * half + 2
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Elimination {
+    pub band: Band,
+    pub length: usize,
+    pub shift: f64,
+    pub scale: f64,
+}
+
+impl Elimination {
+    /// Returns whether the factors can be trusted.
+    pub fn factorise<T: AdiScalar>(&self, matrix: &Pattern<T>, factors: &mut Pattern<T>) -> bool {
+        let half = self.band.eliminated_half(self.length);
+        factors.lanes = matrix.lanes;
+        factors.values.resize(self.length * slots(half) * matrix.lanes, T::ZERO);
+        // A literal band lets the compiler unroll the tridiagonal case.
+        if half == 1 && self.band.half == 1 && !self.band.is_cyclic {
+            let band = Band { half: 1, is_cyclic: false, ..self.band };
+            Self { band, ..*self }.rows::<T, 3>(1, matrix, &mut factors.values)
+        } else if half <= 4 {
+            self.rows::<T, 9>(half, matrix, &mut factors.values)
+        } else {
+            self.rows::<T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, &mut factors.values)
+        }
+    }
+
+    #[inline(always)]
+    fn rows<T: AdiScalar, const ROOM: usize>(&self, half: usize, matrix: &Pattern<T>, factors: &mut [T]) -> bool {
+        let (lanes, row_size) = (matrix.lanes, slots(half) * matrix.lanes);
+        let has_sums = self.band.centre == Centre::RowSum;
+        let mut is_stable = true;
+        for turn in 0..self.length {
+            let (done, rest) = factors.split_at_mut(turn * row_size);
+            for lane in 0..lanes {
+                let mut row = self.load::<T, ROOM>(half, matrix, turn, lane);
+                let size: f64 = row.iter().map(|entry| entry.abs()).sum();
+                let mut growth = 0.0;
+                for slot in 0..half {
+                    let Some(earlier) = (turn + slot).checked_sub(half) else { continue };
+                    let above = |slot: usize| done[earlier * row_size + slot * lanes + lane].as_f64();
+                    let entry = row[slot];
+                    for ahead in 1..=half {
+                        let change = entry * above(half + ahead);
+                        growth += change.abs();
+                        if !has_sums || slot + ahead != half {
+                            row[slot + ahead] -= change;
+                        }
+                    }
+                    if has_sums {
+                        row[half] -= entry * above(2 * half + 1);
+                    }
+                    growth += entry.abs();
+                    row[slot] = entry * above(half);
+                }
+                let upper: f64 = row[half + 1..=2 * half].iter().sum();
+                let pivot = if has_sums { row[half] - upper } else { row[half] };
+                let inverse = 1.0 / pivot;
+                is_stable &= growth <= MAX_GROWTH * size && pivot.is_finite() && T::of(inverse).as_f64().is_finite();
+                // The fill of a ring decays towards subnormal numbers; it has no effect long before.
+                let kept = |value: f64| if self.band.is_cyclic && value.abs() < 1e-30 { T::ZERO } else { T::of(value) };
+                for slot in 0..half {
+                    rest[slot * lanes + lane] = kept(row[slot]);
+                    rest[(half + 1 + slot) * lanes + lane] = kept(row[half + 1 + slot] * inverse);
+                }
+                rest[half * lanes + lane] = T::of(inverse);
+                rest[(2 * half + 1) * lanes + lane] = T::of(row[half] * inverse);
+            }
+        }
+        is_stable
+    }
+
+    /// The row eliminated at `turn`, with its columns in elimination order.
+    #[inline(always)]
+    fn load<T: AdiScalar, const ROOM: usize>(
+        &self,
+        half: usize,
+        matrix: &Pattern<T>,
+        turn: usize,
+        lane: usize,
+    ) -> [f64; ROOM] {
+        let (band, length) = (self.band, self.length);
+        let k = band.position_at(turn, length);
+        let mut row = [0.0; ROOM];
+        row[half] = self.shift;
+        for slot in 0..band.width() {
+            let Some(column) = band.column(k, slot, length) else { continue };
+            if column != k || slot == band.half || band.centre == Centre::Diagonal {
+                let value = matrix.values[(k * band.width() + slot) * matrix.lanes + lane];
+                row[half + band.turn_of(column, length) - turn] += self.scale * value.as_f64();
+            }
+        }
+        row
+    }
+}

@@ -1,0 +1,129 @@
+//! The line solves as a diffsol linear solver.
+
+use super::recognise::{Entry, entries_of, recognise};
+use super::solver::LineSolver;
+use super::sparse::SparseLu;
+use crate::vector::{AdiScalar, with_slice_mut};
+use diffsol::{Context, LaError, Matrix, Vector};
+use diffsol_la::error::LinearSolverError;
+use diffsol_la::{LinearOp, LinearSolver};
+use std::cell::OnceCell;
+
+/// A diffsol linear solver that takes O(n) time on a matrix made of independent lines.
+///
+/// The lines may lie at any stride and be tridiagonal, cyclic, banded with up to 8 diagonals on
+/// each side, or small pointwise blocks. They are solved many at a time, with SIMD and threads,
+/// and equal lines share a factorisation. Any other matrix, and one in which a line needs pivoting,
+/// goes to a sparse LU with pivoting. A singular matrix is reported by the solve.
+///
+/// It works with all of diffsol's host matrix types, and in diffsol's own solvers too.
+#[derive(Debug)]
+pub struct LineLU<T> {
+    system: Result<System<T>, LinearSolverError>,
+}
+
+#[derive(Debug)]
+struct System<T> {
+    size: usize,
+    entries: Vec<Entry>,
+    direct: Option<Factorisation<T>>,
+    /// Only adjoint solves need it.
+    transposed: OnceCell<Option<Factorisation<T>>>,
+}
+
+#[derive(Debug)]
+enum Factorisation<T> {
+    Lines(Box<LineSolver<T>>),
+    General(SparseLu),
+}
+
+impl<T: AdiScalar> Factorisation<T> {
+    fn new(size: usize, entries: &[Entry]) -> Option<Self> {
+        let Some(matrix) = recognise(size, entries) else {
+            log::debug!("the matrix is not made of lines; using sparse LU");
+            return SparseLu::new(size, entries).map(Self::General);
+        };
+        let mut solver = LineSolver::new(matrix);
+        solver.factorise(0.0, 1.0).ok()?;
+        Some(Self::Lines(Box::new(solver)))
+    }
+}
+
+impl<T> Default for LineLU<T> {
+    fn default() -> Self {
+        Self { system: Err(LinearSolverError::LuNotInitialized) }
+    }
+}
+
+impl<T: AdiScalar> LineLU<T> {
+    /// Whether the current matrix is solved as lines, rather than by the slower sparse LU.
+    pub fn uses_lines(&self) -> bool {
+        matches!(&self.system, Ok(System { direct: Some(Factorisation::Lines(lines)), .. }) if !lines.is_pivoted())
+    }
+
+    fn solve_with<V: Vector<T = T>>(
+        &self,
+        b: &mut V,
+        choose: fn(&System<T>) -> &Option<Factorisation<T>>,
+    ) -> Result<(), LaError> {
+        let system = self.system.as_ref().map_err(Clone::clone)?;
+        if b.len() != system.size {
+            return Err(LinearSolverError::LinearSolverMatrixVectorNotCompatible.into());
+        }
+        let factorisation = choose(system).as_ref().ok_or(LinearSolverError::LuSolveFailed)?;
+        let solve = |x: &mut [T]| match factorisation {
+            Factorisation::Lines(lines) => lines.solve(x),
+            Factorisation::General(lu) => lu.solve(x),
+        };
+        // Sensitivity equations come as a batch of right-hand sides.
+        b.for_each_batch_host([], |x, [], _| solve(x));
+        match with_slice_mut(b, |x| crate::vector::all_finite(x)) {
+            true => Ok(()),
+            false => Err(LinearSolverError::LuSolveFailed.into()),
+        }
+    }
+}
+
+fn assemble<M: Matrix<T: AdiScalar>>(
+    op: &impl LinearOp<M = M, T = M::T, V = M::V, C = M::C>,
+) -> Result<System<M::T>, LinearSolverError> {
+    let (size, sparsity) = (op.nrows(), op.sparsity());
+    let refuse = |message: &str| Err(LinearSolverError::Other(message.into()));
+    if size != op.ncols() || size == 0 {
+        return Err(LinearSolverError::LinearSolverMatrixNotSquare);
+    }
+    if op.context().nbatch() != 1 {
+        return refuse("LineLU takes one matrix at a time; use an unbatched context");
+    }
+    if M::is_sparse() && sparsity.is_none() {
+        return refuse("a sparse matrix needs a sparsity pattern; implement `jacobian_sparsity`");
+    }
+    let mut matrix = M::new_from_sparsity(size, size, sparsity, op.context().clone());
+    op.matrix_inplace(&mut matrix);
+    let entries = entries_of(&matrix);
+    Ok(System { size, direct: Factorisation::new(size, &entries), entries, transposed: OnceCell::new() })
+}
+
+impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
+    fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
+        self.system = assemble(op);
+    }
+
+    fn set_sparsity<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, _: &C) {
+        // The lines are found from the values, since a dense matrix has no pattern.
+        *self = Self::default();
+    }
+
+    fn solve_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
+        self.solve_with(b, |system| &system.direct)
+    }
+
+    fn solve_transpose_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
+        self.solve_with(b, |system| {
+            system.transposed.get_or_init(|| {
+                let flip = |entry: &Entry| Entry { row: entry.column, column: entry.row, ..*entry };
+                Factorisation::new(system.size, &system.entries.iter().map(flip).collect::<Vec<_>>())
+            })
+        })
+    }
+}

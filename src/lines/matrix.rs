@@ -1,0 +1,162 @@
+//! The coefficients of a matrix of lines, each distinct panel stored once.
+
+use super::layout::{Band, Centre, Layout, Panels};
+use super::recognise::Entry;
+use crate::vector::AdiScalar;
+
+/// Equal panels are looked for among this many of the latest distinct ones.
+const RECENT_PATTERNS: usize = 4;
+
+/// Values in the order `[position][slot][lane]`. A single lane stands for all lines of a panel.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Pattern<T> {
+    pub lanes: usize,
+    pub values: Vec<T>,
+}
+
+impl<T> Pattern<T> {
+    pub const EMPTY: Self = Self { lanes: 1, values: Vec::new() };
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct LineMatrix<T> {
+    pub layout: Layout,
+    pub band: Band,
+    pub(super) panels: Panels,
+    pub(super) pattern_of_panel: Vec<usize>,
+    /// Those past `distinct` only keep their memory for the next fill.
+    patterns: Vec<Pattern<T>>,
+    distinct: usize,
+    line: Vec<T>,
+}
+
+impl<T: AdiScalar> LineMatrix<T> {
+    /// A matrix that awaits [`Self::fill`].
+    pub fn new(layout: Layout, band: Band) -> Self {
+        let line = vec![T::ZERO; layout.length * band.width()];
+        Self {
+            layout,
+            band,
+            panels: Panels::new(&layout),
+            pattern_of_panel: Vec::new(),
+            patterns: Vec::new(),
+            distinct: 0,
+            line,
+        }
+    }
+
+    pub(super) fn patterns(&self) -> &[Pattern<T>] {
+        &self.patterns[..self.distinct]
+    }
+
+    /// Sets every line: `describe(line, rows)` gets zeros in the order `[position][slot]`.
+    pub fn fill(&mut self, mut describe: impl FnMut(usize, &mut [T])) {
+        self.distinct = 0;
+        self.pattern_of_panel.clear();
+        for panel in 0..self.panels.count() {
+            if self.patterns.len() == self.distinct {
+                self.patterns.push(Pattern::EMPTY);
+            }
+            let (known, spare) = self.patterns.split_at_mut(self.distinct);
+            let lines = self.panels.lines(panel);
+            for (lane, line) in lines.clone().enumerate() {
+                self.line.fill(T::ZERO);
+                describe(line, &mut self.line);
+                set_lane(&mut spare[0], lane, lines.len(), &self.line);
+            }
+            let mut recent = (self.distinct.saturating_sub(RECENT_PATTERNS)..self.distinct).rev();
+            let pattern = recent.find(|&index| known[index] == spare[0]).unwrap_or(self.distinct);
+            self.pattern_of_panel.push(pattern);
+            self.distinct += usize::from(pattern == self.distinct);
+        }
+    }
+
+    /// `out += scale · A y`.
+    pub fn add_product(&self, scale: T, y: &[T], out: &mut [T]) {
+        let Layout { length, stride, .. } = self.layout;
+        let own_share = if self.band.centre == Centre::RowSum { T::ONE } else { T::ZERO };
+        for (panel, &pattern) in self.pattern_of_panel.iter().enumerate() {
+            let (lines, Pattern { lanes, values }) = (self.panels.lines(panel), &self.patterns[pattern]);
+            let lane_step = usize::from(*lanes > 1);
+            // Lines that lie side by side are taken together.
+            let run = if self.layout.is_wide() { lines.len() } else { 1 };
+            for (lane, line) in lines.enumerate().step_by(run) {
+                let start = self.layout.start(line);
+                for (k, row) in values.chunks_exact(self.band.width() * lanes).enumerate() {
+                    let here = start + k * stride;
+                    for slot in 0..self.band.width() {
+                        let Some(column) = self.band.column(k, slot, length) else { continue };
+                        let (there, first) = (start + column * stride, slot * lanes + lane * lane_step);
+                        let share = if slot == self.band.half { T::ZERO } else { own_share };
+                        let operands = y[there..there + run].iter().zip(&y[here..here + run]);
+                        for (i, (out, (&other, &own))) in out[here..here + run].iter_mut().zip(operands).enumerate() {
+                            *out += scale * row[first + i * lane_step] * (other - share * own);
+                        }
+                    }
+                }
+            }
+        }
+    }
+
+    /// Visits every entry of the band; one position may come more than once, to be summed.
+    pub fn for_each_entry(&self, mut visit: impl FnMut(Entry)) {
+        let Layout { length, stride, .. } = self.layout;
+        for (panel, &pattern) in self.pattern_of_panel.iter().enumerate() {
+            let Pattern { lanes, values } = &self.patterns[pattern];
+            for (lane, line) in self.panels.lines(panel).enumerate() {
+                let start = self.layout.start(line);
+                for (k, stored) in values.chunks_exact(self.band.width() * lanes).enumerate() {
+                    let (row, mut diagonal) = (start + k * stride, 0.0);
+                    for slot in 0..self.band.width() {
+                        let value = stored[slot * lanes + lane % lanes].as_f64();
+                        if slot == self.band.half {
+                            diagonal += value;
+                        } else if let Some(column) = self.band.column(k, slot, length) {
+                            visit(Entry { row, column: start + column * stride, value });
+                            diagonal -= if self.band.centre == Centre::RowSum { value } else { 0.0 };
+                        }
+                    }
+                    visit(Entry { row, column: row, value: diagonal });
+                }
+            }
+        }
+    }
+
+    /// About the largest sum of magnitudes in a row, which bounds the eigenvalues.
+    pub fn norm(&self) -> f64 {
+        let repeats = if self.band.centre == Centre::RowSum { 2.0 } else { 1.0 };
+        let mut largest = 0.0_f64;
+        for Pattern { lanes, values } in self.patterns() {
+            for row in values.chunks_exact(self.band.width() * lanes) {
+                for lane in 0..*lanes {
+                    largest = largest.max(row[lane..].iter().step_by(*lanes).map(|value| value.as_f64().abs()).sum());
+                }
+            }
+        }
+        repeats * largest
+    }
+}
+
+/// Adds a line to a panel, which keeps one lane for as long as its lines are equal.
+fn set_lane<T: AdiScalar>(pattern: &mut Pattern<T>, lane: usize, lanes: usize, line: &[T]) {
+    if lane == 0 {
+        pattern.lanes = 1;
+        pattern.values.clear();
+        pattern.values.extend_from_slice(line);
+        return;
+    }
+    if pattern.lanes == 1 {
+        if pattern.values == line {
+            return;
+        }
+        pattern.lanes = lanes;
+        pattern.values.resize(line.len() * lanes, T::ZERO);
+        for index in (0..line.len()).rev() {
+            let shared = pattern.values[index];
+            pattern.values[index * lanes..][..lanes].fill(shared);
+        }
+    }
+    for (stored, &value) in pattern.values[lane..].iter_mut().step_by(lanes).zip(line) {
+        *stored = value;
+    }
+}

@@ -1,0 +1,99 @@
+//! A matrix of lines together with its factorisation.
+
+use super::factor::Elimination;
+use super::matrix::{LineMatrix, Pattern};
+use super::recognise::Entry;
+use super::sparse::SparseLu;
+use super::sweep::{Fused, Source, Sweep, Tiles};
+use crate::vector::{AdiScalar, Stage, for_chunks, is_worth_threads};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Singular;
+
+#[derive(Debug)]
+pub(crate) struct LineSolver<T> {
+    matrix: LineMatrix<T>,
+    factors: Vec<Pattern<T>>,
+    /// Replaces the factors when a line needs pivoting.
+    pivoted: Option<SparseLu>,
+    /// The `(shift, scale)` that is factorised.
+    current: Option<(f64, f64)>,
+    tiles: Tiles<T>,
+    pub factorisations: usize,
+}
+
+impl<T: AdiScalar> LineSolver<T> {
+    pub fn new(matrix: LineMatrix<T>) -> Self {
+        Self {
+            tiles: Tiles::new(&matrix),
+            matrix,
+            factors: Vec::new(),
+            pivoted: None,
+            current: None,
+            factorisations: 0,
+        }
+    }
+
+    pub fn matrix(&self) -> &LineMatrix<T> {
+        &self.matrix
+    }
+
+    pub fn matrix_mut(&mut self) -> &mut LineMatrix<T> {
+        self.current = None;
+        &mut self.matrix
+    }
+
+    pub fn is_pivoted(&self) -> bool {
+        self.pivoted.is_some()
+    }
+
+    /// Factorises `shift·I + scale·A`, unless that is done already.
+    pub fn factorise(&mut self, shift: f64, scale: f64) -> Result<(), Singular> {
+        if self.current == Some((shift, scale)) {
+            return Ok(());
+        }
+        (self.current, self.pivoted) = (None, None);
+        self.factorisations += 1;
+        let (layout, patterns) = (self.matrix.layout, self.matrix.patterns());
+        let elimination = Elimination { band: self.matrix.band, length: layout.length, shift, scale };
+        self.factors.resize(patterns.len(), Pattern::EMPTY);
+        let is_threaded = is_worth_threads(patterns.iter().map(|pattern| pattern.lanes * layout.length).sum());
+        let one = |index: usize, factors: &mut [Pattern<T>]| elimination.factorise(&patterns[index], &mut factors[0]);
+        if !for_chunks(&mut self.factors[..], (patterns.len(), 1), is_threaded, &one, |a, b| a && b) {
+            log::debug!("a line needs pivoting; using sparse LU");
+            let mut entries: Vec<_> =
+                (0..layout.unknowns()).map(|row| Entry { row, column: row, value: shift }).collect();
+            self.matrix.for_each_entry(|entry| entries.push(Entry { value: scale * entry.value, ..entry }));
+            self.pivoted = Some(SparseLu::new(layout.unknowns(), &entries).ok_or(Singular)?);
+        }
+        self.current = Some((shift, scale));
+        Ok(())
+    }
+
+    /// Solves with the factorised matrix, in place.
+    pub fn solve(&self, x: &mut [T]) {
+        match &self.pivoted {
+            Some(lu) => lu.solve(x),
+            None => self.sweep(None).run(x, None),
+        }
+    }
+
+    /// Solves a stage of `f(t, y) = A y + g(t)`, where `source` adds `γ h g(t)`.
+    pub fn solve_stage(&mut self, stage: &mut Stage<'_, T>, source: Source<'_, T>) -> Result<(), Singular> {
+        self.factorise(1.0, -stage.gamma * stage.h)?;
+        let fused =
+            Fused { previous: stage.previous, terms: stage.terms, source, inverse_gamma: T::of(1.0 / stage.gamma) };
+        if self.is_pivoted() {
+            fused.load(0, stage.y, stage.f);
+            self.solve(stage.y);
+            stage.finish();
+        } else {
+            self.sweep(Some(fused)).run(stage.y, Some(stage.f));
+        }
+        Ok(())
+    }
+
+    fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T> {
+        Sweep { matrix: &self.matrix, factors: &self.factors, tiles: &self.tiles, fused }
+    }
+}

@@ -1,0 +1,342 @@
+//! The solver: its state, and one call of `step`.
+
+use super::config::AdiConfig;
+use super::engine::{Advance, Engine, Factory, Point, Request};
+use super::start::{Kind, Start};
+use super::state::AdiState;
+use super::validate::{check_state, output_count};
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::SplitInfo;
+use crate::step::{Output, Segment};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
+use diffsol::error::OdeSolverError;
+use diffsol::nonlinear_solver::root::RootFinder;
+use diffsol::{
+    ConstantOp, DiffsolError, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
+    OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
+};
+use std::cell::RefCell;
+use std::hash::{DefaultHasher, Hasher};
+use std::rc::Rc;
+
+type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::V>) -> Result<(), DiffsolError>;
+type Assembly<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> Option<<Eqn as Op>::M>;
+
+/// What the solver needs that depends on the linear solver, or on the problem having a Jacobian.
+pub(crate) struct Hooks<'a, Eqn: OdeEquations> {
+    pub partitions: Factory<'a, Eqn::T>,
+    /// Solves the algebraic equations of an unsplit problem.
+    pub consistency: Consistency<Eqn>,
+    pub jacobian: Assembly<Eqn>,
+}
+
+/// An ADI solver. It is used through diffsol's [`OdeSolverMethod`], and made by the methods of
+/// [`AdiProblem`](crate::AdiProblem).
+///
+/// It takes adaptive steps, unless `ode_options.fixed_step` is set: then each `step` advances by `h0`,
+/// and stop times are refused as in diffsol's own solvers. After an error, `state` is the last good
+/// point.
+pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method> {
+    pub(super) problem: &'a OdeSolverProblem<Eqn>,
+    pub(super) hooks: Rc<Hooks<'a, Eqn>>,
+    pub(super) engine: Engine<'a, Eqn::T, Method>,
+    pub(super) state: AdiState<Eqn::V>,
+    pub(super) previous: Previous<Eqn::V>,
+    /// Whether the state came from outside since the last step.
+    pub(super) is_foreign: bool,
+    pub(super) stop: Option<Eqn::T>,
+    pub(super) roots: Option<RootFinder<Eqn::V>>,
+    pub(super) last_error: Option<AdiError>,
+    /// The Jacobian and the mass matrix, once asked for.
+    pub(super) matrices: [RefCell<Option<Eqn::M>>; 2],
+}
+
+/// The point before the state. Its vectors receive the next step.
+#[derive(Clone)]
+pub(super) struct Previous<V: Vector> {
+    pub t: V::T,
+    pub y: V,
+    pub dy: V,
+    pub g: V,
+    /// `None` if there is no step to interpolate in.
+    pub segment: Option<Segment>,
+    /// The time, state and integral at the beginning of a fixed step that was taken in parts.
+    pub divided: Option<(V::T, V, V)>,
+}
+
+impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'a, Eqn, Method> {
+    pub(crate) fn new(
+        problem: &'a OdeSolverProblem<Eqn>,
+        tolerances: Rc<Tolerances<Eqn::T>>,
+        hooks: Hooks<'a, Eqn>,
+    ) -> Result<Self, AdiError> {
+        if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
+            return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
+        }
+        let state = AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem));
+        let solver = Self::from_state(problem, tolerances, Rc::new(hooks), state)?;
+        log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
+        Ok(solver)
+    }
+
+    pub(super) fn from_state(
+        problem: &'a OdeSolverProblem<Eqn>,
+        tolerances: Rc<Tolerances<Eqn::T>>,
+        hooks: Rc<Hooks<'a, Eqn>>,
+        state: AdiState<Eqn::V>,
+    ) -> Result<Self, AdiError> {
+        let (config, common) = (AdiConfig::new(&problem.ode_options), &state.common);
+        config.check()?;
+        check_state(problem, &state.as_ref())?;
+        let engine = with_slice(&common.y, |y| {
+            let request = Request { t: common.t, y, gives_up_split: false };
+            Engine::new(hooks.partitions.clone(), request, tolerances, config, problem.ode_options.fixed_step)
+        })?;
+        let mut solver = Self {
+            previous: Previous {
+                t: common.t,
+                y: common.dy.clone(),
+                dy: common.dy.clone(),
+                g: common.g.clone(),
+                segment: None,
+                divided: None,
+            },
+            roots: problem
+                .eqn
+                .root()
+                .map(|root| RootFinder::new(root.nout(), common.y.len(), problem.context().clone())),
+            problem,
+            hooks,
+            engine,
+            state,
+            is_foreign: true,
+            stop: None,
+            last_error: None,
+            matrices: Default::default(),
+        };
+        solver.take_over()?;
+        Ok(solver)
+    }
+
+    /// Chooses how the next start of a run with fixed steps is made.
+    ///
+    /// # Errors
+    /// If the steps are adaptive, or given derivatives do not fit the split and the order.
+    pub fn with_start(mut self, start: Start<Eqn::T>) -> Result<Self, AdiError> {
+        if !self.engine.is_fixed && !matches!(start.0, Kind::Graded) {
+            return Err(AdiError::Unsupported {
+                feature: "this start with adaptive steps",
+                remedy: "set `ode_options.fixed_step`, or keep the graded start",
+            });
+        }
+        if let Kind::Derivatives(partitions) = &start.0 {
+            AdiError::require_length(
+                "the list of partitions' derivatives",
+                partitions.len(),
+                self.split().partitions(),
+            )?;
+            for derivatives in partitions {
+                AdiError::require_length(
+                    "a partition's list of derivatives",
+                    derivatives.len(),
+                    Method::TABLEAU.order(),
+                )?;
+                for values in derivatives {
+                    AdiError::require_length("a derivative", values.len(), self.state.common.y.len())?;
+                    AdiError::require(all_finite(values), "a derivative", "must not contain NaN or infinity")?;
+                }
+            }
+        }
+        self.engine.first_start = start.0;
+        Ok(self)
+    }
+
+    /// How the problem is split. Print it to see what was detected.
+    pub fn split(&self) -> &SplitInfo {
+        &self.engine.info
+    }
+
+    /// The splitting defect of the last step, in tolerances: how far the first and the last
+    /// direction disagree about the solution.
+    ///
+    /// Adaptive steps keep it small. With fixed steps, it is the best sign of a step too large.
+    pub fn splitting_defect(&self) -> f64 {
+        self.engine.record.defect
+    }
+
+    /// How often the method's history was rebuilt or restarted to remove accumulated error.
+    pub fn number_of_purges(&self) -> usize {
+        self.engine.record.purges
+    }
+
+    /// Why the last `step` failed, if it did, with the fields and the remedy that
+    /// [`DiffsolError`] has no room for.
+    pub fn last_error(&self) -> Option<&AdiError> {
+        self.last_error.as_ref()
+    }
+
+    /// Tells apart problems that would continue a history differently.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let (common, mut hasher) = (&self.state.common, DefaultHasher::new());
+        let slope = self.problem.eqn.rhs().call(&common.y, common.t);
+        with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
+        hasher.finish()
+    }
+
+    /// Marks the state as changed from outside.
+    pub(super) fn disown(&mut self) {
+        (self.is_foreign, self.engine.course.is_live) = (true, false);
+        (self.previous.segment, self.previous.divided) = (None, None);
+    }
+
+    /// Checks a state from outside, and makes it ready for a step.
+    pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
+        check_state(self.problem, &self.state.as_ref())?;
+        let saved = self.state.saved.take().map(|saved| (saved, self.fingerprint()));
+        let t = self.state.common.t;
+        if !with_slice(&self.state.common.y, |y| self.engine.take_over(t, y, saved))? {
+            if self.engine.info.is_unsplit() {
+                (self.hooks.consistency)(self.problem, self.state.as_mut())?;
+            }
+            let (common, mut outcome) = (&mut self.state.common, Ok(()));
+            Eqn::V::for_each_batch_mut_host([&mut common.y, &mut common.dy], [], |[y, dy], [], _| {
+                outcome = self.engine.make_consistent(t, y, dy)
+            });
+            outcome?;
+            self.update_output_rate();
+        }
+        self.arm_roots();
+        self.is_foreign = false;
+        Ok(())
+    }
+
+    fn arm_roots(&self) {
+        if let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) {
+            finder.init(&root, &self.state.common.y, self.state.common.t);
+        }
+    }
+
+    pub(super) fn update_output_rate(&mut self) {
+        let common = &mut self.state.common;
+        match self.problem.eqn.out() {
+            _ if !self.problem.integrate_out => {}
+            Some(out) => out.call_inplace(&common.y, common.t, &mut common.dg),
+            None => common.dg.copy_from(&common.y),
+        }
+    }
+
+    /// Fails unless `stop` is ahead of the state.
+    pub(super) fn check_stop(&self, stop: Eqn::T) -> Result<(), AdiError> {
+        let (t, stop) = (self.state.common.t.as_f64(), stop.as_f64());
+        AdiError::require(stop.is_finite(), "the stop time", "must be finite")?;
+        if (stop - t) * self.state.common.h.as_f64().signum() > 0.0 {
+            Ok(())
+        } else if (stop - t).abs() <= 100.0 * Eqn::T::EPSILON.as_f64() * t.abs() {
+            Err(OdeSolverError::StopTimeAtCurrentTime.into())
+        } else {
+            Err(OdeSolverError::StopTimeBeforeCurrentTime { stop_time: stop, state_time: t }.into())
+        }
+    }
+
+    pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
+        self.engine.config.check()?;
+        if self.is_foreign {
+            self.take_over()?;
+        }
+        // A root in the step that reached the stop time was reported first.
+        if self.stop.take_if(|stop| *stop == self.state.common.t).is_some() {
+            return Ok(OdeSolverStopReason::TstopReached);
+        }
+        self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
+
+        let (course, common) = (&self.engine.course, &self.state.common);
+        let may_be_divided = self.engine.is_fixed && !(course.is_live && course.grading.is_over());
+        let mut beginning = may_be_divided.then(|| (common.t, common.y.clone(), common.g.clone()));
+        self.previous.divided = None;
+        let mut parts = 1;
+        while !self.advance()? {
+            // A restart may divide a step that was expected to be whole.
+            beginning.get_or_insert_with(|| (self.previous.t, self.previous.y.clone(), self.previous.g.clone()));
+            parts += 1;
+        }
+        self.previous.divided = beginning.filter(|_| parts > 1);
+
+        if let Some((t, index)) = self.find_root()? {
+            return Ok(OdeSolverStopReason::RootFound(t, index));
+        }
+        Ok(match self.stop.take_if(|stop| *stop == self.state.common.t) {
+            Some(_) => OdeSolverStopReason::TstopReached,
+            None => OdeSolverStopReason::InternalTimestep,
+        })
+    }
+
+    /// Moves the state to the engine's next point. Returns whether that completes a step.
+    fn advance(&mut self) -> Result<bool, AdiError> {
+        let (common, previous, engine) = (&mut self.state.common, &mut self.previous, &mut self.engine);
+        let (t, h, stop) = (common.t.as_f64(), common.h.as_f64(), self.stop.map(|stop| stop.as_f64()));
+        previous.segment = None;
+        let mut outcome = None;
+        Eqn::V::for_each_batch_mut_host(
+            [&mut previous.y, &mut previous.dy],
+            [&common.y, &common.dy],
+            |[y_out, dy_out], [y, dy], _| {
+                let (from, mut output) = (Point { t, y, dy, h }, Output { y: y_out, dy: dy_out });
+                outcome = Some(if engine.is_fixed {
+                    engine.advance_fixed(&from, &mut output)
+                } else {
+                    engine.advance_adaptive(&from, stop, &mut output)
+                });
+            },
+        );
+        let Advance { t, h, segment, is_whole } = outcome.expect("a vector has at least one batch")?;
+        self.swap_points(Eqn::T::of(t));
+        self.previous.segment = Some(segment);
+        if self.problem.integrate_out {
+            self.previous.g.copy_from(&self.state.common.g);
+            let g = self.integral_at(self.state.common.t);
+            if !with_slice(&g, all_finite) {
+                self.swap_points(self.previous.t);
+                self.disown();
+                return Err(AdiError::NotFinite { t: self.state.common.t.as_f64(), h });
+            }
+            self.state.common.g = g;
+            self.update_output_rate();
+        }
+        self.state.common.h = Eqn::T::of(h);
+        Ok(is_whole)
+    }
+
+    fn swap_points(&mut self, t: Eqn::T) {
+        let (common, previous) = (&mut self.state.common, &mut self.previous);
+        std::mem::swap(&mut common.y, &mut previous.y);
+        std::mem::swap(&mut common.dy, &mut previous.dy);
+        previous.t = std::mem::replace(&mut common.t, t);
+    }
+
+    fn find_root(&self) -> Result<Option<(Eqn::T, usize)>, AdiError> {
+        let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) else {
+            return Ok(None);
+        };
+        // diffsol's search unwraps, and may stray outside the step by a rounding error.
+        let failure = RefCell::new(None);
+        let interpolate = |t: Eqn::T, y: &mut Eqn::V| {
+            if let Err(error) = self.interpolate_inplace(self.clamp_to_step(t), y) {
+                failure.replace(Some(error));
+            }
+            Ok(())
+        };
+        let found = finder.check_root(&interpolate, &root, &self.state.common.y, self.state.common.t);
+        if found.is_some() {
+            // It would otherwise begin its next search at the start of this step.
+            self.arm_roots();
+        }
+        match (failure.into_inner(), found) {
+            (Some(error), _) => Err(error.into()),
+            (_, Some((t, _))) if t.as_f64().is_nan() => {
+                Err(AdiError::NotFinite { t: self.previous.t.as_f64(), h: self.state.common.h.as_f64() })
+            }
+            _ => Ok(found),
+        }
+    }
+}

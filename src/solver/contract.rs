@@ -1,0 +1,183 @@
+//! The solver as diffsol sees it.
+
+use super::adi::Adi;
+use super::config::AdiConfig;
+use super::interpolate::Quantity;
+use super::sample::Samples;
+use super::state::AdiState;
+use super::validate::check_state;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::vector::AdiScalar;
+use diffsol::error::OdeSolverError;
+use diffsol::ode_solver::OdeSolverStatistics;
+use diffsol::{
+    DefaultDenseMatrix, DiffsolError, LinearOp, Matrix, NonLinearOp, OdeEquations, OdeEquationsImplicitSens,
+    OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef, StateRefMut,
+};
+use std::cell::{Ref, RefCell};
+
+impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod> OdeSolverMethod<'a, Eqn> for Adi<'a, Eqn, Method> {
+    type State = AdiState<Eqn::V>;
+    type Config = AdiConfig<Eqn::T>;
+
+    fn problem(&self) -> &'a OdeSolverProblem<Eqn> {
+        self.problem
+    }
+
+    fn checkpoint(&mut self) -> Self::State {
+        self.state_clone()
+    }
+
+    fn state_clone(&self) -> Self::State {
+        let mut state = self.state.clone();
+        if !self.is_foreign {
+            state.saved = self.engine.save(|| self.fingerprint());
+        }
+        state
+    }
+
+    fn set_state(&mut self, state: Self::State) {
+        self.disown();
+        self.state = state;
+    }
+
+    fn into_state(self) -> Self::State {
+        self.state_clone()
+    }
+
+    fn state(&self) -> StateRef<'_, Eqn::V> {
+        self.state.as_ref()
+    }
+
+    fn state_mut(&mut self) -> StateRefMut<'_, Eqn::V> {
+        self.disown();
+        self.state.as_mut()
+    }
+
+    fn config(&self) -> &Self::Config {
+        &self.engine.config
+    }
+
+    fn config_mut(&mut self) -> &mut Self::Config {
+        &mut self.engine.config
+    }
+
+    fn get_statistics(&self) -> &OdeSolverStatistics {
+        &self.engine.record.statistics
+    }
+
+    fn jacobian(&self) -> Option<Ref<'_, Eqn::M>> {
+        let state = self.state();
+        check_state(self.problem, &state).ok()?;
+        lend(&self.matrices[0], || (self.hooks.jacobian)(&self.problem.eqn, state.y, state.t))
+    }
+
+    fn mass(&self) -> Option<Ref<'_, Eqn::M>> {
+        let mass = self.problem.eqn.mass().filter(|mass| !Eqn::M::is_sparse() || mass.sparsity().is_some());
+        lend(&self.matrices[1], || mass.map(|mass| mass.matrix(self.state().t)))
+    }
+
+    fn step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, DiffsolError> {
+        let outcome = self.try_step();
+        self.last_error = outcome.as_ref().err().cloned();
+        Ok(outcome.inspect_err(|error| log::error!("{error}"))?)
+    }
+
+    fn set_stop_time(&mut self, tstop: Eqn::T) -> Result<(), DiffsolError> {
+        if self.engine.is_fixed {
+            return Err(OdeSolverError::StopTimeWithFixedStep.into());
+        }
+        self.stop = None;
+        self.check_stop(tstop)?;
+        self.stop = Some(tstop);
+        Ok(())
+    }
+
+    fn interpolate_inplace(&self, t: Eqn::T, y: &mut Eqn::V) -> Result<(), DiffsolError> {
+        Ok(self.interpolate_quantity(Quantity::State, t, y)?)
+    }
+
+    fn interpolate_dy_inplace(&self, t: Eqn::T, dy: &mut Eqn::V) -> Result<(), DiffsolError> {
+        Ok(self.interpolate_quantity(Quantity::Slope, t, dy)?)
+    }
+
+    fn interpolate_out_inplace(&self, t: Eqn::T, g: &mut Eqn::V) -> Result<(), DiffsolError> {
+        Ok(self.interpolate_quantity(Quantity::Integral, t, g)?)
+    }
+
+    fn interpolate_sens_inplace(&self, _: Eqn::T, _: &mut Eqn::V) -> Result<(), DiffsolError> {
+        Err(OdeSolverError::SensitivityNotSupported.into())
+    }
+
+    fn state_mut_back(&mut self, t: Eqn::T) -> Result<(), DiffsolError> {
+        let (y, dy) = (self.interpolate(t)?, self.interpolate_dy(t)?);
+        let g = if self.problem.integrate_out { self.interpolate_out(t)? } else { self.state.common.g.clone() };
+        let state = self.state_mut();
+        (*state.t, *state.y, *state.dy, *state.g) = (t, y, dy, g);
+        self.update_output_rate();
+        Ok(())
+    }
+
+    fn apply_reset(&mut self) -> Result<(), DiffsolError> {
+        let missing =
+            AdiError::InvalidInput { name: "`apply_reset`", requirement: "needs a problem with a reset function" };
+        check_state(self.problem, &self.state())?;
+        let y = self.problem.eqn.reset().ok_or(missing)?.call(self.state().y, self.state().t);
+        check_state(self.problem, &StateRef { y: &y, ..self.state() })?;
+        *self.state_mut().y = y;
+        Ok(self.take_over()?)
+    }
+
+    fn apply_reset_with_sens(&mut self, _: usize) -> Result<(), DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitSens,
+    {
+        Err(OdeSolverError::SensitivityNotSupported.into())
+    }
+
+    fn order(&self) -> usize {
+        Method::TABLEAU.order()
+    }
+
+    fn solve_dense(&mut self, t_eval: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        self.sample(t_eval)
+    }
+}
+
+/// Renews a cached matrix, unless it is still on loan: then the state cannot have changed.
+fn lend<M>(cache: &RefCell<Option<M>>, assemble: impl FnOnce() -> Option<M>) -> Option<Ref<'_, M>> {
+    if let Ok(mut matrix) = cache.try_borrow_mut() {
+        *matrix = assemble();
+    }
+    Ref::filter_map(cache.borrow(), Option::as_ref).ok()
+}
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Clone for Adi<'_, Eqn, Method> {
+    fn clone(&self) -> Self {
+        Self {
+            problem: self.problem,
+            hooks: self.hooks.clone(),
+            engine: self.engine.clone(),
+            // The partitions are made again on the first step, as for a checkpoint.
+            state: self.state_clone(),
+            is_foreign: true,
+            previous: self.previous.clone(),
+            stop: self.stop,
+            roots: self.roots.clone(),
+            last_error: self.last_error.clone(),
+            matrices: Default::default(),
+        }
+    }
+}
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> std::fmt::Debug for Adi<'_, Eqn, Method> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let mut fields = f.debug_struct("Adi");
+        fields.field("method", &Method::TABLEAU.name()).field("split", self.split());
+        fields.field("t", &self.state.common.t).field("h", &self.state.common.h).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,23 @@
+//! diffsol's `OdeSolverMethod`: step control, stop times, roots and interpolation.
+
+mod adaptive;
+mod adi;
+mod config;
+mod contract;
+mod control;
+mod engine;
+mod fixed;
+mod grading;
+mod interpolate;
+mod sample;
+mod start;
+mod state;
+mod validate;
+
+pub use adi::Adi;
+pub(crate) use adi::Hooks;
+pub use config::AdiConfig;
+pub(crate) use engine::Request;
+pub use start::Start;
+pub use state::AdiState;
+pub(crate) use validate::checked_tolerances;

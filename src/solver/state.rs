@@ -1,0 +1,69 @@
+//! The solver's state, as diffsol passes it around.
+
+use super::engine::Saved;
+use crate::vector::AdiScalar;
+use diffsol::error::OdeSolverError;
+use diffsol::ode_solver::state::StateCommon;
+use diffsol::{
+    AugmentedOdeEquations, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef, StateRefMut, Vector,
+};
+
+/// The state of an [`Adi`](crate::Adi) solver.
+///
+/// One from `checkpoint`, `state_clone` or `into_state` holds the method's history too, so a solver
+/// for the same problem continues exactly where it was taken. After any change to it, and for one
+/// made by `new_from_common` from another solver's state, the method starts afresh.
+pub struct AdiState<V: Vector<T: AdiScalar>> {
+    pub(super) common: StateCommon<V>,
+    pub(super) saved: Option<Saved<V::T>>,
+}
+
+impl<V: Vector<T: AdiScalar>> AdiState<V> {
+    /// A state with zero slopes and outputs.
+    pub(super) fn at(t: V::T, h: V::T, y: V, outputs: usize) -> Self {
+        let [dy, g, dg, s, ds, sg, dsg] =
+            [y.len(), outputs, outputs, 0, 0, 0, 0].map(|length| V::zeros(length, y.context().clone()));
+        Self::new_from_common(StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h })
+    }
+}
+
+impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
+    fn clone(&self) -> Self {
+        let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &self.common;
+        let [y, dy, g, dg, s, ds, sg, dsg] = [y, dy, g, dg, s, ds, sg, dsg].map(V::clone);
+        Self { common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h }, saved: self.saved.clone() }
+    }
+}
+
+impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
+    fn as_ref(&self) -> StateRef<'_, V> {
+        let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &self.common;
+        StateRef { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h }
+    }
+
+    fn as_mut(&mut self) -> StateRefMut<'_, V> {
+        self.saved = None;
+        let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &mut self.common;
+        StateRefMut { y, dy, g, dg, s, ds, sg, dsg, t, h }
+    }
+
+    fn into_common(self) -> StateCommon<V> {
+        self.common
+    }
+
+    fn new_from_common(common: StateCommon<V>) -> Self {
+        Self { common, saved: None }
+    }
+
+    fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {
+        self.check_consistent_with_problem(problem)
+    }
+
+    fn set_augmented_problem<Eqn: OdeEquations, Augmented: AugmentedOdeEquations<Eqn>>(
+        &mut self,
+        _: &OdeSolverProblem<Eqn>,
+        _: &Augmented,
+    ) -> Result<(), DiffsolError> {
+        Err(OdeSolverError::SensitivityNotSupported.into())
+    }
+}

@@ -1,0 +1,81 @@
+//! Checks of a problem and a state before they are used.
+
+use crate::error::AdiError;
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
+use diffsol::error::OdeSolverError;
+use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
+
+/// Checks everything about a problem that does not need its equations evaluated.
+pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
+    problem: &OdeSolverProblem<Eqn>,
+) -> Result<Tolerances<Eqn::T>, AdiError> {
+    let (eqn, options) = (&problem.eqn, &problem.ode_options);
+    if problem.context().nbatch() != 1 || problem.atol.context().nbatch() != 1 {
+        return Err(AdiError::Unsupported {
+            feature: "batched contexts",
+            remedy: "solve each batch as its own problem",
+        });
+    }
+    let states = eqn.rhs().nstates();
+    AdiError::require(states > 0, "the problem", "has no states; give `init` a length above zero")?;
+    AdiError::require_length("the right-hand side", eqn.rhs().nout(), states)?;
+    AdiError::require_length("the initial state", eqn.init().nout(), states)?;
+    check_pair("`atol`", problem.rtol, &problem.atol, states)?;
+    if let (true, Some(rtol), Some(atol)) = (problem.integrate_out, problem.out_rtol, &problem.out_atol) {
+        check_pair("`out_atol`", rtol, atol, output_count(problem))?;
+    }
+    let newton = options.nonlinear_solver_tolerance.as_f64();
+    AdiError::require(
+        newton > 0.0 && newton.is_finite(),
+        "`nonlinear_solver_tolerance`",
+        "must be positive and finite",
+    )?;
+    Ok(with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol)))
+}
+
+fn check_pair<V: Vector<T: AdiScalar>>(
+    name: &'static str,
+    rtol: V::T,
+    atol: &V,
+    length: usize,
+) -> Result<(), AdiError> {
+    let is_usable = |value: &V::T| (V::T::ZERO..V::T::INFINITY).contains(value);
+    AdiError::require_length(name, atol.len(), length)?;
+    AdiError::require(is_usable(&rtol), "the relative tolerance", "must be finite and not negative")?;
+    with_slice(atol, |atol| {
+        AdiError::require(atol.iter().all(is_usable), name, "must be finite and not negative")?;
+        AdiError::require(
+            rtol > V::T::ZERO || !atol.contains(&V::T::ZERO),
+            name,
+            "must be positive if the relative tolerance is zero",
+        )
+    })
+}
+
+/// The length of the integrated output: zero unless `integrate_out` is set.
+pub(super) fn output_count<Eqn: OdeEquations>(problem: &OdeSolverProblem<Eqn>) -> usize {
+    let count = problem.eqn.out().map_or(problem.eqn.rhs().nstates(), |out| out.nout());
+    if problem.integrate_out { count } else { 0 }
+}
+
+pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
+    problem: &OdeSolverProblem<Eqn>,
+    state: &StateRef<'_, Eqn::V>,
+) -> Result<(), AdiError> {
+    if !state.s.is_empty() {
+        return Err(OdeSolverError::SensitivityNotSupported.into());
+    }
+    let (states, outputs) = (problem.eqn.rhs().nstates(), output_count(problem));
+    let fits = |(vector, length): (&Eqn::V, usize)| vector.len() == length && vector.context().nbatch() == 1;
+    if ![(state.y, states), (state.dy, states), (state.g, outputs), (state.dg, outputs)].into_iter().all(fits) {
+        return Err(OdeSolverError::StateProblemMismatch.into());
+    }
+    AdiError::require(state.t.as_f64().is_finite(), "the initial time", "must be finite")?;
+    AdiError::require(
+        state.h.as_f64().is_normal(),
+        "the step size `h0`",
+        "must be finite and not zero; its sign is the direction of time",
+    )?;
+    let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite);
+    AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
+}

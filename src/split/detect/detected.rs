@@ -1,0 +1,305 @@
+//! The partitions of a detected split.
+
+use super::apportion::Apportioned;
+use super::ends::Ends;
+use super::jacobian::Jacobian;
+use super::mass::DiagonalMass;
+use super::shape::Shape;
+use super::watch::Watch;
+use crate::error::AdiError;
+use crate::lines::{LineMatrix, LineSolver};
+use crate::split::declared::Implicit;
+use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice, with_slice_mut};
+use diffsol::{Matrix, Scalar, Vector};
+
+pub(super) struct Detected<'a, M: Matrix> {
+    info: SplitInfo,
+    rhs: Implicit<'a, M>,
+    jacobian: Jacobian<M>,
+    shape: Shape,
+    mass: DiagonalMass<'a, M>,
+    ends: Vec<Ends>,
+    lines: Vec<LineSolver<M::T>>,
+    /// The largest correlation that the method bears explicitly, and the one found.
+    correlation: (f64, f64),
+    /// Absent while the problem has been linear with a constant Jacobian.
+    watch: Option<Watch<M::V>>,
+    linearised_at: Linearisation<M::T>,
+    /// The data is `f(t, reference) − J reference`. For a linear problem the reference is zero.
+    reference: M::V,
+    reference_product: Vec<M::T>,
+    data: Data<M::T>,
+    x: M::V,
+    out: M::V,
+}
+
+/// The terms `b_σ(t)` at one time.
+struct Data<T> {
+    t: Option<T>,
+    at_ends: Vec<Vec<(usize, T)>>,
+    /// Sources, which go to the last partition.
+    inner: Vec<T>,
+    /// The values of the algebraic unknowns.
+    pins: Vec<(usize, T)>,
+}
+
+impl<T: AdiScalar> Data<T> {
+    /// Adds `scale · b_partition` from `offset` on.
+    fn add(&self, (partition, partitions): (usize, usize), scale: T, offset: usize, out: &mut [T]) {
+        if let Some(shares) = self.at_ends.get(partition) {
+            let (first, end) = (shares.partition_point(|&(index, _)| index < offset), offset + out.len());
+            for &(index, share) in shares[first..].iter().take_while(|&&(index, _)| index < end) {
+                out[index - offset] += scale * share;
+            }
+        }
+        if partition + 1 == partitions {
+            out.iter_mut().zip(&self.inner[offset..]).for_each(|(out, &source)| *out += scale * source);
+        }
+    }
+
+    fn pin(&self, y: &mut [T]) {
+        self.pins.iter().for_each(|&(index, value)| y[index] = value);
+    }
+}
+
+impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
+    pub fn new(
+        rhs: Implicit<'a, M>,
+        (jacobian, shape, mass): (Jacobian<M>, Shape, DiagonalMass<'a, M>),
+        order: usize,
+        t: M::T,
+        state: M::V,
+    ) -> Self {
+        let is_linked = |a: usize, b: usize| !mass.is_pinned(a) && !mass.is_pinned(b) && jacobian.rows.links(a, b);
+        let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, is_linked)).collect();
+        let axes = shape.directions().chain(shape.species());
+        let (y, zeros) = (state.clone_as_vec(), vec![M::T::ZERO; state.len()]);
+        let mut detected = Self {
+            info: shape.info(),
+            lines: axes.map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band))).collect(),
+            correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
+            watch: None,
+            linearised_at: Linearisation { t, y: y.clone() },
+            reference: state.clone(),
+            reference_product: zeros.clone(),
+            data: Data { t: None, at_ends: vec![Vec::new(); ends.len()], inner: zeros, pins: Vec::new() },
+            out: state.clone(),
+            x: state,
+            rhs,
+            jacobian,
+            shape,
+            mass,
+            ends,
+        };
+        detected.adopt_jacobian();
+        if !detected.info.has_explicit && !detected.is_all_implicit(t, &y) {
+            detected.extend();
+        }
+        detected
+    }
+
+    pub fn is_safe(&self) -> bool {
+        self.correlation.1 <= self.correlation.0
+    }
+
+    /// Builds the partitions from the Jacobian sampled at `linearised_at`.
+    fn adopt_jacobian(&mut self) {
+        let parts = Apportioned::new(&self.jacobian.rows, &self.shape, &self.ends, &self.mass);
+        self.correlation.1 = parts.correlation;
+        self.info.has_explicit |= parts.has_leftovers;
+        self.reference.fill(M::T::ZERO);
+        self.reference_product.fill(M::T::ZERO);
+        for (partition, lines) in self.lines.iter_mut().enumerate() {
+            parts.fill(partition, lines.matrix_mut());
+        }
+        if self.info.has_explicit {
+            let y = &self.linearised_at.y;
+            copy_in(&mut self.reference, y);
+            self.lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, &mut self.reference_product));
+            self.watch = Some(Watch::new(&self.jacobian.rows, &parts, &self.shape, &self.mass, &self.x));
+        }
+        self.data.t = None;
+    }
+
+    fn update_data(&mut self, t: M::T) {
+        if self.data.t.replace(t) == Some(t) {
+            return;
+        }
+        self.rhs.call_inplace(&self.reference, t, &mut self.out);
+        if !self.mass.pinned.is_empty() {
+            let solve = |&row: &usize| {
+                (
+                    row,
+                    self.reference.get_index(row)
+                        - self.out.get_index(row) / M::T::of(self.jacobian.rows.diagonal(row)),
+                )
+            };
+            self.data.pins.clear();
+            self.data.pins.extend(self.mass.pinned.iter().map(solve));
+            self.x.copy_from(&self.reference);
+            with_slice_mut(&mut self.x, |x| self.data.pin(x));
+            self.rhs.call_inplace(&self.x, t, &mut self.out);
+        }
+        let inner = &mut self.data.inner;
+        copy_out(inner, M::T::ONE, &self.out);
+        self.mass.divide(inner);
+        if self.info.has_explicit {
+            inner.iter_mut().zip(&self.reference_product).for_each(|(value, &product)| *value -= product);
+        }
+        for (ends, shares) in self.ends.iter().zip(&mut self.data.at_ends) {
+            ends.take_data(inner, shares);
+        }
+    }
+
+    /// Leaves `f(t, y)`, with the pins in place, in `self.out`.
+    fn call(&mut self, t: M::T, y: &[M::T]) {
+        self.update_data(t);
+        copy_in(&mut self.x, y);
+        with_slice_mut(&mut self.x, |x| self.data.pin(x));
+        self.rhs.call_inplace(&self.x, t, &mut self.out);
+    }
+
+    /// Turns `f` in `self.out` into the explicit partition.
+    fn subtract_implicit(&mut self, y: &[M::T]) {
+        with_slice_mut(&mut self.out, |rest| {
+            self.mass.divide(rest);
+            for (partition, lines) in self.lines.iter().enumerate() {
+                lines.matrix().add_product(-M::T::ONE, y, rest);
+                self.data.add((partition, self.lines.len()), -M::T::ONE, 0, rest);
+            }
+        });
+    }
+
+    /// Whether the explicit partition at `(t, y)` is no more than the rounding error of `f`.
+    fn is_all_implicit(&mut self, t: M::T, y: &[M::T]) -> bool {
+        self.call(t, y);
+        self.subtract_implicit(y);
+        let rounding = 64.0 * M::T::EPSILON.as_f64();
+        with_slice(&self.x, |x| {
+            let is_rounding = |(row, rest): (usize, &M::T)| {
+                let terms = self
+                    .jacobian
+                    .rows
+                    .row(row)
+                    .map(|entry| entry.value.abs() * (x[entry.column].magnitude() + M::T::NEGLIGIBLE).as_f64());
+                let stencil = terms.sum::<f64>() * self.mass.inverse(row).abs();
+                let shares = || {
+                    self.data
+                        .at_ends
+                        .iter()
+                        .filter_map(|shares| Some(shares[shares.binary_search_by_key(&row, |share| share.0).ok()?].1))
+                };
+                let excess = rest.as_f64().abs() - rounding * (stencil + self.data.inner[row].as_f64().abs());
+                excess <= 0.0 || excess <= rounding * shares().map(|share| share.as_f64().abs()).sum::<f64>()
+            };
+            with_slice(&self.out, |rest| rest.iter().enumerate().all(is_rounding))
+        })
+    }
+
+    /// Whether the mass matrix, and the algebraic rows at `(t, y)`, still are what they were.
+    fn mass_holds(&mut self, t: M::T, y: &[M::T]) -> bool {
+        if !self.mass.pinned.is_empty() {
+            self.call(t, y);
+        }
+        let is_satisfied = |&(row, value): &(usize, M::T)| {
+            let size = (value.magnitude() + self.reference.get_index(row).magnitude()).as_f64()
+                * self.jacobian.rows.diagonal(row).abs();
+            self.out.get_index(row).as_f64().abs() <= 64.0 * M::T::EPSILON.as_f64() * size
+        };
+        self.data.pins.iter().all(is_satisfied) && self.mass.holds_at(t, &mut self.x, &mut self.out)
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn evaluate(
+        &mut self,
+        partition: usize,
+        t: M::T,
+        y: &[M::T],
+        scale: M::T,
+        out: &mut [M::T],
+    ) -> Result<(), AdiError> {
+        self.update_data(t);
+        if let Some(lines) = self.lines.get(partition) {
+            out.fill(M::T::ZERO);
+            lines.matrix().add_product(scale, y, out);
+            self.data.add((partition, self.lines.len()), scale, 0, out);
+        } else {
+            self.call(t, y);
+            self.subtract_implicit(y);
+            copy_out(out, scale, &self.out);
+        }
+        Ok(())
+    }
+
+    fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+        self.update_data(stage.t);
+        let (data, which, scale) = (&self.data, (partition, self.lines.len()), M::T::of(stage.gamma * stage.h));
+        let solved = self.lines[partition].solve_stage(stage, &|offset, out| data.add(which, scale, offset, out));
+        solved.map_err(|_| singular(partition, stage))?;
+        // The first partition holds the algebraic rows, as the limit of infinite stiffness.
+        for &(row, value) in data.pins.iter().filter(|_| partition == 0) {
+            stage.f[row] = (value - stage.y[row]) / M::T::of(stage.gamma);
+            stage.y[row] = value;
+        }
+        Ok(())
+    }
+
+    fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {
+        Ok(self.lines.iter().map(|lines| lines.matrix().norm()).sum())
+    }
+
+    fn take_work(&mut self) -> Work {
+        Work {
+            factorisations: self.lines.iter_mut().map(|lines| std::mem::take(&mut lines.factorisations)).sum(),
+            ..Work::default()
+        }
+    }
+
+    fn review(&mut self, t: M::T, h: f64, y: &[M::T]) -> Result<Verdict, AdiError> {
+        if !self.is_safe() || !self.mass_holds(t, y) {
+            return Ok(Verdict::Unsafe);
+        }
+        let Some(watch) = &self.watch else {
+            self.info.has_explicit = !self.is_all_implicit(t, y);
+            return Ok(if self.info.has_explicit { Verdict::Extended } else { Verdict::Sound });
+        };
+        copy_in(&mut self.x, y);
+        let drift = watch.drift(&self.rhs, &self.mass, (t, h), &self.x, &mut self.out);
+        Ok(if drift > 0.15 * self.correlation.0 { Verdict::Stale } else { Verdict::Sound })
+    }
+
+    fn linearisation(&self) -> Option<Linearisation<M::T>> {
+        Some(self.linearised_at.clone())
+    }
+
+    fn linearise(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
+        let is_current = self.watch.is_some() && self.linearised_at.t == t && self.linearised_at.y == y;
+        if self.info.has_explicit && !is_current {
+            self.linearised_at.t = t;
+            self.linearised_at.y.copy_from_slice(y);
+            copy_in(&mut self.x, y);
+            self.jacobian.sample(&self.rhs, t, &self.x);
+            self.adopt_jacobian();
+        }
+        Ok(())
+    }
+
+    fn extend(&mut self) {
+        if !std::mem::replace(&mut self.info.has_explicit, true) {
+            self.adopt_jacobian();
+        }
+    }
+
+    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
+        if !self.mass.pinned.is_empty() {
+            self.update_data(t);
+            self.data.pin(y);
+        }
+    }
+}

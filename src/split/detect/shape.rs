@@ -1,0 +1,198 @@
+//! Reads the pattern of a Jacobian as a box grid.
+
+use super::jacobian::Rows;
+use crate::error::AdiError;
+use crate::lines::{Band, Centre, Entry, Layout, shortest_period};
+use crate::split::{Origin, SplitInfo};
+
+/// Stencils may reach this far along a line, which leaves room for one-sided ones at its ends.
+const REACH: usize = 4;
+const MAX_SPECIES: usize = 9;
+const MAX_AXES: usize = 5;
+const MAX_CANDIDATES: usize = 10;
+const SAMPLED_ROWS: usize = 2048;
+
+/// One index of the state seen as an array.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Axis {
+    pub layout: Layout,
+    /// Of half-width zero if nothing is coupled along this index.
+    pub band: Band,
+    pub is_species: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct Shape {
+    /// From the fastest index to the slowest.
+    pub axes: Vec<Axis>,
+}
+
+/// The index along which an entry couples two unknowns, and their positions, if it is only one.
+fn locate(
+    layouts: impl DoubleEndedIterator<Item = Layout> + ExactSizeIterator,
+    entry: &Entry,
+) -> Option<(usize, usize, usize)> {
+    let offset = entry.row.abs_diff(entry.column);
+    let (axis, layout) = layouts.enumerate().rev().find(|(_, layout)| layout.stride <= offset)?;
+    let (from, steps) = (layout.position(entry.row), offset / layout.stride);
+    let to = if entry.column > entry.row { from + steps } else { from.checked_sub(steps)? };
+    (steps * layout.stride == offset && to < layout.length).then_some((axis, from, to))
+}
+
+fn is_within_reach(from: usize, to: usize, length: usize) -> bool {
+    length <= MAX_SPECIES || from.abs_diff(to).min(length - from.abs_diff(to)) <= REACH
+}
+
+fn layouts(size: usize, strides: &[usize]) -> Vec<Layout> {
+    let ends = strides.iter().skip(1).chain([&size]);
+    strides.iter().zip(ends).map(|(&stride, &end)| Layout::new(size, end / stride, stride)).collect()
+}
+
+/// The share of the sampled entries that lie along one index.
+fn score(rows: &Rows, strides: &[usize]) -> f64 {
+    let (size, layouts) = (rows.size(), layouts(rows.size(), strides));
+    // Steps of the golden ratio visit rows evenly without falling in with any stride.
+    let sampled = (0..size.min(SAMPLED_ROWS)).map(|k| match size > SAMPLED_ROWS {
+        true => ((k as f64 * 0.618_033_988_749_895).fract() * size as f64) as usize,
+        false => k,
+    });
+    let (mut along, mut all) = (0, 0);
+    for entry in sampled.flat_map(|row| rows.row(row)).filter(|entry| entry.row != entry.column) {
+        let place = locate(layouts.iter().copied(), &entry);
+        along += usize::from(place.is_some_and(|(axis, from, to)| is_within_reach(from, to, layouts[axis].length)));
+        all += 1;
+    }
+    along as f64 / all.max(1) as f64
+}
+
+/// The frequent offsets from the diagonal that could be strides, in rising order.
+fn candidate_strides(rows: &Rows) -> Vec<usize> {
+    let size = rows.size();
+    let mut counts = vec![0_usize; size];
+    rows.off_diagonal().for_each(|entry| counts[entry.row.abs_diff(entry.column)] += 1);
+    let mut strides: Vec<usize> =
+        (2..size).filter(|&offset| 16 * counts[offset] >= size && size.is_multiple_of(offset)).collect();
+    strides.sort_by_key(|&offset| std::cmp::Reverse(counts[offset]));
+    strides.truncate(MAX_CANDIDATES);
+    strides.sort_unstable();
+    strides
+}
+
+impl Shape {
+    pub fn infer(rows: &Rows) -> Option<Self> {
+        let mut chains = vec![vec![1]];
+        for stride in candidate_strides(rows) {
+            let fits = |chain: &&Vec<usize>| chain.len() < MAX_AXES && stride.is_multiple_of(chain[chain.len() - 1]);
+            let longer: Vec<_> = chains.iter().filter(fits).map(|chain| [&chain[..], &[stride]].concat()).collect();
+            chains.extend(longer);
+        }
+        // Interleaved species also read as a wider stencil: of equal readings, take the finer.
+        let scored = chains.into_iter().map(|chain| (score(rows, &chain), chain));
+        let (share, mut strides) = scored.max_by(|a, b| a.0.total_cmp(&b.0).then(a.1.len().cmp(&b.1.len())))?;
+
+        // Species that never meet leave no offset, only cuts in the slowest index.
+        let (size, last) = (rows.size(), strides[strides.len() - 1]);
+        let period =
+            shortest_period(size / last, rows.off_diagonal().map(|entry| (entry.row / last, entry.column / last)));
+        if period > 1 && period < size / last {
+            strides.push(period * last);
+        }
+        let mut shape = Self::with_strides(rows, &strides);
+        if let Some(species) = [0, strides.len() - 1]
+            .into_iter()
+            .filter(|&axis| shape.looks_like_species(axis))
+            .min_by_key(|&axis| shape.axes[axis].layout.length)
+        {
+            shape.axes[species].is_species = true;
+        }
+        let needed = if shape.directions().count() > 1 { 0.25 } else { 1.0 };
+        let is_grid = share >= needed && shape.directions().next().is_some() && size > MAX_SPECIES;
+        is_grid.then(|| shape.finished())
+    }
+
+    /// The grid with the given sides. What is left of the size is species, interleaved or in blocks.
+    pub fn stated(rows: &Rows, sides: &[usize]) -> Result<Self, AdiError> {
+        let nodes = sides.iter().try_fold(1_usize, |nodes, &side| nodes.checked_mul(side)).unwrap_or(0);
+        let is_valid = !sides.is_empty() && sides.iter().all(|&side| side > 1) && rows.size().is_multiple_of(nodes);
+        AdiError::require(
+            is_valid,
+            "the stated shape",
+            "must have sides of 2 or more, whose product divides the number of states",
+        )?;
+        let species = rows.size() / nodes;
+        let strides =
+            |lengths: &[usize]| (0..lengths.len()).map(|axis| lengths[..axis].iter().product()).collect::<Vec<_>>();
+        if species == 1 {
+            return Ok(Self::with_strides(rows, &strides(sides)).finished());
+        }
+        let (interleaved, blocks) = (strides(&[&[species], sides].concat()), strides(&[sides, &[species]].concat()));
+        let (axis, strides) =
+            if score(rows, &interleaved) > score(rows, &blocks) { (0, interleaved) } else { (sides.len(), blocks) };
+        let mut shape = Self::with_strides(rows, &strides);
+        shape.axes[axis].is_species = true;
+        Ok(shape.finished())
+    }
+
+    fn with_strides(rows: &Rows, strides: &[usize]) -> Self {
+        let layouts = layouts(rows.size(), strides);
+        let mut reaches = vec![(0, 0); layouts.len()];
+        for (axis, from, to) in rows.off_diagonal().filter_map(|entry| locate(layouts.iter().copied(), &entry)) {
+            let (distance, length) = (from.abs_diff(to), layouts[axis].length);
+            if is_within_reach(from, to, length) {
+                reaches[axis] = (reaches[axis].0.max(distance), reaches[axis].1.max(distance.min(length - distance)));
+            }
+        }
+        let axis = |(layout, (straight, around)): (Layout, (usize, usize))| {
+            let is_cyclic = straight > 2 * around || straight >= MAX_SPECIES;
+            let band = Band { half: if is_cyclic { around } else { straight }, is_cyclic, centre: Centre::RowSum };
+            Axis { layout, band, is_species: false }
+        };
+        Self { axes: layouts.into_iter().zip(reaches).map(axis).collect() }
+    }
+
+    /// A thin side of the grid would be treated correctly as species too.
+    fn looks_like_species(&self, index: usize) -> bool {
+        let Axis { layout, band, .. } = self.axes[index];
+        let is_shortest = self.axes.iter().filter(|other| other.layout.length <= layout.length).count() == 1;
+        band.half == 0
+            || layout.length == 2
+            || is_shortest && layout.length <= MAX_SPECIES && (layout.length == 3 || band.half > 1 && !band.is_cyclic)
+    }
+
+    /// Species are coupled in full blocks, whose row sums mean nothing.
+    fn finished(mut self) -> Self {
+        for axis in self.axes.iter_mut().filter(|axis| axis.is_species) {
+            axis.band.centre = Centre::Diagonal;
+            if axis.layout.length <= MAX_SPECIES {
+                (axis.band.half, axis.band.is_cyclic) = (axis.layout.length - 1, false);
+            }
+        }
+        self
+    }
+
+    pub fn directions(&self) -> impl Iterator<Item = &Axis> {
+        self.axes.iter().filter(|axis| !axis.is_species)
+    }
+
+    pub fn species(&self) -> Option<&Axis> {
+        self.axes.iter().find(|axis| axis.is_species)
+    }
+
+    /// The partition that holds an off-diagonal entry, and its slot there. The species come last.
+    pub fn place(&self, entry: &Entry) -> Option<(usize, usize)> {
+        let (index, from, to) = locate(self.axes.iter().map(|axis| axis.layout), entry)?;
+        let axis = &self.axes[index];
+        let before = if axis.is_species { &self.axes[..] } else { &self.axes[..index] };
+        Some((before.iter().filter(|axis| !axis.is_species).count(), axis.band.slot(from, to, axis.layout.length)?))
+    }
+
+    pub fn info(&self) -> SplitInfo {
+        SplitInfo {
+            origin: Origin::Detected,
+            shape: self.directions().map(|axis| axis.layout.length).collect(),
+            species: self.species().map_or(1, |axis| axis.layout.length),
+            implicit: self.axes.len(),
+            has_explicit: false,
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Notices when the Jacobian has moved from the frozen one far enough to make the explicit rest stiff.
+
+use super::apportion::Apportioned;
+use super::jacobian::Rows;
+use super::mass::DiagonalMass;
+use super::shape::Shape;
+use crate::split::declared::Implicit;
+use crate::split::pseudo_random;
+use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use diffsol::Matrix;
+use diffsol::Scalar;
+
+struct Probe<V> {
+    direction: V,
+    /// For each row: the frozen Jacobian's product, and the implicit rate that a change is set against.
+    expected: Vec<(f64, f64)>,
+}
+
+/// A rough probe sees the stencils. A smooth one sees reactions, which the stencils would mask.
+pub(super) struct Watch<V>([Probe<V>; 2]);
+
+impl<V: diffsol::Vector<T: AdiScalar>> Watch<V> {
+    pub fn new<M: Matrix<V = V, T = V::T>>(
+        rows: &Rows,
+        parts: &Apportioned,
+        shape: &Shape,
+        mass: &DiagonalMass<'_, M>,
+        like: &V,
+    ) -> Self {
+        Self([false, true].map(|is_smooth| {
+            let species = |row: usize| shape.species().map_or(0, |axis| axis.layout.position(row));
+            let entry = |row: usize| {
+                if mass.is_pinned(row) { 0.0 } else { pseudo_random(if is_smooth { species(row) } else { row }) }
+            };
+            let mut direction = like.clone();
+            let expected = with_slice_mut(&mut direction, |v| {
+                v.iter_mut().enumerate().for_each(|(row, v)| *v = V::T::of(entry(row)));
+                let expectation = |row: usize| {
+                    let strength = rows.row(row).map(|entry| entry.value.abs()).sum::<f64>() * mass.inverse(row).abs();
+                    let rate = if is_smooth {
+                        parts.pointwise_rate(row) + 1e2 * V::T::EPSILON.as_f64() * strength
+                    } else {
+                        0.5 * strength
+                    };
+                    (rows.row(row).map(|entry| entry.value * v[entry.column].as_f64()).sum(), rate)
+                };
+                (0..rows.size()).map(expectation).collect()
+            });
+            Probe { direction, expected }
+        }))
+    }
+
+    /// The largest change of the Jacobian at `(t, y)`, relative to the stage matrix of a step `h`.
+    pub fn drift<M: Matrix<V = V, T = V::T, C = V::C>>(
+        &self,
+        rhs: &Implicit<'_, M>,
+        mass: &DiagonalMass<'_, M>,
+        (t, h): (V::T, f64),
+        y: &V,
+        product: &mut V,
+    ) -> f64 {
+        let mut largest = 0.0_f64;
+        for Probe { direction, expected } in &self.0 {
+            rhs.jac_mul_inplace(y, t, direction, product);
+            with_slice(product, |product| {
+                for (row, (found, (expected, rate))) in product.iter().zip(expected).enumerate() {
+                    largest =
+                        largest.max(((found.as_f64() - expected) * mass.inverse(row)).abs() / (rate + 1.0 / h.abs()));
+                }
+            });
+        }
+        largest
+    }
+}

@@ -1,0 +1,295 @@
+//! Partitions that are diffsol operators: a declared split, or a whole problem unsplit.
+
+use super::declared::{Explicit, Implicit, Mass};
+use super::newton::{NewtonSettings, Progress};
+use super::stage_matrix::StageMatrix;
+use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, pseudo_random, singular};
+use crate::error::AdiError;
+use crate::vector::{AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, with_slice, with_slice_mut};
+use diffsol::{LinearSolver, Matrix, NonLinearOp, OdeEquationsImplicit, Scalar, Vector};
+use std::rc::Rc;
+
+const POWER_ITERATIONS: usize = 6;
+const STEPS_PER_SUM_CHECK: usize = 16;
+
+pub(crate) struct OperatorSplit<'a, M: Matrix, LS> {
+    info: SplitInfo,
+    implicit: Vec<Operator<'a, M, LS>>,
+    explicit: Vec<Explicit<'a, M>>,
+    newton: NewtonSettings<M::T>,
+    scratch: Scratch<M::V>,
+    iterations: usize,
+    /// The problem's own right-hand side, which a declared split must add up to.
+    whole: Option<Explicit<'a, M>>,
+    reviews: usize,
+}
+
+struct Operator<'a, M: Matrix, LS> {
+    op: Implicit<'a, M>,
+    mass: Option<Mass<'a, M>>,
+    /// Built on first use, which never comes for a partition with its own solve.
+    matrix: Option<StageMatrix<M, LS>>,
+    steps_since_jacobian: usize,
+}
+
+struct Scratch<V> {
+    x: V,
+    out: V,
+    other: V,
+}
+
+pub(crate) fn unsplit<'a, Eqn, LS>(
+    eqn: &'a Eqn,
+    info: SplitInfo,
+    newton: NewtonSettings<Eqn::T>,
+) -> Result<OperatorSplit<'a, Eqn::M, LS>, AdiError>
+where
+    Eqn: OdeEquationsImplicit<T: AdiScalar>,
+    LS: LinearSolver<Eqn::M>,
+{
+    let mut split = OperatorSplit::new(&Split::new().nonlinear(eqn.rhs()), eqn.nstates(), newton)?;
+    split.info = info;
+    split.implicit[0].mass = eqn.mass().map(|mass| Rc::new(mass) as Mass<'a, Eqn::M>);
+    Ok(split)
+}
+
+impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> {
+    pub fn new(split: &Split<'a, M>, size: usize, newton: NewtonSettings<M::T>) -> Result<Self, AdiError> {
+        AdiError::require(!split.implicit.is_empty(), "a split", "needs at least one implicit partition")?;
+        let implicit = split.implicit.iter().flat_map(|op| [op.nstates(), op.nout()]);
+        for length in implicit.chain(split.explicit.iter().flat_map(|op| [op.nstates(), op.nout()])) {
+            AdiError::require_length("a partition", length, size)?;
+        }
+        let zeros = || M::V::zeros(size, split.implicit[0].context().clone());
+        let operator =
+            |op: &Implicit<'a, M>| Operator { op: op.clone(), mass: None, matrix: None, steps_since_jacobian: 0 };
+        Ok(Self {
+            info: SplitInfo::gridless(Origin::Declared, split.implicit.len(), !split.explicit.is_empty()),
+            implicit: split.implicit.iter().map(operator).collect(),
+            explicit: split.explicit.clone(),
+            newton,
+            scratch: Scratch { x: zeros(), out: zeros(), other: zeros() },
+            iterations: 0,
+            whole: None,
+            reviews: 0,
+        })
+    }
+
+    /// Compares the partitions' sum with `rhs` now, and from time to time during the run.
+    pub fn checked_against(
+        mut self,
+        rhs: impl NonLinearOp<M = M, T = M::T, V = M::V, C = M::C> + 'a,
+        t: M::T,
+        y: &[M::T],
+    ) -> Result<Self, AdiError> {
+        self.whole = Some(Rc::new(rhs));
+        self.check_sum(t, y)?;
+        Ok(self)
+    }
+
+    fn check_sum(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
+        let Some(whole) = self.whole.clone() else { return Ok(()) };
+        let mut size = self.stiffness(t, y)? * max_abs(y);
+        let Scratch { x, out: sum, other: term } = &mut self.scratch;
+        sum.fill(M::T::ZERO);
+        let implicit = self.implicit.iter().map(|operator| operator.op.clone() as Explicit<'a, M>);
+        for op in implicit.chain(self.explicit.iter().cloned()) {
+            op.call_inplace(x, t, term);
+            size += with_slice(term, max_abs);
+            *sum += &*term;
+        }
+        whole.call_inplace(x, t, term);
+        let allowed = 1e3 * M::T::EPSILON.as_f64() * size + M::T::NEGLIGIBLE.as_f64();
+        let values = |index: usize| (index, sum.get_index(index).as_f64(), term.get_index(index).as_f64());
+        match (0..y.len()).map(values).find(|(_, sum, rhs)| (sum - rhs).abs() > allowed) {
+            Some((index, sum, rhs)) => Err(AdiError::SplitMismatch { t: t.as_f64(), index, sum, rhs }),
+            None => Ok(()),
+        }
+    }
+
+    /// One solve of `(I − γhJ) Y = r + γh f(t, 0)`.
+    fn solve_linear(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+        let (operator, Scratch { x, out, .. }) = (&mut self.implicit[partition], &mut self.scratch);
+        let gamma_h = M::T::of(stage.gamma * stage.h);
+        x.fill(M::T::ZERO);
+        operator.op.call_inplace(x, stage.t, out);
+        copy_in(x, stage.f);
+        x.axpy(gamma_h, out, M::T::ONE);
+        let jacobian_norm = operator.matrix(stage.t, x, false)?.jacobian_norm;
+        operator.solve(partition, stage, x)?;
+        copy_out(stage.y, M::T::ONE, x);
+        if stage.is_last {
+            operator.op.call_inplace(x, stage.t, out);
+            let size = (1.0 + gamma_h.as_f64().abs() * jacobian_norm) * max_abs(stage.y) + max_abs(stage.f);
+            let allowed = M::T::of(1e3 * M::T::EPSILON.as_f64() * size) + M::T::NEGLIGIBLE;
+            let is_off = |((&y, &r), &f): ((&M::T, &M::T), &M::T)| (y - r - gamma_h * f).magnitude() > allowed;
+            if with_slice(out, |f| stage.y.iter().zip(&*stage.f).zip(f).any(is_off)) {
+                return Err(AdiError::NotLinear { partition, t: stage.t.as_f64() });
+            }
+        }
+        Ok(())
+    }
+
+    /// Newton's iteration for `M (Y − r) = γh f(t, Y)`.
+    fn solve_nonlinear(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+        let (operator, Scratch { x, out, other }) = (&mut self.implicit[partition], &mut self.scratch);
+        let (tolerances, gamma_h) = (&self.newton.tolerances, M::T::of(stage.gamma * stage.h));
+        stage.guess();
+        let state_norm = tolerances.norm(stage.y, stage.y);
+        copy_in(x, stage.y);
+        let is_old = operator.steps_since_jacobian >= self.newton.steps_per_jacobian;
+        for round in usize::from(is_old)..=self.newton.max_jacobians {
+            operator.matrix(stage.t, x, round > 0)?;
+            let (mut test, mut progress) = (self.newton.test(state_norm), Progress::Continue);
+            while progress == Progress::Continue {
+                self.iterations += 1;
+                operator.op.call_inplace(x, stage.t, out);
+                copy_in(other, stage.f);
+                other.axpy(M::T::ONE, x, -M::T::ONE);
+                match &operator.mass {
+                    Some(mass) => mass.gemv_inplace(other, stage.t, -gamma_h, out),
+                    None => out.axpy(M::T::ONE, other, -gamma_h),
+                }
+                operator.solve(partition, stage, out)?;
+                x.axpy(-M::T::ONE, out, M::T::ONE);
+                progress = test.judge(with_slice(out, |change| tolerances.norm(change, stage.y)));
+            }
+            match progress {
+                Progress::Converged => {
+                    copy_out(stage.y, M::T::ONE, x);
+                    operator.steps_since_jacobian += usize::from(stage.is_last);
+                    return Ok(());
+                }
+                Progress::Diverged => copy_in(x, stage.y),
+                _ => {}
+            }
+        }
+        Err(AdiError::NewtonFailed { partition, t: stage.t.as_f64(), h: stage.h, failures: 1 })
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
+    fn matrix(&mut self, t: M::T, y: &M::V, is_renewed: bool) -> Result<&mut StageMatrix<M, LS>, AdiError> {
+        let is_due = is_renewed || !self.matrix.as_ref().is_some_and(StageMatrix::is_finite);
+        let matrix = match &mut self.matrix {
+            Some(matrix) => matrix,
+            none => none.insert(StageMatrix::new(&self.op, self.mass.as_ref())?),
+        };
+        if is_due {
+            matrix.linearise(&self.op, self.mass.as_ref(), t, y);
+            self.steps_since_jacobian = 0;
+        }
+        Ok(matrix)
+    }
+
+    /// Solves with the stage matrix, telling a bad right-hand side from a bad matrix.
+    fn solve(&mut self, partition: usize, stage: &Stage<'_, M::T>, x: &mut M::V) -> Result<(), AdiError> {
+        let is_finite = |x: &M::V| with_slice(x, all_finite);
+        let Some(matrix) = self.matrix.as_mut().filter(|matrix| matrix.is_finite() && is_finite(x)) else {
+            self.steps_since_jacobian = usize::MAX / 2;
+            return Err(AdiError::NotFinite { t: stage.t.as_f64(), h: stage.h });
+        };
+        match matrix.solve(M::T::of(stage.gamma * stage.h), x) {
+            Ok(()) if is_finite(x) => Ok(()),
+            _ => Err(singular(partition, stage)),
+        }
+    }
+
+    /// Turns `f` into `y' = M⁻¹ f` by a very short linearly implicit step, which also gives the
+    /// slopes that keep algebraic equations satisfied.
+    fn divide_by_mass(&mut self, t: M::T, y: &M::V, f: &mut M::V) -> Result<(), AdiError> {
+        let matrix = self.matrix(t, y, true)?;
+        let time_scale = matrix.mass_norm / matrix.jacobian_norm;
+        let h = M::T::EPSILON.as_f64().sqrt() * if time_scale.is_normal() { time_scale } else { 1.0 };
+        with_slice_mut(f, |f| matrix.algebraic.iter().for_each(|&row| f[row] = M::T::ZERO));
+        if !with_slice(f, all_finite) {
+            return Ok(());
+        }
+        match matrix.solve(M::T::of(h), f) {
+            Ok(()) if with_slice(f, all_finite) => Ok(()),
+            _ => Err(AdiError::SingularStage { partition: 0, t: t.as_f64(), h }),
+        }
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for OperatorSplit<'_, M, LS> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn evaluate(
+        &mut self,
+        partition: usize,
+        t: M::T,
+        y: &[M::T],
+        scale: M::T,
+        result: &mut [M::T],
+    ) -> Result<(), AdiError> {
+        let Scratch { x, out, other } = &mut self.scratch;
+        copy_in(x, y);
+        if let Some(operator) = self.implicit.get_mut(partition) {
+            operator.op.call_inplace(x, t, out);
+            if operator.mass.is_some() {
+                operator.divide_by_mass(t, x, out)?;
+            }
+        } else {
+            out.fill(M::T::ZERO);
+            for term in &self.explicit {
+                term.call_inplace(x, t, other);
+                *out += &*other;
+            }
+        }
+        copy_out(result, scale, out);
+        Ok(())
+    }
+
+    fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+        stage.complete();
+        let (op, x) = (&self.implicit[partition].op, &mut self.scratch.x);
+        copy_in(x, stage.f);
+        match op.solve_stage(stage.t, M::T::of(stage.gamma * stage.h), x) {
+            Some(outcome) => outcome.map(|()| copy_out(stage.y, M::T::ONE, x))?,
+            None if op.is_linear() => self.solve_linear(partition, stage)?,
+            None => self.solve_nonlinear(partition, stage)?,
+        }
+        stage.finish();
+        Ok(())
+    }
+
+    fn stiffness(&mut self, t: M::T, y: &[M::T]) -> Result<f64, AdiError> {
+        let Scratch { x, out, other } = &mut self.scratch;
+        copy_in(x, y);
+        let mut total = 0.0;
+        for operator in &mut self.implicit {
+            with_slice_mut(other, |v| v.iter_mut().enumerate().for_each(|(i, v)| *v = M::T::of(pseudo_random(i))));
+            let mut radius = 0.0_f64;
+            for _ in 0..POWER_ITERATIONS {
+                operator.op.jac_mul_inplace(x, t, other, out);
+                radius = with_slice(out, max_abs);
+                if !radius.is_normal() {
+                    break;
+                }
+                other.axpy(M::T::of(1.0 / radius), out, M::T::ZERO);
+            }
+            let mass = if operator.mass.is_some() { operator.matrix(t, x, false)?.mass_norm } else { 1.0 };
+            total += if mass > 0.0 { radius / mass } else { 0.0 };
+        }
+        Ok(total)
+    }
+
+    fn review(&mut self, t: M::T, _: f64, y: &[M::T]) -> Result<Verdict, AdiError> {
+        self.reviews += 1;
+        if self.reviews.is_power_of_two() || self.reviews.is_multiple_of(STEPS_PER_SUM_CHECK) {
+            self.check_sum(t, y)?;
+        }
+        Ok(Verdict::Sound)
+    }
+
+    fn take_work(&mut self) -> Work {
+        let matrices = self.implicit.iter_mut().filter_map(|operator| operator.matrix.as_mut());
+        Work {
+            factorisations: matrices.map(|matrix| std::mem::take(&mut matrix.factorisations)).sum(),
+            newton_iterations: std::mem::take(&mut self.iterations),
+        }
+    }
+}

@@ -1,0 +1,140 @@
+//! The vectors of one step, in one allocation.
+
+use crate::error::AdiError;
+use crate::method::GlmTableau;
+use crate::split::SplitInfo;
+use crate::vector::{AdiScalar, zeroed};
+
+/// The order of the vectors: the slopes stage by stage, the carries, and the solution.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Columns {
+    pub unknowns: usize,
+    pub stride: usize,
+    pub implicit: usize,
+    pub partitions: usize,
+    /// Room for a slope per stage, or for a derivative per order.
+    pub slots: usize,
+    /// The vectors that `V ξ` takes per direction: one for a DIMSIM.
+    pub carries: usize,
+}
+
+impl Columns {
+    pub fn new(tableau: &GlmTableau, split: &SplitInfo, unknowns: usize) -> Self {
+        // Vectors a whole number of pages apart would evict each other from the cache.
+        let stride = if unknowns < 1024 { unknowns } else { unknowns.next_multiple_of(512) + 272 };
+        Self {
+            unknowns,
+            stride,
+            implicit: split.implicit,
+            partitions: split.partitions(),
+            slots: tableau.c().len().max(tableau.order()),
+            carries: if tableau.has_equal_v_rows() { 1 } else { tableau.v().len() },
+        }
+    }
+
+    pub fn slope(&self, stage: usize, partition: usize) -> usize {
+        stage * self.partitions + partition
+    }
+
+    pub fn carry(&self, direction: usize, index: usize) -> usize {
+        self.slots * self.partitions + direction * self.carries + index
+    }
+
+    pub fn solution(&self) -> usize {
+        self.carry(self.implicit, 0)
+    }
+
+    pub fn count(&self) -> usize {
+        self.solution() + 1
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Bank<T> {
+    pub columns: Columns,
+    storage: Vec<T>,
+    /// Where the first column begins, on a cache line.
+    start: usize,
+}
+
+impl<T: AdiScalar> Bank<T> {
+    pub fn new(columns: Columns) -> Result<Self, AdiError> {
+        let length = columns.stride.saturating_mul(columns.count());
+        Ok(Self::within(columns, zeroed(length.saturating_add(16))?))
+    }
+
+    fn within(columns: Columns, storage: Vec<T>) -> Self {
+        Self { columns, start: storage.as_ptr().align_offset(64).min(16), storage }
+    }
+
+    pub fn data(&self) -> &[T] {
+        &self.storage[self.start..][..self.storage.len() - 16]
+    }
+
+    pub fn data_mut(&mut self) -> &mut [T] {
+        let length = self.storage.len() - 16;
+        &mut self.storage[self.start..][..length]
+    }
+
+    pub fn column(&self, column: usize) -> &[T] {
+        &self.data()[column * self.columns.stride..][..self.columns.unknowns]
+    }
+
+    pub fn column_mut(&mut self, column: usize) -> &mut [T] {
+        let Columns { stride, unknowns, .. } = self.columns;
+        &mut self.data_mut()[column * stride..][..unknowns]
+    }
+
+    pub fn solution(&self) -> &[T] {
+        self.column(self.columns.solution())
+    }
+
+    /// All columns before the solution, and the solution.
+    pub fn split_solution(&mut self) -> (&mut [T], &mut [T]) {
+        let columns = self.columns;
+        let (rest, solution) = self.data_mut().split_at_mut(columns.solution() * columns.stride);
+        (rest, &mut solution[..columns.unknowns])
+    }
+
+    /// All columns before `column`, that column, and the solution.
+    pub fn split_at(&mut self, column: usize) -> (&[T], &mut [T], &mut [T]) {
+        let Columns { stride, unknowns, .. } = self.columns;
+        let (rest, solution) = self.split_solution();
+        let (earlier, own) = rest.split_at_mut(column * stride);
+        (earlier, &mut own[..unknowns], solution)
+    }
+}
+
+impl<T: AdiScalar> Clone for Bank<T> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::within(self.columns, vec![T::ZERO; self.storage.len()]);
+        copy.data_mut().copy_from_slice(self.data());
+        copy
+    }
+}
+
+/// What the next step starts from.
+#[derive(Debug)]
+pub(crate) struct History<T> {
+    pub(super) bank: Bank<T>,
+    /// The step size by which the slopes are scaled.
+    pub(super) h: f64,
+    /// Whether slot `k` holds `h^(k+1) f_σ^(k)` from a start, rather than a stage's slope.
+    pub(super) holds_derivatives: bool,
+}
+
+impl<T: AdiScalar> History<T> {
+    pub fn solution(&self) -> &[T] {
+        self.bank.solution()
+    }
+
+    pub fn is_fresh(&self) -> bool {
+        self.holds_derivatives
+    }
+}
+
+impl<T: AdiScalar> Clone for History<T> {
+    fn clone(&self) -> Self {
+        Self { bank: self.bank.clone(), h: self.h, holds_derivatives: self.holds_derivatives }
+    }
+}

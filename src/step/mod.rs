@@ -1,0 +1,18 @@
+//! One step of an ADI general linear method, with its start, rescaling and error estimates.
+//!
+//! The external stages are never stored. A step keeps its slopes `F[σ][j] = h f_σ(Y_j)` and what `V`
+//! carries over, and the next step forms its external stages from those, for any step size.
+
+mod bank;
+mod dense;
+mod passes;
+mod relinearise;
+mod start;
+mod stepper;
+mod weights;
+
+pub(crate) use bank::History;
+pub(crate) use dense::Segment;
+pub(crate) use passes::{Estimates, Output};
+pub(crate) use stepper::{Stepper, Times};
+pub(crate) use weights::Handover;

@@ -1,0 +1,141 @@
+//! The two passes over memory that frame a step: the prediction, and the estimates.
+
+use super::bank::{Bank, Columns};
+use super::weights::{Scheme, Weights, derivatives_at, quadrature};
+use crate::lines::contiguous;
+use crate::vector::{AdiScalar, CHUNK, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads, vectorised};
+use faer::MatMut;
+use faer::reborrow::ReborrowMut;
+
+/// Elements per task.
+const GRAIN: usize = 16 * CHUNK;
+
+/// Fills the seeds and carries of `trial` from `history`.
+pub(super) fn predict<T: AdiScalar>(history: &Bank<T>, outputs: &[(usize, Weights<T>)], trial: &mut Bank<T>) {
+    let (Columns { stride, unknowns, .. }, count, data) = (trial.columns, trial.columns.count(), history.data());
+    let target = MatMut::from_column_major_slice_mut(trial.data_mut(), stride, count).subrows_mut(0, unknowns);
+    let work = |offset: usize, mut target: MatMut<'_, T>| {
+        vectorised(
+            #[inline(always)]
+            || {
+                for start in (0..target.nrows()).step_by(CHUNK) {
+                    let end = target.nrows().min(start + CHUNK);
+                    for (column, weights) in outputs {
+                        let out = &mut contiguous(target.rb_mut().col_mut(*column))[start..end];
+                        Terms { data, weights }.assign(offset + start, out);
+                    }
+                }
+            },
+        );
+    };
+    for_chunks(target, (unknowns, GRAIN), is_worth_threads(unknowns), &work, |(), ()| ());
+}
+
+/// Where a step leaves its result.
+pub(crate) struct Output<'a, T> {
+    pub y: &'a mut [T],
+    /// During the step, this holds the last stage of the first direction.
+    pub dy: &'a mut [T],
+}
+
+/// Sizes in tolerances.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Estimates {
+    /// The residual of the next step's first stage equation at this step's solution.
+    pub residual: f64,
+    /// The change of the solution, less the integral of its slopes.
+    pub drift: f64,
+    /// The last stage in the last direction, less the same stage in the first.
+    pub defect: f64,
+    /// The step size times the slope at the end.
+    pub change: f64,
+    pub solution: f64,
+}
+
+#[derive(Clone)]
+pub(super) struct Estimator<T> {
+    /// Where the solution is an external stage, rather than the last internal one.
+    external: Option<Weights<T>>,
+    end_slope: Weights<T>,
+    residual: Weights<T>,
+    integral: Weights<T>,
+}
+
+impl<T: AdiScalar> Estimator<T> {
+    pub fn new(scheme: &Scheme) -> Self {
+        let (tableau, columns) = (&scheme.tableau, &scheme.columns);
+        let mut first = scheme.first_external();
+        let is_external = tableau.is_plain_external(0) && tableau.implicit().w()[0][0] == 1.0;
+        let external = is_external.then(|| scheme.sparse(first.iter()));
+        for partition in 0..columns.implicit {
+            first[columns.slope(tableau.c().len() - 1, partition)] += tableau.implicit().a()[0][0];
+        }
+        Self {
+            external,
+            end_slope: scheme.totals(
+                derivatives_at(&scheme.nodes, 1.0).row(0).iter().map(|w| if w.abs() < 1e-13 { 0.0 } else { *w }),
+            ),
+            residual: scheme.sparse(first.iter()),
+            integral: scheme.totals(quadrature(&scheme.nodes, 0.0, 1.0)),
+        }
+    }
+
+    /// Writes the step's result to `output`, and measures its errors on the way.
+    pub fn conclude(
+        &self,
+        trial: &mut Bank<T>,
+        (before, h): (&[T], f64),
+        tolerances: &Tolerances<T>,
+        output: &mut Output<'_, T>,
+    ) -> Estimates {
+        let (n, is_split, inverse_h) = (before.len(), trial.columns.implicit > 1, T::of(1.0 / h));
+        let (data, solution) = trial.split_solution();
+        let data = &*data;
+        let terms = |weights| Terms { data, weights };
+        let work = |offset: usize, (solution, (y, dy)): (&mut [T], (&mut [T], &mut [T]))| {
+            vectorised(
+                #[inline(always)]
+                || {
+                    let mut sums = SquareSums::<5>::ZERO;
+                    let (mut weights, mut error) = ([T::ZERO; CHUNK], [T::ZERO; CHUNK]);
+                    let chunks = solution.chunks_mut(CHUNK).zip(y.chunks_mut(CHUNK)).zip(dy.chunks_mut(CHUNK));
+                    for (index, ((solution, y), dy)) in chunks.enumerate() {
+                        let at = offset + index * CHUNK;
+                        let (weights, error) = (&mut weights[..y.len()], &mut error[..y.len()]);
+                        terms(&self.integral).assign(at, error);
+                        tolerances.weights(at, solution, weights);
+                        if is_split {
+                            subtract(dy, solution);
+                            sums.add(2, dy, weights);
+                        }
+                        if let Some(external) = &self.external {
+                            terms(external).assign(at, solution);
+                        }
+                        for ((error, &now), &before) in error.iter_mut().zip(&*solution).zip(&before[at..]) {
+                            *error -= now - before;
+                        }
+                        sums.add(1, error, weights);
+                        terms(&self.residual).assign(at, error);
+                        subtract(error, solution);
+                        sums.add(0, error, weights);
+                        sums.add(3, solution, weights);
+                        y.copy_from_slice(solution);
+                        terms(&self.end_slope).assign(at, dy);
+                        sums.add(4, dy, weights);
+                        dy.iter_mut().for_each(|dy| *dy *= inverse_h);
+                    }
+                    sums
+                },
+            )
+        };
+        let targets = (solution, (&mut *output.y, &mut *output.dy));
+        let sums = for_chunks(targets, (n, GRAIN), is_worth_threads(n), &work, SquareSums::merge);
+        let [residual, drift, defect, solution, change] = sums.norms(n);
+        Estimates { residual, drift, defect, change, solution }
+    }
+}
+
+#[inline(always)]
+fn subtract<T: AdiScalar>(from: &mut [T], other: &[T]) {
+    from.iter_mut().zip(other).for_each(|(from, &other)| *from -= other);
+}

@@ -1,0 +1,55 @@
+//! Carries a history over to redefined partitions, without losing the order.
+
+use super::bank::History;
+use super::stepper::{Stepper, Times};
+use super::weights::quadrature;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::Partitions;
+use crate::vector::{AdiScalar, Terms};
+
+impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+    /// Linearises the partitions at the end of the history's step, which ended at `now.start`, and
+    /// rewrites that step's slopes as if they had been in force all along.
+    pub fn relinearise(
+        &mut self,
+        history: &mut History<T>,
+        partitions: &mut dyn Partitions<T>,
+        now: Times,
+    ) -> Result<(), AdiError> {
+        let (scheme, columns) = (&self.scheme, self.scheme.columns);
+        let (n, c) = (columns.unknowns, Method::TABLEAU.c());
+        let times = Times { start: now.start - history.h, h: history.h, ..now };
+        // The stage values were not kept; the slopes give them back, smoothly in time.
+        for (stage, &node) in c.iter().enumerate() {
+            let state = self.trial.column_mut(stage);
+            state.copy_from_slice(history.solution());
+            Terms { data: history.bank.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }
+                .add(0, state);
+        }
+        let responses: Vec<_> = (0..columns.implicit).map(|direction| scheme.carry_response(direction)).collect();
+        let (states, slope) = self.trial.split_solution();
+        for sign in [-1.0, 1.0] {
+            if sign > 0.0 {
+                partitions.linearise(now.at(0.0), history.solution())?;
+            }
+            for (stage, &node) in c.iter().enumerate() {
+                for partition in 0..columns.partitions {
+                    let state = &states[stage * columns.stride..][..n];
+                    partitions.evaluate(partition, times.at(node), state, T::of(sign * times.h), slope)?;
+                    let own = columns.slope(stage, partition);
+                    let mut add = |column: usize, weight: f64| {
+                        Terms { data: slope, weights: &[(T::of(weight), 0)] }.add(0, history.bank.column_mut(column));
+                    };
+                    add(own, 1.0);
+                    for (direction, response) in responses.iter().enumerate() {
+                        for index in (0..columns.carries).filter(|&index| response[(index, own)] != 0.0) {
+                            add(columns.carry(direction, index), response[(index, own)]);
+                        }
+                    }
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,120 @@
+//! Fills a history with derivatives of the partitions, from which a run can begin.
+
+use super::bank::History;
+use super::stepper::{Stepper, Times};
+use super::weights::derivatives_at;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::Partitions;
+use crate::vector::{AdiScalar, all_finite};
+
+/// The largest norm of any `f_σ` and of any `f_σ'` at the start, in tolerances.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct StartScales {
+    pub slope: f64,
+    pub curvature: f64,
+}
+
+impl<T: AdiScalar> History<T> {
+    /// Begins at `y` with all derivatives zero, to be scaled by `h`.
+    pub fn reset(&mut self, y: &[T], h: f64) {
+        let (slopes, solution) = self.bank.split_solution();
+        // A new bank is zero already, and touching it would fetch every page on one thread.
+        if self.h != 0.0 {
+            slopes.fill(T::ZERO);
+        }
+        solution.copy_from_slice(y);
+        (self.h, self.holds_derivatives) = (h, true);
+    }
+
+    /// `z_k += weight · values`, for `z_k = h^(k+1) f^(k)` of a partition.
+    pub fn add_derivative(&mut self, partition: usize, k: usize, weight: f64, values: &[T]) {
+        let column = self.bank.column_mut(self.bank.columns.slope(k, partition));
+        column.iter_mut().zip(values).for_each(|(z, &value)| *z += T::of(weight) * value);
+    }
+}
+
+impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+    /// Whether the slopes of a step determine enough derivatives to change the step size.
+    pub fn can_rescale(&self) -> bool {
+        self.scheme.fitted.len() + 1 >= Method::TABLEAU.order()
+    }
+
+    /// Starts from `f_σ`, and from `f_σ'` by an Euler step of `probe.h`, which must not be stiff.
+    pub fn start(
+        &mut self,
+        history: &mut History<T>,
+        partitions: &mut dyn Partitions<T>,
+        y: &[T],
+        probe: Times,
+    ) -> Result<StartScales, AdiError> {
+        let (columns, h) = (self.scheme.columns, T::of(probe.h));
+        history.reset(y, probe.h);
+        let mut scales = StartScales { slope: 0.0, curvature: 0.0 };
+        let (scratch, ahead) = self.trial.split_solution();
+        let change = &mut scratch[..y.len()];
+        ahead.copy_from_slice(y);
+        for partition in 0..columns.partitions {
+            let slope = history.bank.column_mut(columns.slope(0, partition));
+            partitions.evaluate(partition, probe.at(0.0), y, h, slope)?;
+            if !all_finite(slope) {
+                return Err(AdiError::NotFinite { t: probe.start, h: probe.h });
+            }
+            ahead.iter_mut().zip(&*slope).for_each(|(ahead, &slope)| *ahead += slope);
+            scales.slope = scales.slope.max(self.tolerances.norm(slope, y) / probe.h.abs());
+        }
+        // Where the time cannot resolve the probe, its difference would be meaningless.
+        let elapsed = (probe.at::<T>(1.0) - probe.at(0.0)).as_f64();
+        let is_resolved = (elapsed / probe.h - 1.0).abs() < 0.01;
+        for partition in (0..columns.partitions).filter(|_| Method::TABLEAU.order() > 1) {
+            partitions.evaluate(partition, probe.at(1.0), ahead, h, change)?;
+            let slope = history.bank.column(columns.slope(0, partition));
+            change.iter_mut().zip(slope).for_each(|(change, &slope)| *change -= slope);
+            if all_finite(change) {
+                scales.curvature = scales.curvature.max(self.tolerances.norm(change, y) / probe.h.powi(2));
+                history.add_derivative(partition, 1, f64::from(u8::from(is_resolved)), change);
+            }
+        }
+        Ok(scales)
+    }
+
+    /// Adds the share of `y`, the solution `sample` spacings after the start, in the finite
+    /// differences over `p` such samples. The spacing is `times.h`, which must scale `history`.
+    pub fn add_sample(
+        &mut self,
+        history: &mut History<T>,
+        partitions: &mut dyn Partitions<T>,
+        (times, sample): (Times, usize),
+        y: &[T],
+    ) -> Result<(), AdiError> {
+        let nodes: Vec<f64> = (0..Method::TABLEAU.order()).map(|k| k as f64).collect();
+        let (weights, slope) = (derivatives_at(&nodes, 0.0), self.trial.column_mut(0));
+        for partition in 0..self.scheme.columns.partitions {
+            partitions.evaluate(partition, times.at(nodes[sample]), y, T::of(times.h), slope)?;
+            for (k, &weight) in weights.column(sample).iter().enumerate() {
+                history.add_derivative(partition, k, weight, slope);
+            }
+        }
+        Ok(())
+    }
+
+    /// How far any `h f_σ(·, y)` differs between two times, in tolerances.
+    pub fn jump(
+        &mut self,
+        partitions: &mut dyn Partitions<T>,
+        [before, after]: [T; 2],
+        h: f64,
+        y: &[T],
+    ) -> Result<f64, AdiError> {
+        let (scratch, left) = self.trial.split_solution();
+        let right = &mut scratch[..y.len()];
+        let mut jump = 0.0;
+        for partition in 0..self.scheme.columns.partitions {
+            partitions.evaluate(partition, before, y, T::of(h), left)?;
+            partitions.evaluate(partition, after, y, T::of(h), right)?;
+            right.iter_mut().zip(&*left).for_each(|(right, &left)| *right -= left);
+            jump += self.tolerances.norm(right, y);
+        }
+        Ok(jump)
+    }
+}

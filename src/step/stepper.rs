@@ -1,0 +1,163 @@
+//! The step itself.
+
+use super::bank::{Bank, Columns, History};
+use super::passes::{Estimates, Estimator, Output, predict};
+use super::weights::{Handover, Scheme, Weights};
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::{Partitions, SplitInfo};
+use crate::vector::{AdiScalar, Previous, Stage, Terms, Tolerances};
+use std::marker::PhantomData;
+use std::rc::Rc;
+
+/// When a step takes place.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Times {
+    pub start: f64,
+    pub h: f64,
+    /// Stage times are kept within this interval, so that they stay on one side of a jump.
+    pub window: (f64, f64),
+}
+
+impl Times {
+    pub fn unbounded(start: f64, h: f64) -> Self {
+        Self { start, h, window: (f64::NEG_INFINITY, f64::INFINITY) }
+    }
+
+    pub fn at<T: AdiScalar>(&self, fraction: f64) -> T {
+        T::of((self.start + fraction * self.h).max(self.window.0).min(self.window.1))
+    }
+}
+
+/// Takes trial steps from a [`History`], which it changes only on [`Self::accept`].
+pub(crate) struct Stepper<T, Method> {
+    pub(super) scheme: Scheme,
+    pub(super) trial: Bank<T>,
+    pub(super) trial_h: f64,
+    pub(super) tolerances: Rc<Tolerances<T>>,
+    /// The prediction at constant step size, made once so that such steps allocate nothing.
+    steady: Vec<(usize, Weights<T>)>,
+    stage_terms: Vec<Weights<T>>,
+    estimator: Estimator<T>,
+    method: PhantomData<Method>,
+}
+
+impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+    pub fn new(split: &SplitInfo, unknowns: usize, tolerances: Rc<Tolerances<T>>) -> Result<Self, AdiError> {
+        let scheme = Scheme::new(Method::TABLEAU, Columns::new(&Method::TABLEAU, split, unknowns));
+        Ok(Self::with_bank(Bank::new(scheme.columns)?, scheme, tolerances))
+    }
+
+    fn with_bank(trial: Bank<T>, scheme: Scheme, tolerances: Rc<Tolerances<T>>) -> Self {
+        Self {
+            steady: scheme.prediction(1.0, Handover::Rescale, false),
+            stage_terms: scheme.stage_terms(),
+            estimator: Estimator::new(&scheme),
+            scheme,
+            trial,
+            trial_h: 0.0,
+            tolerances,
+            method: PhantomData,
+        }
+    }
+
+    /// A history that awaits a start.
+    pub fn new_history(&self) -> Result<History<T>, AdiError> {
+        Ok(History { bank: Bank::new(self.scheme.columns)?, h: 0.0, holds_derivatives: true })
+    }
+
+    pub fn fits(&self, history: &History<T>) -> bool {
+        history.bank.columns == self.scheme.columns
+    }
+
+    /// Computes a step into `output`. A result that is not finite is an error.
+    pub fn attempt(
+        &mut self,
+        history: &History<T>,
+        partitions: &mut dyn Partitions<T>,
+        (times, handover): (Times, Handover),
+        output: &mut Output<'_, T>,
+    ) -> Result<Estimates, AdiError> {
+        let ratio = times.h / history.h;
+        let handover = if history.holds_derivatives { Handover::Rebuild } else { handover };
+        if ratio == 1.0 && handover == Handover::Rescale {
+            predict(&history.bank, &self.steady, &mut self.trial);
+        } else {
+            predict(
+                &history.bank,
+                &self.scheme.prediction(ratio, handover, history.holds_derivatives),
+                &mut self.trial,
+            );
+        }
+        self.trial_h = times.h;
+        for stage in 0..Method::TABLEAU.c().len() {
+            self.stage(stage, history, partitions, &times, output.dy)?;
+        }
+        let estimates =
+            self.estimator.conclude(&mut self.trial, (history.solution(), times.h), &self.tolerances, output);
+        if !(estimates.residual + estimates.drift + estimates.defect + estimates.solution).is_finite() {
+            return Err(AdiError::NotFinite { t: times.start, h: times.h });
+        }
+        Ok(estimates)
+    }
+
+    /// Stage `i` in every direction, then in the explicit partition.
+    fn stage(
+        &mut self,
+        i: usize,
+        history: &History<T>,
+        partitions: &mut dyn Partitions<T>,
+        times: &Times,
+        spare: &mut [T],
+    ) -> Result<(), AdiError> {
+        let (tableau, columns) = (const { &Method::TABLEAU }, self.scheme.columns);
+        let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
+        let is_last = i + 1 == tableau.c().len();
+        // The first direction's last stage is set aside, to measure the defect.
+        let sets_aside = is_last && columns.implicit > 1;
+        for direction in 0..columns.implicit {
+            let (earlier, f, solution) = self.trial.split_at(columns.slope(i, direction));
+            let (previous, y) = match direction {
+                0 if sets_aside => (Previous::None, &mut *spare),
+                0 => (Previous::None, solution),
+                1 if sets_aside => (Previous::In(&*spare), solution),
+                _ => (Previous::InPlace, solution),
+            };
+            let (data, weight, column) = match i {
+                0 if history.holds_derivatives => (history.bank.data(), gamma * h / history.h, 0),
+                0 => (history.bank.data(), gamma * h / history.h, columns.slope(tableau.c().len() - 1, 0)),
+                _ => (earlier, gamma, columns.slope(i - 1, 0)),
+            };
+            let increment = Terms { data, weights: &[(T::of(weight), column * columns.stride)] };
+            let terms = Terms { data: earlier, weights: &self.stage_terms[i * columns.implicit + direction] };
+            let mut stage = Stage { t, h, gamma, previous, terms, increment, is_last, y, f };
+            if gamma > 0.0 {
+                partitions.solve(direction, &mut stage)?;
+            } else {
+                stage.complete();
+                stage.y.copy_from_slice(stage.f);
+                partitions.evaluate(direction, t, stage.y, T::of(h), stage.f)?;
+            }
+        }
+        if columns.partitions > columns.implicit {
+            let (_, f, y) = self.trial.split_at(columns.slope(i, columns.implicit));
+            partitions.evaluate(columns.implicit, t, y, T::of(h), f)?;
+        }
+        Ok(())
+    }
+
+    /// Makes the last trial step the history.
+    pub fn accept(&mut self, history: &mut History<T>) {
+        std::mem::swap(&mut history.bank, &mut self.trial);
+        (history.h, history.holds_derivatives) = (self.trial_h, false);
+    }
+}
+
+impl<T: AdiScalar, Method: AdiMethod> Clone for Stepper<T, Method> {
+    fn clone(&self) -> Self {
+        Self {
+            trial_h: self.trial_h,
+            ..Self::with_bank(self.trial.clone(), self.scheme.clone(), self.tolerances.clone())
+        }
+    }
+}

@@ -1,0 +1,195 @@
+//! The tableau, rearranged into weights on the columns of a bank.
+//!
+//! Directions differ from their predecessor in one partition, so only the first has full external
+//! stages `ξ`; the others have differences `d`. With `ΔA = A^I − A^E`:
+//!
+//! ```text
+//! Y_i^0 = (Uξ)_i + Σ_{j≤i} A^I_ij F[0][j] + Σ_{j<i} A^E_ij Σ_{σ>0} F[σ][j]
+//! Y_i^μ = Y_i^(μ−1) + (U d^μ)_i + Σ_{j≤i} ΔA_ij F[μ][j]
+//! ```
+
+use super::bank::Columns;
+use crate::method::{GlmTableau, dense};
+use crate::vector::AdiScalar;
+use nalgebra::DMatrix;
+
+/// Pairs of a weight and the offset of a column.
+pub(super) type Weights<T> = Vec<(T, usize)>;
+
+/// How a step takes over from the one before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Handover {
+    /// Keep the external stages, and add what the new step size changes in them.
+    Rescale,
+    /// Rebuild them from the solution and its derivatives, which drops the accumulated defect.
+    Rebuild,
+    /// Keep those of the last direction, and rebuild the others as if each partition were constant.
+    /// Near a steady state that costs no accuracy, and no error grows when it is done at every step.
+    Flatten,
+}
+
+pub(super) fn factorial(k: usize) -> f64 {
+    (1..=k).map(|i| i as f64).product()
+}
+
+/// The matrix that takes values at `nodes` to derivatives `0, 1, ...` of their polynomial at `at`.
+pub(super) fn derivatives_at(nodes: &[f64], at: f64) -> DMatrix<f64> {
+    let taylor = DMatrix::from_fn(nodes.len(), nodes.len(), |j, k| (nodes[j] - at).powi(k as i32) / factorial(k));
+    taylor.try_inverse().expect("distinct nodes give a regular Vandermonde matrix")
+}
+
+/// The weights of the values at `nodes` in the integral of their polynomial.
+pub(super) fn quadrature(nodes: &[f64], from: f64, to: f64) -> Vec<f64> {
+    let derivatives = derivatives_at(nodes, from);
+    let moment = |k: usize| (to - from).powi(k as i32 + 1) / factorial(k + 1);
+    derivatives.column_iter().map(|column| column.iter().enumerate().map(|(k, d)| d * moment(k)).sum()).collect()
+}
+
+#[derive(Clone)]
+pub(super) struct Scheme {
+    pub tableau: GlmTableau,
+    pub columns: Columns,
+    /// Up to `p` stages at distinct times, latest first, through which slopes are fitted.
+    pub fitted: Vec<usize>,
+    pub nodes: Vec<f64>,
+    /// `V = spread · gather`, with a row of `gather` for each carry.
+    spread: DMatrix<f64>,
+    gather: DMatrix<f64>,
+}
+
+impl Scheme {
+    pub fn new(tableau: GlmTableau, columns: Columns) -> Self {
+        let (c, v) = (tableau.c(), dense(tableau.v()));
+        let mut fitted: Vec<usize> = (0..c.len()).rev().collect();
+        fitted.sort_by(|&i, &j| c[j].total_cmp(&c[i]));
+        fitted.dedup_by(|i, j| (c[*i] - c[*j]).abs() < 1e-6);
+        fitted.truncate(tableau.order());
+        let spread = if columns.carries == 1 {
+            DMatrix::repeat(v.nrows(), 1, 1.0)
+        } else {
+            DMatrix::identity(v.nrows(), v.nrows())
+        };
+        let nodes = fitted.iter().map(|&j| c[j]).collect();
+        Self { tableau, columns, fitted, nodes, spread, gather: v.rows(0, columns.carries).into() }
+    }
+
+    /// Takes a partition's slots to `z_k = h^k f^(k−1)`, `k = 1..p`, at a fraction of the step.
+    fn nordsieck(&self, at: f64) -> DMatrix<f64> {
+        let derivatives = derivatives_at(&self.nodes, at);
+        let mut z = DMatrix::zeros(self.tableau.order(), self.columns.slots);
+        for (node, &stage) in self.fitted.iter().enumerate() {
+            z.view_mut((0, stage), (self.nodes.len(), 1)).copy_from(&derivatives.column(node));
+        }
+        z
+    }
+
+    /// For the implicit and the explicit method: `B`, padded to the slots, and `W` without `w_0`.
+    fn bases(&self) -> [(DMatrix<f64>, DMatrix<f64>); 2] {
+        [self.tableau.implicit(), self.tableau.explicit()].map(|base| {
+            (dense(base.b()).resize_horizontally(self.columns.slots, 0.0), dense(base.w()).remove_column(0))
+        })
+    }
+
+    /// Rows over all columns for a direction, from the implicit and the explicit rows over slots.
+    pub fn for_direction(&self, direction: usize, [implicit, explicit]: &[DMatrix<f64>; 2]) -> DMatrix<f64> {
+        let mut rows = DMatrix::zeros(implicit.nrows(), self.columns.count());
+        for slot in 0..implicit.ncols() {
+            for partition in 0..self.columns.partitions {
+                let weights = match (direction, partition) {
+                    (0, 0) => implicit.column(slot).into_owned(),
+                    (0, _) => explicit.column(slot).into_owned(),
+                    _ if direction == partition => implicit.column(slot) - explicit.column(slot),
+                    _ => continue,
+                };
+                rows.set_column(self.columns.slope(slot, partition), &weights);
+            }
+        }
+        rows
+    }
+
+    /// A direction's external stages for a step `ratio` times the last, over the last one's columns.
+    fn externals(&self, direction: usize, ratio: f64, handover: Handover, holds_derivatives: bool) -> DMatrix<f64> {
+        if handover == Handover::Flatten && direction == 0 {
+            let sum = |first: usize, handover| {
+                (first..self.columns.implicit).map(move |other| self.externals(other, ratio, handover, false))
+            };
+            return sum(1, Handover::Flatten)
+                .fold(sum(0, Handover::Rescale).sum(), |last, difference| last - difference);
+        }
+        let p = self.tableau.order();
+        let mut z = if holds_derivatives { DMatrix::identity(p, self.columns.slots) } else { self.nordsieck(1.0) };
+        let kept = if handover == Handover::Rescale { 1.0 } else { 0.0 };
+        for (k, mut row) in z.row_iter_mut().enumerate() {
+            row *= if handover == Handover::Flatten && k > 0 { 0.0 } else { ratio.powi(k as i32 + 1) - kept };
+        }
+        let mut rows = self.for_direction(direction, &self.bases().map(|(b, w)| b * kept + w * &z));
+        if handover == Handover::Rescale {
+            rows.columns_mut(self.columns.carry(direction, 0), self.columns.carries).copy_from(&self.spread);
+        } else if direction == 0 {
+            rows.set_column(self.columns.solution(), &dense(self.tableau.implicit().w()).column(0));
+        }
+        rows
+    }
+
+    /// For each column that a step begins with (a seed `Uξ` per stage, and the carries), its weights.
+    pub fn prediction<T: AdiScalar>(
+        &self,
+        ratio: f64,
+        handover: Handover,
+        holds_derivatives: bool,
+    ) -> Vec<(usize, Weights<T>)> {
+        let mut outputs = Vec::new();
+        for direction in 0..self.columns.implicit {
+            let externals = self.externals(direction, ratio, handover, holds_derivatives);
+            for (stage, row) in (dense(self.tableau.u()) * &externals).row_iter().enumerate() {
+                outputs.push((self.columns.slope(stage, direction), self.sparse(row.iter())));
+            }
+            for (index, row) in (&self.gather * &externals).row_iter().enumerate() {
+                outputs.push((self.columns.carry(direction, index), self.sparse(row.iter())));
+            }
+        }
+        outputs
+    }
+
+    /// The earlier slopes in each stage equation, in the order `[stage][direction]`.
+    pub fn stage_terms<T: AdiScalar>(&self) -> Vec<Weights<T>> {
+        let below = [self.tableau.implicit(), self.tableau.explicit()].map(|base| {
+            let mut a = dense(base.a());
+            a.fill_diagonal(0.0);
+            a
+        });
+        let rows: Vec<_> = (0..self.columns.implicit).map(|direction| self.for_direction(direction, &below)).collect();
+        (0..below[0].nrows())
+            .flat_map(|stage| rows.iter().map(move |rows| self.sparse(rows.row(stage).iter())))
+            .collect()
+    }
+
+    /// The first external stage of the last direction, after the step.
+    pub fn first_external(&self) -> DMatrix<f64> {
+        let directions = 0..self.columns.implicit;
+        let sum: DMatrix<f64> =
+            directions.map(|direction| self.externals(direction, 1.0, Handover::Rescale, false)).sum();
+        sum.rows(0, 1).into()
+    }
+
+    /// How a direction's carries must follow a change in the slopes that keeps their sum.
+    pub fn carry_response(&self, direction: usize) -> DMatrix<f64> {
+        let z = self.nordsieck(0.0);
+        self.for_direction(direction, &self.bases().map(|(_, w)| &self.gather * w * &z))
+    }
+
+    /// A combination of the total slopes `Σ_σ F[σ][j]`, with a weight for each fitted stage.
+    pub fn totals<T: AdiScalar>(&self, weights: impl IntoIterator<Item = f64>) -> Weights<T> {
+        let mut row = vec![0.0; self.columns.count()];
+        for (&stage, weight) in self.fitted.iter().zip(weights) {
+            row[self.columns.slope(stage, 0)..][..self.columns.partitions].fill(weight);
+        }
+        self.sparse(row.iter())
+    }
+
+    /// Drops the zeros of a row over all columns.
+    pub fn sparse<'r, T: AdiScalar>(&self, row: impl Iterator<Item = &'r f64>) -> Weights<T> {
+        let kept = row.enumerate().filter(|(_, weight)| **weight != 0.0);
+        kept.map(|(column, &weight)| (T::of(weight), column * self.columns.stride)).collect()
+    }
+}

@@ -1,0 +1,52 @@
+//! The floating-point types that the solver runs in.
+
+pub(super) mod sealed {
+    pub trait Real: diffsol::Scalar + bytemuck::Pod {
+        const ZERO: Self;
+        const ONE: Self;
+        /// Below this, a product with a coefficient could be subnormal, and very slow.
+        const NEGLIGIBLE: Self;
+        fn of(value: f64) -> Self;
+        fn as_f64(self) -> f64;
+        fn magnitude(self) -> Self;
+
+        #[inline(always)]
+        fn flushed(self) -> Self {
+            if self.magnitude() < Self::NEGLIGIBLE { Self::ZERO } else { self }
+        }
+    }
+}
+
+/// `f32` or `f64`. Code that is generic over the matrix type needs the bound `M::T: AdiScalar`.
+#[diagnostic::on_unimplemented(note = "in generic code, add a bound such as `M::T: AdiScalar`")]
+pub trait AdiScalar: sealed::Real {}
+
+macro_rules! impl_scalar {
+    ($float:ty, $negligible:expr) => {
+        impl AdiScalar for $float {}
+
+        impl sealed::Real for $float {
+            const ZERO: Self = 0.0;
+            const ONE: Self = 1.0;
+            const NEGLIGIBLE: Self = $negligible;
+
+            #[inline(always)]
+            fn of(value: f64) -> Self {
+                value as Self
+            }
+
+            #[inline(always)]
+            fn as_f64(self) -> f64 {
+                self.into()
+            }
+
+            #[inline(always)]
+            fn magnitude(self) -> Self {
+                self.abs()
+            }
+        }
+    };
+}
+
+impl_scalar!(f32, 1e-31);
+impl_scalar!(f64, 1e-270);

@@ -1,0 +1,60 @@
+//! The `heston` example against Alan Lewis's reference prices, and against his Fourier formula.
+
+use super::Call;
+use approx::assert_abs_diff_eq;
+use clap::Parser;
+use nalgebra::Complex;
+
+fn call(flags: &str) -> Call {
+    Call::parse_from(["heston"].into_iter().chain(flags.split_whitespace()))
+}
+
+fn by_fourier(call: &Call) -> f64 {
+    let Call { v0, kappa, theta, sigma, rho, maturity, .. } = *call;
+    let integrand = |u: f64| {
+        let (beta, square) = (Complex::new(kappa - 0.5 * rho * sigma, -rho * sigma * u), u * u + 0.25);
+        let root = (beta * beta + sigma * sigma * square).sqrt();
+        let (ratio, decay) = ((beta - root) / (beta + root), (-root * maturity).exp());
+        let from_level =
+            kappa * theta * ((beta - root) * maturity - 2.0 * ((1.0 - ratio * decay) / (1.0 - ratio)).ln());
+        let exponent = (from_level + v0 * (beta - root) * (1.0 - decay) / (1.0 - ratio * decay)) / (sigma * sigma);
+        (exponent + Complex::new(0.0, u * call.forward().ln())).exp().re / square
+    };
+    let integral: f64 = (0..40_000).map(|k| 0.02 * integrand(0.02 * (f64::from(k) + 0.5))).sum();
+    call.strike
+        * (-call.rate * maturity).exp()
+        * (call.forward() - call.forward().sqrt() * integral / std::f64::consts::PI)
+}
+
+#[test]
+fn the_reference_prices_are_matched() {
+    for (strike, expected) in
+        [(80, 26.774758744), (90, 20.933349001), (100, 16.070154917), (110, 12.132211517), (120, 9.024913483)]
+    {
+        let call = call(&format!("--strike {strike}"));
+        assert_abs_diff_eq!(by_fourier(&call), expected, epsilon = 1e-7);
+        assert_abs_diff_eq!(call.price().unwrap().0, expected, epsilon = 2e-3);
+    }
+}
+
+#[test]
+fn other_markets_match_the_fourier_formula() {
+    for flags in [
+        "--rho -0.9",
+        "--rho 0.9 --strike 120",
+        "--kappa 1.5 --theta 0.04 --sigma 0.3 --rho -0.9",
+        "--maturity 0.05",
+        "--maturity 5 --spot 70 --sigma 0.5",
+    ] {
+        let (found, expected) = (call(flags).price().unwrap().0, by_fourier(&call(flags)));
+        println!("{flags}: {found:.6} against {expected:.6}");
+        assert_abs_diff_eq!(found, expected, epsilon = 2e-3);
+    }
+}
+
+#[test]
+fn impossible_markets_are_refused() {
+    for flags in ["--rho 1.1", "--strike 0", "--maturity -1", "--v0 NaN", "--rate inf"] {
+        assert!(call(flags).price().is_err(), "{flags}");
+    }
+}

@@ -1,0 +1,19 @@
+//! The integration tests, in one binary because each binary compiles the solver anew.
+
+#[path = "../../examples/support/mod.rs"]
+mod support;
+
+mod accuracy;
+mod common;
+mod contract;
+mod declared;
+mod detection;
+mod diffsol_models;
+mod failures;
+mod fixed_steps;
+mod grid;
+mod grid_errors;
+mod lines;
+mod stability;
+mod stops;
+mod swap;
