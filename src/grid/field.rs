@@ -64,7 +64,7 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Function
     fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
         vectorised(
             #[inline(always)]
-            || {
+            |_| {
                 if row.along == 0 {
                     self.add_along::<0>(row, moment, scale, out)
                 } else {

@@ -18,22 +18,26 @@ impl Side {
     }
 
     /// The unknown at a node, unless it is on a Dirichlet face.
+    #[inline]
     pub fn position(&self, node: usize) -> Option<usize> {
         let node = if self.is_periodic { node % self.count } else { node };
         node.checked_sub(self.first).filter(|&position| position < self.count)
     }
 
     /// The interval below and above a node, as the number of its lower node.
+    #[inline]
     pub fn intervals(&self, node: usize) -> [Option<usize>; 2] {
         let last = self.nodes.len() - 1;
         [node.checked_sub(1).or(self.is_periodic.then_some(last - 1)), (node < last).then_some(node)]
     }
 
+    #[inline]
     pub fn length(&self, interval: usize) -> f64 {
         self.nodes[interval + 1] - self.nodes[interval]
     }
 
     /// The length of the cell around a node, which ends halfway to its neighbours.
+    #[inline]
     pub fn cell(&self, node: usize) -> f64 {
         self.intervals(node).into_iter().flatten().map(|interval| 0.5 * self.length(interval)).sum()
     }
@@ -70,6 +74,7 @@ impl Mesh {
     }
 
     /// The species and the node of an unknown.
+    #[inline]
     pub fn locate(&self, mut index: usize) -> (usize, Node) {
         let mut node = Node::default();
         for (node, side) in node.iter_mut().zip(&self.sides) {
@@ -88,6 +93,7 @@ impl Mesh {
         Ok(index)
     }
 
+    #[inline]
     pub fn point(&self, node: &Node) -> Point {
         std::array::from_fn(|axis| self.sides.get(axis).map_or(0.0, |side| side.nodes[node[axis]]))
     }

@@ -115,7 +115,7 @@ impl Mixed {
         };
         for_chunks(
             &mut out[base..][..mesh.block],
-            (mesh.block, 16 * CHUNK),
+            (mesh.block, 32 * CHUNK),
             is_worth_threads(mesh.block),
             &work,
             |(), ()| (),

@@ -181,7 +181,6 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
             return direction.lines.solve_stage(stage, &add_data).map_err(|_| singular(partition, stage));
         }
         stage.complete();
-        stage.guess();
         let iterations =
             self.reaction(true).and_then(|reaction| reaction.solve(&model.mesh, moment, self.newton_limit, stage));
         self.newton_iterations +=

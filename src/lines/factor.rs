@@ -9,6 +9,7 @@ const MAX_GROWTH: f64 = 64.0;
 
 /// Slots of a factorised row with half-bandwidth `b`: `b` of `L`, the inverse pivot, then `b` of
 /// `U` and its row sum, both divided by the pivot.
+#[inline]
 pub(super) fn slots(half: usize) -> usize {
     2 * half + 2
 }

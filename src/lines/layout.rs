@@ -30,6 +30,7 @@ impl Layout {
         self.blocks * self.block_size()
     }
 
+    #[inline]
     pub fn block_size(&self) -> usize {
         self.length * self.stride
     }
@@ -39,15 +40,18 @@ impl Layout {
     }
 
     /// The index of a line's first element.
+    #[inline]
     pub fn start(&self, line: usize) -> usize {
         line / self.stride * self.block_size() + line % self.stride
     }
 
     /// How far along its line an element is.
+    #[inline]
     pub fn position(&self, index: usize) -> usize {
         index / self.stride % self.length
     }
 
+    #[inline]
     pub fn is_wide(&self) -> bool {
         self.stride >= WIDE_STRIDE
     }
@@ -70,6 +74,7 @@ pub(crate) struct Band {
 }
 
 impl Band {
+    #[inline]
     pub fn width(&self) -> usize {
         2 * self.half + 1
     }
@@ -96,6 +101,7 @@ impl Band {
     }
 
     /// The half-bandwidth in elimination order.
+    #[inline]
     pub fn eliminated_half(&self, length: usize) -> usize {
         (self.half << usize::from(self.is_cyclic)).min(length - 1)
     }

@@ -5,7 +5,7 @@ use super::matrix::{LineMatrix, Pattern};
 use super::recognise::Entry;
 use super::sparse::SparseLu;
 use super::sweep::{Fused, Source, Sweep, Tiles};
-use crate::vector::{AdiScalar, Stage, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, Simd, Stage, for_chunks, is_worth_threads};
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Singular;
@@ -84,7 +84,7 @@ impl<T: AdiScalar> LineSolver<T> {
         let fused =
             Fused { previous: stage.previous, terms: stage.terms, source, inverse_gamma: T::of(1.0 / stage.gamma) };
         if self.is_pivoted() {
-            fused.load(0, stage.y, stage.f);
+            fused.load(Simd::BASELINE, 0, stage.y, stage.f);
             self.solve(stage.y);
             stage.finish();
         } else {

@@ -3,23 +3,16 @@
 use super::factor::slots;
 use super::layout::Band;
 use super::matrix::Pattern;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, Simd};
 use faer::reborrow::ReborrowMut;
 use faer::{ColMut, MatMut};
 
 /// Work on a row of the panel while it is in cache.
 pub(super) trait RowWork<T> {
     /// Before the forward pass reads the row at `position`.
-    fn before(&mut self, position: usize, row: &mut [T]);
+    fn before(&mut self, simd: Simd, position: usize, row: &mut [T]);
     /// Once the row at `position` is solved.
     fn after(&mut self, position: usize, row: &[T]);
-}
-
-impl<T> RowWork<T> for () {
-    #[inline(always)]
-    fn before(&mut self, _: usize, _: &mut [T]) {}
-    #[inline(always)]
-    fn after(&mut self, _: usize, _: &[T]) {}
 }
 
 #[inline(always)]
@@ -30,6 +23,7 @@ pub(crate) fn contiguous<T>(column: ColMut<'_, T>) -> &mut [T] {
 /// Solves in place. Column `k` of `panel` holds position `k` of every line.
 #[inline(always)]
 pub(super) fn substitute<T: AdiScalar>(
+    simd: Simd,
     mut panel: MatMut<'_, T>,
     band: &Band,
     factors: &Pattern<T>,
@@ -40,10 +34,10 @@ pub(super) fn substitute<T: AdiScalar>(
     let factor = |turn: usize, slot: usize| &factors.values[(turn * slots(half) + slot) * lanes..][..lanes];
     for turn in 0..length {
         let k = band.position_at(turn, length);
-        work.before(k, contiguous(panel.rb_mut().col_mut(k)));
+        work.before(simd, k, contiguous(panel.rb_mut().col_mut(k)));
         for back in 1..=half.min(turn) {
             let (row, other) = panel.rb_mut().two_cols_mut(k, band.position_at(turn - back, length));
-            subtract(contiguous(row), None, factor(turn, half - back), contiguous(other));
+            subtract(simd, contiguous(row), None, factor(turn, half - back), contiguous(other));
         }
     }
     for turn in (0..length).rev() {
@@ -51,7 +45,7 @@ pub(super) fn substitute<T: AdiScalar>(
         let mut inverse_pivot = Some(factor(turn, half));
         for ahead in 1..=half.min(length - 1 - turn) {
             let (row, other) = panel.rb_mut().two_cols_mut(k, band.position_at(turn + ahead, length));
-            subtract(contiguous(row), inverse_pivot.take(), factor(turn, half + ahead), contiguous(other));
+            subtract(simd, contiguous(row), inverse_pivot.take(), factor(turn, half + ahead), contiguous(other));
         }
         let row = contiguous(panel.rb_mut().col_mut(k));
         if let Some(inverse_pivot) = inverse_pivot {
@@ -65,19 +59,21 @@ pub(super) fn substitute<T: AdiScalar>(
 
 /// `row = scale · row − factor · other`, with one factor for all lanes or one for each.
 #[inline(always)]
-fn subtract<T: AdiScalar>(row: &mut [T], scale: Option<&[T]>, factor: &[T], other: &[T]) {
+fn subtract<T: AdiScalar>(simd: Simd, row: &mut [T], scale: Option<&[T]>, factor: &[T], other: &[T]) {
     let lanes = row.iter_mut().zip(other);
     match (scale, factor) {
-        (None, &[factor]) => lanes.for_each(|(x, &other)| *x = (*x - factor * other).flushed()),
-        (Some(&[scale]), &[factor]) => lanes.for_each(|(x, &other)| *x = (scale * *x - factor * other).flushed()),
+        (None, &[factor]) => lanes.for_each(|(x, &other)| *x = simd.mul_add(-factor, other, *x).flushed()),
+        (Some(&[scale]), &[factor]) => {
+            lanes.for_each(|(x, &other)| *x = simd.mul_add(-factor, other, scale * *x).flushed())
+        }
         (None, _) => {
             for ((x, &other), &factor) in lanes.zip(factor) {
-                *x = (*x - factor * other).flushed();
+                *x = simd.mul_add(-factor, other, *x).flushed();
             }
         }
         (Some(scale), _) => {
             for (((x, &other), &factor), &scale) in lanes.zip(factor).zip(scale) {
-                *x = (scale * *x - factor * other).flushed();
+                *x = simd.mul_add(-factor, other, scale * *x).flushed();
             }
         }
     }

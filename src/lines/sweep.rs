@@ -1,9 +1,8 @@
 //! Feeds every panel of a vector to the line kernel, across threads.
 
-use super::layout::Layout;
 use super::matrix::{LineMatrix, Pattern};
 use super::substitute::{RowWork, contiguous, substitute};
-use crate::vector::{AdiScalar, Previous, Terms, for_chunks, is_worth_threads, set_slopes, vectorised};
+use crate::vector::{AdiScalar, Previous, Simd, Terms, for_chunks, is_worth_threads, set_slopes, vectorised};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 use std::sync::Mutex;
@@ -23,31 +22,59 @@ pub(super) struct Fused<'a, T> {
 
 impl<T: AdiScalar> Fused<'_, T> {
     #[inline(always)]
-    pub fn load(&self, offset: usize, y: &mut [T], f: &mut [T]) {
-        self.previous.complete(&self.terms, offset, y, f);
-        y.copy_from_slice(f);
+    pub fn load(&self, simd: Simd, offset: usize, y: &mut [T], f: &mut [T]) {
+        self.previous.complete(simd, &self.terms, offset, y, f);
         (self.source)(offset, y);
     }
 }
 
-struct FusedRows<'a, T> {
-    fused: Fused<'a, T>,
-    f: MatMut<'a, T>,
+/// Requests the operands of a part of the vector some time before they are needed. The processor's
+/// own prefetcher loses its way between short rows, and rests while a tile is solved.
+#[derive(Clone, Copy)]
+struct Lookahead<'a, T> {
+    /// Where `y`, `f` and the terms begin.
+    y: *const T,
+    f: Option<*const T>,
+    terms: Option<Terms<'a, T>>,
+    /// The elements from one row's part to the next, and the first part's offset from each beginning.
+    pitch: usize,
+    first: usize,
     offset: usize,
-    stride: usize,
 }
 
-impl<T: AdiScalar> RowWork<T> for Option<FusedRows<'_, T>> {
+impl<T: AdiScalar> Lookahead<'_, T> {
     #[inline(always)]
-    fn before(&mut self, position: usize, row: &mut [T]) {
-        if let Some(FusedRows { fused, f, offset, stride }) = self {
-            fused.load(*offset + position * *stride, row, contiguous(f.rb_mut().col_mut(position)));
+    fn request(&self, simd: Simd, position: usize, length: usize) {
+        let at = self.first + position * self.pitch;
+        simd.prefetch(self.y.wrapping_add(at), length);
+        if let Some((f, terms)) = self.f.zip(self.terms) {
+            simd.prefetch(f.wrapping_add(at), length);
+            for &(_, start) in terms.weights {
+                simd.prefetch(terms.data.as_ptr().wrapping_add(start + self.offset + at), length);
+            }
         }
+    }
+}
+
+struct Rows<'a, T> {
+    lookahead: Lookahead<'a, T>,
+    /// For a panel that is solved where it lies: the stage's work, and the panel's part of `f`.
+    fused: Option<(Fused<'a, T>, MatMut<'a, T>)>,
+}
+
+impl<T: AdiScalar> RowWork<T> for Rows<'_, T> {
+    #[inline(always)]
+    fn before(&mut self, simd: Simd, position: usize, row: &mut [T]) {
+        if let Some((fused, f)) = &mut self.fused {
+            let offset = self.lookahead.offset + position * self.lookahead.pitch;
+            fused.load(simd, offset, row, contiguous(f.rb_mut().col_mut(position)));
+        }
+        self.lookahead.request(simd, position, row.len());
     }
 
     #[inline(always)]
     fn after(&mut self, position: usize, row: &[T]) {
-        if let Some(FusedRows { fused, f, .. }) = self {
+        if let Some((fused, f)) = &mut self.fused {
             set_slopes(contiguous(f.rb_mut().col_mut(position)), row, fused.inverse_gamma);
         }
     }
@@ -106,33 +133,43 @@ impl<T: AdiScalar> Sweep<'_, T> {
 
     fn in_place(&self, offset: usize, y: MatMut<'_, T>, f: Option<MatMut<'_, T>>) {
         let stride = self.matrix.layout.stride;
-        let mut rows = self.fused.zip(f).map(|(fused, f)| FusedRows { fused, f, offset, stride });
+        let (terms, f_start) = (self.fused.map(|fused| fused.terms), f.as_ref().map(|f| f.as_ptr()));
+        let lookahead = Lookahead { y: y.as_ptr(), f: f_start, terms, pitch: stride, first: stride, offset };
+        let mut rows = Rows { lookahead, fused: self.fused.zip(f) };
         vectorised(
             #[inline(always)]
-            || substitute(y, &self.matrix.band, self.factors_at(offset), &mut rows),
+            |simd| substitute(simd, y, &self.matrix.band, self.factors_at(offset), &mut rows),
         );
     }
 
     /// Lines that are not side by side in memory are transposed into a tile where they are.
     fn gathered(&self, offset: usize, y: &mut [T], f: Option<&mut [T]>) {
         let layout = &self.matrix.layout;
-        let lanes = y.len() / layout.length;
+        let (lanes, blocks) = (y.len() / layout.length, y.len() / layout.block_size());
+        let (terms, f_start) = (self.fused.map(|fused| fused.terms), f.as_ref().map(|f| f.as_ptr()));
+        let lookahead = Lookahead { y: y.as_ptr(), f: f_start, terms, pitch: lanes, first: y.len(), offset };
         let mut fused = self.fused.zip(f);
         // The source is the user's code, which must not run while a tile is locked.
         if let Some((fused, f)) = &mut fused {
             vectorised(
                 #[inline(always)]
-                || fused.load(offset, y, f),
+                |simd| fused.load(simd, offset, y, f),
             );
         }
         self.tiles.lend(y.len(), |tile| {
             vectorised(
                 #[inline(always)]
-                || {
-                    gather(layout, y, tile);
+                |simd| {
+                    transpose(simd, y, tile, [blocks, layout.length, layout.stride]);
                     let panel = MatMut::from_column_major_slice_mut(&mut *tile, lanes, layout.length);
-                    substitute(panel, &self.matrix.band, self.factors_at(offset), &mut ());
-                    scatter(layout, tile, y);
+                    substitute(
+                        simd,
+                        panel,
+                        &self.matrix.band,
+                        self.factors_at(offset),
+                        &mut Rows { lookahead, fused: None },
+                    );
+                    transpose(simd, tile, y, [layout.length, blocks, layout.stride]);
                     if let Some((fused, f)) = fused {
                         set_slopes(f, y, fused.inverse_gamma);
                     }
@@ -142,23 +179,30 @@ impl<T: AdiScalar> Sweep<'_, T> {
     }
 }
 
-#[inline(always)]
-fn gather<T: AdiScalar>(layout: &Layout, y: &[T], tile: &mut [T]) {
-    transpose(y, tile, y.len() / layout.block_size(), layout.length, layout.stride);
-}
-
-#[inline(always)]
-fn scatter<T: AdiScalar>(layout: &Layout, tile: &[T], y: &mut [T]) {
-    transpose(tile, y, layout.length, tile.len() / layout.block_size(), layout.stride);
-}
-
 /// Copies `[rows][columns][depth]` to `[columns][rows][depth]`.
 #[inline(always)]
-fn transpose<T: AdiScalar>(from: &[T], to: &mut [T], rows: usize, columns: usize, depth: usize) {
-    for (i, row) in from.chunks_exact(columns * depth).enumerate() {
-        for (j, cell) in row.chunks_exact(depth).enumerate() {
-            for (d, &value) in cell.iter().enumerate() {
-                to[(j * rows + i) * depth + d] = value;
+fn transpose<T: AdiScalar>(simd: Simd, from: &[T], to: &mut [T], [rows, columns, depth]: [usize; 3]) {
+    if depth > 1 || rows < 4 || columns < 4 {
+        for (i, row) in from.chunks_exact(columns * depth).enumerate() {
+            for (j, cell) in row.chunks_exact(depth).enumerate() {
+                to[(j * rows + i) * depth..].iter_mut().zip(cell).for_each(|(to, &value)| *to = value);
+            }
+        }
+        return;
+    }
+    // The last square of a row or column overlaps the one before, so that all are whole. Taking
+    // squares in pairs uses whole cache lines, which may not last until the next pass.
+    for pair in 0..rows.div_ceil(8) {
+        for j in 0..columns.div_ceil(4) {
+            for i in [2 * pair, 2 * pair + 1] {
+                let (i, j) = ((4 * i).min(rows - 4), (4 * j).min(columns - 4));
+                let mut values = [[T::ZERO; 4]; 4];
+                for (a, row) in values.iter_mut().enumerate() {
+                    row.copy_from_slice(&from[(i + a) * columns + j..][..4]);
+                }
+                for (b, column) in simd.transpose(values).iter().enumerate() {
+                    to[(j + b) * rows + i..][..4].copy_from_slice(column);
+                }
             }
         }
     }

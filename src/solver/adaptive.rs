@@ -115,7 +115,8 @@ impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
             let sign = from.h.signum();
             let sides = [left - sign * rounding::<T>(left), from.t + sign * rounding::<T>(from.t)].map(T::of);
             let (stepper, course, partitions) = self.parts();
-            course.is_live = stepper.jump(partitions, sides, course.controller.h, from.y)? <= 1.0;
+            course.is_live =
+                !course.is_makeshift && stepper.jump(partitions, sides, course.controller.h, from.y)? <= 1.0;
         }
         let course = &self.course;
         let negligible = if course.is_live { T::EPSILON.as_f64().sqrt() * course.controller.h.abs() } else { -1.0 };
@@ -138,7 +139,9 @@ impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
     fn start_adaptive(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
         let stiffness = self.begin_course(from)?;
         let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
-        let probe = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness).min(span);
+        let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
+        let probe = wanted.min(span);
+        self.course.is_makeshift = span < 1e-3 * wanted;
         let times = Times { start: from.t, h: probe.copysign(from.h), window: self.window(from, stop) };
         let times = Times { start: times.at::<T>(0.0).as_f64(), ..times };
         let split_stiffness = if self.info.implicit > 1 { stiffness } else { 0.0 };
@@ -150,7 +153,7 @@ impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
         let rate = (scales.curvature / scales.slope).min(1.0 / probe);
         let by_error = (START_ERROR / (scales.curvature * rate)).cbrt();
         // From rest there is nothing to go by, and a large step could pass over a source unseen.
-        let by_time = if scales.slope * from.h.abs() > 1.0 { (0.01 * span).max(probe) } else { probe };
+        let by_time = if scales.slope * from.h.abs().max(1.0) > 1.0 { (0.01 * span).max(probe) } else { probe };
         let controller = &mut self.course.controller;
         let h = by_error.min(by_time).min(controller.first_step_limit(split_stiffness)).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());

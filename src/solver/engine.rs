@@ -48,6 +48,8 @@ pub(super) struct Course<T: AdiScalar> {
     /// Whether the history continues the reported solution.
     pub is_live: bool,
     pub is_stale: bool,
+    /// Started only to reach a stop time very near, with a step too small to go on with.
+    pub is_makeshift: bool,
     /// Time is counted from the start, so that steps below the spacing of `t` still add up.
     pub origin: f64,
     pub elapsed: f64,
@@ -122,6 +124,7 @@ impl<'a, T: AdiScalar, Method: AdiMethod> Engine<'a, T, Method> {
             history: stepper.new_history()?,
             is_live: false,
             is_stale: false,
+            is_makeshift: false,
             origin: 0.0,
             elapsed: 0.0,
             unexamined_stop: None,

@@ -134,7 +134,6 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
     fn solve_nonlinear(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         let (operator, Scratch { x, out, other }) = (&mut self.implicit[partition], &mut self.scratch);
         let (tolerances, gamma_h) = (&self.newton.tolerances, M::T::of(stage.gamma * stage.h));
-        stage.guess();
         let state_norm = tolerances.norm(stage.y, stage.y);
         copy_in(x, stage.y);
         let is_old = operator.steps_since_jacobian >= self.newton.steps_per_jacobian;

@@ -8,7 +8,7 @@ use super::bank::History;
 use super::stepper::Stepper;
 use super::weights::{derivatives_at, quadrature};
 use crate::method::AdiMethod;
-use crate::vector::{AdiScalar, Terms};
+use crate::vector::{AdiScalar, Simd, Terms};
 
 /// The interval between the last two reported points, and where its inner slopes are.
 #[derive(Clone, Copy, Debug)]
@@ -62,6 +62,6 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             let values = derivatives_at(&scheme.nodes, 1.0 - (1.0 - nodes[inner]) * span / h);
             stages.iter_mut().zip(values.row(0).iter()).for_each(|(stage, value)| *stage += slopes[inner] * value / h);
         }
-        Terms { data: bank.data(), weights: &scheme.totals(stages) }.add(0, out);
+        Terms { data: bank.data(), weights: &scheme.totals(stages) }.add(Simd::BASELINE, 0, out);
     }
 }

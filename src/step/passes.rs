@@ -8,7 +8,10 @@ use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
 /// Elements per task.
-const GRAIN: usize = 16 * CHUNK;
+const GRAIN: usize = 32 * CHUNK;
+
+/// Elements of one output before the next, few enough for all inputs to stay in the nearest cache.
+const PREDICTED: usize = 64;
 
 /// Fills the seeds and carries of `trial` from `history`.
 pub(super) fn predict<T: AdiScalar>(history: &Bank<T>, outputs: &[(usize, Weights<T>)], trial: &mut Bank<T>) {
@@ -17,12 +20,12 @@ pub(super) fn predict<T: AdiScalar>(history: &Bank<T>, outputs: &[(usize, Weight
     let work = |offset: usize, mut target: MatMut<'_, T>| {
         vectorised(
             #[inline(always)]
-            || {
-                for start in (0..target.nrows()).step_by(CHUNK) {
-                    let end = target.nrows().min(start + CHUNK);
+            |simd| {
+                for start in (0..target.nrows()).step_by(PREDICTED) {
+                    let end = target.nrows().min(start + PREDICTED);
                     for (column, weights) in outputs {
                         let out = &mut contiguous(target.rb_mut().col_mut(*column))[start..end];
-                        Terms { data, weights }.assign(offset + start, out);
+                        Terms { data, weights }.assign(simd, offset + start, out);
                     }
                 }
             },
@@ -95,33 +98,33 @@ impl<T: AdiScalar> Estimator<T> {
         let work = |offset: usize, (solution, (y, dy)): (&mut [T], (&mut [T], &mut [T]))| {
             vectorised(
                 #[inline(always)]
-                || {
+                |simd| {
                     let mut sums = SquareSums::<5>::ZERO;
                     let (mut weights, mut error) = ([T::ZERO; CHUNK], [T::ZERO; CHUNK]);
                     let chunks = solution.chunks_mut(CHUNK).zip(y.chunks_mut(CHUNK)).zip(dy.chunks_mut(CHUNK));
                     for (index, ((solution, y), dy)) in chunks.enumerate() {
                         let at = offset + index * CHUNK;
                         let (weights, error) = (&mut weights[..y.len()], &mut error[..y.len()]);
-                        terms(&self.integral).assign(at, error);
+                        terms(&self.integral).assign(simd, at, error);
                         tolerances.weights(at, solution, weights);
                         if is_split {
                             subtract(dy, solution);
-                            sums.add(2, dy, weights);
+                            sums.add(simd, 2, dy, weights);
                         }
                         if let Some(external) = &self.external {
-                            terms(external).assign(at, solution);
+                            terms(external).assign(simd, at, solution);
                         }
                         for ((error, &now), &before) in error.iter_mut().zip(&*solution).zip(&before[at..]) {
                             *error -= now - before;
                         }
-                        sums.add(1, error, weights);
-                        terms(&self.residual).assign(at, error);
+                        sums.add(simd, 1, error, weights);
+                        terms(&self.residual).assign(simd, at, error);
                         subtract(error, solution);
-                        sums.add(0, error, weights);
-                        sums.add(3, solution, weights);
+                        sums.add(simd, 0, error, weights);
+                        sums.add(simd, 3, solution, weights);
                         y.copy_from_slice(solution);
-                        terms(&self.end_slope).assign(at, dy);
-                        sums.add(4, dy, weights);
+                        terms(&self.end_slope).assign(simd, at, dy);
+                        sums.add(simd, 4, dy, weights);
                         dy.iter_mut().for_each(|dy| *dy *= inverse_h);
                     }
                     sums

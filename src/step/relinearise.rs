@@ -6,7 +6,7 @@ use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Terms};
+use crate::vector::{AdiScalar, Simd, Terms};
 
 impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     /// Linearises the partitions at the end of the history's step, which ended at `now.start`, and
@@ -24,8 +24,11 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         for (stage, &node) in c.iter().enumerate() {
             let state = self.trial.column_mut(stage);
             state.copy_from_slice(history.solution());
-            Terms { data: history.bank.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }
-                .add(0, state);
+            Terms { data: history.bank.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }.add(
+                Simd::BASELINE,
+                0,
+                state,
+            );
         }
         let responses: Vec<_> = (0..columns.implicit).map(|direction| scheme.carry_response(direction)).collect();
         let (states, slope) = self.trial.split_solution();
@@ -39,7 +42,11 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                     partitions.evaluate(partition, times.at(node), state, T::of(sign * times.h), slope)?;
                     let own = columns.slope(stage, partition);
                     let mut add = |column: usize, weight: f64| {
-                        Terms { data: slope, weights: &[(T::of(weight), 0)] }.add(0, history.bank.column_mut(column));
+                        Terms { data: slope, weights: &[(T::of(weight), 0)] }.add(
+                            Simd::BASELINE,
+                            0,
+                            history.bank.column_mut(column),
+                        );
                     };
                     add(own, 1.0);
                     for (direction, response) in responses.iter().enumerate() {

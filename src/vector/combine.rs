@@ -1,6 +1,9 @@
 //! Linear combinations of many vectors in one pass over memory.
 
-use super::{AdiScalar, CHUNK, for_chunks, is_worth_threads, vectorised};
+use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised};
+
+/// Elements between changes from one stream to another, few enough to keep all of them prefetched.
+const STRETCH: usize = 128;
 
 /// `Σ weight · data[start..]` over pairs of a weight and a start.
 #[derive(Clone, Copy)]
@@ -12,31 +15,30 @@ pub(crate) struct Terms<'a, T> {
 impl<T: AdiScalar> Terms<'_, T> {
     /// Sets `out` to the combination's elements from `offset` on.
     #[inline(always)]
-    pub fn assign(&self, offset: usize, out: &mut [T]) {
-        self.blocks(offset, false, None, out);
+    pub fn assign(&self, simd: Simd, offset: usize, out: &mut [T]) {
+        self.update::<false>(simd, offset, out);
     }
 
     /// Adds the combination's elements from `offset` on to `out`.
     #[inline(always)]
-    pub fn add(&self, offset: usize, out: &mut [T]) {
-        self.blocks(offset, true, None, out);
+    pub fn add(&self, simd: Simd, offset: usize, out: &mut [T]) {
+        self.update::<true>(simd, offset, out);
     }
 
     #[inline(always)]
-    fn blocks(&self, offset: usize, keep: bool, extra: Option<&[T]>, out: &mut [T]) {
-        let done = self.blocks_of::<32>(0, offset, keep, extra, out);
-        let done = self.blocks_of::<8>(done, offset, keep, extra, out);
-        self.blocks_of::<1>(done, offset, keep, extra, out);
+    fn update<const ADDS: bool>(&self, simd: Simd, offset: usize, out: &mut [T]) {
+        let done = self.blocks::<32, ADDS>(simd, offset, 0, out);
+        let done = self.blocks::<8, ADDS>(simd, offset, done, out);
+        self.blocks::<1, ADDS>(simd, offset, done, out);
     }
 
     /// The sums stay in registers while all terms stream past.
     #[inline(always)]
-    fn blocks_of<const WIDTH: usize>(
+    fn blocks<const WIDTH: usize, const ADDS: bool>(
         &self,
-        mut at: usize,
+        simd: Simd,
         offset: usize,
-        keep: bool,
-        extra: Option<&[T]>,
+        mut at: usize,
         out: &mut [T],
     ) -> usize {
         for block in out[at..].as_chunks_mut::<WIDTH>().0 {
@@ -44,16 +46,13 @@ impl<T: AdiScalar> Terms<'_, T> {
             for &(weight, start) in self.weights {
                 let term = &self.data[start + offset + at..][..WIDTH];
                 for lane in 0..WIDTH {
-                    sums[lane] += weight * term[lane];
+                    sums[lane] = simd.mul_add(weight, term[lane], sums[lane]);
                 }
             }
-            // The large operands come last, so that the sum is rounded at their size only once.
-            for large in [keep.then_some(&block[..]), extra.map(|extra| &extra[at..][..WIDTH])].into_iter().flatten() {
-                for lane in 0..WIDTH {
-                    sums[lane] += large[lane];
-                }
+            // The large operand comes last, so that the sum is rounded at its size only once.
+            for lane in 0..WIDTH {
+                block[lane] = if ADDS { block[lane] + sums[lane] } else { sums[lane] };
             }
-            *block = sums;
             at += WIDTH;
         }
         at
@@ -71,15 +70,23 @@ pub(crate) enum Previous<'a, T> {
 }
 
 impl<T: AdiScalar> Previous<'_, T> {
-    /// Completes `r = seed + previous + terms` on the elements from `offset` on.
+    /// Completes `r = seed + previous + terms` on the elements from `offset` on, and copies it to `y`.
     #[inline(always)]
-    pub fn complete(&self, terms: &Terms<'_, T>, offset: usize, y: &[T], seed: &mut [T]) {
-        let previous = match *self {
-            Previous::None => None,
-            Previous::InPlace => Some(y),
-            Previous::In(other) => Some(&other[offset..]),
-        };
-        terms.blocks(offset, true, previous, seed);
+    pub fn complete(&self, simd: Simd, terms: &Terms<'_, T>, offset: usize, y: &mut [T], seed: &mut [T]) {
+        for (index, (y, seed)) in y.chunks_mut(STRETCH).zip(seed.chunks_mut(STRETCH)).enumerate() {
+            let at = offset + index * STRETCH;
+            if !terms.weights.is_empty() {
+                terms.add(simd, at, seed);
+            }
+            let both = y.iter_mut().zip(seed);
+            match *self {
+                Previous::None => both.for_each(|(y, r)| *y = r.flushed()),
+                Previous::InPlace => both.for_each(|(y, r)| (*y, *r) = (*y + *r, *y + *r)),
+                Previous::In(other) => {
+                    both.zip(&other[at..]).for_each(|((y, r), &other)| (*y, *r) = (other + *r, other + *r))
+                }
+            }
+        }
     }
 }
 
@@ -101,28 +108,28 @@ pub(crate) struct Stage<'a, T> {
 }
 
 impl<T: AdiScalar> Stage<'_, T> {
-    /// Turns the seed into `r`, for a solve that cannot do so on the way.
+    /// Turns the seed into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
     pub fn complete(&mut self) {
-        let (n, y, previous, terms) = (self.y.len(), &*self.y, self.previous, self.terms);
-        let work = |offset: usize, f: &mut [T]| {
+        let (n, Self { previous, terms, increment, .. }) = (self.y.len(), &*self);
+        let (previous, terms, increment) = (*previous, *terms, *increment);
+        let work = |offset: usize, (y, f): (&mut [T], &mut [T])| {
             vectorised(
                 #[inline(always)]
-                || previous.complete(&terms, offset, &y[offset..], f),
+                |simd| {
+                    terms.add(simd, offset, f);
+                    match previous {
+                        Previous::None => {
+                            y.copy_from_slice(f);
+                            return increment.add(simd, offset, y);
+                        }
+                        Previous::InPlace => {}
+                        Previous::In(other) => y.copy_from_slice(&other[offset..][..f.len()]),
+                    }
+                    f.iter_mut().zip(y).for_each(|(r, y)| *r += *y);
+                },
             );
         };
-        for_chunks(&mut *self.f, (n, 16 * CHUNK), is_worth_threads(n), &work, |(), ()| ());
-    }
-
-    /// Sets `Y` to a first guess, once `r` is complete.
-    pub fn guess(&mut self) {
-        match self.previous {
-            Previous::InPlace => {}
-            Previous::In(previous) => self.y.copy_from_slice(previous),
-            Previous::None => {
-                self.y.copy_from_slice(self.f);
-                self.increment.add(0, self.y);
-            }
-        }
+        for_chunks((&mut *self.y, &mut *self.f), (n, 4 * CHUNK), is_worth_threads(n), &work, |(), ()| ());
     }
 
     /// Turns `r` into `F`, once `Y` is known.

@@ -5,10 +5,12 @@ mod host;
 mod norm;
 mod parallel;
 mod scalar;
+mod simd;
 
 pub(crate) use combine::{Previous, Stage, Terms, set_slopes};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut, zeroed};
 pub(crate) use norm::{SquareSums, Tolerances, all_finite, max_abs};
-pub(crate) use parallel::{CHUNK, for_chunks, is_worth_threads, vectorised};
+pub(crate) use parallel::{CHUNK, for_chunks, is_worth_threads};
 pub use scalar::AdiScalar;
 pub(crate) use scalar::sealed::Real;
+pub(crate) use simd::{Simd, vectorised};

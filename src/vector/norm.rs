@@ -1,6 +1,6 @@
 //! Every reduction over a whole state. A grid spread over several processes would replace these.
 
-use super::{AdiScalar, CHUNK};
+use super::{AdiScalar, CHUNK, Simd};
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -37,45 +37,48 @@ impl<T: AdiScalar> Tolerances<T> {
         let mut sum = SquareSums::<1>::ZERO;
         for (index, (error, y)) in error.chunks(CHUNK).zip(y.chunks(CHUNK)).enumerate() {
             self.weights(index * CHUNK, y, &mut weights);
-            sum.add(0, error, &weights[..y.len()]);
+            sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
         }
         sum.norms(y.len())[0]
     }
 }
 
-/// Running sums for several weighted RMS norms.
+/// Running sums for several weighted RMS norms, each spread over SIMD lanes.
 #[derive(Clone, Copy)]
-pub(crate) struct SquareSums<const COUNT: usize>([f64; COUNT]);
+pub(crate) struct SquareSums<const COUNT: usize>([[f64; LANES]; COUNT]);
+
+const LANES: usize = 16;
 
 impl<const COUNT: usize> SquareSums<COUNT> {
-    pub const ZERO: Self = Self([0.0; COUNT]);
+    pub const ZERO: Self = Self([[0.0; LANES]; COUNT]);
 
     #[inline(always)]
-    pub fn add<T: AdiScalar>(&mut self, which: usize, values: &[T], weights: &[T]) {
-        let square = |value: T, weight: T| {
-            let scaled = value.as_f64() * weight.as_f64();
-            // The square of a tiny number would be subnormal, and slow.
-            let scaled = if scaled.abs() < 1e-100 { 0.0 } else { scaled };
-            scaled * scaled
+    pub fn add<T: AdiScalar>(&mut self, simd: Simd, which: usize, values: &[T], weights: &[T]) {
+        let mut sums = self.0[which];
+        let mut add = |lane: usize, value: T, weight: T| {
+            // The offset keeps the square of a tiny number from being subnormal, and slow.
+            let scaled = simd.mul_add(value.as_f64(), weight.as_f64(), 1e-100);
+            sums[lane] = simd.mul_add(scaled, scaled, sums[lane]);
         };
-        let (blocks, rest) = values.as_chunks::<16>();
-        let (weight_blocks, weight_rest) = weights.as_chunks::<16>();
-        let mut sums = [0.0; 16];
+        let (blocks, rest) = values.as_chunks::<LANES>();
+        let (weight_blocks, weight_rest) = weights.as_chunks::<LANES>();
         for (block, weights) in blocks.iter().zip(weight_blocks) {
-            for lane in 0..16 {
-                sums[lane] += square(block[lane], weights[lane]);
+            for lane in 0..LANES {
+                add(lane, block[lane], weights[lane]);
             }
         }
-        let rest = rest.iter().zip(weight_rest).map(|(&value, &weight)| square(value, weight));
-        self.0[which] += sums.into_iter().chain(rest).sum::<f64>();
+        rest.iter().zip(weight_rest).for_each(|(&value, &weight)| add(0, value, weight));
+        self.0[which] = sums;
     }
 
     pub fn merge(self, other: Self) -> Self {
-        Self(std::array::from_fn(|which| self.0[which] + other.0[which]))
+        Self(std::array::from_fn(|which| std::array::from_fn(|lane| self.0[which][lane] + other.0[which][lane])))
     }
 
     pub fn norms(self, length: usize) -> [f64; COUNT] {
-        self.0.map(|sum| (sum / length.max(1) as f64).sqrt())
+        self.0
+            .map(|sums| (sums.iter().sum::<f64>() / length.max(1) as f64).sqrt())
+            .map(|norm| if norm < 1e-90 { 0.0 } else { norm })
     }
 }
 

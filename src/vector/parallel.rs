@@ -1,22 +1,16 @@
-//! Threads and SIMD. Work is cut by its size alone, so no result depends on the thread count.
+//! Threads. Work is cut by its size alone, so no result depends on the thread count.
 
 use faer::MatMut;
 
 /// Elements per piece of a streaming pass: a dozen such pieces fit the first-level cache.
-pub(crate) const CHUNK: usize = 256;
+pub(crate) const CHUNK: usize = 128;
 /// The fewest unknowns for which waking the threads pays.
-const THREADED_UNKNOWNS: usize = 24_000;
+const THREADED_UNKNOWNS: usize = 100_000;
 /// How often work is halved across threads: enough to balance, too few to cost.
 const TASK_LEVELS: u32 = 3;
 
 pub(crate) fn is_worth_threads(unknowns: usize) -> bool {
     unknowns >= THREADED_UNKNOWNS && rayon::current_num_threads() > 1
-}
-
-/// Runs `work` with the widest SIMD of this processor. Only inlined code benefits.
-#[inline(always)]
-pub(crate) fn vectorised<R>(work: impl FnOnce() -> R) -> R {
-    pulp::Arch::new().dispatch(work)
 }
 
 /// Mutable data that can be cut in two.

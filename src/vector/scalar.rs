@@ -9,6 +9,8 @@ pub(super) mod sealed {
         fn of(value: f64) -> Self;
         fn as_f64(self) -> f64;
         fn magnitude(self) -> Self;
+        /// `self·b + c`, rounded once.
+        fn fused(self, b: Self, c: Self) -> Self;
 
         #[inline(always)]
         fn flushed(self) -> Self {
@@ -43,6 +45,11 @@ macro_rules! impl_scalar {
             #[inline(always)]
             fn magnitude(self) -> Self {
                 self.abs()
+            }
+
+            #[inline(always)]
+            fn fused(self, b: Self, c: Self) -> Self {
+                self.mul_add(b, c)
             }
         }
     };

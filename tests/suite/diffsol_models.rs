@@ -32,7 +32,7 @@ fn check<Eqn: OdeEquationsImplicit<T = f64>>(
     split
 }
 
-/// The solution at `t`, or at a root before it. A root with a reset is passed.
+/// The solution at `t`. The first root function triggers the reset, if there is one.
 fn visit<'a, Eqn: OdeEquations<T = f64> + 'a>(
     solver: &mut impl OdeSolverMethod<'a, Eqn>,
     t: f64,
@@ -42,15 +42,11 @@ fn visit<'a, Eqn: OdeEquations<T = f64> + 'a>(
         solver.set_stop_time(t).unwrap();
     }
     while solver.state().t.abs() < t.abs() {
-        match solver.step().unwrap() {
-            OdeSolverStopReason::RootFound(root, 0) if solver.problem().eqn.reset().is_some() => {
-                solver.state_mut_back(root).unwrap();
-                solver.apply_reset().unwrap();
-            }
-            OdeSolverStopReason::RootFound(root, _) if root.abs() < t.abs() => {
-                return solver.interpolate(root).unwrap();
-            }
-            _ => {}
+        if let OdeSolverStopReason::RootFound(root, 0) = solver.step().unwrap()
+            && solver.problem().eqn.reset().is_some()
+        {
+            solver.state_mut_back(root).unwrap();
+            solver.apply_reset().unwrap();
         }
     }
     solver.interpolate(t).unwrap()

@@ -62,7 +62,7 @@ fn what_is_not_supported_says_so() {
         Err(DiffsolError::OdeSolverError(OdeSolverError::SensitivityNotSupported))
     ));
     assert!(matches!(solver.with_start(Start::finite_difference()), Err(AdiError::Unsupported { .. })));
-    let batched = decay().context(NalgebraContext::with_nbatch(2)).build().unwrap();
+    let (batched, _) = ode_equations::test_models::exponential_decay::exponential_decay_problem_batched::<Dense>(2);
     assert!(matches!(refusal(&batched), AdiError::Unsupported { .. }));
 }
 

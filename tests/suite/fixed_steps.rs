@@ -51,9 +51,9 @@ fn runge_kutta_methods_match_the_reference() {
 #[test]
 fn on_a_fine_grid_runge_kutta_loses_its_order_and_the_dimsims_keep_theirs() {
     fn order<Method: AdiMethod>(heat: Heat) -> f64 {
-        (error::<Method>(heat, 40, Start::graded()) / error::<Method>(heat, 160, Start::graded())).log2() / 2.0
+        (error::<Method>(heat, 80, Start::graded()) / error::<Method>(heat, 320, Start::graded())).log2() / 2.0
     }
-    let (coarse, fine) = (Heat::new(2, 4), Heat::new(2, 96));
+    let (coarse, fine) = (Heat::new(2, 4), Heat::new(2, 64));
     assert!(order::<Ark4>(coarse) > 3.8);
     assert!(order::<Ark4>(fine) < 2.6);
     for (p, heat) in (2..=4).flat_map(|p| [(p, coarse), (p, fine)]) {

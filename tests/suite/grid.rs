@@ -87,13 +87,14 @@ fn second_order_in_space() {
     }
 }
 
-/// At 49² nodes the largest step is 100 times the fastest time scale.
+/// At 49² nodes the larger step is about 100 times the fastest time scale. With fewer steps, the
+/// small ones of the start would cover much of the run and flatter its error.
 #[test]
 fn full_order_in_time() {
     for kind in KINDS {
-        let expected = at_end::<AdiDimsim4>(manufactured(kind, 49, false), 640);
+        let expected = at_end::<AdiDimsim4>(manufactured(kind, 49, false), 1280);
         for order in 2..=4 {
-            let errors = [40, 160].map(|steps| {
+            let errors = [80, 320].map(|steps| {
                 rms_error(
                     &with_order!(order, |Method| at_end::<Method>(manufactured(kind, 49, false), steps)),
                     &expected,

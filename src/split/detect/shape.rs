@@ -100,7 +100,7 @@ impl Shape {
         let mut shape = Self::with_strides(rows, &strides);
         if let Some(species) = [0, strides.len() - 1]
             .into_iter()
-            .filter(|&axis| shape.looks_like_species(axis))
+            .filter(|&axis| shape.looks_like_species(rows, axis))
             .min_by_key(|&axis| shape.axes[axis].layout.length)
         {
             shape.axes[species].is_species = true;
@@ -150,13 +150,22 @@ impl Shape {
         Self { axes: layouts.into_iter().zip(reaches).map(axis).collect() }
     }
 
-    /// A thin side of the grid would be treated correctly as species too.
-    fn looks_like_species(&self, index: usize) -> bool {
+    /// Stencils are narrow and two-sided. A thin side of a grid is treated correctly as species too.
+    fn looks_like_species(&self, rows: &Rows, index: usize) -> bool {
         let Axis { layout, band, .. } = self.axes[index];
         let is_shortest = self.axes.iter().filter(|other| other.layout.length <= layout.length).count() == 1;
-        band.half == 0
-            || layout.length == 2
-            || is_shortest && layout.length <= MAX_SPECIES && (layout.length == 3 || band.half > 1 && !band.is_cyclic)
+        let has_offset = |sign: isize| {
+            rows.off_diagonal()
+                .any(|entry| entry.row.checked_add_signed(sign * layout.stride as isize) == Some(entry.column))
+        };
+        let is_stencil = || {
+            band.half <= 2
+                && (band.is_cyclic || band.half + 1 < layout.length)
+                && layout.length > 3
+                && has_offset(1)
+                && has_offset(-1)
+        };
+        band.half == 0 || layout.length == 2 || is_shortest && layout.length <= MAX_SPECIES && !is_stencil()
     }
 
     /// Species are coupled in full blocks, whose row sums mean nothing.

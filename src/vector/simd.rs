@@ -1,0 +1,73 @@
+//! The processor's SIMD instructions, chosen at run time so that users need no compiler flags.
+
+use super::AdiScalar;
+#[cfg(target_arch = "x86_64")]
+use {pulp::x86::V3, std::arch::x86_64::__m256d};
+
+/// What the code inside [`vectorised`] may use. Once inlined there, it is a constant.
+#[derive(Clone, Copy)]
+pub(crate) struct Simd {
+    #[cfg(target_arch = "x86_64")]
+    avx2: Option<V3>,
+}
+
+/// Runs `work` compiled for AVX2 and FMA, if this processor has them. Only inlined code benefits.
+#[inline(always)]
+pub(crate) fn vectorised<R>(work: impl FnOnce(Simd) -> R) -> R {
+    #[cfg(target_arch = "x86_64")]
+    if let Some(avx2) = V3::try_new() {
+        return avx2.vectorize(
+            #[inline(always)]
+            move || work(Simd { avx2: Some(avx2) }),
+        );
+    }
+    work(Simd::BASELINE)
+}
+
+impl Simd {
+    /// For code outside [`vectorised`].
+    pub const BASELINE: Self = Self {
+        #[cfg(target_arch = "x86_64")]
+        avx2: None,
+    };
+
+    /// `a·b + c`, in one instruction where there is one.
+    #[inline(always)]
+    pub fn mul_add<T: AdiScalar>(self, a: T, b: T, c: T) -> T {
+        #[cfg(target_arch = "x86_64")]
+        if self.avx2.is_some() {
+            return a.fused(b, c);
+        }
+        if cfg!(target_arch = "aarch64") { a.fused(b, c) } else { a * b + c }
+    }
+
+    /// Asks for `length` elements to be brought into the cache. It is a hint: any address will do.
+    #[inline(always)]
+    pub fn prefetch<T>(self, start: *const T, length: usize) {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { sse, .. }) = self.avx2 {
+            for line in (0..length).step_by(64 / size_of::<T>()) {
+                sse._mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(start.wrapping_add(line).cast());
+            }
+        }
+        let _ = (start, length);
+    }
+
+    /// The compiler moves the elements one by one, which takes as long as the solve they are for.
+    #[inline(always)]
+    pub fn transpose<T: AdiScalar>(self, rows: [[T; 4]; 4]) -> [[T; 4]; 4] {
+        #[cfg(target_arch = "x86_64")]
+        if let (Some(V3 { avx, .. }), Ok([a, b, c, d])) = (self.avx2, bytemuck::try_cast::<_, [__m256d; 4]>(rows)) {
+            let (ab_even, ab_odd) = (avx._mm256_unpacklo_pd(a, b), avx._mm256_unpackhi_pd(a, b));
+            let (cd_even, cd_odd) = (avx._mm256_unpacklo_pd(c, d), avx._mm256_unpackhi_pd(c, d));
+            return bytemuck::cast([
+                avx._mm256_permute2f128_pd::<0x20>(ab_even, cd_even),
+                avx._mm256_permute2f128_pd::<0x20>(ab_odd, cd_odd),
+                avx._mm256_permute2f128_pd::<0x31>(ab_even, cd_even),
+                avx._mm256_permute2f128_pd::<0x31>(ab_odd, cd_odd),
+            ]);
+        }
+        let [a, b, c, d] = rows;
+        [[a[0], b[0], c[0], d[0]], [a[1], b[1], c[1], d[1]], [a[2], b[2], c[2], d[2]], [a[3], b[3], c[3], d[3]]]
+    }
+}
