@@ -97,7 +97,7 @@ impl Call {
         let mut solver = problem.adi::<AdiDimsim2, LineLU<f64>>()?;
         solver.solve_dense(&[maturity])?;
         let y = solver.state().y.clone();
-        drop(solver);
+
         let value = problem.eqn.value_at(&y, maturity, 0, &[self.forward(), v0])?;
         Ok((self.strike * (-self.rate * maturity).exp() * value, problem, y))
     }

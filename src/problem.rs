@@ -3,17 +3,14 @@
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{Adi, Hooks, Request, checked_tolerances};
-use crate::split::{
-    DetectOptions, NewtonSettings, OperatorSplit, Origin, Partitions, Split, SplitInfo, UnsplitReason, detect, unsplit,
-};
+use crate::solver::{Adi, Hooks};
+use crate::split::{Recipe, Split};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
     NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, StateRefMut,
 };
-use std::rc::Rc;
 
 /// Overrides for the detection of the split, for [`AdiProblem::adi_with`].
 #[derive(Clone, Debug, Default)]
@@ -65,7 +62,7 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     /// # Errors
     /// If the problem, its tolerances or its initial state are unusable, or the method cannot take
     /// the adaptive steps asked for.
-    fn adi<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a>(&'a self) -> Result<Adi<'a, Eqn, Method>, DiffsolError>
+    fn adi<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(&self) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
     where
         Eqn: OdeEquationsImplicit,
     {
@@ -76,10 +73,10 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     ///
     /// # Errors
     /// As for [`Self::adi`], and if a stated shape does not divide the number of states.
-    fn adi_with<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a>(
-        &'a self,
+    fn adi_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
         options: AdiOptions,
-    ) -> Result<Adi<'a, Eqn, Method>, AdiError>
+    ) -> Result<Adi<'_, Eqn, Method, LS>, AdiError>
     where
         Eqn: OdeEquationsImplicit;
 
@@ -88,76 +85,41 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     /// # Errors
     /// As for [`Self::adi`], and if the problem has a mass matrix, or the partitions do not add up
     /// to its right-hand side.
-    fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a>(
+    fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
         &'a self,
         split: Split<'a, Eqn::M>,
-    ) -> Result<Adi<'a, Eqn, Method>, AdiError>;
+    ) -> Result<Adi<'a, Eqn, Method, LS>, AdiError>;
 }
 
-type Built<'a, T> = Result<Box<dyn Partitions<T> + 'a>, AdiError>;
-
 impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> {
-    fn adi_with<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a>(
-        &'a self,
+    fn adi_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
         options: AdiOptions,
-    ) -> Result<Adi<'a, Eqn, Method>, AdiError>
+    ) -> Result<Adi<'_, Eqn, Method, LS>, AdiError>
     where
         Eqn: OdeEquationsImplicit,
     {
-        let tolerances = Rc::new(checked_tolerances(self)?);
-        let newton = NewtonSettings::new(tolerances.clone(), &self.ode_options);
-        let order = Method::TABLEAU.order();
-        let partitions = Rc::new(move |request: Request<'_, Eqn::T>| {
-            choose_split::<Eqn, LS>(&self.eqn, (&options, order), &newton, request)
-        });
-        Adi::new(
-            self,
-            tolerances,
-            Hooks { partitions, consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian },
-        )
+        let recipe = match GridEquations::within(&self.eqn) {
+            _ if options.is_unsplit => Recipe::Unsplit(&self.eqn),
+            Some(grid) if options.shape.is_none() => Recipe::Own(grid),
+            _ => Recipe::Detect(&self.eqn, options.shape, Method::TABLEAU.order()),
+        };
+        Adi::new(self, recipe, Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian })
     }
 
-    fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a>(
+    fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
         &'a self,
         split: Split<'a, Eqn::M>,
-    ) -> Result<Adi<'a, Eqn, Method>, AdiError> {
+    ) -> Result<Adi<'a, Eqn, Method, LS>, AdiError> {
         if self.eqn.mass().is_some() {
             return Err(OdeSolverError::MassMatrixNotSupported.into());
         }
-        let tolerances = Rc::new(checked_tolerances(self)?);
-        let newton = NewtonSettings::new(tolerances.clone(), &self.ode_options);
-        let partitions = Rc::new(move |Request { t, y, .. }: Request<'_, Eqn::T>| -> Built<'a, Eqn::T> {
-            Ok(Box::new(OperatorSplit::<Eqn::M, LS>::new(&split, y.len(), newton.clone())?.checked_against(
-                self.eqn.rhs(),
-                t,
-                y,
-            )?))
-        });
-        Adi::new(self, tolerances, Hooks { partitions, consistency: |_, _| Ok(()), jacobian: |_, _, _| None })
+        Adi::new(
+            self,
+            Recipe::Declared(split, &self.eqn),
+            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None },
+        )
     }
-}
-
-fn choose_split<'a, Eqn, LS>(
-    eqn: &'a Eqn,
-    (options, order): (&AdiOptions, usize),
-    newton: &NewtonSettings<Eqn::T>,
-    request: Request<'_, Eqn::T>,
-) -> Built<'a, Eqn::T>
-where
-    Eqn: OdeEquationsImplicit<T: AdiScalar>,
-    LS: LinearSolver<Eqn::M> + 'a,
-{
-    let whole = |reason| SplitInfo::gridless(Origin::Unsplit(reason), 1, false);
-    let info = match GridEquations::within(eqn) {
-        _ if options.is_unsplit => whole(UnsplitReason::Requested),
-        Some(grid) if options.shape.is_none() => return grid.partitions(newton.iteration_limit(), request.t),
-        _ if request.gives_up_split => whole(UnsplitReason::Abandoned),
-        _ => match detect(eqn, &DetectOptions { shape: options.shape.clone(), order }, request.t, request.y)? {
-            Ok(partitions) => return Ok(partitions),
-            Err(info) => info,
-        },
-    };
-    Ok(Box::new(unsplit::<Eqn, LS>(eqn, info, newton.clone())?))
 }
 
 fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(

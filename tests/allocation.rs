@@ -42,6 +42,6 @@ fn steps_at_constant_size_do_not_allocate() {
             .build()
             .unwrap();
         fix_steps(&mut line, 1.0, 30);
-        check(line.adi_split::<AdiDimsim3, LineLU<f64>>(Split::new().linear(line.eqn.rhs())).unwrap());
+        check(line.adi_split::<AdiDimsim3, LineLU<f64>>(Split::new().linear(&line.eqn.rhs())).unwrap());
     });
 }

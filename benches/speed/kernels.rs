@@ -9,16 +9,22 @@ use diffsol::{FaerContext, FaerSparseMat, FaerVec, LinearSolver, OdeEquations, O
 use diffsol_adi::Start;
 use diffsol_adi::prelude::*;
 use rayon::prelude::*;
+use std::sync::{Arc, Mutex};
+use std::time::Instant;
 
-/// The median nanoseconds per unknown of `work`, over about a second.
+/// The least nanoseconds per unknown of `work` in half a second, or in five calls.
 fn per_unknown(unknowns: usize, mut work: impl FnMut()) -> f64 {
     work();
     let mut times = Vec::new();
-    while times.len() < 5 || times.iter().sum::<f64>() < 1.0 && times.len() < 2000 {
+    while times.len() < 5 || times.iter().sum::<f64>() < 0.5 && times.len() < 2000 {
         times.push(timed(&mut work).0);
     }
-    times.sort_by(f64::total_cmp);
-    1e9 * times[times.len() / 2] / unknowns as f64
+    1e9 * times.into_iter().fold(f64::MAX, f64::min) / unknowns as f64
+}
+
+/// The least of three rounds, so that a busy spell of the machine does not hit one side of a ratio.
+fn in_turns<const COUNT: usize>(round: impl Fn() -> [f64; COUNT]) -> [f64; COUNT] {
+    (0..3).map(|_| round()).fold([f64::MAX; COUNT], |least, times| std::array::from_fn(|i| least[i].min(times[i])))
 }
 
 /// `a = b + s·c` over `bytes` in all, per element.
@@ -63,8 +69,10 @@ pub fn steps() -> Outcome {
         .flat_map(|heat| (2..=4).map(move |order| (heat, order)))
     {
         let bytes = with_order!(order, |Method| peak::<Method>(heat));
-        let [(step, triad), (step_two, triad_two)] =
-            [1, 2].map(|threads| on_threads(threads, || (heat_step(heat, order), triad(bytes))));
+        let [step, triad, step_two, triad_two] = in_turns(|| {
+            let [one, two] = [1, 2].map(|threads| on_threads(threads, || (heat_step(heat, order), triad(bytes))));
+            [one.0, one.1, two.0, two.1]
+        });
         let (size, vectors) =
             (heat.dimensions * order, bytes as f64 / 8.0 / heat.points.pow(heat.dimensions as u32) as f64);
         let gains = format!("{:.2} ({:.2})", step / step_two, triad / triad_two);
@@ -96,30 +104,66 @@ fn sweep<const D: usize>(points: usize, axis: usize) -> f64 {
     per_unknown(ones.len(), || diffsol_la::LinearSolver::<FaerSparseMat<f64>>::solve_in_place(&lu, &mut x).unwrap())
 }
 
+/// Each direction's share of a step's middle stage, with the vector work fused into it.
+///
+/// A direction's sweep begins by evaluating its boundary data, so that data serves as a clock.
+fn fused_sweeps<const D: usize>(points: usize) -> Vec<f64> {
+    let marks = Arc::new(Mutex::new(Vec::<(usize, Instant)>::new()));
+    let mut grid = GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2)))
+        .diffusion(1e-3)
+        .boundaries(Boundary::dirichlet(0.0))
+        .init(1.0);
+    for axis in 0..D {
+        let marks = marks.clone();
+        let clock = move |x: [f64; D], _: f64, _: &[f64]| {
+            if x.iter().all(|&x| x < 1.5 / (points + 1) as f64) {
+                marks.lock().unwrap().push((axis, Instant::now()));
+            }
+            1.0
+        };
+        grid = grid.boundary(Face::low(axis), Boundary::dirichlet(Field::varying(clock)));
+    }
+    let mut problem = grid.build().unwrap();
+    fix_steps(&mut problem, 1.0, 100);
+    let at_rest = Start::derivatives(vec![vec![vec![0.0; problem.eqn.nstates()]; 3]; D]);
+    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap().with_start(at_rest).unwrap();
+    let mut least = vec![f64::MAX; D];
+    for _ in 0..20 {
+        marks.lock().unwrap().clear();
+        solver.step().unwrap();
+        // Counted from the end: the first stage reuses the data of the step before.
+        let marks = marks.lock().unwrap();
+        for pair in marks[marks.len() - 2 * D..].windows(2).take(D) {
+            least[pair[0].0] =
+                least[pair[0].0].min(1e9 * (pair[1].1 - pair[0].1).as_secs_f64() / problem.eqn.nstates() as f64);
+        }
+    }
+    least
+}
+
 pub fn sweeps() -> Outcome {
-    println!("| grid | ns per unknown, by direction | slowest / fastest |\n|---|---|---|");
+    println!(
+        "| grid | in a step, ns per unknown | slowest / fastest | bare `LineLU` | slowest / fastest |\n|---|---|---|---|---|"
+    );
     for heat in [Heat::new(2, 1000), Heat::new(2, 1024), Heat::new(3, 125), Heat::new(3, 128)] {
-        let one =
-            |axis| if heat.dimensions == 2 { sweep::<2>(heat.points, axis) } else { sweep::<3>(heat.points, axis) };
-        let times: Vec<f64> = on_threads(1, || (0..heat.dimensions).map(one).collect());
-        let spread = times.iter().copied().fold(0.0, f64::max) / times.iter().copied().fold(f64::MAX, f64::min);
-        println!("| {} | {times:.2?} | {spread:.2} |", label(heat));
+        let (is_plane, points) = (heat.dimensions == 2, heat.points);
+        let fused = on_threads(1, || if is_plane { fused_sweeps::<2>(points) } else { fused_sweeps::<3>(points) });
+        let one = |axis| if is_plane { sweep::<2>(points, axis) } else { sweep::<3>(points, axis) };
+        let bare: Vec<f64> = on_threads(1, || (0..heat.dimensions).map(one).collect());
+        let spread =
+            |times: &[f64]| times.iter().copied().fold(0.0, f64::max) / times.iter().copied().fold(f64::MAX, f64::min);
+        println!("| {} | {fused:.2?} | {:.2} | {bare:.2?} | {:.2} |", label(heat), spread(&fused), spread(&bare));
     }
     Ok(())
 }
 
 pub fn small_grids() -> Outcome {
     println!("| grid | time with the global pool / one thread |\n|---|---|");
-    for heat in [
-        Heat::new(2, 32),
-        Heat::new(2, 128),
-        Heat::new(2, 160),
-        Heat::new(2, 192),
-        Heat::new(2, 256),
-        Heat::new(3, 32),
-        Heat::new(3, 40),
-    ] {
-        println!("| {} | {:.2} |", label(heat), heat_step(heat, 3) / on_threads(1, || heat_step(heat, 3)));
+    for heat in
+        [(2, 32), (2, 256), (2, 320), (3, 32), (3, 48)].map(|(dimensions, points)| Heat::new(dimensions, points))
+    {
+        let [pool, alone] = in_turns(|| [heat_step(heat, 3), on_threads(1, || heat_step(heat, 3))]);
+        println!("| {} | {:.2} |", label(heat), pool / alone);
     }
     Ok(())
 }
@@ -134,10 +178,10 @@ pub fn subnormals() -> Outcome {
             .boundaries(Boundary::dirichlet(0.0));
         on_threads(1, || step_cost::<AdiDimsim3>(grid.init(bump).build().unwrap(), Start::graded(), 10))
     };
-    let ordinary = cost(1.0, 1.0);
     println!("| data | time of a step / with ordinary data |\n|---|---|");
     for (amplitude, width) in [(1e-160, 1.0), (1e-265, 1.0), (1e-310, 1.0), (1.0, 0.005)] {
-        println!("| height {amplitude:e}, width {width} | {:.2} |", cost(amplitude, width) / ordinary);
+        let [tiny, ordinary] = in_turns(|| [cost(amplitude, width), cost(1.0, 1.0)]);
+        println!("| height {amplitude:e}, width {width} | {:.2} |", tiny / ordinary);
     }
     Ok(())
 }

@@ -5,7 +5,7 @@ use super::field::Moment;
 use super::model::Model;
 use super::operators::{Operators, at_time};
 use crate::error::AdiError;
-use crate::split::Partitions;
+use crate::split::{OwnSplit, Partitions};
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
@@ -64,14 +64,6 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
     }
 
-    pub(crate) fn partitions<'a>(
-        &self,
-        newton_limit: usize,
-        t: M::T,
-    ) -> Result<Box<dyn Partitions<M::T> + 'a>, AdiError> {
-        Ok(Box::new(Operators::new(&self.model, &self.p, t.as_f64(), newton_limit).map_err(at_time(t.as_f64()))?))
-    }
-
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
     fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
         let outcome = match &mut *self.operators.borrow_mut() {
@@ -79,6 +71,12 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             none => Operators::new(&self.model, &self.p, t, 0).and_then(|operators| work(none.insert(operators))),
         };
         outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
+    fn partitions(&self, newton_limit: usize, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        Ok(Box::new(Operators::new(&self.model, &self.p, t.as_f64(), newton_limit).map_err(at_time(t.as_f64()))?))
     }
 }
 

@@ -9,6 +9,7 @@ mod solver;
 mod sparse;
 mod substitute;
 mod sweep;
+mod tile;
 
 pub(crate) use layout::{Band, Centre, Layout};
 pub use lu::LineLU;

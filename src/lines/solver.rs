@@ -4,7 +4,8 @@ use super::factor::Elimination;
 use super::matrix::{LineMatrix, Pattern};
 use super::recognise::Entry;
 use super::sparse::SparseLu;
-use super::sweep::{Fused, Source, Sweep, Tiles};
+use super::sweep::{Fused, Source, Sweep};
+use super::tile::Tiles;
 use crate::vector::{AdiScalar, Simd, Stage, for_chunks, is_worth_threads};
 
 #[derive(Clone, Copy, Debug)]

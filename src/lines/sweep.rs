@@ -2,10 +2,10 @@
 
 use super::matrix::{LineMatrix, Pattern};
 use super::substitute::{RowWork, contiguous, substitute};
+use super::tile::{Tiles, exchange};
 use crate::vector::{AdiScalar, Previous, Simd, Terms, for_chunks, is_worth_threads, set_slopes, vectorised};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
-use std::sync::Mutex;
 
 /// `source(offset, out)` adds a vector's elements from `offset` on to `out`.
 pub(crate) type Source<'a, T> = &'a (dyn Fn(usize, &mut [T]) + Sync);
@@ -80,26 +80,6 @@ impl<T: AdiScalar> RowWork<T> for Rows<'_, T> {
     }
 }
 
-/// One gathering tile for each thread.
-#[derive(Debug)]
-pub(super) struct Tiles<T>(Vec<Mutex<Vec<T>>>);
-
-impl<T: AdiScalar> Tiles<T> {
-    pub fn new(matrix: &LineMatrix<T>) -> Self {
-        let layout = matrix.layout;
-        let count = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
-        let size = if layout.is_wide() { 0 } else { matrix.panels.lanes.min(layout.lines()) * layout.length };
-        Self((0..count).map(|_| Mutex::new(vec![T::ZERO; size + 64 / size_of::<T>()])).collect())
-    }
-
-    fn lend(&self, size: usize, work: impl FnOnce(&mut [T])) {
-        let own = &self.0[rayon::current_thread_index().unwrap_or(0) % self.0.len()];
-        let mut tile = own.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let aligned = tile.as_ptr().align_offset(64).min(tile.len() - size);
-        work(&mut tile[aligned..][..size]);
-    }
-}
-
 pub(super) struct Sweep<'a, T> {
     pub matrix: &'a LineMatrix<T>,
     pub factors: &'a [Pattern<T>],
@@ -145,7 +125,7 @@ impl<T: AdiScalar> Sweep<'_, T> {
     /// Lines that are not side by side in memory are transposed into a tile where they are.
     fn gathered(&self, offset: usize, y: &mut [T], f: Option<&mut [T]>) {
         let layout = &self.matrix.layout;
-        let (lanes, blocks) = (y.len() / layout.length, y.len() / layout.block_size());
+        let lanes = y.len() / layout.length;
         let (terms, f_start) = (self.fused.map(|fused| fused.terms), f.as_ref().map(|f| f.as_ptr()));
         let lookahead = Lookahead { y: y.as_ptr(), f: f_start, terms, pitch: lanes, first: y.len(), offset };
         let mut fused = self.fused.zip(f);
@@ -160,7 +140,7 @@ impl<T: AdiScalar> Sweep<'_, T> {
             vectorised(
                 #[inline(always)]
                 |simd| {
-                    transpose(simd, y, tile, [blocks, layout.length, layout.stride]);
+                    exchange::<T, true>(simd, layout, y, tile);
                     let panel = MatMut::from_column_major_slice_mut(&mut *tile, lanes, layout.length);
                     substitute(
                         simd,
@@ -169,41 +149,12 @@ impl<T: AdiScalar> Sweep<'_, T> {
                         self.factors_at(offset),
                         &mut Rows { lookahead, fused: None },
                     );
-                    transpose(simd, tile, y, [layout.length, blocks, layout.stride]);
+                    exchange::<T, false>(simd, layout, y, tile);
                     if let Some((fused, f)) = fused {
                         set_slopes(f, y, fused.inverse_gamma);
                     }
                 },
             );
         });
-    }
-}
-
-/// Copies `[rows][columns][depth]` to `[columns][rows][depth]`.
-#[inline(always)]
-fn transpose<T: AdiScalar>(simd: Simd, from: &[T], to: &mut [T], [rows, columns, depth]: [usize; 3]) {
-    if depth > 1 || rows < 4 || columns < 4 {
-        for (i, row) in from.chunks_exact(columns * depth).enumerate() {
-            for (j, cell) in row.chunks_exact(depth).enumerate() {
-                to[(j * rows + i) * depth..].iter_mut().zip(cell).for_each(|(to, &value)| *to = value);
-            }
-        }
-        return;
-    }
-    // The last square of a row or column overlaps the one before, so that all are whole. Taking
-    // squares in pairs uses whole cache lines, which may not last until the next pass.
-    for pair in 0..rows.div_ceil(8) {
-        for j in 0..columns.div_ceil(4) {
-            for i in [2 * pair, 2 * pair + 1] {
-                let (i, j) = ((4 * i).min(rows - 4), (4 * j).min(columns - 4));
-                let mut values = [[T::ZERO; 4]; 4];
-                for (a, row) in values.iter_mut().enumerate() {
-                    row.copy_from_slice(&from[(i + a) * columns + j..][..4]);
-                }
-                for (b, column) in simd.transpose(values).iter().enumerate() {
-                    to[(j + b) * rows + i..][..4].copy_from_slice(column);
-                }
-            }
-        }
     }
 }

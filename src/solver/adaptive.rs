@@ -7,6 +7,7 @@ use super::control::Remedy;
 use super::engine::{Advance, Cause, Engine, Point};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::split::Supply;
 use crate::step::{Estimates, Handover, Output, Segment, Times};
 use crate::vector::AdiScalar;
 
@@ -16,6 +17,9 @@ const PROBE_STIFFNESS: f64 = 0.2;
 const START_ERROR: f64 = 0.1;
 /// The share of the step limit after which a detected split that lags behind is given up.
 const TRIAL_PERIOD: f64 = 0.5;
+
+/// How often the stiffness is estimated again, since it may change with the time or the state.
+const STEPS_PER_STIFFNESS: usize = 32;
 
 /// The failures of one step so far.
 #[derive(Default)]
@@ -31,7 +35,7 @@ fn rounding<T: AdiScalar>(t: f64) -> f64 {
     2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
+impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     /// Goes on from `from` by one accepted step, or to `stop` if that comes first.
     pub fn advance_adaptive(
         &mut self,
@@ -193,7 +197,12 @@ impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
         let t = T::of(course.origin + course.elapsed).as_f64();
         let t =
             stop.filter(|stop| (t - stop) * h >= 0.0).inspect(|&stop| course.unexamined_stop = Some(stop)).unwrap_or(t);
-        let remedy = course.controller.after_success(estimates, &self.config);
+        course.steps += 1;
+        if self.info.implicit > 1 && course.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
+            let (_, course, partitions) = self.parts();
+            course.controller.split_stiffness = partitions.stiffness(T::of(t), course.history.solution())?;
+        }
+        let remedy = self.course.controller.after_success(estimates, &self.config);
         if self.course.controller.h.abs() < h.abs() {
             self.check_size(from)?;
         }

@@ -1,20 +1,20 @@
 //! The solver: its state, and one call of `step`.
 
 use super::config::AdiConfig;
-use super::engine::{Advance, Engine, Factory, Point, Request};
+use super::engine::{Advance, Engine, Point};
 use super::start::{Kind, Start};
 use super::state::AdiState;
-use super::validate::{check_state, output_count};
+use super::validate::{check_state, checked_tolerances, output_count};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::SplitInfo;
+use crate::split::{Choice, NewtonSettings, Recipe, Request, SplitInfo};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
-    ConstantOp, DiffsolError, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
-    OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
+    ConstantOp, DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem,
+    OdeSolverState, OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
 };
 use std::cell::RefCell;
 use std::hash::{DefaultHasher, Hasher};
@@ -24,8 +24,7 @@ type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::
 type Assembly<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> Option<<Eqn as Op>::M>;
 
 /// What the solver needs that depends on the linear solver, or on the problem having a Jacobian.
-pub(crate) struct Hooks<'a, Eqn: OdeEquations> {
-    pub partitions: Factory<'a, Eqn::T>,
+pub(crate) struct Hooks<Eqn: OdeEquations> {
     /// Solves the algebraic equations of an unsplit problem.
     pub consistency: Consistency<Eqn>,
     pub jacobian: Assembly<Eqn>,
@@ -37,10 +36,10 @@ pub(crate) struct Hooks<'a, Eqn: OdeEquations> {
 /// It takes adaptive steps, unless `ode_options.fixed_step` is set: then each `step` advances by `h0`,
 /// and stop times are refused as in diffsol's own solvers. After an error, `state` is the last good
 /// point.
-pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method> {
+pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) problem: &'a OdeSolverProblem<Eqn>,
-    pub(super) hooks: Rc<Hooks<'a, Eqn>>,
-    pub(super) engine: Engine<'a, Eqn::T, Method>,
+    pub(super) hooks: Rc<Hooks<Eqn>>,
+    pub(super) engine: Engine<Eqn::T, Method, Choice<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
     pub(super) previous: Previous<Eqn::V>,
     /// Whether the state came from outside since the last step.
@@ -65,17 +64,19 @@ pub(super) struct Previous<V: Vector> {
     pub divided: Option<(V::T, V, V)>,
 }
 
-impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'a, Eqn, Method> {
+impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'a, Eqn, Method, LS> {
     pub(crate) fn new(
         problem: &'a OdeSolverProblem<Eqn>,
-        tolerances: Rc<Tolerances<Eqn::T>>,
-        hooks: Hooks<'a, Eqn>,
+        recipe: Recipe<'a, Eqn::M>,
+        hooks: Hooks<Eqn>,
     ) -> Result<Self, AdiError> {
+        let tolerances = Rc::new(checked_tolerances(problem)?);
+        let choice = Choice::new(recipe, NewtonSettings::new(tolerances.clone(), &problem.ode_options));
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }
         let state = AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem));
-        let solver = Self::from_state(problem, tolerances, Rc::new(hooks), state)?;
+        let solver = Self::from_state(problem, tolerances, choice, Rc::new(hooks), state)?;
         log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
         Ok(solver)
     }
@@ -83,7 +84,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'a, Eqn, Method
     pub(super) fn from_state(
         problem: &'a OdeSolverProblem<Eqn>,
         tolerances: Rc<Tolerances<Eqn::T>>,
-        hooks: Rc<Hooks<'a, Eqn>>,
+        choice: Choice<'a, Eqn::M, LS>,
+        hooks: Rc<Hooks<Eqn>>,
         state: AdiState<Eqn::V>,
     ) -> Result<Self, AdiError> {
         let (config, common) = (AdiConfig::new(&problem.ode_options), &state.common);
@@ -91,7 +93,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'a, Eqn, Method
         check_state(problem, &state.as_ref())?;
         let engine = with_slice(&common.y, |y| {
             let request = Request { t: common.t, y, gives_up_split: false };
-            Engine::new(hooks.partitions.clone(), request, tolerances, config, problem.ode_options.fixed_step)
+            Engine::new(choice, request, tolerances, config, problem.ode_options.fixed_step)
         })?;
         let mut solver = Self {
             previous: Previous {
@@ -188,6 +190,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'a, Eqn, Method
     pub(super) fn disown(&mut self) {
         (self.is_foreign, self.engine.course.is_live) = (true, false);
         (self.previous.segment, self.previous.divided) = (None, None);
+        // Given derivatives belong to the state they were given for.
+        self.engine.first_start = Kind::Graded;
     }
 
     /// Checks a state from outside, and makes it ready for a step.

@@ -12,12 +12,15 @@ use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
 use diffsol::{
-    DefaultDenseMatrix, DiffsolError, LinearOp, Matrix, NonLinearOp, OdeEquations, OdeEquationsImplicitSens,
-    OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef, StateRefMut,
+    DefaultDenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOp, OdeEquations,
+    OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
+    StateRefMut,
 };
 use std::cell::{Ref, RefCell};
 
-impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod> OdeSolverMethod<'a, Eqn> for Adi<'a, Eqn, Method> {
+impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>> OdeSolverMethod<'a, Eqn>
+    for Adi<'a, Eqn, Method, LS>
+{
     type State = AdiState<Eqn::V>;
     type Config = AdiConfig<Eqn::T>;
 
@@ -156,7 +159,7 @@ fn lend<M>(cache: &RefCell<Option<M>>, assemble: impl FnOnce() -> Option<M>) -> 
     Ref::filter_map(cache.borrow(), Option::as_ref).ok()
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Clone for Adi<'_, Eqn, Method> {
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Clone for Adi<'_, Eqn, Method, LS> {
     fn clone(&self) -> Self {
         Self {
             problem: self.problem,
@@ -174,7 +177,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Clone for Adi<'_, Eqn, 
     }
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> std::fmt::Debug for Adi<'_, Eqn, Method> {
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> std::fmt::Debug
+    for Adi<'_, Eqn, Method, LS>
+{
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         let mut fields = f.debug_struct("Adi");
         fields.field("method", &Method::TABLEAU.name()).field("split", self.split());

@@ -42,7 +42,7 @@ pub(super) struct Controller {
     pub h: f64,
     order: usize,
     /// The stiffness, if there are several directions to be stiff at once.
-    split_stiffness: f64,
+    pub split_stiffness: f64,
     /// Lengthens the wait between changes of size. It rises with each purge and outlives a restart.
     caution: f64,
     is_flat: bool,

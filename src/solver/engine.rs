@@ -6,21 +6,11 @@ use super::grading::Grading;
 use super::start::Kind;
 use crate::error::AdiError;
 use crate::method::{AdiMethod, GlmTableau};
-use crate::split::{Linearisation, Origin, Partitions, SplitInfo, UnsplitReason, Verdict, Work};
+use crate::split::{Linearisation, Origin, Partitions, Request, SplitInfo, Supply, UnsplitReason, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Segment, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, zeroed};
 use diffsol::ode_solver::OdeSolverStatistics;
 use std::rc::Rc;
-
-/// Asks for the partitions of the problem around a state.
-pub(crate) struct Request<'r, T> {
-    pub t: T,
-    pub y: &'r [T],
-    /// Whether a split has failed on this problem.
-    pub gives_up_split: bool,
-}
-
-pub(super) type Factory<'a, T> = Rc<dyn Fn(Request<'_, T>) -> Result<Box<dyn Partitions<T> + 'a>, AdiError> + 'a>;
 
 /// The last point reported to the user.
 pub(super) struct Point<'p, T> {
@@ -53,6 +43,7 @@ pub(super) struct Course<T: AdiScalar> {
     /// Time is counted from the start, so that steps below the spacing of `t` still add up.
     pub origin: f64,
     pub elapsed: f64,
+    pub steps: usize,
     /// A stop time at which the equations have yet to be examined for a jump.
     pub unexamined_stop: Option<f64>,
     pub controller: Controller,
@@ -75,10 +66,8 @@ struct Identity {
     fingerprint: u64,
 }
 
-pub(super) struct Engine<'a, T: AdiScalar, Method> {
-    pub factory: Factory<'a, T>,
-    /// Absent in a clone until its first step.
-    partitions: Option<Box<dyn Partitions<T> + 'a>>,
+pub(super) struct Engine<T: AdiScalar, Method, S> {
+    pub supply: S,
     pub info: SplitInfo,
     pub stepper: Stepper<T, Method>,
     pub course: Course<T>,
@@ -108,17 +97,17 @@ pub(super) enum Cause {
     Convergence,
 }
 
-impl<'a, T: AdiScalar, Method: AdiMethod> Engine<'a, T, Method> {
+impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     pub fn new(
-        factory: Factory<'a, T>,
+        mut supply: S,
         request: Request<'_, T>,
         tolerances: Rc<Tolerances<T>>,
         config: AdiConfig<T>,
         is_fixed: bool,
     ) -> Result<Self, AdiError> {
         let (unknowns, record) = (request.y.len(), Record { first_time: request.t.as_f64(), ..Record::default() });
-        let partitions = factory(request)?;
-        let info = partitions.info().clone();
+        supply.build(request)?;
+        let info = supply.current().expect("it was just built").info().clone();
         let stepper = Stepper::new(&info, unknowns, tolerances.clone())?;
         let course = Course {
             history: stepper.new_history()?,
@@ -127,22 +116,23 @@ impl<'a, T: AdiScalar, Method: AdiMethod> Engine<'a, T, Method> {
             is_makeshift: false,
             origin: 0.0,
             elapsed: 0.0,
+            steps: 0,
             unexamined_stop: None,
             controller: Controller::default(),
             grading: Grading::default(),
         };
-        let (partitions, first_start) = (Some(partitions), Kind::Graded);
-        Ok(Self { factory, partitions, info, stepper, course, tolerances, config, is_fixed, first_start, record })
+        let first_start = Kind::Graded;
+        Ok(Self { supply, info, stepper, course, tolerances, config, is_fixed, first_start, record })
     }
 
     /// The stepper, the course and the partitions, all at once.
     pub fn parts(&mut self) -> (&mut Stepper<T, Method>, &mut Course<T>, &mut dyn Partitions<T>) {
-        let partitions = self.partitions.as_deref_mut().expect("`take_over` comes before any step");
+        let partitions = self.supply.current_mut().expect("`take_over` comes before any step");
         (&mut self.stepper, &mut self.course, partitions)
     }
 
     pub fn save(&self, fingerprint: impl FnOnce() -> u64) -> Option<Saved<T>> {
-        let partitions = self.partitions.as_ref().filter(|_| self.course.is_live)?;
+        let partitions = self.supply.current()?;
         Some(Saved {
             course: self.course.clone(),
             identity: self.identity(fingerprint()),
@@ -163,19 +153,20 @@ impl<'a, T: AdiScalar, Method: AdiMethod> Engine<'a, T, Method> {
             .and_then(|(saved, _)| saved.linearisation.as_ref())
             .filter(|around| around.y.len() == y.len());
         let gives_up_split = was_abandoned(saved.as_ref().map_or(&self.info, |(saved, _)| &saved.identity.info));
-        if self.partitions.is_none() || around.is_some() || gives_up_split != was_abandoned(&self.info) {
+        if self.supply.current().is_none() || around.is_some() || gives_up_split != was_abandoned(&self.info) {
             let (t, y) = around.map_or((t, y), |around| (around.t, &around.y[..]));
-            self.partitions = Some((self.factory)(Request { t, y, gives_up_split })?);
+            self.supply.build(Request { t, y, gives_up_split })?;
             if saved.as_ref().is_some_and(|(saved, _)| saved.identity.info.has_explicit) {
                 self.parts().2.extend();
             }
             self.follow_partitions(y.len())?;
         }
         let Some((saved, fingerprint)) = saved else { return Ok(false) };
-        if saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.course.history) {
+        let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.course.history);
+        if continues {
             self.course = saved.course;
         }
-        Ok(self.course.is_live)
+        Ok(continues)
     }
 
     /// Resizes the vectors after the partitions have changed.
@@ -196,7 +187,7 @@ impl<'a, T: AdiScalar, Method: AdiMethod> Engine<'a, T, Method> {
             return Ok(false);
         }
         log::warn!("the detected split does not work at t = {}; going on unsplit", from.t);
-        self.partitions = Some((self.factory)(Request { t: T::of(from.t), y: from.y, gives_up_split: true })?);
+        self.supply.build(Request { t: T::of(from.t), y: from.y, gives_up_split: true })?;
         self.follow_partitions(from.y.len())?;
         Ok(true)
     }
@@ -273,11 +264,10 @@ impl Record {
     }
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Clone for Engine<'_, T, Method> {
+impl<T: AdiScalar, Method: AdiMethod, S: Clone> Clone for Engine<T, Method, S> {
     fn clone(&self) -> Self {
         Self {
-            factory: self.factory.clone(),
-            partitions: None,
+            supply: self.supply.clone(),
             info: self.info.clone(),
             stepper: self.stepper.clone(),
             course: self.course.clone(),

@@ -5,10 +5,11 @@ use super::grading::Grading;
 use super::start::Kind;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::split::Supply;
 use crate::step::{Handover, Output, Segment, Times};
 use crate::vector::{AdiScalar, zeroed};
 
-impl<T: AdiScalar, Method: AdiMethod> Engine<'_, T, Method> {
+impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
     pub fn advance_fixed(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
         self.check_budget(from.t, from.h)?;

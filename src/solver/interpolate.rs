@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, NonLinearOp, OdeEquations, Vector};
+use diffsol::{Context, LinearSolver, NonLinearOp, OdeEquations, Vector};
 
 /// How often the quadrature of an output may halve an interval.
 const MAX_BISECTIONS: usize = 12;
@@ -18,7 +18,7 @@ pub(super) enum Quantity {
     Integral,
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'_, Eqn, Method> {
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
     pub(super) fn clamp_to_step(&self, t: Eqn::T) -> Eqn::T {
         let first = self.previous.divided.as_ref().map_or(self.previous.t, |divided| divided.0).as_f64();
         let last = self.state.common.t.as_f64();
@@ -55,7 +55,13 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod> Adi<'_, Eqn, Method> {
         let h = if t == *from { self.state.common.h } else { t - *from };
         let mut state = AdiState::at(*from, h, y.clone(), g.len());
         state.common.g.copy_from(g);
-        let mut solver = Self::from_state(self.problem, self.engine.tolerances.clone(), self.hooks.clone(), state)?;
+        let mut solver = Self::from_state(
+            self.problem,
+            self.engine.tolerances.clone(),
+            self.engine.supply.clone(),
+            self.hooks.clone(),
+            state,
+        )?;
         solver.roots = None;
         if t != *from {
             solver.try_step()?;

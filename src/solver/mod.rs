@@ -17,7 +17,6 @@ mod validate;
 pub use adi::Adi;
 pub(crate) use adi::Hooks;
 pub use config::AdiConfig;
-pub(crate) use engine::Request;
+
 pub use start::Start;
 pub use state::AdiState;
-pub(crate) use validate::checked_tolerances;

@@ -6,13 +6,15 @@ use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
 use diffsol::{
-    Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, NonLinearOp, OdeEquations, OdeSolverMethod,
+    Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod,
     OdeSolverStopReason, Op, Vector, VectorViewMut,
 };
 
 pub(super) type Samples<V> = (<V as DefaultDenseMatrix>::M, OdeSolverStopReason<<V as diffsol::VectorCommon>::T>);
 
-impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod> Adi<'_, Eqn, Method> {
+impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
+    Adi<'_, Eqn, Method, LS>
+{
     pub(super) fn sample(&mut self, times: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError> {
         let (problem, is_forward) = (self.problem, self.state.common.h > Eqn::T::ZERO);
         let in_order = |a: Eqn::T, b: Eqn::T| if is_forward { a <= b } else { a >= b };

@@ -6,7 +6,7 @@ use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
 
 /// Checks everything about a problem that does not need its equations evaluated.
-pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
+pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
 ) -> Result<Tolerances<Eqn::T>, AdiError> {
     let (eqn, options) = (&problem.eqn, &problem.ode_options);

@@ -1,13 +1,12 @@
 //! Partitions that are diffsol operators: a declared split, or a whole problem unsplit.
 
-use super::declared::{Explicit, Implicit, Mass};
+use super::handle::{AnyOp, Equations, Implicit, ImplicitEquations, Mass};
 use super::newton::{NewtonSettings, Progress};
 use super::stage_matrix::StageMatrix;
 use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, pseudo_random, singular};
 use crate::error::AdiError;
 use crate::vector::{AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, with_slice, with_slice_mut};
-use diffsol::{LinearSolver, Matrix, NonLinearOp, OdeEquationsImplicit, Scalar, Vector};
-use std::rc::Rc;
+use diffsol::{LinearSolver, Matrix, Scalar, Vector};
 
 const POWER_ITERATIONS: usize = 6;
 const STEPS_PER_SUM_CHECK: usize = 16;
@@ -15,12 +14,12 @@ const STEPS_PER_SUM_CHECK: usize = 16;
 pub(crate) struct OperatorSplit<'a, M: Matrix, LS> {
     info: SplitInfo,
     implicit: Vec<Operator<'a, M, LS>>,
-    explicit: Vec<Explicit<'a, M>>,
+    explicit: Vec<&'a AnyOp<'a, M>>,
     newton: NewtonSettings<M::T>,
     scratch: Scratch<M::V>,
     iterations: usize,
     /// The problem's own right-hand side, which a declared split must add up to.
-    whole: Option<Explicit<'a, M>>,
+    whole: Option<&'a dyn Equations<M>>,
     reviews: usize,
 }
 
@@ -38,29 +37,26 @@ struct Scratch<V> {
     other: V,
 }
 
-pub(crate) fn unsplit<'a, Eqn, LS>(
-    eqn: &'a Eqn,
-    info: SplitInfo,
-    newton: NewtonSettings<Eqn::T>,
-) -> Result<OperatorSplit<'a, Eqn::M, LS>, AdiError>
-where
-    Eqn: OdeEquationsImplicit<T: AdiScalar>,
-    LS: LinearSolver<Eqn::M>,
-{
-    let mut split = OperatorSplit::new(&Split::new().nonlinear(eqn.rhs()), eqn.nstates(), newton)?;
-    split.info = info;
-    split.implicit[0].mass = eqn.mass().map(|mass| Rc::new(mass) as Mass<'a, Eqn::M>);
-    Ok(split)
-}
-
 impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> {
+    /// The whole right-hand side as one partition, with the mass matrix.
+    pub fn unsplit(
+        eqn: &'a dyn ImplicitEquations<M>,
+        size: usize,
+        info: SplitInfo,
+        newton: NewtonSettings<M::T>,
+    ) -> Result<Self, AdiError> {
+        let mut split = Self::new(&Split { implicit: vec![Implicit::Rhs(eqn)], explicit: Vec::new() }, size, newton)?;
+        (split.info, split.implicit[0].mass) = (info, Mass::of(eqn));
+        Ok(split)
+    }
+
     pub fn new(split: &Split<'a, M>, size: usize, newton: NewtonSettings<M::T>) -> Result<Self, AdiError> {
         AdiError::require(!split.implicit.is_empty(), "a split", "needs at least one implicit partition")?;
-        let implicit = split.implicit.iter().flat_map(|op| [op.nstates(), op.nout()]);
+        let implicit = split.implicit.iter().flat_map(|op| op.with(|op| [op.nstates(), op.nout()]));
         for length in implicit.chain(split.explicit.iter().flat_map(|op| [op.nstates(), op.nout()])) {
             AdiError::require_length("a partition", length, size)?;
         }
-        let zeros = || M::V::zeros(size, split.implicit[0].context().clone());
+        let zeros = || M::V::zeros(size, split.implicit[0].context());
         let operator =
             |op: &Implicit<'a, M>| Operator { op: op.clone(), mass: None, matrix: None, steps_since_jacobian: 0 };
         Ok(Self {
@@ -75,30 +71,26 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
         })
     }
 
-    /// Compares the partitions' sum with `rhs` now, and from time to time during the run.
-    pub fn checked_against(
-        mut self,
-        rhs: impl NonLinearOp<M = M, T = M::T, V = M::V, C = M::C> + 'a,
-        t: M::T,
-        y: &[M::T],
-    ) -> Result<Self, AdiError> {
-        self.whole = Some(Rc::new(rhs));
+    /// Compares the partitions' sum with the equations' right-hand side now, and from time to time during the run.
+    pub fn checked_against(mut self, eqn: &'a dyn Equations<M>, t: M::T, y: &[M::T]) -> Result<Self, AdiError> {
+        self.whole = Some(eqn);
         self.check_sum(t, y)?;
         Ok(self)
     }
 
     fn check_sum(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
-        let Some(whole) = self.whole.clone() else { return Ok(()) };
+        let Some(whole) = self.whole else { return Ok(()) };
         let mut size = self.stiffness(t, y)? * max_abs(y);
         let Scratch { x, out: sum, other: term } = &mut self.scratch;
         sum.fill(M::T::ZERO);
-        let implicit = self.implicit.iter().map(|operator| operator.op.clone() as Explicit<'a, M>);
-        for op in implicit.chain(self.explicit.iter().cloned()) {
+        let mut add = |op: &AnyOp<'_, M>| {
             op.call_inplace(x, t, term);
             size += with_slice(term, max_abs);
             *sum += &*term;
-        }
-        whole.call_inplace(x, t, term);
+        };
+        self.implicit.iter().for_each(|operator| operator.op.with(|op| add(op)));
+        self.explicit.iter().for_each(|&op| add(op));
+        whole.call_rhs(x, t, term);
         let allowed = 1e3 * M::T::EPSILON.as_f64() * size + M::T::NEGLIGIBLE.as_f64();
         let values = |index: usize| (index, sum.get_index(index).as_f64(), term.get_index(index).as_f64());
         match (0..y.len()).map(values).find(|(_, sum, rhs)| (sum - rhs).abs() > allowed) {
@@ -245,8 +237,14 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         stage.complete();
         let (op, x) = (&self.implicit[partition].op, &mut self.scratch.x);
-        copy_in(x, stage.f);
-        match op.solve_stage(stage.t, M::T::of(stage.gamma * stage.h), x) {
+        let own_solve = match op {
+            Implicit::Custom(op) => {
+                copy_in(x, stage.f);
+                op.solve_stage(stage.t, M::T::of(stage.gamma * stage.h), x)
+            }
+            _ => None,
+        };
+        match own_solve {
             Some(outcome) => outcome.map(|()| copy_out(stage.y, M::T::ONE, x))?,
             None if op.is_linear() => self.solve_linear(partition, stage)?,
             None => self.solve_nonlinear(partition, stage)?,

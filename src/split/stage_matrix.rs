@@ -1,6 +1,6 @@
 //! The matrix `M − γ h J` of an operator's stage equation, in a diffsol linear solver.
 
-use super::declared::{Implicit, Mass};
+use super::handle::{Implicit, Mass};
 use crate::error::AdiError;
 use crate::lines::entries_of;
 use crate::vector::{AdiScalar, Real};
@@ -53,8 +53,8 @@ fn row_norms<M: Matrix<T: AdiScalar>>(matrix: &M) -> Vec<f64> {
 
 impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> StageMatrix<M, LS> {
     pub fn new(op: &Implicit<'_, M>, mass: Option<&Mass<'_, M>>) -> Result<Self, AdiError> {
-        let (size, context) = (op.nstates(), op.context());
-        let jacobian: M = allocate(size, op.jacobian_sparsity(), context)?;
+        let (size, context) = (op.with(|op| op.nstates()), &op.context());
+        let jacobian: M = allocate(size, op.with(|op| op.jacobian_sparsity()), context)?;
         let mass = match mass {
             Some(mass) => allocate(size, mass.sparsity(), context)?,
             None => M::from_diagonal(&M::V::from_element(size, M::T::ONE, context.clone())),
@@ -77,7 +77,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> StageMatrix<M, LS> {
     }
 
     pub fn linearise(&mut self, op: &Implicit<'_, M>, mass: Option<&Mass<'_, M>>, t: M::T, y: &M::V) {
-        op.jacobian_inplace(y, t, &mut self.pencil.jacobian);
+        op.with(|op| op.jacobian_inplace(y, t, &mut self.pencil.jacobian));
         self.jacobian_norm = row_norms(&self.pencil.jacobian).into_iter().fold(0.0, f64::max);
         if let Some(mass) = mass {
             mass.matrix_inplace(t, &mut self.pencil.mass);

@@ -23,7 +23,7 @@ impl<T: AdiScalar> History<T> {
         if self.h != 0.0 {
             slopes.fill(T::ZERO);
         }
-        solution.copy_from_slice(y);
+        solution.iter_mut().zip(y).for_each(|(own, y)| *own = y.flushed());
         (self.h, self.holds_derivatives) = (h, true);
     }
 

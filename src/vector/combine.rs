@@ -51,7 +51,7 @@ impl<T: AdiScalar> Terms<'_, T> {
             }
             // The large operand comes last, so that the sum is rounded at its size only once.
             for lane in 0..WIDTH {
-                block[lane] = if ADDS { block[lane] + sums[lane] } else { sums[lane] };
+                block[lane] = if ADDS { block[lane] + sums[lane] } else { sums[lane].flushed() };
             }
             at += WIDTH;
         }
@@ -80,7 +80,7 @@ impl<T: AdiScalar> Previous<'_, T> {
             }
             let both = y.iter_mut().zip(seed);
             match *self {
-                Previous::None => both.for_each(|(y, r)| *y = r.flushed()),
+                Previous::None => both.for_each(|(y, r)| *y = *r),
                 Previous::InPlace => both.for_each(|(y, r)| (*y, *r) = (*y + *r, *y + *r)),
                 Previous::In(other) => {
                     both.zip(&other[at..]).for_each(|((y, r), &other)| (*y, *r) = (other + *r, other + *r))

@@ -158,7 +158,7 @@ fn random_fields_are_within_the_bound_or_an_error() {
         -2.5..0.5_f64,
         proptest::bool::ANY,
     );
-    let mut refusals = [0; 5];
+    let mut refusals = [0; 3];
     for _ in 0..30 {
         let (exponents, patches, points, tolerance, span, is_insulated) =
             cases.new_tree(&mut runner).unwrap().current();
@@ -171,13 +171,13 @@ fn random_fields_are_within_the_bound_or_an_error() {
             .build()
             .unwrap();
         let expected = by_bdf(&mut problem, span);
-        for order in 2..=4 {
+        for (order, refused) in (2..).zip(&mut refusals) {
             match outcome(&mut problem, order, tolerance, span, &expected) {
                 Ok(run) => assert!(run.error <= bound(order), "order {order}, tolerance {tolerance:e}: {run:?}"),
-                Err(_) => refusals[order] += 1,
+                Err(_) => *refused += 1,
             }
         }
     }
-    println!("runs of orders 2, 3 and 4 that returned an error, of 30 each: {:?}", &refusals[2..]);
-    assert_eq!(refusals[3], 0);
+    println!("runs of orders 2, 3 and 4 that returned an error, of 30 each: {refusals:?}");
+    assert_eq!(refusals[1], 0);
 }

@@ -5,7 +5,7 @@ use approx::assert_abs_diff_eq;
 use diffsol::error::OdeSolverError;
 use diffsol_adi::AdiState;
 
-fn adi<Eqn: OdeEquationsImplicit<T = f64>>(problem: &OdeSolverProblem<Eqn>) -> Adi<'_, Eqn, AdiDimsim3> {
+fn adi<Eqn: OdeEquationsImplicit<T = f64>>(problem: &OdeSolverProblem<Eqn>) -> Adi<'_, Eqn, AdiDimsim3, LineLU<f64>> {
     problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap()
 }
 

@@ -81,7 +81,8 @@ fn error<Method: AdiMethod, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>>(steps:
     let [x, y, forcing, mut whole] = [Term::X, Term::Y, Term::Forcing, Term::All].map(Term::problem::<M>);
     whole.ode_options.fixed_step = true;
     narrow(&[1.0 / steps as f64], std::slice::from_mut(&mut whole.h0));
-    let split = Split::new().nonlinear(x.eqn.rhs()).linear(y.eqn.rhs()).explicit(forcing.eqn.rhs());
+    let (x, y, forcing) = (x.eqn.rhs(), y.eqn.rhs(), forcing.eqn.rhs());
+    let split = Split::new().nonlinear(&x).linear(&y).explicit(&forcing);
     let mut solver = whole.adi_split::<Method, LS>(split).unwrap();
     (0..steps).for_each(|_| _ = solver.step().unwrap());
     relative_error(&widen(&solver.state().y.clone_as_vec()), &solution(1.0))
@@ -122,7 +123,8 @@ back_end! {
 fn a_linear_partition_is_factorised_once_for_each_step_size() {
     let [y, mut whole] = [Term::Y, Term::Y].map(Term::problem::<Sparse>);
     fix_steps(&mut whole, 1.0, 50);
-    let mut solver = whole.adi_split::<AdiDimsim3, LineLU<f64>>(Split::new().linear(y.eqn.rhs())).unwrap();
+    let y = y.eqn.rhs();
+    let mut solver = whole.adi_split::<AdiDimsim3, LineLU<f64>>(Split::new().linear(&y)).unwrap();
     take_steps(&mut solver, 20);
     let after_start = solver.get_statistics().number_of_linear_solver_setups;
     take_steps(&mut solver, 30);
@@ -134,14 +136,11 @@ fn a_linear_partition_is_factorised_once_for_each_step_size() {
 #[test]
 fn false_declarations_are_errors() {
     let [x, y, forcing, whole] = [Term::X, Term::Y, Term::Forcing, Term::All].map(Term::problem::<Sparse>);
+    let (x, y, forcing, all) = (x.eqn.rhs(), y.eqn.rhs(), forcing.eqn.rhs(), whole.eqn.rhs());
     let solver = |split| whole.adi_split::<AdiDimsim2, LineLU<f64>>(split);
-    assert!(matches!(
-        solver(Split::new().nonlinear(x.eqn.rhs()).linear(y.eqn.rhs())),
-        Err(AdiError::SplitMismatch { .. })
-    ));
-    assert!(matches!(solver(Split::new().explicit(whole.eqn.rhs())), Err(AdiError::InvalidInput { .. })));
-    let mut not_linear =
-        solver(Split::new().linear(x.eqn.rhs()).linear(y.eqn.rhs()).explicit(forcing.eqn.rhs())).unwrap();
+    assert!(matches!(solver(Split::new().nonlinear(&x).linear(&y)), Err(AdiError::SplitMismatch { .. })));
+    assert!(matches!(solver(Split::new().explicit(&all)), Err(AdiError::InvalidInput { .. })));
+    let mut not_linear = solver(Split::new().linear(&x).linear(&y).explicit(&forcing)).unwrap();
     assert!(run_to(&mut not_linear, 1.0).is_err());
     assert!(matches!(not_linear.last_error(), Some(AdiError::NotLinear { partition: 0, .. })));
 }
@@ -194,8 +193,8 @@ impl Partition for Quadratic {
 #[test]
 fn many_partitions_may_bring_their_own_solve() {
     let problem = scalar(1.0, |y, _| -15.0 * y * y, |y| -30.0 * y).build().unwrap();
-    let split =
-        (1..=5).fold(Split::new(), |split, rate| split.implicit(Quadratic(rate.into(), NalgebraContext::default())));
+    let partitions = [1.0, 2.0, 3.0, 4.0, 5.0].map(|rate| Quadratic(rate, NalgebraContext::default()));
+    let split = partitions.iter().fold(Split::new(), Split::implicit);
     let mut solver = problem.adi_split::<AdiDimsim3, NalgebraLU<f64>>(split).unwrap();
     assert!((run_to(&mut solver, 1.0).unwrap()[0] - 1.0 / 16.0).abs() < 1e-5);
     assert_eq!(solver.get_statistics().number_of_linear_solver_setups, 0);

@@ -40,13 +40,13 @@ fn wrong_lengths_are_refused() {
     let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
     *solver.state_mut().y = FaerVec::zeros(3, FaerContext::default());
     assert!(matches!(solver.step(), Err(DiffsolError::OdeSolverError(OdeSolverError::StateProblemMismatch))));
-    drop(solver);
+    // As with `bdf`, the problem may be changed after a solver's last use, without a `drop`.
 
     fix_steps(&mut problem, 1.0, 10);
     let start = Start::derivatives(vec![vec![vec![0.0; 15]; 3]; 2]);
     let outcome = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap().with_start(start);
     assert!(matches!(outcome, Err(AdiError::WrongLength { expected: 16, found: 15, .. })));
-    drop(outcome);
+
     problem.atol = FaerVec::zeros(3, FaerContext::default());
     assert!(matches!(refusal(&problem), AdiError::WrongLength { expected: 16, found: 3, .. }));
 }

@@ -125,7 +125,7 @@ fn stiff_kinetics() {
             (0..N * N).for_each(|k| react(out, k, 2.0 * u[2 * k] * v[2 * k] - v[2 * k + 1]));
         },
     );
-    check("kinetics", problem.build().unwrap(), 0.1, "");
+    check("kinetics", problem.build().unwrap(), 0.1, "2 directions, 20 × 20, 2 species");
 }
 
 /// `u_t = Δ(u + 3u³)`.

@@ -8,12 +8,12 @@ use super::shape::Shape;
 use super::watch::Watch;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver};
-use crate::split::declared::Implicit;
+use crate::split::handle::Implicit;
 use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
-pub(super) struct Detected<'a, M: Matrix> {
+pub(crate) struct Detected<'a, M: Matrix> {
     info: SplitInfo,
     rhs: Implicit<'a, M>,
     jacobian: Jacobian<M>,
@@ -64,7 +64,7 @@ impl<T: AdiScalar> Data<T> {
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
-    pub fn new(
+    pub(super) fn new(
         rhs: Implicit<'a, M>,
         (jacobian, shape, mass): (Jacobian<M>, Shape, DiagonalMass<'a, M>),
         order: usize,

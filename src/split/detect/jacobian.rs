@@ -5,7 +5,7 @@
 
 use crate::error::AdiError;
 use crate::lines::{Entry, entries_of};
-use crate::split::declared::Implicit;
+use crate::split::handle::Implicit;
 use crate::split::stage_matrix::allocate;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::{Matrix, Vector};
@@ -87,7 +87,7 @@ enum Sampling<M: Matrix> {
 
 impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
     pub fn new(rhs: &Implicit<'_, M>, t: M::T, y: &M::V) -> Result<Self, AdiError> {
-        let matrix: M = allocate(y.len(), rhs.jacobian_sparsity(), rhs.context())?;
+        let matrix: M = allocate(y.len(), rhs.with(|rhs| rhs.jacobian_sparsity()), y.context())?;
         let pattern = if M::is_sparse() { matrix.triplet_iter().0.collect() } else { Vec::new() };
         let rows = Rows::new(y.len(), pattern.iter().map(|&(row, column)| Entry { row, column, value: 0.0 }));
         let method = if M::is_sparse() && rows.starts.windows(2).all(|pair| pair[1] - pair[0] <= LONGEST_COLOURED_ROW) {
@@ -104,7 +104,7 @@ impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
         let (colours, direction, product) = match &mut self.method {
             Sampling::Coloured { colours, direction, product } => (colours, direction, product),
             Sampling::Assembled(matrix) => {
-                rhs.jacobian_inplace(y, t, matrix);
+                rhs.with(|rhs| rhs.jacobian_inplace(y, t, matrix));
                 self.rows = Rows::new(y.len(), entries_of(matrix).iter().copied());
                 return;
             }

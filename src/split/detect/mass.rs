@@ -1,7 +1,7 @@
 //! A mass matrix that a split can absorb: a constant diagonal, zero only in rows that fix one unknown.
 
 use super::jacobian::Rows;
-use crate::split::declared::Mass;
+use crate::split::handle::Mass;
 use crate::split::pseudo_random;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
@@ -19,7 +19,8 @@ impl<'a, M: Matrix<T: AdiScalar>> DiagonalMass<'a, M> {
         let (mut x, mut product) = (like.clone(), like.clone());
         let diagonal = op.as_ref().map_or_else(Vec::new, |op| {
             x.fill(M::T::ONE);
-            op.call_inplace(&x, t, &mut product);
+            product.fill(M::T::ZERO);
+            op.gemv_inplace(&x, t, M::T::ZERO, &mut product);
             product.clone_as_vec()
         });
         let pinned: Vec<usize> = (0..diagonal.len()).filter(|&row| diagonal[row] == M::T::ZERO).collect();
@@ -35,7 +36,8 @@ impl<'a, M: Matrix<T: AdiScalar>> DiagonalMass<'a, M> {
     pub fn holds_at(&self, t: M::T, x: &mut M::V, product: &mut M::V) -> bool {
         let Some(op) = &self.op else { return true };
         with_slice_mut(x, |x| x.iter_mut().enumerate().for_each(|(i, x)| *x = M::T::of(pseudo_random(i))));
-        op.call_inplace(x, t, product);
+        product.fill(M::T::ZERO);
+        op.gemv_inplace(x, t, M::T::ZERO, product);
         let agrees = |(i, (found, mass)): (usize, (&M::T, &M::T))| {
             (found.as_f64() - mass.as_f64() * pseudo_random(i)).abs()
                 <= 8.0 * M::T::EPSILON.as_f64() * mass.as_f64().abs()

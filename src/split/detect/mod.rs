@@ -12,40 +12,31 @@ mod mass;
 mod shape;
 mod watch;
 
-use super::{Origin, Partitions, Split, SplitInfo, UnsplitReason};
+use super::handle::{Implicit, ImplicitEquations, Mass};
+use super::{Origin, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, copy_in};
-use detected::Detected;
-use diffsol::{OdeEquationsImplicit, Vector};
+use crate::vector::AdiScalar;
+pub(super) use detected::Detected;
+use diffsol::{Matrix, Vector};
 use jacobian::Jacobian;
 use mass::DiagonalMass;
 use shape::Shape;
-use std::rc::Rc;
 
-pub(crate) struct DetectOptions {
-    /// The sides of the grid, if the user states them.
-    pub shape: Option<Vec<usize>>,
-    /// The method's order, which decides how much can be left explicit.
-    pub order: usize,
-}
+/// A split, or else a description of why there is none.
+type Detection<'a, M> = Result<Box<Detected<'a, M>>, SplitInfo>;
 
-/// The split around `(t, y)`, or else a description of why there is none.
-pub(crate) type Detection<'a, T> = Result<Box<dyn Partitions<T> + 'a>, SplitInfo>;
-
-pub(crate) fn detect<'a, Eqn>(
-    eqn: &'a Eqn,
-    options: &DetectOptions,
-    t: Eqn::T,
-    y: &[Eqn::T],
-) -> Result<Detection<'a, Eqn::T>, AdiError>
-where
-    Eqn: OdeEquationsImplicit<T: AdiScalar>,
-{
-    let rhs = Split::new().nonlinear(eqn.rhs()).implicit.remove(0);
-    let mut state = Eqn::V::zeros(y.len(), eqn.context().clone());
-    copy_in(&mut state, y);
+/// Splits the equations around `(t, y)`. The order decides how much can be left explicit.
+pub(super) fn detect<'a, M: Matrix<T: AdiScalar>>(
+    eqn: &'a dyn ImplicitEquations<M>,
+    sides: Option<&[usize]>,
+    order: usize,
+    t: M::T,
+    y: &[M::T],
+) -> Result<Detection<'a, M>, AdiError> {
+    let rhs = Implicit::Rhs(eqn);
+    let state = M::V::from_slice(y, rhs.context());
     let jacobian = Jacobian::new(&rhs, t, &state)?;
-    let shape = match &options.shape {
+    let shape = match sides {
         Some(sides) => Some(Shape::stated(&jacobian.rows, sides)?),
         None => Shape::infer(&jacobian.rows),
     };
@@ -56,11 +47,11 @@ where
     if shape.directions().count() < 2 {
         return Ok(Err(refusal(UnsplitReason::OneDirection)));
     }
-    let mass = eqn.mass().map(|mass| Rc::new(mass) as super::declared::Mass<'a, Eqn::M>);
-    let Some(mass) = DiagonalMass::new(mass, &jacobian.rows, t, &state) else {
+
+    let Some(mass) = DiagonalMass::new(Mass::of(eqn), &jacobian.rows, t, &state) else {
         return Ok(Err(refusal(UnsplitReason::Mass)));
     };
     let refusal = refusal(UnsplitReason::StrongCoupling);
-    let detected = Detected::new(rhs, (jacobian, shape, mass), options.order, t, state);
+    let detected = Detected::new(rhs, (jacobian, shape, mass), order, t, state);
     Ok(if detected.is_safe() { Ok(Box::new(detected)) } else { Err(refusal) })
 }

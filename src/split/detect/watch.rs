@@ -4,7 +4,7 @@ use super::apportion::Apportioned;
 use super::jacobian::Rows;
 use super::mass::DiagonalMass;
 use super::shape::Shape;
-use crate::split::declared::Implicit;
+use crate::split::handle::Implicit;
 use crate::split::pseudo_random;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::Matrix;

@@ -1,0 +1,62 @@
+//! Scratch tiles, in which lines that are not side by side in memory are made so.
+
+use super::layout::Layout;
+use super::matrix::LineMatrix;
+use crate::vector::{AdiScalar, Simd, is_worth_threads};
+use std::sync::Mutex;
+
+/// One gathering tile for each thread.
+#[derive(Debug)]
+pub(super) struct Tiles<T>(Vec<Mutex<Vec<T>>>);
+
+impl<T: AdiScalar> Tiles<T> {
+    pub fn new(matrix: &LineMatrix<T>) -> Self {
+        let layout = matrix.layout;
+        let count = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
+        let size = if layout.is_wide() { 0 } else { matrix.panels.lanes.min(layout.lines()) * layout.length };
+        Self((0..count).map(|_| Mutex::new(vec![T::ZERO; size + 64 / size_of::<T>()])).collect())
+    }
+
+    pub fn lend(&self, size: usize, work: impl FnOnce(&mut [T])) {
+        let own = &self.0[rayon::current_thread_index().unwrap_or(0) % self.0.len()];
+        let mut tile = own.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        let aligned = tile.as_ptr().align_offset(64).min(tile.len() - size);
+        work(&mut tile[aligned..][..size]);
+    }
+}
+
+/// Copies `y`, whole blocks of the layout, to a tile in the order `[position][line]`, or back.
+#[inline(always)]
+pub(super) fn exchange<T: AdiScalar, const GATHERS: bool>(simd: Simd, layout: &Layout, y: &mut [T], tile: &mut [T]) {
+    let (Layout { length, stride, .. }, lanes) = (*layout, y.len() / layout.length);
+    // Contiguous lines go eight at a time, in 4 × 4 squares, which fills the tile's cache lines.
+    let (squares, fast_lines) = (length / 4, if stride == 1 { lanes / 8 * 8 } else { 0 });
+    for (group, eight) in y[..fast_lines * length].chunks_exact_mut(8 * length).enumerate() {
+        let mut lines = eight.chunks_exact_mut(length).map(|line| &mut line.as_chunks_mut::<4>().0[..squares]);
+        let lines: [&mut [[T; 4]]; 8] = std::array::from_fn(|_| lines.next().unwrap_or_default());
+        for (k, four) in (0..squares).zip(tile.chunks_exact_mut(4 * lanes)) {
+            let (upper, lower) = four.split_at_mut(2 * lanes);
+            let ((a, b), (c, d)) = (upper.split_at_mut(lanes), lower.split_at_mut(lanes));
+            let at = 8 * group..8 * group + 8;
+            let rows = [&mut a[at.clone()], &mut b[at.clone()], &mut c[at.clone()], &mut d[at]];
+            for half in [0, 4] {
+                let mut square = [[T::ZERO; 4]; 4];
+                for i in 0..4 {
+                    square[i].copy_from_slice(if GATHERS { &lines[half + i][k] } else { &rows[i][half..half + 4] });
+                }
+                for (i, values) in simd.transpose(square).iter().enumerate() {
+                    if GATHERS { &mut rows[i][half..half + 4] } else { &mut lines[half + i][k] }
+                        .copy_from_slice(values);
+                }
+            }
+        }
+    }
+    for (block, values) in y.chunks_exact_mut(length * stride).enumerate() {
+        let first = if block < fast_lines { 4 * squares } else { 0 };
+        for k in first..length {
+            for (own, copy) in values[k * stride..][..stride].iter_mut().zip(&mut tile[k * lanes + block * stride..]) {
+                if GATHERS { *copy = *own } else { *own = *copy }
+            }
+        }
+    }
+}
