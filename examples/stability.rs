@@ -43,7 +43,11 @@ fn region(
     for (j, row) in (0..cells).into_par_iter().map(row).collect::<Vec<Vec<bool>>>().iter().enumerate() {
         let mut i = 0;
         for run in row.chunk_by(|a, b| a == b) {
-            let corners = [(at(x, i as f64), at(y, j as f64)), (at(x, (i + run.len()) as f64), at(y, (j + 1) as f64))];
+            // Rows overlap, or their edges would show as stripes.
+            let corners = [
+                (at(x, i as f64), at(y, j as f64)),
+                (at(x, (i + run.len()) as f64), at(y, (j as f64 + 1.5).min(cells as f64))),
+            ];
             chart.draw_series(run[0].then(|| Rectangle::new(corners, RGBColor(158, 202, 225).filled())))?;
             i += run.len();
         }

@@ -1,7 +1,7 @@
 //! Times at equal measured error.
 
 use crate::case::Case;
-use crate::solvers::{PATIENCE, Solver};
+use crate::solvers::Solver;
 use crate::support::chart::{Panel, log_log};
 use crate::support::paper::relative_error;
 use crate::support::{Outcome, make_folder};
@@ -84,11 +84,12 @@ impl Contest {
                 _ => self.reach(peer, target).map(|run| (run, [run.seconds; 2])),
             };
             let Some((run, [first, second])) = result else {
+                let limit = peer.patience();
                 row(
                     peer.to_string(),
-                    format!("> {PATIENCE}"),
+                    format!("> {limit}"),
                     "not reached".into(),
-                    format!("> {:.0} / > {:.0}", PATIENCE / one, PATIENCE / two),
+                    format!("> {:.0} / > {:.0}", limit / one, limit / two),
                 );
                 continue;
             };

@@ -78,9 +78,11 @@ impl Stability {
         eigenvalues.iter().skip(implicit.len().saturating_sub(1)).fold(0.0, |radius, value| value.norm().max(radius))
     }
 
-    /// Whether [`Self::spectral_radius`] is at most `1 + 1e-6`.
+    /// Whether [`Self::spectral_radius`] is at most 1, allowing for rounding: by `1e-6 + 1e-10·|η|`,
+    /// and never more than 1e-3.
     pub fn is_stable(&self, implicit: &[Complex<f64>], explicit: Complex<f64>) -> bool {
-        self.spectral_radius(implicit, explicit) <= 1.0 + MARGIN
+        let stiffest = implicit.iter().fold(0.0, |largest, eta| eta.norm().max(largest));
+        self.spectral_radius(implicit, explicit) <= 1.0 + (MARGIN + 1e-10 * stiffest).min(1e-3)
     }
 
     /// The A(α) angle in degrees, for `partitions` equal `η` with `|η| ≤ radius`.

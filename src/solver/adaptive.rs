@@ -4,7 +4,7 @@
 //! history, which is reported and then dropped, so any number of stops leaves the step size alone.
 
 use super::control::Remedy;
-use super::engine::{Advance, Cause, Engine, Point};
+use super::engine::{Advance, Cause, Course, Engine, Point};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Supply;
@@ -189,7 +189,12 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         let course = &mut self.course;
         if let Some(stop) = stop.filter(|_| is_aside) {
             course.unexamined_stop = Some(stop);
-            return Ok(Some(Advance { t: stop, h: course.controller.h, segment: Segment::Trial, is_whole: true }));
+            return Ok(Some(Advance {
+                t: stop,
+                h: course.reported_step(from),
+                segment: Segment::Trial,
+                is_whole: true,
+            }));
         }
         self.stepper.accept(&mut course.history);
         let h = course.controller.h;
@@ -207,7 +212,7 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
             self.check_size(from)?;
         }
         self.apply(remedy);
-        let advance = Advance { t, h: self.course.controller.h, segment: Segment::Accepted, is_whole: true };
+        let advance = Advance { t, h: self.course.reported_step(from), segment: Segment::Accepted, is_whole: true };
         Ok(((t - from.t) * h.signum() > 0.0).then_some(advance))
     }
 
@@ -269,5 +274,12 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
             self.apply(remedy);
         }
         Ok(cause)
+    }
+}
+
+impl<T: AdiScalar> Course<T> {
+    /// The step size that the state shows, which also bounds the first step of the next start.
+    fn reported_step(&self, from: &Point<'_, T>) -> f64 {
+        if self.is_makeshift { from.h } else { self.controller.h }
     }
 }

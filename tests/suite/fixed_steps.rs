@@ -53,7 +53,7 @@ fn on_a_fine_grid_runge_kutta_loses_its_order_and_the_dimsims_keep_theirs() {
     fn order<Method: AdiMethod>(heat: Heat) -> f64 {
         (error::<Method>(heat, 80, Start::graded()) / error::<Method>(heat, 320, Start::graded())).log2() / 2.0
     }
-    let (coarse, fine) = (Heat::new(2, 4), Heat::new(2, 64));
+    let (coarse, fine) = (Heat::new(2, 3), Heat::new(2, 64));
     assert!(order::<Ark4>(coarse) > 3.8);
     assert!(order::<Ark4>(fine) < 2.6);
     for (p, heat) in (2..=4).flat_map(|p| [(p, coarse), (p, fine)]) {

@@ -69,9 +69,15 @@ fn manufactured(kind: Kind, nodes: usize, has_mixed: bool) -> GridProblem {
     if has_mixed { grid.mixed(1, 0, Field::varying(move |x, t, _| m(x, t))) } else { grid }.build().unwrap()
 }
 
-fn at_end<Method: AdiMethod>(mut problem: GridProblem, steps: usize) -> Vec<f64> {
+/// Equal steps over a span of 0.5, from the problem's own initial state or a given one at `t = 0.2`.
+fn at_end<Method: AdiMethod>(mut problem: GridProblem, steps: usize, from: Option<&FaerVec<f64>>) -> Vec<f64> {
     fix_steps(&mut problem, 0.5, steps);
-    take_steps(&mut problem.adi::<Method, LineLU<f64>>().unwrap(), steps)
+    let mut solver = problem.adi::<Method, LineLU<f64>>().unwrap();
+    if let Some(y) = from {
+        let state = solver.state_mut();
+        (*state.t, *state.y) = (0.2, y.clone());
+    }
+    take_steps(&mut solver, steps)
 }
 
 #[test]
@@ -80,7 +86,7 @@ fn second_order_in_space() {
         let errors = [25, 49].map(|nodes| {
             let problem = manufactured(kind, nodes, true);
             let expected: Vec<f64> = problem.eqn.positions().map(|x| u([x[0], x[1]], 0.5, [0, 0])).collect();
-            rms_error(&at_end::<AdiDimsim3>(problem, 60), &expected)
+            rms_error(&at_end::<AdiDimsim3>(problem, 60, None), &expected)
         });
         println!("space, {kind:?}: {:.2?}", observed_orders(&errors));
         assert!(observed_orders(&errors)[0] > 1.85, "{kind:?}: {errors:?}");
@@ -92,11 +98,18 @@ fn second_order_in_space() {
 #[test]
 fn full_order_in_time() {
     for kind in KINDS {
-        let expected = at_end::<AdiDimsim4>(manufactured(kind, 49, false), 1280);
+        // The PDE's solution is not quite that of the grid, so the run begins with a fast transient.
+        let mut lead_in = manufactured(kind, 49, false);
+        fix_steps(&mut lead_in, 0.2, 200);
+        let smooth = FaerVec::from_vec(
+            take_steps(&mut lead_in.adi::<AdiDimsim3, LineLU<f64>>().unwrap(), 200),
+            FaerContext::default(),
+        );
+        let expected = at_end::<AdiDimsim4>(manufactured(kind, 49, false), 1280, Some(&smooth));
         for order in 2..=4 {
             let errors = [80, 320].map(|steps| {
                 rms_error(
-                    &with_order!(order, |Method| at_end::<Method>(manufactured(kind, 49, false), steps)),
+                    &with_order!(order, |Method| at_end::<Method>(manufactured(kind, 49, false), steps, Some(&smooth))),
                     &expected,
                 )
             });

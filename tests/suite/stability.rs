@@ -13,6 +13,9 @@ fn the_angles_are_the_papers() {
     for (order, partitions, angle) in [(2, 1, 90.0), (3, 1, 90.0), (4, 1, 83.0), (2, 3, 60.0), (3, 3, 55.0)] {
         assert_abs_diff_eq!(of(order).angle(partitions, 1e3), angle, epsilon = 2.0);
     }
+    // Rounding alone puts the radius above 1 out here; in 50 digits it is 1 − 5.6e-6.
+    assert_abs_diff_eq!(of(3).angle(3, 1e6), 55.0, epsilon = 2.0);
+    assert_eq!(of(4).angle(3, 1e6), 0.0);
     // The weak instability of order 4 closes its sector as the radius grows.
     let angles = [1e1, 1e2, 1e3].map(|radius| of(4).angle(3, radius));
     assert!(angles.is_sorted_by(|a, b| a > b) && (angles[2] - 11.0).abs() < 2.0, "{angles:?}");
