@@ -9,7 +9,9 @@ use crate::{cvode, on_threads};
 use std::path::Path;
 
 /// Tolerances are tried in steps of this factor.
-const RUNG: f64 = 1.778;
+const RUNG: f64 = 1.333;
+/// A run of fewer seconds than this is timed as the median of three.
+const SHORT: f64 = 2.0;
 const DIRECT: [Solver; 4] = [Solver::Bdf, Solver::TrBdf2, Solver::Cvode, Solver::Douglas];
 const ITERATIVE: [Solver; 2] = [Solver::Cvode, Solver::Douglas];
 
@@ -38,7 +40,12 @@ impl Contest {
     }
 
     fn run(&self, solver: Solver, tolerance: f64) -> Option<Run> {
-        let (seconds, y) = solver.run(&self.case, tolerance)?;
+        let (mut seconds, y) = solver.run(&self.case, tolerance)?;
+        if self.pilot.is_some() && seconds < SHORT {
+            let mut three = [seconds, solver.run(&self.case, tolerance)?.0, solver.run(&self.case, tolerance)?.0];
+            three.sort_by(f64::total_cmp);
+            seconds = three[1];
+        }
         let error = relative_error(&y, &self.reference);
         if self.pilot.is_some() {
             eprintln!("  {}, {solver} at {tolerance:.1e}: {seconds:.3} s, error {error:.1e}", self.case);
@@ -57,7 +64,9 @@ impl Contest {
             if run.error <= target {
                 return Some(run);
             }
-            tolerance /= if self.pilot.is_some() { (run.error / target).clamp(RUNG, 30.0) } else { RUNG };
+            // A long run is not worth repeating for a small change, which hardly moves its time.
+            let least = if run.seconds > 10.0 { RUNG * RUNG } else { RUNG };
+            tolerance /= if self.pilot.is_some() { (run.error / target).clamp(least, 30.0) } else { RUNG };
         }
         None
     }
@@ -78,9 +87,10 @@ impl Contest {
         row(format!("**{own}**"), format!("{one:.2} / {two:.2}"), format!("{:.1e}", run.error), String::new());
         let mut points = vec![("ADI-DIMSIM".to_string(), (run.error, one))];
         for &peer in peers.iter().filter(|&&peer| peer != Solver::Cvode || cvode::is_available()) {
-            // Only Douglas, which runs on our kernels, uses the second thread.
+            // Only what runs on our kernels uses the second thread.
+            let is_threaded = matches!(peer, Solver::Douglas | Solver::Adi(_));
             let result = match peer {
-                Solver::Douglas => self.best(&[peer], target).map(|(_, run, seconds)| (run, seconds)),
+                _ if is_threaded => self.best(&[peer], target).map(|(_, run, seconds)| (run, seconds)),
                 _ => self.reach(peer, target).map(|run| (run, [run.seconds; 2])),
             };
             let Some((run, [first, second])) = result else {
@@ -93,8 +103,7 @@ impl Contest {
                 );
                 continue;
             };
-            let seconds =
-                if peer == Solver::Douglas { format!("{first:.2} / {second:.2}") } else { format!("{first:.2}") };
+            let seconds = if is_threaded { format!("{first:.2} / {second:.2}") } else { format!("{first:.2}") };
             row(
                 peer.to_string(),
                 seconds,

@@ -23,7 +23,8 @@ pub enum Solver {
 impl std::fmt::Display for Solver {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         match self {
-            Self::Adi(order) | Self::Swapped(order) => write!(f, "ADI-DIMSIM{order}"),
+            Self::Adi(order) => write!(f, "ADI-DIMSIM{order}"),
+            Self::Swapped(order) => write!(f, "ADI-DIMSIM{order}, detected"),
             Self::Douglas => write!(f, "Douglas"),
             Self::Bdf => write!(f, "BDF"),
             Self::TrBdf2 => write!(f, "TR-BDF2"),

@@ -71,33 +71,6 @@ impl<T: AdiScalar> LineMatrix<T> {
         }
     }
 
-    /// `out += scale · A y`.
-    pub fn add_product(&self, scale: T, y: &[T], out: &mut [T]) {
-        let Layout { length, stride, .. } = self.layout;
-        let own_share = if self.band.centre == Centre::RowSum { T::ONE } else { T::ZERO };
-        for (panel, &pattern) in self.pattern_of_panel.iter().enumerate() {
-            let (lines, Pattern { lanes, values }) = (self.panels.lines(panel), &self.patterns[pattern]);
-            let lane_step = usize::from(*lanes > 1);
-            // Lines that lie side by side are taken together.
-            let run = if self.layout.is_wide() { lines.len() } else { 1 };
-            for (lane, line) in lines.enumerate().step_by(run) {
-                let start = self.layout.start(line);
-                for (k, row) in values.chunks_exact(self.band.width() * lanes).enumerate() {
-                    let here = start + k * stride;
-                    for slot in 0..self.band.width() {
-                        let Some(column) = self.band.column(k, slot, length) else { continue };
-                        let (there, first) = (start + column * stride, slot * lanes + lane * lane_step);
-                        let share = if slot == self.band.half { T::ZERO } else { own_share };
-                        let operands = y[there..there + run].iter().zip(&y[here..here + run]);
-                        for (i, (out, (&other, &own))) in out[here..here + run].iter_mut().zip(operands).enumerate() {
-                            *out += scale * row[first + i * lane_step] * (other - share * own);
-                        }
-                    }
-                }
-            }
-        }
-    }
-
     /// Visits every entry of the band; one position may come more than once, to be summed.
     pub fn for_each_entry(&self, mut visit: impl FnMut(Entry)) {
         let Layout { length, stride, .. } = self.layout;

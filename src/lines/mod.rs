@@ -4,6 +4,7 @@ mod factor;
 mod layout;
 mod lu;
 mod matrix;
+mod product;
 mod recognise;
 mod solver;
 mod sparse;

@@ -68,7 +68,7 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
             let times = Times { start: course.origin + course.elapsed, h, window: self.window(from, stop) };
             match self.attempt(from, (times, handover), cause, output) {
                 Ok(None) => {}
-                Ok(Some(estimates)) if self.course.controller.accepts(&estimates) => {
+                Ok(Some(estimates)) if self.course.controller.accepts(&estimates, is_aside) => {
                     self.check_rounding(from, h, &estimates)?;
                     if let Some(advance) = self.succeed(from, stop, is_aside, &estimates)? {
                         return Ok(advance);

@@ -48,6 +48,7 @@ pub(super) struct Controller {
     is_flat: bool,
     steps_since_rebuild: Option<usize>,
     last_error: f64,
+    last_defect: f64,
     hold: Hold,
 }
 
@@ -78,14 +79,19 @@ impl Controller {
         }
     }
 
-    fn local_error(&self, estimates: &Estimates) -> f64 {
-        let strictness = (estimates.solution / TIGHTENED_FROM).max(1.0).powf(0.75 / self.order as f64);
+    fn raw_error(&self, estimates: &Estimates) -> f64 {
         // At order 4 the residual understates the error, so the drift has to leave a margin alone.
-        strictness * estimates.residual.max(estimates.drift * if self.order > 3 { 2.0 } else { 1.0 })
+        estimates.residual.max(estimates.drift * if self.order > 3 { 2.0 } else { 1.0 })
     }
 
-    pub fn accepts(&self, estimates: &Estimates) -> bool {
-        self.local_error(estimates) <= 1.0 && estimates.defect <= DEFECT_TO_REJECT
+    fn local_error(&self, estimates: &Estimates) -> f64 {
+        self.raw_error(estimates) * (estimates.solution / TIGHTENED_FROM).max(1.0).powf(0.75 / self.order as f64)
+    }
+
+    /// The error of a side step is not passed on, and its estimate includes the defect that it drops.
+    pub fn accepts(&self, estimates: &Estimates, is_aside: bool) -> bool {
+        let error = if is_aside { self.raw_error(estimates) - self.last_defect } else { self.local_error(estimates) };
+        error <= 1.0 && estimates.defect <= DEFECT_TO_REJECT
     }
 
     /// Whether the step is much smaller than the local error would allow.
@@ -114,6 +120,7 @@ impl Controller {
         };
         self.steps_since_rebuild = self.steps_since_rebuild.map(|steps| steps + 1);
         self.caution *= 0.998;
+        self.last_defect = defect;
 
         let has_settled = estimates.change < SETTLED_CHANGE && self.stiffness() > LASTING_STIFFNESS;
         if !self.is_flat && has_settled && defect > DEFECT_TO_FLATTEN {

@@ -39,6 +39,20 @@ fn stops_a_rounding_error_apart_do_not_slow_the_run() {
     }
 }
 
+/// Here the defect is near its limit at the stops, which must not be mistaken for their own error.
+#[test]
+fn stops_do_not_disturb_a_run_with_a_defect() {
+    let mut problem = Heat::new(2, 96).problem().unwrap();
+    set_tolerance(&mut problem, 1e-8);
+    let work = |stops: u8| {
+        let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
+        (1..=stops).for_each(|stop| _ = run_to(&mut solver, f64::from(stop) / f64::from(stops)).unwrap());
+        assert!(solver.splitting_defect() > 0.0 && solver.state().h > 1e-3);
+        solver.get_statistics().number_of_steps + solver.get_statistics().number_of_error_test_failures
+    };
+    assert!(work(50) <= work(1) + 60);
+}
+
 #[test]
 fn nothing_is_evaluated_past_a_stop() {
     let latest = Arc::new(AtomicU64::new(0));
