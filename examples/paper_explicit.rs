@@ -11,7 +11,7 @@ fn main() -> std::process::ExitCode {
         dimensions: 2,
         forcing: Forcing::Explicit,
         quick: Sweep { points: &[16, 64, 192], steps: &[40, 80, 160, 320, 640] },
-        full: Sweep { points: &[64, 256, 1024], steps: &[300, 600, 1200, 5500] },
+        full: Sweep { points: &[64, 256, 1024], steps: &[300, 600, 1400, 5500] },
     };
     support::exit(experiment.run())
 }

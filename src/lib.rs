@@ -1,4 +1,32 @@
-//! x
+//! High-order alternating-direction implicit (ADI) solvers for [`diffsol`].
+//!
+//! The ADI-DIMSIMs of Sarshar, Roberts and Sandu (2019) solve 2D and 3D diffusion problems with 1D
+//! line solves alone, and keep orders 2, 3 and 4 however stiff the grid is.
+//!
+//! ```
+//! use diffsol_adi::diffsol::{NalgebraMat, OdeBuilder, OdeSolverMethod};
+//! use diffsol_adi::prelude::*;
+//!
+//! adi_dimsim!(order = 3);
+//!
+//! let problem = OdeBuilder::<NalgebraMat<f64>>::new()
+//!     .rhs_implicit(|y, _, _, dy| dy[0] = -y[0], |_, _, _, v, jv| jv[0] = -v[0])
+//!     .init(|_, _, y| y[0] = 1.0, 1)
+//!     .build()?;
+//! let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>()?;
+//! solver.solve_dense(&[1.0])?;
+//! assert!((solver.state().y[0] - (-1.0_f64).exp()).abs() < 1e-5);
+//! # Ok::<(), diffsol_adi::diffsol::DiffsolError>(())
+//! ```
+//!
+//! | You have | Use | The split comes from |
+//! |---|---|---|
+//! | a diffsol problem | [`AdiProblem::adi`] | its Jacobian |
+//! | a PDE on a box | [`GridBuilder`], then [`AdiProblem::adi`] | the axes |
+//! | your own operators | [`Split`] and [`AdiProblem::adi_split`] | you |
+//!
+//! All three give an [`Adi`], which implements [`diffsol::OdeSolverMethod`]. The manual is in the
+//! `docs` folder of the package.
 
 mod error;
 mod grid;
@@ -29,3 +57,13 @@ pub mod prelude {
         AdiMethod, AdiOptions, AdiProblem, Axis, Boundary, Face, Field, GridBuilder, LineLU, Split, adi_dimsim, adi_glm,
     };
 }
+
+/// Runs the manual's code as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/choosing.md")]
+#[doc = include_str!("../docs/declared-splits.md")]
+#[doc = include_str!("../docs/grid-builder.md")]
+#[doc = include_str!("../docs/swap.md")]
+#[doc = include_str!("../docs/tableau-format.md")]
+struct Manual;

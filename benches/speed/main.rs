@@ -1,6 +1,7 @@
 //! Every speed and memory figure of `docs/performance.md`, each as a ratio within one run.
 //!
 //! `cargo bench --bench speed` runs all sections; name some after `--` to run only those.
+//! Words after `only` choose rows of a comparison, as in `peers only paper 1e-8 CVODE`.
 
 #[path = "../../examples/support/counting.rs"]
 mod counting;
@@ -41,7 +42,11 @@ fn on_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {
 }
 
 fn run() -> Outcome {
-    let chosen: Vec<String> = std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    let chosen: Vec<String> = std::env::args()
+        .skip(1)
+        .take_while(|word| word != "only")
+        .filter(|argument| !argument.starts_with('-'))
+        .collect();
     if let Some(unknown) = chosen.iter().find(|name| SECTIONS.iter().all(|section| section.0 != *name)) {
         return Err(
             format!("no section `{unknown}`; choose from {}", SECTIONS.map(|section| section.0).join(", ")).into()

@@ -62,13 +62,26 @@ impl Contest {
         while tolerance > 1e-13 {
             let run = self.run(solver, tolerance)?;
             if run.error <= target {
-                return Some(run);
+                return Some(self.loosen(solver, run, target));
             }
             // A long run is not worth repeating for a small change, which hardly moves its time.
             let least = if run.seconds > 10.0 { RUNG * RUNG } else { RUNG };
             tolerance /= if self.pilot.is_some() { (run.error / target).clamp(least, 30.0) } else { RUNG };
         }
         None
+    }
+
+    /// A run far below the target has done more work than was asked, so a looser one gets its chance.
+    fn loosen(&self, solver: Solver, run: Run, target: f64) -> Run {
+        if self.pilot.is_none() || run.error > target / 2.5 {
+            return run;
+        }
+        match self.run(solver, run.tolerance * (0.7 * target / run.error).min(30.0)) {
+            Some(looser) if looser.error <= target && looser.seconds < run.seconds => {
+                self.loosen(solver, looser, target)
+            }
+            _ => run,
+        }
     }
 
     /// The fastest of the solvers on two threads, with its time on one and on two.
@@ -80,13 +93,22 @@ impl Contest {
 
     /// Prints a row for each peer, and returns every solver's error and seconds.
     fn hold(&self, ours: &[Solver], peers: &[Solver], target: f64) -> Outcome<Vec<(String, (f64, f64))>> {
+        let is_chosen = |peer: &Solver| is_chosen(&format!("{} {target:e} {peer}", self.case));
+        let peers: Vec<Solver> = peers
+            .iter()
+            .copied()
+            .filter(|peer| is_chosen(peer) && (*peer != Solver::Cvode || cvode::is_available()))
+            .collect();
+        if peers.is_empty() {
+            return Ok(Vec::new());
+        }
         let (own, run, [one, two]) = self.best(ours, target).ok_or("no ADI-DIMSIM reached the error")?;
         let row = |name: String, seconds: String, error: String, ratios: String| {
             println!("| {} | {target:e} | {name} | {seconds} | {error} | {ratios} |", self.case)
         };
         row(format!("**{own}**"), format!("{one:.2} / {two:.2}"), format!("{:.1e}", run.error), String::new());
         let mut points = vec![("ADI-DIMSIM".to_string(), (run.error, one))];
-        for &peer in peers.iter().filter(|&&peer| peer != Solver::Cvode || cvode::is_available()) {
+        for peer in peers {
             // Only what runs on our kernels uses the second thread.
             let is_threaded = matches!(peer, Solver::Douglas | Solver::Adi(_));
             let result = match peer {
@@ -114,6 +136,11 @@ impl Contest {
         }
         Ok(points)
     }
+}
+
+/// Whether a row's problem, target and solver contain every word given after `only`.
+fn is_chosen(row: &str) -> bool {
+    std::env::args().skip_while(|word| word != "only").skip(1).all(|word| word.starts_with("--") || row.contains(&word))
 }
 
 fn print_header() {

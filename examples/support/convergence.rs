@@ -13,6 +13,9 @@ use std::path::{Path, PathBuf};
 
 const HEADER: &str = "method,points,steps,relative_l2_error\n";
 
+/// The paper's plots of fourth-order methods end here, where rounding takes over.
+const MOST_AT_ORDER_4: usize = 1500;
+
 type Run = fn(&Heat, usize, Start<f64>, &dyn Fn()) -> Result<f64, DiffsolError>;
 /// The error for a method's name, the points and the steps.
 type Errors = BTreeMap<(String, usize, usize), f64>;
@@ -76,7 +79,8 @@ impl Experiment {
         {
             let (heat, name) = (Heat { dimensions: self.dimensions, points, forcing: self.forcing }, tableau.name());
             let mut before: Option<(usize, f64)> = None;
-            for &steps in steps {
+            let is_capped = flags.full && flags.steps.is_empty() && tableau.order() == 4;
+            for &steps in steps.iter().filter(|&&steps| !is_capped || steps <= MOST_AT_ORDER_4) {
                 let key = (name.to_string(), points, steps);
                 if !errors.contains_key(&key) {
                     let bar = progress(steps, format!("{name}, {points} points"));

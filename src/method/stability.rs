@@ -15,8 +15,7 @@
 //! ```
 
 use super::{AdiMethod, GlmTableau, dense};
-pub use nalgebra::Complex;
-use nalgebra::DMatrix;
+pub use nalgebra::{Complex, DMatrix};
 
 /// Growth per step that is put down to rounding: a factor of e in a million steps.
 const MARGIN: f64 = 1e-6;

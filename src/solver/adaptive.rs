@@ -43,6 +43,20 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
+        loop {
+            match self.try_adaptive(from, stop, output) {
+                Ok(advance) => return Ok(advance),
+                Err(error) => self.recover(error, from)?,
+            }
+        }
+    }
+
+    fn try_adaptive(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
         let mut failures = Failures::default();
         let mut cause = Cause::Success;
         loop {
@@ -89,10 +103,10 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         let (record, limit) = (&self.record, self.config.maximum_number_timesteps as f64);
         let (used, troubles) =
             (record.charged_steps as f64, record.purges + record.statistics.number_of_error_test_failures);
-        let covered = stop.map_or(0.0, |stop| (from.t - record.first_time) / (stop - record.first_time));
+        let is_held_back = self.course.controller.is_held_back();
+        let is_behind = |stop: f64| (from.t - record.first_time) / (stop - record.first_time) * limit < used;
         used > TRIAL_PERIOD * limit
-            && covered * limit < used
-            && (self.course.controller.is_held_back() || troubles as f64 > 0.002 * used)
+            && stop.map_or(is_held_back, |stop| is_behind(stop) && (is_held_back || troubles as f64 > 0.002 * used))
     }
 
     /// Just inside the start and the stop time, where a jump in the equations may sit.

@@ -192,6 +192,19 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         Ok(true)
     }
 
+    /// Changes a detected split that may be to blame for `error`, or else returns the error.
+    pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
+        match error {
+            // While a problem seems linear it is evaluated at zero, which may be outside its domain.
+            AdiError::NotFinite { .. } if self.info.origin == Origin::Detected && !self.info.has_explicit => {
+                self.parts().2.extend();
+                self.follow_partitions(from.y.len())
+            }
+            AdiError::SingularStage { .. } | AdiError::TooManyRejections { .. } if self.abandon_split(from)? => Ok(()),
+            error => Err(error),
+        }
+    }
+
     /// Moves `y` onto the algebraic equations, and sets `dy` to its slope.
     pub fn make_consistent(&mut self, t: T, y: &mut [T], dy: &mut [T]) -> Result<(), AdiError> {
         let (count, partitions, mut term) = (self.info.partitions(), self.parts().2, zeroed(y.len())?);

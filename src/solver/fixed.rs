@@ -27,7 +27,8 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
             }
             let (grading, origin) = (self.course.grading, self.course.origin);
             let times = Times::unbounded(origin + grading.elapsed() * h, grading.next_size() * h);
-            let Some(estimates) = self.attempt(from, (times, Handover::Rescale), cause, output)? else {
+            let outcome = self.attempt(from, (times, Handover::Rescale), cause, output);
+            let Some(estimates) = outcome.or_else(|error| self.recover(error, from).map(|()| None))? else {
                 interrupted = grading;
                 continue;
             };

@@ -16,7 +16,7 @@ pub(super) enum Kind<T> {
 
 impl<T> Start<T> {
     /// The default: begin with a step that resolves the stiffest mode, and double it after every
-    /// eight. That adds about 100 steps, all within the first eight calls of `step`.
+    /// eight. That adds 100 to 200 steps, all within the first twelve calls of `step`.
     pub fn graded() -> Self {
         Self(Kind::Graded)
     }

@@ -1,6 +1,7 @@
 //! The floating-point types that the solver runs in.
 
 pub(super) mod sealed {
+    #[doc(hidden)]
     pub trait Real: diffsol::Scalar + bytemuck::Pod {
         const ZERO: Self;
         const ONE: Self;

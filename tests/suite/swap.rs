@@ -151,6 +151,24 @@ fn diffusion_that_depends_on_the_state_or_the_time() {
     );
 }
 
+/// The problem seems linear until `t = 0.01`, when a term begins that has no value at zero.
+#[test]
+fn a_nonlinear_term_may_begin_late() {
+    let rate = |t: f64| 100.0 * (t - 0.01).max(0.0).powi(2);
+    let problem = closures::<Sparse>(
+        vec![1.0; N * N],
+        move |u, t, out| {
+            laplacian(u, by_rows, out);
+            out.iter_mut().zip(u).filter(|_| t > 0.01).for_each(|(out, u)| *out -= rate(t) * u.ln());
+        },
+        move |u, t, v, out| {
+            laplacian(v, by_rows, out);
+            (0..N * N).for_each(|k| out[k] -= rate(t) * v[k] / u[k]);
+        },
+    );
+    check("late term", problem.build().unwrap(), 0.1, "2 directions, 20 × 20");
+}
+
 /// The diffusivity triples during the run, so the Jacobian is refreshed many times.
 #[test]
 fn refreshing_the_jacobian_keeps_the_order() {
