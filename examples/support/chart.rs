@@ -86,7 +86,7 @@ impl Panel {
             .configure_series_labels()
             .position(SeriesLabelPosition::UpperRight)
             .label_font(("sans-serif", 15))
-            .background_style(WHITE.mix(0.85))
+            .background_style(WHITE.mix(0.3))
             .draw()?)
     }
 }

@@ -44,13 +44,15 @@ fn stops_a_rounding_error_apart_do_not_slow_the_run() {
 fn stops_do_not_disturb_a_run_with_a_defect() {
     let mut problem = Heat::new(2, 96).problem().unwrap();
     set_tolerance(&mut problem, 1e-8);
-    let work = |stops: u8| {
+    let work = |stops: &[f64]| {
         let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
-        (1..=stops).for_each(|stop| _ = run_to(&mut solver, f64::from(stop) / f64::from(stops)).unwrap());
+        stops.iter().for_each(|&stop| _ = run_to(&mut solver, stop).unwrap());
         assert!(solver.splitting_defect() > 0.0 && solver.state().h > 1e-3);
         solver.get_statistics().number_of_steps + solver.get_statistics().number_of_error_test_failures
     };
-    assert!(work(50) <= work(1) + 60);
+    // The first stop bounds the first step, so both runs share it. Each other stop costs one step.
+    let stops: Vec<f64> = (1..=50).map(|stop| f64::from(stop) / 50.0).collect();
+    assert!(work(&stops) <= work(&[stops[0], 1.0]) + 48);
 }
 
 #[test]
