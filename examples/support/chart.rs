@@ -61,13 +61,17 @@ impl Panel {
                 format!("{value:.0e}")
             }
         };
+        // The other ticks of a decade are too close together for a label each.
+        let sparse_label = |value: &f64| {
+            if format!("{value:.0e}").starts_with(['1', '2', '5']) { label(value) } else { String::new() }
+        };
         chart
             .configure_mesh()
             .light_line_style(TRANSPARENT)
             .x_desc(self.axes[0])
             .y_desc(self.axes[1])
             .label_style(("sans-serif", 15))
-            .x_label_formatter(&label)
+            .x_label_formatter(&sparse_label)
             .y_label_formatter(&label)
             .draw()?;
         for ((name, curve), colour) in self.curves.iter().zip(COLOURS.into_iter().cycle()) {
@@ -75,9 +79,9 @@ impl Panel {
             series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
             chart.draw_series(curve.iter().map(|&point| Circle::new(point, 3, colour.filled())))?;
         }
-        let anchor = points().filter(|point| point.0 == x.0).map(|point| point.1).fold(f64::MAX, f64::min) / 3.0;
+        let anchor = points().filter(|point| point.0 == x.0).map(|point| point.1).fold(f64::MAX, f64::min) / 6.0;
         for &order in &self.guides {
-            let reach = (x.1 / x.0).min((3.0 * anchor / y.0 * 2.0).powf(1.0 / order as f64)).powf(0.7);
+            let reach = (x.1 / x.0).min((6.0 * anchor / y.0).powf(1.0 / order as f64)).powf(0.7);
             let end = (x.0 * reach, anchor / reach.powi(order as i32));
             chart.draw_series(DashedLineSeries::new([(x.0, anchor), end], 6, 4, BLACK.mix(0.6).into()))?;
             chart.draw_series([Text::new(format!("slope {order}"), end, ("sans-serif", 15))])?;

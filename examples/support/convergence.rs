@@ -84,7 +84,7 @@ impl Experiment {
                 let key = (name.to_string(), points, steps);
                 if !errors.contains_key(&key) {
                     let bar = progress(steps, format!("{name}, {points} points"));
-                    errors.insert(key.clone(), run(&heat, steps, Start::graded(), &|| bar.inc(1))?);
+                    errors.insert(key.clone(), run(&heat, steps, start(&heat, tableau), &|| bar.inc(1))?);
                     csv.write_all(row(&key, errors[&key]).as_bytes())?;
                     log_log(&path.with_extension("svg"), &panels(methods, &errors))?;
                 }
@@ -109,6 +109,11 @@ impl Experiment {
         let vectors = 2 * (stages + 1) * (self.dimensions + usize::from(self.forcing == Forcing::Explicit)) + 10;
         8.0 * vectors as f64 * (points.iter().copied().max().unwrap_or(0) as f64).powi(self.dimensions as i32)
     }
+}
+
+/// Past stage order 2, the rounding that the graded start amplifies on fine grids would hide the method's own error.
+fn start(heat: &Heat, tableau: &GlmTableau) -> Start<f64> {
+    if tableau.stage_order() > 2 { heat.exact_start(tableau.order()) } else { Start::graded() }
 }
 
 fn row((name, points, steps): &(String, usize, usize), error: f64) -> String {
