@@ -1,6 +1,7 @@
 //! The line solves as a diffsol linear solver.
 
-use super::recognise::{Entry, entries_of, recognise};
+use super::recognise::recognise;
+use super::rows::{Entry, entries_of};
 use super::solver::LineSolver;
 use super::sparse::SparseLu;
 use crate::vector::{AdiScalar, with_slice_mut};

@@ -1,7 +1,7 @@
 //! The coefficients of a matrix of lines, each distinct panel stored once.
 
 use super::layout::{Band, Centre, Layout, Panels};
-use super::recognise::Entry;
+use super::rows::Entry;
 use crate::vector::AdiScalar;
 
 /// Equal panels are looked for among this many of the latest distinct ones.

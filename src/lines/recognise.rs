@@ -2,25 +2,11 @@
 
 use super::layout::{Band, Centre, Layout, MAX_HALF_BAND};
 use super::matrix::LineMatrix;
-use crate::vector::{AdiScalar, Real};
-use diffsol::Matrix;
-
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Entry {
-    pub row: usize,
-    pub column: usize,
-    pub value: f64,
-}
-
-/// The non-zero entries of a matrix, NaN included.
-pub(crate) fn entries_of<M: Matrix<T: AdiScalar>>(matrix: &M) -> Vec<Entry> {
-    let (positions, values) = matrix.triplet_iter();
-    let entries = positions.zip(values).map(|((row, column), value)| Entry { row, column, value: value.as_f64() });
-    entries.filter(|entry| entry.value != 0.0).collect()
-}
+use super::rows::Entry;
+use crate::vector::AdiScalar;
 
 /// The shortest divisor of `length` whose multiples no link crosses.
-pub(crate) fn shortest_period(length: usize, links: impl Iterator<Item = (usize, usize)>) -> usize {
+pub(super) fn shortest_period(length: usize, links: impl Iterator<Item = (usize, usize)>) -> usize {
     let mut reach: Vec<usize> = (0..length).collect();
     for (a, b) in links {
         reach[a.min(b)] = reach[a.min(b)].max(a.max(b));

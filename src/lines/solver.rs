@@ -2,7 +2,7 @@
 
 use super::factor::Elimination;
 use super::matrix::{LineMatrix, Pattern};
-use super::recognise::Entry;
+use super::rows::Entry;
 use super::sparse::SparseLu;
 use super::sweep::{Fused, Source, Sweep};
 use super::tile::Tiles;

@@ -1,6 +1,6 @@
 //! The slower path: sparse LU with pivoting, in `f64`.
 
-use super::recognise::Entry;
+use super::rows::Entry;
 use crate::vector::AdiScalar;
 use faer::MatMut;
 use faer::linalg::solvers::Solve;

@@ -1,5 +1,6 @@
 //! A description of the split in use.
 
+use crate::lines::Shape;
 use std::fmt;
 
 /// How the solver has split the problem. It prints like `2 directions, 128 × 64, 2 species`.
@@ -33,6 +34,14 @@ pub(crate) enum UnsplitReason {
 impl SplitInfo {
     pub(crate) fn gridless(origin: Origin, implicit: usize, has_explicit: bool) -> Self {
         Self { origin, shape: Vec::new(), species: 1, implicit, has_explicit }
+    }
+
+    pub(crate) fn detected(shape: &Shape) -> Self {
+        Self {
+            shape: shape.directions().map(|axis| axis.layout.length).collect(),
+            species: shape.species().map_or(1, |axis| axis.layout.length),
+            ..Self::gridless(Origin::Detected, shape.axes.len(), false)
+        }
     }
 
     /// The unknowns along each direction, the one that varies fastest in memory first.

@@ -1,10 +1,8 @@
 //! Divides the entries of a Jacobian among the partitions.
 
 use super::ends::Ends;
-use super::jacobian::Rows;
 use super::mass::DiagonalMass;
-use super::shape::{Axis, Shape};
-use crate::lines::{Entry, LineMatrix};
+use crate::lines::{Axis, Entry, LineMatrix, Rows, Shape};
 use crate::vector::{AdiScalar, Real};
 use diffsol::Matrix;
 use diffsol::Scalar;

@@ -4,10 +4,9 @@ use super::apportion::Apportioned;
 use super::ends::Ends;
 use super::jacobian::Jacobian;
 use super::mass::DiagonalMass;
-use super::shape::Shape;
 use super::watch::Watch;
 use crate::error::AdiError;
-use crate::lines::{LineMatrix, LineSolver};
+use crate::lines::{LineMatrix, LineSolver, Shape};
 use crate::split::handle::Implicit;
 use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice, with_slice_mut};
@@ -76,7 +75,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let axes = shape.directions().chain(shape.species());
         let (y, zeros) = (state.clone_as_vec(), vec![M::T::ZERO; state.len()]);
         let mut detected = Self {
-            info: shape.info(),
+            info: SplitInfo::detected(&shape),
             lines: axes.map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band))).collect(),
             correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
             watch: None,

@@ -5,7 +5,7 @@
 //! values further in. That also divides a corner correctly, since the other direction's term is
 //! smooth along this line.
 
-use super::shape::Axis;
+use crate::lines::Axis;
 use crate::vector::AdiScalar;
 
 struct End {

@@ -1,6 +1,6 @@
 //! A mass matrix that a split can absorb: a constant diagonal, zero only in rows that fix one unknown.
 
-use super::jacobian::Rows;
+use crate::lines::Rows;
 use crate::split::handle::Mass;
 use crate::split::pseudo_random;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};

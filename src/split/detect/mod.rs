@@ -9,18 +9,17 @@ mod detected;
 mod ends;
 mod jacobian;
 mod mass;
-mod shape;
 mod watch;
 
 use super::handle::{Implicit, ImplicitEquations, Mass};
 use super::{Origin, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
+use crate::lines::Shape;
 use crate::vector::AdiScalar;
 pub(super) use detected::Detected;
 use diffsol::{Matrix, Vector};
 use jacobian::Jacobian;
 use mass::DiagonalMass;
-use shape::Shape;
 
 /// A split, or else a description of why there is none.
 type Detection<'a, M> = Result<Box<Detected<'a, M>>, SplitInfo>;
@@ -43,7 +42,7 @@ pub(super) fn detect<'a, M: Matrix<T: AdiScalar>>(
     let Some(shape) = shape else {
         return Ok(Err(SplitInfo::gridless(Origin::Unsplit(UnsplitReason::NoGrid), 1, false)));
     };
-    let refusal = |reason| SplitInfo { origin: Origin::Unsplit(reason), implicit: 1, ..shape.info() };
+    let refusal = |reason| SplitInfo { origin: Origin::Unsplit(reason), implicit: 1, ..SplitInfo::detected(&shape) };
     if shape.directions().count() < 2 {
         return Ok(Err(refusal(UnsplitReason::OneDirection)));
     }

@@ -1,9 +1,8 @@
 //! Notices when the Jacobian has moved from the frozen one far enough to make the explicit rest stiff.
 
 use super::apportion::Apportioned;
-use super::jacobian::Rows;
 use super::mass::DiagonalMass;
-use super::shape::Shape;
+use crate::lines::{Rows, Shape};
 use crate::split::handle::Implicit;
 use crate::split::pseudo_random;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};

@@ -1,9 +1,9 @@
 //! Reads the pattern of a Jacobian as a box grid.
 
-use super::jacobian::Rows;
+use super::layout::{Band, Centre, Layout};
+use super::recognise::shortest_period;
+use super::rows::{Entry, Rows};
 use crate::error::AdiError;
-use crate::lines::{Band, Centre, Entry, Layout, shortest_period};
-use crate::split::{Origin, SplitInfo};
 
 /// Stencils may reach this far along a line, which leaves room for one-sided ones at its ends.
 const REACH: usize = 4;
@@ -14,7 +14,7 @@ const SAMPLED_ROWS: usize = 2048;
 
 /// One index of the state seen as an array.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Axis {
+pub(crate) struct Axis {
     pub layout: Layout,
     /// Of half-width zero if nothing is coupled along this index.
     pub band: Band,
@@ -22,7 +22,7 @@ pub(super) struct Axis {
 }
 
 #[derive(Clone, Debug)]
-pub(super) struct Shape {
+pub(crate) struct Shape {
     /// From the fastest index to the slowest.
     pub axes: Vec<Axis>,
 }
@@ -193,15 +193,5 @@ impl Shape {
         let axis = &self.axes[index];
         let before = if axis.is_species { &self.axes[..] } else { &self.axes[..index] };
         Some((before.iter().filter(|axis| !axis.is_species).count(), axis.band.slot(from, to, axis.layout.length)?))
-    }
-
-    pub fn info(&self) -> SplitInfo {
-        SplitInfo {
-            origin: Origin::Detected,
-            shape: self.directions().map(|axis| axis.layout.length).collect(),
-            species: self.species().map_or(1, |axis| axis.layout.length),
-            implicit: self.axes.len(),
-            has_explicit: false,
-        }
     }
 }

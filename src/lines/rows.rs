@@ -1,0 +1,94 @@
+//! General sparse matrices: as entries, and in compressed rows.
+
+use crate::vector::{AdiScalar, Real};
+use diffsol::Matrix;
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Entry {
+    pub row: usize,
+    pub column: usize,
+    pub value: f64,
+}
+
+/// The non-zero entries of a matrix, NaN included.
+pub(crate) fn entries_of<M: Matrix<T: AdiScalar>>(matrix: &M) -> Vec<Entry> {
+    let (positions, values) = matrix.triplet_iter();
+    let entries = positions.zip(values).map(|((row, column), value)| Entry { row, column, value: value.as_f64() });
+    entries.filter(|entry| entry.value != 0.0).collect()
+}
+
+/// A sparse matrix in compressed rows.
+#[derive(Debug)]
+pub(crate) struct Rows {
+    starts: Vec<usize>,
+    columns: Vec<usize>,
+    values: Vec<f64>,
+}
+
+impl Rows {
+    pub fn new(size: usize, entries: impl Iterator<Item = Entry> + Clone) -> Self {
+        let mut starts = vec![0; size + 1];
+        entries.clone().for_each(|entry| starts[entry.row + 1] += 1);
+        (0..size).for_each(|row| starts[row + 1] += starts[row]);
+        let (mut next, mut columns, mut values) = (starts.clone(), vec![0; starts[size]], vec![0.0; starts[size]]);
+        for Entry { row, column, value } in entries {
+            (columns[next[row]], values[next[row]]) = (column, value);
+            next[row] += 1;
+        }
+        Self { starts, columns, values }
+    }
+
+    pub fn size(&self) -> usize {
+        self.starts.len() - 1
+    }
+
+    pub fn row(&self, row: usize) -> impl Iterator<Item = Entry> + Clone {
+        (self.starts[row]..self.starts[row + 1]).map(move |at| Entry {
+            row,
+            column: self.columns[at],
+            value: self.values[at],
+        })
+    }
+
+    pub fn off_diagonal(&self) -> impl Iterator<Item = Entry> + Clone {
+        (0..self.size()).flat_map(|row| self.row(row)).filter(|entry| entry.row != entry.column)
+    }
+
+    pub fn links(&self, a: usize, b: usize) -> bool {
+        self.row(a).any(|entry| entry.column == b) || self.row(b).any(|entry| entry.column == a)
+    }
+
+    pub fn diagonal(&self, row: usize) -> f64 {
+        self.row(row).find(|entry| entry.column == row).map_or(0.0, |entry| entry.value)
+    }
+
+    pub fn longest(&self) -> usize {
+        self.starts.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap_or(0)
+    }
+
+    /// In each row, replaces the value in the first column that `is_chosen`.
+    pub fn set_chosen(&mut self, is_chosen: impl Fn(usize) -> bool, value_of_row: impl Fn(usize) -> f64) {
+        for (row, pair) in self.starts.windows(2).enumerate() {
+            if let Some(at) = (pair[0]..pair[1]).find(|&at| is_chosen(self.columns[at])) {
+                self.values[at] = value_of_row(row);
+            }
+        }
+    }
+
+    /// Colours such that no two columns of one colour share a row.
+    pub fn colour(&self) -> Vec<usize> {
+        let flipped = self.off_diagonal().map(|entry| Entry { row: entry.column, column: entry.row, ..entry });
+        let transposed = Self::new(self.size(), flipped);
+        let (mut colours, mut taken_for) = (Vec::<usize>::with_capacity(self.size()), Vec::new());
+        for column in 0..self.size() {
+            for row in transposed.row(column).map(|entry| entry.column).chain([column]) {
+                let neighbours = self.row(row).map(|entry| entry.column).chain([row]);
+                neighbours.filter(|&other| other < column).for_each(|other| taken_for[colours[other]] = column);
+            }
+            let free = taken_for.iter().position(|&user| user != column).unwrap_or(taken_for.len());
+            taken_for.resize(taken_for.len().max(free + 1), column);
+            colours.push(free);
+        }
+        colours
+    }
+}
