@@ -8,10 +8,10 @@ use crate::vector::AdiScalar;
 const MAX_GROWTH: f64 = 64.0;
 
 /// Slots of a factorised row with half-bandwidth `b`: `b` of `L`, the inverse pivot, then `b` of
-/// `U` and its row sum, both divided by the pivot.
+/// `U`, divided by the pivot.
 #[inline]
 pub(super) fn slots(half: usize) -> usize {
-    2 * half + 2
+    2 * half + 1
 }
 
 #[derive(Clone, Copy)]
@@ -24,30 +24,39 @@ pub(super) struct Elimination {
 
 impl Elimination {
     /// Returns whether the factors can be trusted.
-    pub fn factorise<T: AdiScalar>(&self, matrix: &Pattern<T>, factors: &mut Pattern<T>) -> bool {
+    pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut Pattern<T>) -> bool {
         let half = self.band.eliminated_half(self.length);
         factors.lanes = matrix.lanes;
-        factors.values.resize(self.length * slots(half) * matrix.lanes, T::ZERO);
+        // The row sums of `U` in the last rows eliminated are kept behind the factors.
+        let size = (self.length * slots(half) + half + 1) * matrix.lanes;
+        factors.values.reserve_exact(size.saturating_sub(factors.values.len()));
+        factors.values.resize(size, T::ZERO);
         // A literal band lets the compiler unroll the tridiagonal case.
         if half == 1 && self.band.half == 1 && !self.band.is_cyclic {
             let band = Band { half: 1, is_cyclic: false, ..self.band };
-            Self { band, ..*self }.rows::<T, 3>(1, matrix, &mut factors.values)
+            Self { band, ..*self }.rows::<S, T, 3>(1, matrix, &mut factors.values)
         } else if half <= 4 {
-            self.rows::<T, 9>(half, matrix, &mut factors.values)
+            self.rows::<S, T, 9>(half, matrix, &mut factors.values)
         } else {
-            self.rows::<T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, &mut factors.values)
+            self.rows::<S, T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, &mut factors.values)
         }
     }
 
     #[inline(always)]
-    fn rows<T: AdiScalar, const ROOM: usize>(&self, half: usize, matrix: &Pattern<T>, factors: &mut [T]) -> bool {
+    fn rows<S: AdiScalar, T: AdiScalar, const ROOM: usize>(
+        &self,
+        half: usize,
+        matrix: &Pattern<S>,
+        factors: &mut [T],
+    ) -> bool {
         let (lanes, row_size) = (matrix.lanes, slots(half) * matrix.lanes);
+        let (factors, sums) = factors.split_at_mut(self.length * row_size);
         let has_sums = self.band.centre == Centre::RowSum;
         let mut is_stable = true;
         for turn in 0..self.length {
             let (done, rest) = factors.split_at_mut(turn * row_size);
             for lane in 0..lanes {
-                let mut row = self.load::<T, ROOM>(half, matrix, turn, lane);
+                let mut row = self.load::<S, ROOM>(half, matrix, turn, lane);
                 let size: f64 = row.iter().map(|entry| entry.abs()).sum();
                 let mut growth = 0.0;
                 for slot in 0..half {
@@ -62,7 +71,7 @@ impl Elimination {
                         }
                     }
                     if has_sums {
-                        row[half] -= entry * above(2 * half + 1);
+                        row[half] -= entry * sums[earlier % (half + 1) * lanes + lane].as_f64();
                     }
                     growth += entry.abs();
                     row[slot] = entry * above(half);
@@ -78,7 +87,7 @@ impl Elimination {
                     rest[(half + 1 + slot) * lanes + lane] = kept(row[half + 1 + slot] * inverse);
                 }
                 rest[half * lanes + lane] = T::of(inverse);
-                rest[(2 * half + 1) * lanes + lane] = T::of(row[half] * inverse);
+                sums[turn % (half + 1) * lanes + lane] = T::of(row[half] * inverse);
             }
         }
         is_stable

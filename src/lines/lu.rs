@@ -1,10 +1,10 @@
 //! The line solves as a diffsol linear solver.
 
 use super::recognise::recognise;
-use super::rows::{Entry, entries_of};
+use super::rows::{Entry, entries_of, transposed};
 use super::solver::LineSolver;
 use super::sparse::SparseLu;
-use crate::vector::{AdiScalar, with_slice_mut};
+use crate::vector::{AdiScalar, all_finite};
 use diffsol::{Context, LaError, Matrix, Vector};
 use diffsol_la::error::LinearSolverError;
 use diffsol_la::{LinearOp, LinearSolver};
@@ -33,13 +33,14 @@ struct System<T> {
 }
 
 #[derive(Debug)]
-enum Factorisation<T> {
+pub(crate) enum Factorisation<T> {
     Lines(Box<LineSolver<T>>),
     General(SparseLu),
 }
 
 impl<T: AdiScalar> Factorisation<T> {
-    fn new(size: usize, entries: &[Entry]) -> Option<Self> {
+    /// `None` if the matrix is singular.
+    pub fn new(size: usize, entries: &[Entry]) -> Option<Self> {
         let Some(matrix) = recognise(size, entries) else {
             log::debug!("the matrix is not made of lines; using sparse LU");
             return SparseLu::new(size, entries).map(Self::General);
@@ -47,6 +48,13 @@ impl<T: AdiScalar> Factorisation<T> {
         let mut solver = LineSolver::new(matrix);
         solver.factorise(0.0, 1.0).ok()?;
         Some(Self::Lines(Box::new(solver)))
+    }
+
+    pub fn solve(&self, x: &mut [T]) {
+        match self {
+            Self::Lines(lines) => lines.solve(x),
+            Self::General(lu) => lu.solve(x),
+        }
     }
 }
 
@@ -68,46 +76,54 @@ impl<T: AdiScalar> LineLU<T> {
         choose: fn(&System<T>) -> &Option<Factorisation<T>>,
     ) -> Result<(), LaError> {
         let system = self.system.as_ref().map_err(Clone::clone)?;
-        if b.len() != system.size {
-            return Err(LinearSolverError::LinearSolverMatrixVectorNotCompatible.into());
-        }
-        let factorisation = choose(system).as_ref().ok_or(LinearSolverError::LuSolveFailed)?;
-        let solve = |x: &mut [T]| match factorisation {
-            Factorisation::Lines(lines) => lines.solve(x),
-            Factorisation::General(lu) => lu.solve(x),
-        };
-        // Sensitivity equations come as a batch of right-hand sides.
-        b.for_each_batch_host([], |x, [], _| solve(x));
-        match with_slice_mut(b, |x| crate::vector::all_finite(x)) {
-            true => Ok(()),
-            false => Err(LinearSolverError::LuSolveFailed.into()),
-        }
+        solve_batches(b, system.size, |x| choose(system).as_ref().map(|factorisation| factorisation.solve(x)).is_some())
     }
 }
 
-fn assemble<M: Matrix<T: AdiScalar>>(
+/// Calls `solve`, which returns whether it succeeded, on each right-hand side in `b`.
+pub(crate) fn solve_batches<V: Vector<T: AdiScalar>>(
+    b: &mut V,
+    size: usize,
+    solve: impl Fn(&mut [V::T]) -> bool,
+) -> Result<(), LaError> {
+    if b.len() != size {
+        return Err(LinearSolverError::LinearSolverMatrixVectorNotCompatible.into());
+    }
+    // Sensitivity equations come as a batch of right-hand sides.
+    let mut is_solved = true;
+    b.for_each_batch_host([], |x, [], _| is_solved &= solve(x) && all_finite(x));
+    if is_solved { Ok(()) } else { Err(LinearSolverError::LuSolveFailed.into()) }
+}
+
+/// The entries of a square operator.
+pub(crate) fn assemble<M: Matrix<T: AdiScalar>>(
     op: &impl LinearOp<M = M, T = M::T, V = M::V, C = M::C>,
-) -> Result<System<M::T>, LinearSolverError> {
+) -> Result<Vec<Entry>, LinearSolverError> {
     let (size, sparsity) = (op.nrows(), op.sparsity());
     let refuse = |message: &str| Err(LinearSolverError::Other(message.into()));
     if size != op.ncols() || size == 0 {
         return Err(LinearSolverError::LinearSolverMatrixNotSquare);
     }
     if op.context().nbatch() != 1 {
-        return refuse("LineLU takes one matrix at a time; use an unbatched context");
+        return refuse("this linear solver takes one matrix at a time; use an unbatched context");
     }
     if M::is_sparse() && sparsity.is_none() {
         return refuse("a sparse matrix needs a sparsity pattern; implement `jacobian_sparsity`");
     }
     let mut matrix = M::new_from_sparsity(size, size, sparsity, op.context().clone());
     op.matrix_inplace(&mut matrix);
-    let entries = entries_of(&matrix);
-    Ok(System { size, direct: Factorisation::new(size, &entries), entries, transposed: OnceCell::new() })
+    Ok(entries_of(&matrix))
 }
 
 impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
     fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
-        self.system = assemble(op);
+        let size = op.nrows();
+        self.system = assemble(op).map(|entries| System {
+            size,
+            direct: Factorisation::new(size, &entries),
+            entries,
+            transposed: OnceCell::new(),
+        });
     }
 
     fn set_sparsity<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, _: &C) {
@@ -121,10 +137,9 @@ impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
 
     fn solve_transpose_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
         self.solve_with(b, |system| {
-            system.transposed.get_or_init(|| {
-                let flip = |entry: &Entry| Entry { row: entry.column, column: entry.row, ..*entry };
-                Factorisation::new(system.size, &system.entries.iter().map(flip).collect::<Vec<_>>())
-            })
+            system
+                .transposed
+                .get_or_init(|| Factorisation::new(system.size, &transposed(system.entries.iter().copied())))
         })
     }
 }

@@ -1,6 +1,8 @@
 //! Matrices made of independent banded lines: storage, factorisation and solves.
 
+mod circulation;
 mod factor;
+mod factors;
 mod layout;
 mod lu;
 mod matrix;
@@ -14,10 +16,14 @@ mod substitute;
 mod sweep;
 mod tile;
 
+pub(crate) use circulation::circulation;
+pub(crate) use factors::LineFactors;
 pub(crate) use layout::{Band, Centre, Layout};
 pub use lu::LineLU;
+pub(crate) use lu::{Factorisation, assemble, solve_batches};
 pub(crate) use matrix::LineMatrix;
-pub(crate) use rows::{Entry, Rows, entries_of};
+pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
-pub(crate) use solver::LineSolver;
+pub(crate) use solver::{LineSolver, Singular};
+pub(crate) use sparse::SparseLu;
 pub(crate) use substitute::contiguous;

@@ -61,6 +61,13 @@ impl<T: AdiScalar> LineMatrix<T> {
             let line = at / length + start;
             let Pattern { lanes, values } = self.pattern_of(self.panels.containing(line));
             let entries = &values[line % self.panels.lanes % lanes..];
+            let is_fused = stride == 1 && half == 1 && length > 2 && self.band.centre == Centre::RowSum;
+            if is_fused {
+                let rows = entries.chunks(3 * lanes).skip(1).zip(y.windows(3));
+                for (out, (row, y)) in out[1..].iter_mut().zip(rows) {
+                    *out += scale * (row[0] * (y[0] - y[1]) + row[*lanes] * y[1] + row[2 * lanes] * (y[2] - y[1]));
+                }
+            }
             for slot in 0..width {
                 let share = self.own_share(slot);
                 let mut add = |k: usize, column: usize| {
@@ -68,7 +75,9 @@ impl<T: AdiScalar> LineMatrix<T> {
                     out[start + k * stride] += scale * entries[(k * width + slot) * lanes] * (other - share * own);
                 };
                 let inner = half.min(length)..length.saturating_sub(half).max(half.min(length));
-                inner.clone().for_each(|k| add(k, k + slot - half));
+                if !is_fused {
+                    inner.clone().for_each(|k| add(k, k + slot - half));
+                }
                 for k in (0..inner.start).chain(inner.end..length) {
                     self.band.column(k, slot, length).into_iter().for_each(|column| add(k, column));
                 }

@@ -17,6 +17,10 @@ pub(crate) fn entries_of<M: Matrix<T: AdiScalar>>(matrix: &M) -> Vec<Entry> {
     entries.filter(|entry| entry.value != 0.0).collect()
 }
 
+pub(crate) fn transposed(entries: impl Iterator<Item = Entry>) -> Vec<Entry> {
+    entries.map(|entry| Entry { row: entry.column, column: entry.row, ..entry }).collect()
+}
+
 /// A sparse matrix in compressed rows.
 #[derive(Debug)]
 pub(crate) struct Rows {
@@ -48,6 +52,10 @@ impl Rows {
             column: self.columns[at],
             value: self.values[at],
         })
+    }
+
+    pub fn row_times(&self, row: usize, v: &[f64]) -> f64 {
+        self.row(row).map(|entry| entry.value * v[entry.column]).sum()
     }
 
     pub fn off_diagonal(&self) -> impl Iterator<Item = Entry> + Clone {

@@ -26,7 +26,7 @@ pub(crate) struct LineSolver<T> {
 impl<T: AdiScalar> LineSolver<T> {
     pub fn new(matrix: LineMatrix<T>) -> Self {
         Self {
-            tiles: Tiles::new(&matrix),
+            tiles: Tiles::new(&matrix.layout, &matrix.panels),
             matrix,
             factors: Vec::new(),
             pivoted: None,
@@ -94,7 +94,8 @@ impl<T: AdiScalar> LineSolver<T> {
         Ok(())
     }
 
-    fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T> {
-        Sweep { matrix: &self.matrix, factors: &self.factors, tiles: &self.tiles, fused }
+    fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T, T> {
+        let LineMatrix { layout, band, panels, ref pattern_of_panel, .. } = self.matrix;
+        Sweep { layout, band, panels, pattern_of_panel, factors: &self.factors, tiles: &self.tiles, fused }
     }
 }

@@ -2,32 +2,63 @@
 
 use super::rows::Entry;
 use crate::vector::AdiScalar;
-use faer::MatMut;
-use faer::linalg::solvers::Solve;
-use faer::sparse::linalg::solvers::Lu;
+use faer::dyn_stack::{MemBuffer, MemStack};
+use faer::sparse::linalg::SupernodalThreshold;
+use faer::sparse::linalg::lu::{LuRef, LuSymbolicParams, NumericLu, SymbolicLu, factorize_symbolic_lu};
 use faer::sparse::{SparseColMat, Triplet};
+use faer::{Conj, MatMut, Par};
 
+/// It runs on one thread, since faer's results depend on their number.
 #[derive(Debug)]
-pub(super) struct SparseLu(Box<Lu<usize, f64>>);
+pub(crate) struct SparseLu(Box<(SymbolicLu<usize>, NumericLu<usize, f64>)>);
 
 impl SparseLu {
     /// `None` if the matrix is singular or not finite.
     pub fn new(size: usize, entries: &[Entry]) -> Option<Self> {
+        Self::with_params(size, entries, LuSymbolicParams::default())
+    }
+
+    /// Without dense kernels, whose buffers are twice the size of the processor's cache.
+    pub fn small(size: usize, entries: &[Entry]) -> Option<Self> {
+        let supernodal_flop_ratio_threshold = SupernodalThreshold::FORCE_SIMPLICIAL;
+        Self::with_params(size, entries, LuSymbolicParams { supernodal_flop_ratio_threshold, ..Default::default() })
+    }
+
+    fn with_params(size: usize, entries: &[Entry], params: LuSymbolicParams<'_>) -> Option<Self> {
         if entries.iter().any(|entry| !entry.value.is_finite()) {
             return None;
         }
         let triplets: Vec<_> = entries.iter().map(|entry| Triplet::new(entry.row, entry.column, entry.value)).collect();
         let matrix = SparseColMat::try_new_from_triplets(size, size, &triplets).ok()?;
-        let lu = Self(Box::new(matrix.sp_lu().ok()?));
+        let (symbolic, mut numeric) = (factorize_symbolic_lu(matrix.symbolic(), params).ok()?, NumericLu::new());
+        let mut scratch =
+            MemBuffer::try_new(symbolic.factorize_numeric_lu_scratch::<f64>(Par::Seq, Default::default())).ok()?;
+        symbolic
+            .factorize_numeric_lu(
+                &mut numeric,
+                matrix.as_ref(),
+                Par::Seq,
+                MemStack::new(&mut scratch),
+                Default::default(),
+            )
+            .ok()?;
+        let lu = Self(Box::new((symbolic, numeric)));
         // faer reports a zero pivot only by dividing by it.
         let mut probe = vec![1.0; size];
         lu.solve_f64(&mut probe);
         probe.iter().all(|value| value.is_finite()).then_some(lu)
     }
 
-    fn solve_f64(&self, x: &mut [f64]) {
-        let size = x.len();
-        self.0.solve_in_place(MatMut::from_column_major_slice_mut(x, size, 1));
+    pub fn solve_f64(&self, x: &mut [f64]) {
+        let (size, (symbolic, numeric)) = (x.len(), &*self.0);
+        let mut scratch = MemBuffer::new(symbolic.solve_in_place_scratch::<f64>(1, Par::Seq));
+        let x = MatMut::from_column_major_slice_mut(x, size, 1);
+        LuRef::new_unchecked(symbolic, numeric).solve_in_place_with_conj(
+            Conj::No,
+            x,
+            Par::Seq,
+            MemStack::new(&mut scratch),
+        );
     }
 
     pub fn solve<T: AdiScalar>(&self, x: &mut [T]) {

@@ -22,15 +22,30 @@ pub(crate) fn contiguous<T>(column: ColMut<'_, T>) -> &mut [T] {
 
 /// Solves in place. Column `k` of `panel` holds position `k` of every line.
 #[inline(always)]
-pub(super) fn substitute<T: AdiScalar>(
+pub(super) fn substitute<T: AdiScalar, F: AdiScalar>(
+    simd: Simd,
+    panel: MatMut<'_, T>,
+    band: &Band,
+    factors: &Pattern<F>,
+    work: &mut impl RowWork<T>,
+) {
+    // A literal band lets the compiler unroll the tridiagonal case.
+    match band.eliminated_half(panel.ncols()) {
+        1 if !band.is_cyclic => substitute_band(simd, panel, &Band { is_cyclic: false, ..*band }, 1, factors, work),
+        half => substitute_band(simd, panel, band, half, factors, work),
+    }
+}
+
+#[inline(always)]
+fn substitute_band<T: AdiScalar, F: AdiScalar>(
     simd: Simd,
     mut panel: MatMut<'_, T>,
     band: &Band,
-    factors: &Pattern<T>,
+    half: usize,
+    factors: &Pattern<F>,
     work: &mut impl RowWork<T>,
 ) {
     let (length, lanes) = (panel.ncols(), factors.lanes);
-    let half = band.eliminated_half(length);
     let factor = |turn: usize, slot: usize| &factors.values[(turn * slots(half) + slot) * lanes..][..lanes];
     for turn in 0..length {
         let k = band.position_at(turn, length);
@@ -50,7 +65,7 @@ pub(super) fn substitute<T: AdiScalar>(
         let row = contiguous(panel.rb_mut().col_mut(k));
         if let Some(inverse_pivot) = inverse_pivot {
             for (x, &inverse) in row.iter_mut().zip(inverse_pivot.iter().cycle()) {
-                *x = (*x * inverse).flushed();
+                *x = (*x * T::of(inverse.as_f64())).flushed();
             }
         }
         work.after(k, row);
@@ -59,22 +74,65 @@ pub(super) fn substitute<T: AdiScalar>(
 
 /// `row = scale · row − factor · other`, with one factor for all lanes or one for each.
 #[inline(always)]
-fn subtract<T: AdiScalar>(simd: Simd, row: &mut [T], scale: Option<&[T]>, factor: &[T], other: &[T]) {
-    let lanes = row.iter_mut().zip(other);
+fn subtract<T: AdiScalar, F: AdiScalar>(simd: Simd, row: &mut [T], scale: Option<&[F]>, factor: &[F], other: &[T]) {
+    // Left to itself, the compiler takes up to 15 lanes at the end of a short row one by one.
+    let done = subtract_blocks::<T, F, 8>(simd, 0, row, scale, factor, other);
+    let done = subtract_blocks::<T, F, 2>(simd, done, row, scale, factor, other);
+    subtract_blocks::<T, F, 1>(simd, done, row, scale, factor, other);
+}
+
+/// Does as many whole blocks as there are from lane `first` on, and returns where they end.
+#[inline(always)]
+fn subtract_blocks<T: AdiScalar, F: AdiScalar, const WIDTH: usize>(
+    simd: Simd,
+    first: usize,
+    row: &mut [T],
+    scale: Option<&[F]>,
+    factor: &[F],
+    other: &[T],
+) -> usize {
+    let (blocks, others) = (row[first..].as_chunks_mut::<WIDTH>().0, other[first..].as_chunks::<WIDTH>().0);
+    let end = first + WIDTH * blocks.len();
+    let blocks = blocks.iter_mut().zip(others);
     match (scale, factor) {
-        (None, &[factor]) => lanes.for_each(|(x, &other)| *x = simd.mul_add(-factor, other, *x).flushed()),
+        (None, &[factor]) => {
+            for (x, other) in blocks {
+                update(simd, x, [F::ONE; WIDTH], [factor; WIDTH], *other);
+            }
+        }
         (Some(&[scale]), &[factor]) => {
-            lanes.for_each(|(x, &other)| *x = simd.mul_add(-factor, other, scale * *x).flushed())
+            for (x, other) in blocks {
+                update(simd, x, [scale; WIDTH], [factor; WIDTH], *other);
+            }
         }
         (None, _) => {
-            for ((x, &other), &factor) in lanes.zip(factor) {
-                *x = simd.mul_add(-factor, other, *x).flushed();
+            for ((x, other), factor) in blocks.zip(factor[first..].as_chunks().0) {
+                update(simd, x, [F::ONE; WIDTH], *factor, *other);
             }
         }
         (Some(scale), _) => {
-            for (((x, &other), &factor), &scale) in lanes.zip(factor).zip(scale) {
-                *x = simd.mul_add(-factor, other, scale * *x).flushed();
+            for (((x, other), factor), scale) in
+                blocks.zip(factor[first..].as_chunks().0).zip(scale[first..].as_chunks().0)
+            {
+                update(simd, x, *scale, *factor, *other);
             }
         }
     }
+    end
+}
+
+#[inline(always)]
+fn update<T: AdiScalar, F: AdiScalar, const WIDTH: usize>(
+    simd: Simd,
+    x: &mut [T; WIDTH],
+    scale: [F; WIDTH],
+    factor: [F; WIDTH],
+    other: [T; WIDTH],
+) {
+    let mut new = *x;
+    for lane in 0..WIDTH {
+        new[lane] =
+            simd.mul_add(-T::of(factor[lane].as_f64()), other[lane], T::of(scale[lane].as_f64()) * new[lane]).flushed();
+    }
+    *x = new;
 }

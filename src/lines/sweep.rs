@@ -1,11 +1,15 @@
 //! Feeds every panel of a vector to the line kernel, across threads.
 
-use super::matrix::{LineMatrix, Pattern};
+use super::layout::{Band, Layout, Panels};
+use super::matrix::Pattern;
 use super::substitute::{RowWork, contiguous, substitute};
 use super::tile::{Tiles, exchange};
 use crate::vector::{AdiScalar, Previous, Simd, Terms, for_chunks, is_worth_threads, set_slopes, vectorised};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
+
+/// The most unknowns whose vectors stay in the second-level cache from sweep to sweep.
+const CACHED_UNKNOWNS: usize = 16_384;
 
 /// `source(offset, out)` adds a vector's elements from `offset` on to `out`.
 pub(crate) type Source<'a, T> = &'a (dyn Fn(usize, &mut [T]) + Sync);
@@ -58,6 +62,8 @@ impl<T: AdiScalar> Lookahead<'_, T> {
 
 struct Rows<'a, T> {
     lookahead: Lookahead<'a, T>,
+    /// Whether the vector is too large to be in the cache already.
+    is_large: bool,
     /// For a panel that is solved where it lies: the stage's work, and the panel's part of `f`.
     fused: Option<(Fused<'a, T>, MatMut<'a, T>)>,
 }
@@ -69,7 +75,9 @@ impl<T: AdiScalar> RowWork<T> for Rows<'_, T> {
             let offset = self.lookahead.offset + position * self.lookahead.pitch;
             fused.load(simd, offset, row, contiguous(f.rb_mut().col_mut(position)));
         }
-        self.lookahead.request(simd, position, row.len());
+        if self.is_large {
+            self.lookahead.request(simd, position, row.len());
+        }
     }
 
     #[inline(always)]
@@ -80,17 +88,22 @@ impl<T: AdiScalar> RowWork<T> for Rows<'_, T> {
     }
 }
 
-pub(super) struct Sweep<'a, T> {
-    pub matrix: &'a LineMatrix<T>,
-    pub factors: &'a [Pattern<T>],
+/// The factors may be stored in another type `F` than the vectors.
+pub(super) struct Sweep<'a, T, F> {
+    pub layout: Layout,
+    pub band: Band,
+    pub panels: Panels,
+    /// Which of the factors each panel has.
+    pub pattern_of_panel: &'a [usize],
+    pub factors: &'a [Pattern<F>],
     pub tiles: &'a Tiles<T>,
     pub fused: Option<Fused<'a, T>>,
 }
 
-impl<T: AdiScalar> Sweep<'_, T> {
+impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
     /// Solves for `y`. `f` comes with `self.fused`.
     pub fn run(&self, y: &mut [T], f: Option<&mut [T]>) {
-        let (layout, lanes) = (self.matrix.layout, self.matrix.panels.lanes);
+        let (layout, lanes) = (self.layout, self.panels.lanes);
         let (n, is_threaded) = (y.len(), is_worth_threads(y.len()));
         if !layout.is_wide() {
             let panel = |offset, (y, f)| self.gathered(offset, y, f);
@@ -105,26 +118,26 @@ impl<T: AdiScalar> Sweep<'_, T> {
         for_chunks((y, f), (n, layout.block_size()), is_threaded, &block, |(), ()| ());
     }
 
-    fn factors_at(&self, offset: usize) -> &Pattern<T> {
-        let LineMatrix { layout, panels, pattern_of_panel, .. } = self.matrix;
+    fn factors_at(&self, offset: usize) -> &Pattern<F> {
+        let Self { layout, panels, pattern_of_panel, .. } = self;
         let line = offset / layout.block_size() * layout.stride + offset % layout.stride;
         &self.factors[pattern_of_panel[panels.containing(line)]]
     }
 
     fn in_place(&self, offset: usize, y: MatMut<'_, T>, f: Option<MatMut<'_, T>>) {
-        let stride = self.matrix.layout.stride;
+        let stride = self.layout.stride;
         let (terms, f_start) = (self.fused.map(|fused| fused.terms), f.as_ref().map(|f| f.as_ptr()));
         let lookahead = Lookahead { y: y.as_ptr(), f: f_start, terms, pitch: stride, first: stride, offset };
-        let mut rows = Rows { lookahead, fused: self.fused.zip(f) };
+        let mut rows = Rows { lookahead, is_large: self.layout.unknowns() > CACHED_UNKNOWNS, fused: self.fused.zip(f) };
         vectorised(
             #[inline(always)]
-            |simd| substitute(simd, y, &self.matrix.band, self.factors_at(offset), &mut rows),
+            |simd| substitute(simd, y, &self.band, self.factors_at(offset), &mut rows),
         );
     }
 
     /// Lines that are not side by side in memory are transposed into a tile where they are.
     fn gathered(&self, offset: usize, y: &mut [T], f: Option<&mut [T]>) {
-        let layout = &self.matrix.layout;
+        let layout = &self.layout;
         let lanes = y.len() / layout.length;
         let (terms, f_start) = (self.fused.map(|fused| fused.terms), f.as_ref().map(|f| f.as_ptr()));
         let lookahead = Lookahead { y: y.as_ptr(), f: f_start, terms, pitch: lanes, first: y.len(), offset };
@@ -145,9 +158,9 @@ impl<T: AdiScalar> Sweep<'_, T> {
                     substitute(
                         simd,
                         panel,
-                        &self.matrix.band,
+                        &self.band,
                         self.factors_at(offset),
-                        &mut Rows { lookahead, fused: None },
+                        &mut Rows { lookahead, is_large: self.layout.unknowns() > CACHED_UNKNOWNS, fused: None },
                     );
                     exchange::<T, false>(simd, layout, y, tile);
                     if let Some((fused, f)) = fused {

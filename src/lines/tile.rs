@@ -1,7 +1,6 @@
 //! Scratch tiles, in which lines that are not side by side in memory are made so.
 
-use super::layout::Layout;
-use super::matrix::LineMatrix;
+use super::layout::{Layout, Panels};
 use crate::vector::{AdiScalar, Simd, is_worth_threads};
 use std::sync::Mutex;
 
@@ -10,10 +9,9 @@ use std::sync::Mutex;
 pub(super) struct Tiles<T>(Vec<Mutex<Vec<T>>>);
 
 impl<T: AdiScalar> Tiles<T> {
-    pub fn new(matrix: &LineMatrix<T>) -> Self {
-        let layout = matrix.layout;
+    pub fn new(layout: &Layout, panels: &Panels) -> Self {
         let count = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
-        let size = if layout.is_wide() { 0 } else { matrix.panels.lanes.min(layout.lines()) * layout.length };
+        let size = if layout.is_wide() { 0 } else { panels.lanes.min(layout.lines()) * layout.length };
         Self((0..count).map(|_| Mutex::new(vec![T::ZERO; size + 64 / size_of::<T>()])).collect())
     }
 

@@ -9,8 +9,8 @@ mod simd;
 
 pub(crate) use combine::{Previous, Stage, Terms, set_slopes};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut, zeroed};
-pub(crate) use norm::{SquareSums, Tolerances, all_finite, max_abs};
-pub(crate) use parallel::{CHUNK, for_chunks, is_worth_threads};
+pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs, weighted_max};
+pub(crate) use parallel::{CHUNK, for_chunks, in_parallel, is_worth_threads};
 pub use scalar::AdiScalar;
-pub(crate) use scalar::sealed::Real;
+pub(crate) use scalar::{pseudo_random, sealed::Real};
 pub(crate) use simd::{Simd, vectorised};

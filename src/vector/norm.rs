@@ -1,6 +1,6 @@
 //! Every reduction over a whole state. A grid spread over several processes would replace these.
 
-use super::{AdiScalar, CHUNK, Simd};
+use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised};
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -29,6 +29,27 @@ impl<T: AdiScalar> Tolerances<T> {
                 *out = weight(atol, y);
             }
         }
+    }
+
+    /// Writes the weights at the state `y`, and returns its size in tolerances.
+    pub fn weigh(&self, y: &[T], weights: &mut [f64]) -> f64 {
+        let work = |offset: usize, out: &mut [f64]| {
+            vectorised(
+                #[inline(always)]
+                |simd| {
+                    let (mut weights, mut sum) = ([T::ZERO; CHUNK], SquareSums::<1>::ZERO);
+                    for (at, out) in (offset..).step_by(CHUNK).zip(out.chunks_mut(CHUNK)) {
+                        let (y, weights) = (&y[at..][..out.len()], &mut weights[..out.len()]);
+                        self.weights(at, y, weights);
+                        sum.add(simd, 0, y, weights);
+                        out.iter_mut().zip(weights).for_each(|(out, weight)| *out = weight.as_f64());
+                    }
+                    sum
+                },
+            )
+        };
+        for_chunks(weights, (y.len(), 32 * CHUNK), is_worth_threads(y.len()), &work, SquareSums::merge).norms(y.len())
+            [0]
     }
 
     /// The size of `error` in tolerances, at the state `y`.
@@ -80,6 +101,34 @@ impl<const COUNT: usize> SquareSums<COUNT> {
             .map(|sums| (sums.iter().sum::<f64>() / length.max(1) as f64).sqrt())
             .map(|norm| if norm < 1e-90 { 0.0 } else { norm })
     }
+}
+
+/// The largest product of a piece of a vector that is not negative with its weights.
+#[inline(always)]
+pub(crate) fn weighted_max<T: AdiScalar>(values: &[T], weights: &[T]) -> f64 {
+    let ((blocks, rest), (weight_blocks, weight_rest)) = (values.as_chunks::<LANES>(), weights.as_chunks::<LANES>());
+    let larger = |a: T, b: T| if a > b { a } else { b };
+    let mut largest = [T::ZERO; LANES];
+    for (block, weights) in blocks.iter().zip(weight_blocks) {
+        for lane in 0..LANES {
+            largest[lane] = larger(block[lane] * weights[lane], largest[lane]);
+        }
+    }
+    let rest = rest.iter().zip(weight_rest).map(|(&value, &weight)| value * weight);
+    largest.into_iter().chain(rest).fold(T::ZERO, larger).as_f64()
+}
+
+/// The inner product of a piece of two vectors, summed in `f64`.
+#[inline(always)]
+pub(crate) fn dot<A: AdiScalar, B: AdiScalar>(simd: Simd, a: &[A], b: &[B]) -> f64 {
+    let ((blocks, rest), (other_blocks, other_rest)) = (a.as_chunks::<LANES>(), b[..a.len()].as_chunks::<LANES>());
+    let mut sums = [0.0; LANES];
+    for (a, b) in blocks.iter().zip(other_blocks) {
+        for lane in 0..LANES {
+            sums[lane] = simd.mul_add(a[lane].as_f64(), b[lane].as_f64(), sums[lane]);
+        }
+    }
+    sums.iter().sum::<f64>() + rest.iter().zip(other_rest).map(|(a, b)| a.as_f64() * b.as_f64()).sum::<f64>()
 }
 
 pub(crate) fn all_finite<T: AdiScalar>(values: &[T]) -> bool {

@@ -1,5 +1,6 @@
 //! Threads. Work is cut by its size alone, so no result depends on the thread count.
 
+use super::{Simd, vectorised};
 use faer::MatMut;
 
 /// Elements per piece of a streaming pass: a dozen such pieces fit the first-level cache.
@@ -53,6 +54,17 @@ pub(crate) fn for_chunks<D: Divide, R: Send>(
 ) -> R {
     let levels = if is_threaded { rayon::current_num_threads().ilog2() + TASK_LEVELS } else { 0 };
     halve(data, 0..length, (grain, levels), work, merge)
+}
+
+/// Calls `work(simd, offset, piece)` on pieces of a whole vector. Mark it `#[inline(always)]`.
+pub(crate) fn in_parallel<D: Divide>(data: D, length: usize, work: impl Fn(Simd, usize, D) + Sync) {
+    let work = |offset: usize, piece: D| {
+        vectorised(
+            #[inline(always)]
+            |simd| work(simd, offset, piece),
+        )
+    };
+    for_chunks(data, (length, 8 * CHUNK), is_worth_threads(length), &work, |(), ()| ());
 }
 
 fn halve<D: Divide, R: Send>(

@@ -58,3 +58,12 @@ macro_rules! impl_scalar {
 
 impl_scalar!(f32, 1e-31);
 impl_scalar!(f64, 1e-270);
+
+/// A fixed, patternless value in `[−1, −½] ∪ [½, 1]` for each index, for probing operators.
+pub(crate) fn pseudo_random(index: usize) -> f64 {
+    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
+    let mixed = (index as u64 + 1).wrapping_mul(ODD);
+    let mixed = (mixed ^ (mixed >> 29)).wrapping_mul(ODD);
+    let fraction = f64::from((mixed >> 32) as i32) / 2_f64.powi(32);
+    fraction + 0.5_f64.copysign(fraction)
+}

@@ -1,0 +1,52 @@
+//! The factors of a matrix of lines that is stored elsewhere.
+
+use super::factor::Elimination;
+use super::layout::{Band, Layout, Panels};
+use super::matrix::Pattern;
+use super::sweep::Sweep;
+use super::tile::Tiles;
+use crate::vector::{for_chunks, is_worth_threads};
+
+/// For smoothing. Nothing is pivoted, so a bad line shows only in the iteration that it serves.
+/// The factors are rounded to `f32`, since reading them is most of a solve's time.
+#[derive(Debug)]
+pub(crate) struct LineFactors {
+    layout: Layout,
+    band: Band,
+    panels: Panels,
+    pattern_of_panel: Vec<usize>,
+    factors: Vec<Pattern<f32>>,
+    tiles: Tiles<f64>,
+}
+
+impl LineFactors {
+    /// Factors that await [`Self::factorise`].
+    pub fn new(layout: Layout, band: Band) -> Self {
+        let panels = Panels::new(&layout);
+        let (pattern_of_panel, factors) = ((0..panels.count()).collect(), vec![Pattern::EMPTY; panels.count()]);
+        Self { layout, band, panels, pattern_of_panel, factors, tiles: Tiles::new(&layout, &panels) }
+    }
+
+    /// `entry(index, position, slot)` gives a slot of the row of an unknown, at a position on its line.
+    pub fn factorise(&mut self, entry: impl Fn(usize, usize, usize) -> f64 + Sync) {
+        let (layout, band, panels) = (self.layout, self.band, self.panels);
+        let elimination = Elimination { band, length: layout.length, shift: 0.0, scale: 1.0 };
+        let work = |panel: usize, factors: &mut [Pattern<f32>]| {
+            let starts: Vec<usize> = panels.lines(panel).map(|line| layout.start(line)).collect();
+            let mut values = Vec::with_capacity(layout.length * band.width() * starts.len());
+            for position in 0..layout.length {
+                for slot in 0..band.width() {
+                    values.extend(starts.iter().map(|start| entry(start + position * layout.stride, position, slot)));
+                }
+            }
+            elimination.factorise(&Pattern { lanes: starts.len(), values }, &mut factors[0]);
+        };
+        for_chunks(&mut self.factors[..], (panels.count(), 1), is_worth_threads(layout.unknowns()), &work, |(), ()| ());
+    }
+
+    /// Solves in place.
+    pub fn solve(&self, x: &mut [f64]) {
+        let Self { layout, band, panels, ref pattern_of_panel, ref factors, ref tiles } = *self;
+        Sweep { layout, band, panels, pattern_of_panel, factors, tiles, fused: None }.run(x, None);
+    }
+}
