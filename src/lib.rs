@@ -1,7 +1,8 @@
 //! High-order alternating-direction implicit (ADI) solvers for [`diffsol`].
 //!
 //! The ADI-DIMSIMs of Sarshar, Roberts and Sandu (2019) solve 2D and 3D diffusion problems with 1D
-//! line solves alone, and keep orders 2, 3 and 4 however stiff the grid is.
+//! line solves alone, and keep orders 2, 3 and 4 however stiff the grid is. Where a split cannot
+//! work, an adaptive run goes on unsplit, with a multigrid made of the same line solves.
 //!
 //! ```
 //! use diffsol_adi::diffsol::{NalgebraMat, OdeBuilder, OdeSolverMethod};
@@ -32,6 +33,7 @@ mod error;
 mod grid;
 mod lines;
 mod method;
+mod multigrid;
 mod problem;
 mod solver;
 mod split;
@@ -46,6 +48,7 @@ pub use error::AdiError;
 pub use grid::{Axis, Boundary, Face, Field, GridBuilder, GridEquations, GridError};
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};
+pub use multigrid::Multigrid;
 pub use problem::{AdiOptions, AdiProblem};
 pub use solver::{Adi, AdiConfig, AdiState, Start};
 pub use split::{Partition, Split, SplitInfo};
@@ -54,7 +57,8 @@ pub use vector::AdiScalar;
 /// What most programs need. No name in it clashes with `use diffsol::*`.
 pub mod prelude {
     pub use crate::{
-        AdiMethod, AdiOptions, AdiProblem, Axis, Boundary, Face, Field, GridBuilder, LineLU, Split, adi_dimsim, adi_glm,
+        AdiMethod, AdiOptions, AdiProblem, Axis, Boundary, Face, Field, GridBuilder, LineLU, Multigrid, Split,
+        adi_dimsim, adi_glm,
     };
 }
 
@@ -64,6 +68,7 @@ pub mod prelude {
 #[doc = include_str!("../docs/choosing.md")]
 #[doc = include_str!("../docs/declared-splits.md")]
 #[doc = include_str!("../docs/grid-builder.md")]
+#[doc = include_str!("../docs/multigrid.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
 struct Manual;

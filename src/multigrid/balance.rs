@@ -1,0 +1,58 @@
+//! Keeps an inexact solve from changing what the equations conserve.
+
+use super::stencil::Stencil;
+use super::volumes::imbalance;
+use crate::lines::Layout;
+use nalgebra::{DMatrix, DVector};
+
+/// A larger correction, in tolerances, is no remnant of a converged solve.
+const LARGEST_CORRECTION: f64 = 1.0;
+
+impl Stencil {
+    /// Whether the links cancel in the sum of the rows, and some total can thus be conserved.
+    pub fn may_conserve(&self) -> bool {
+        let leaks = self.totals(|index| self.leak[index].abs());
+        (!self.couplings.is_empty() || leaks.as_slice().contains(&0.0)) && imbalance(&self.links, |_| 1.0) < 1e-10
+    }
+
+    /// The sum over each species.
+    pub fn totals(&self, value: impl Fn(usize) -> f64) -> DVector<f64> {
+        let size = self.size();
+        let Layout { length, stride, .. } = self.species.unwrap_or(Layout::new(size, 1, size));
+        let mut sums = DVector::zeros(length);
+        for (start, species) in (0..size).step_by(stride).zip((0..length).cycle()) {
+            sums[species] += (start..start + stride).map(&value).sum::<f64>();
+        }
+        sums
+    }
+
+    /// The totals of `A x` over each species, with a column for each species of `x`.
+    fn totals_of_product(&self, shift: f64, x: impl Fn(usize) -> f64) -> DMatrix<f64> {
+        let mut sums =
+            DMatrix::from_diagonal(&self.totals(|index| (shift * self.mass[index] + self.leak[index]) * x(index)));
+        for coupling in &self.couplings {
+            let term = |index: usize| match coupling.values[index] {
+                0.0 => 0.0,
+                value => value * x(index.wrapping_add_signed(self.step(coupling))),
+            };
+            for (row, sum) in self.totals(term).iter().enumerate().filter(|(_, sum)| **sum != 0.0) {
+                sums[(row, row.wrapping_add_signed(coupling.distance))] -= sum;
+            }
+        }
+        sums
+    }
+
+    /// Moves each species by a multiple of its tolerances, so that its rows of `A x` sum to `totals`.
+    pub fn balance(&self, shift: f64, totals: &DVector<f64>, weights: &[f64], x: &mut [f64]) {
+        let missing = totals - self.totals_of_product(shift, |index| x[index]).column_sum();
+        let multiples = self.totals_of_product(shift, |index| 1.0 / weights[index]).lu().solve(&missing);
+        let Some(multiples) = multiples.filter(|all| all.iter().all(|multiple| multiple.abs() <= LARGEST_CORRECTION))
+        else {
+            return;
+        };
+        let stride = self.species.map_or(x.len(), |layout| layout.stride);
+        for ((x, weights), multiple) in x.chunks_mut(stride).zip(weights.chunks(stride)).zip(multiples.iter().cycle()) {
+            x.iter_mut().zip(weights).for_each(|(x, weight)| *x += multiple / weight);
+        }
+    }
+}

@@ -1,0 +1,165 @@
+//! Reduces a Jacobian to the finest level's stencil.
+
+use super::solver::Jacobian;
+use super::stencil::{Coupling, Links, Stencil};
+use super::volumes::infer;
+use crate::lines::{Entry, Layout, Shape};
+
+/// Entries further away than this are no part of a stencil.
+const REACH: isize = 4;
+/// The widest block of species that the line kernel takes.
+const COUPLING_REACH: isize = 15;
+
+/// What is known of the weights that make the rows of a Jacobian conserve its fluxes.
+pub(crate) enum Volumes {
+    Exact(Vec<f64>),
+    /// Right on a uniform grid: the mass matrix, or ones.
+    Guess(Vec<f64>),
+}
+
+struct Collector {
+    stencil: Stencil,
+    /// The size of the terms in each leak, to tell it from rounding.
+    diagonal: Vec<f64>,
+    is_exact: bool,
+}
+
+/// The stencil of `−sign · J`, and whether it is that exactly rather than nearly.
+pub(super) fn collect(jacobian: &mut dyn Jacobian, sign: f64) -> (Stencil, bool) {
+    let mut collector = Collector::new(jacobian.shape());
+    jacobian.for_each_entry(&mut |entry| collector.add(Entry { value: sign * entry.value, ..entry }));
+    collector.finish(jacobian.volumes(), jacobian.rounding())
+}
+
+/// The steps from an entry's row to its column along one index, the shorter way round a ring.
+fn displacement(layout: &Layout, is_cyclic: bool, entry: &Entry) -> isize {
+    let (length, straight) =
+        (layout.length as isize, layout.position(entry.column) as isize - layout.position(entry.row) as isize);
+    if is_cyclic && 2 * straight.abs() > length { straight - length * straight.signum() } else { straight }
+}
+
+impl Collector {
+    fn new(shape: &Shape) -> Self {
+        let zeros = || vec![0.0; shape.axes[0].layout.unknowns()];
+        let links = shape.directions().filter(|axis| axis.layout.length > 1).map(|axis| Links {
+            layout: axis.layout,
+            is_cyclic: axis.band.is_cyclic && axis.layout.length > 2,
+            up: zeros(),
+            down: Some(zeros()),
+        });
+        let stencil = Stencil {
+            layouts: shape.axes.iter().map(|axis| axis.layout).collect(),
+            species: shape.species().map(|axis| axis.layout),
+            links: links.collect(),
+            couplings: Vec::new(),
+            mass: Vec::new(),
+            leak: zeros(),
+        };
+        Self { stencil, diagonal: zeros(), is_exact: true }
+    }
+
+    fn add(&mut self, entry: Entry) {
+        let Entry { row, column, value } = entry;
+        let Stencil { links, leak, species, .. } = &mut self.stencil;
+        if row == column {
+            leak[row] -= value;
+            self.diagonal[row] += value.abs();
+        }
+        if row == column || value == 0.0 {
+            return;
+        }
+        let along = |links: &Links| displacement(&links.layout, links.is_cyclic, &entry);
+        let steps: isize = links.iter().map(|links| along(links).abs()).sum();
+        let distance = species.map_or(0, |layout| displacement(&layout, false, &entry));
+        self.is_exact &= steps == isize::from(distance == 0) && distance.abs() <= COUPLING_REACH;
+        if steps > REACH || distance.abs() > COUPLING_REACH {
+            return;
+        }
+        if distance != 0 {
+            return self.couple(distance, entry);
+        }
+        leak[row] -= value;
+        // An entry beyond the neighbours goes to them with the same first and second moment.
+        for links in links {
+            let (moved, Layout { length, stride, .. }) = (along(links) as f64, links.layout);
+            if moved == 0.0 {
+                continue;
+            }
+            let position = links.layout.position(row);
+            if links.is_cyclic || position + 1 < length {
+                links.up[row] += value * moved * (moved + 1.0) / 2.0;
+            }
+            if let Some(down) = links.down.as_mut().filter(|_| links.is_cyclic || position > 0) {
+                down[if position > 0 { row - stride } else { row + (length - 1) * stride }] +=
+                    value * moved * (moved - 1.0) / 2.0;
+            }
+        }
+    }
+
+    fn couple(&mut self, distance: isize, entry: Entry) {
+        let couplings = &mut self.stencil.couplings;
+        let known = couplings.iter().position(|coupling| coupling.distance == distance).unwrap_or_else(|| {
+            couplings.push(Coupling { distance, values: vec![0.0; self.diagonal.len()] });
+            couplings.len() - 1
+        });
+        couplings[known].values[entry.row] += entry.value;
+    }
+
+    /// `rounding` is the relative error of the entries.
+    fn finish(mut self, volumes: Volumes, rounding: f64) -> (Stencil, bool) {
+        for (leak, diagonal) in self.stencil.leak.iter_mut().zip(&self.diagonal) {
+            *leak = if leak.abs() <= 8.0 * rounding * diagonal { 0.0 } else { *leak };
+        }
+        let is_isolated = self.cut_off_fixed_unknowns();
+        let (mut stencil, mut is_exact) = (self.stencil, self.is_exact);
+        stencil.mass = match volumes {
+            Volumes::Exact(volumes) => volumes,
+            Volumes::Guess(guess) => infer(&stencil.links, guess, &is_isolated),
+        };
+        let Stencil { links, couplings, mass, leak, .. } = &mut stencil;
+        for values in couplings.iter_mut().map(|coupling| &mut coupling.values).chain([leak]) {
+            values.iter_mut().zip(&*mass).for_each(|(value, volume)| *value *= volume);
+        }
+        links.iter_mut().for_each(|links| is_exact &= weigh_and_upwind(links, mass));
+        (stencil, is_exact)
+    }
+
+    /// A link to an unknown that has none of its own is a leak to a given value. Returns which those are.
+    fn cut_off_fixed_unknowns(&mut self) -> Vec<bool> {
+        let Stencil { links, leak, .. } = &mut self.stencil;
+        let mut is_isolated = vec![true; leak.len()];
+        for links in &*links {
+            links
+                .for_each(|index, below, _| is_isolated[index] &= links.up[index] == 0.0 && links.down()[below] == 0.0);
+        }
+        for links in links {
+            let (mut up, mut down) = (links.up.clone(), links.down().to_vec());
+            links.for_each(|index, _, above| {
+                for (row, column, link) in [(index, above, &mut up[index]), (above, index, &mut down[index])] {
+                    if is_isolated[column] && *link != 0.0 {
+                        leak[row] += std::mem::take(link);
+                        self.is_exact = false;
+                    }
+                }
+            });
+            (links.up, links.down) = (up, Some(down));
+        }
+        is_isolated
+    }
+}
+
+/// Multiplies the rows by their volumes, and adds diffusion where central differences of a flow
+/// leave a negative link, on which line smoothing diverges. Returns whether none was added.
+fn weigh_and_upwind(links: &mut Links, volumes: &[f64]) -> bool {
+    let (mut up, mut down) = (vec![0.0; volumes.len()], vec![0.0; volumes.len()]);
+    let (mut is_symmetric, mut is_unchanged) = (true, true);
+    links.for_each(|index, _, above| {
+        let (forward, backward) = (volumes[index] * links.up[index], volumes[above] * links.down()[index]);
+        let added = (-forward.min(backward)).max(0.0);
+        (up[index], down[index]) = (forward + added, backward + added);
+        is_unchanged &= added == 0.0;
+        is_symmetric &= (forward - backward).abs() <= 1e-12 * forward;
+    });
+    (links.up, links.down) = (up, (!is_symmetric).then_some(down));
+    is_unchanged
+}

@@ -1,0 +1,179 @@
+//! The levels, and the W-cycle over them.
+
+use super::coarsen::{Transfer, coarsen};
+use super::stencil::Stencil;
+use crate::lines::{LineFactors, Singular, SparseLu};
+use crate::vector::{Real, in_parallel};
+use std::ops::RangeInclusive;
+
+/// More would suit line Jacobi alone, but leaves too much of the steps that a coarse correction has.
+const DAMPING: f64 = 0.6;
+/// Smoothing alone solves a level whose links are no more than this many times the rest of its diagonal.
+const DOMINANCE: f64 = 1.5;
+/// The size of the coarsest level, which is solved directly, and its largest share of the finest.
+const COARSEST: RangeInclusive<usize> = 300..=1500;
+const COARSEST_SHARE: usize = 50;
+/// The sizes of the levels fall by this factor on average, and by the second one each time.
+const SIZE_DECAY: f64 = 0.4;
+const LARGEST_SHARE: f64 = 0.7;
+/// A level is visited twice only while the work still falls by this factor from level to level.
+const WORK_DECAY: f64 = 0.75;
+
+#[derive(Debug)]
+struct Level {
+    stencil: Stencil,
+    smoothers: Vec<LineFactors>,
+    dominant_shift: f64,
+    /// How often it is visited for each visit to the level above.
+    visits: usize,
+    residual: Vec<f64>,
+}
+
+/// A level below the finest, with the system that the level above gives it.
+#[derive(Debug)]
+struct Coarse {
+    transfer: Transfer,
+    level: Level,
+    b: Vec<f64>,
+    x: Vec<f64>,
+}
+
+/// A fixed linear approximation to the inverse of a stencil. Levels are made when a shift first needs them.
+#[derive(Debug)]
+pub(super) struct Hierarchy {
+    finest: Level,
+    coarse: Vec<Coarse>,
+    shift: f64,
+    /// The coarse levels in use, and the factors of the last one if smoothing does not solve it.
+    depth: usize,
+    direct: Option<SparseLu>,
+}
+
+impl Level {
+    fn new(stencil: Stencil, visits: usize) -> Self {
+        let (smoothers, dominant_shift) = (stencil.smoothers(), stencil.dominant_shift(DOMINANCE));
+        Self { residual: vec![0.0; stencil.size()], stencil, smoothers, dominant_shift, visits }
+    }
+
+    /// One sweep of line Jacobi. With `is_fresh`, `x` counts as zero.
+    fn smooth(&mut self, direction: usize, shift: f64, b: &[f64], x: &mut [f64], is_fresh: bool) {
+        if is_fresh {
+            in_parallel(
+                &mut *x,
+                b.len(),
+                #[inline(always)]
+                |_, offset, x| x.iter_mut().zip(&b[offset..]).for_each(|(x, b)| *x = DAMPING * b),
+            );
+            return self.smoothers[direction].solve(x);
+        }
+        self.stencil.residual(shift, Some(b), x, &mut self.residual);
+        self.smoothers[direction].solve(&mut self.residual);
+        in_parallel(
+            x,
+            b.len(),
+            #[inline(always)]
+            |_, offset, x| {
+                x.iter_mut().zip(&self.residual[offset..]).for_each(|(x, r)| *x = (*x + DAMPING * r).flushed())
+            },
+        );
+    }
+
+    fn cycle(&mut self, below: &mut [Coarse], context: &Context<'_>, b: &[f64], x: &mut [f64], is_fresh: bool) {
+        if let Some(direct) = context.direct.filter(|_| below.is_empty()) {
+            x.copy_from_slice(b);
+            return direct.solve_f64(x);
+        }
+        let directions = 0..self.smoothers.len();
+        for direction in directions.clone() {
+            self.smooth(direction, context.shift, b, x, is_fresh && direction == 0);
+        }
+        let Some((next, deeper)) = below.split_first_mut() else { return };
+        self.stencil.residual(context.shift, Some(b), x, &mut self.residual);
+        next.transfer.restrict(&self.residual, &mut next.b);
+        let is_exact = deeper.is_empty() && context.direct.is_some();
+        for visit in 0..if is_exact { 1 } else { next.level.visits } {
+            next.level.cycle(deeper, context, &next.b, &mut next.x, visit == 0);
+        }
+        next.transfer.prolong(&next.x, x);
+        directions.rev().for_each(|direction| self.smooth(direction, context.shift, b, x, false));
+    }
+}
+
+/// What all levels of a cycle share.
+struct Context<'c> {
+    shift: f64,
+    direct: Option<&'c SparseLu>,
+}
+
+impl Hierarchy {
+    pub fn new(stencil: Stencil) -> Self {
+        Self { finest: Level::new(stencil, 1), coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None }
+    }
+
+    pub fn stencil(&self) -> &Stencil {
+        &self.finest.stencil
+    }
+
+    fn level(&mut self, depth: usize) -> &mut Level {
+        if depth > self.coarse.len() {
+            let allowed = self.stencil().size() as f64 * SIZE_DECAY.powi(depth as i32);
+            let fine = &self.level(depth - 1).stencil;
+            let (transfer, stencil) = coarsen(fine, (allowed / fine.size() as f64).clamp(SIZE_DECAY, LARGEST_SHARE));
+            let visits_above: usize = self.coarse.iter().map(|coarse| coarse.level.visits).product();
+            let work = (2 * visits_above * stencil.size()) as f64 / self.stencil().size() as f64;
+            // A second visit to the first coarse level would cost a third more, and save less.
+            let visits = if depth > 1 && work <= WORK_DECAY.powi(depth as i32) { 2 } else { 1 };
+            let (b, x) = (vec![0.0; stencil.size()], vec![0.0; stencil.size()]);
+            self.coarse.push(Coarse { transfer, level: Level::new(stencil, visits), b, x });
+        }
+        if depth == 0 { &mut self.finest } else { &mut self.coarse[depth - 1].level }
+    }
+
+    /// Whether a coarse level can hide a mode, so that a larger direct solve is worth its cost.
+    fn is_forced(&mut self, depth: usize) -> bool {
+        self.level(depth);
+        self.coarse[depth - 1].transfer.is_forced
+    }
+
+    pub fn factorise(&mut self, shift: f64) -> Result<(), Singular> {
+        let coarsest = (self.stencil().size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
+        (self.shift, self.depth, self.direct) = (shift, 0, None);
+        loop {
+            let (depth, level) = (self.depth, self.level(self.depth));
+            let (size, is_solved) = (level.stencil.size(), shift >= level.dominant_shift);
+            // In one dimension a direct solve is O(n) too.
+            let is_last = level.stencil.links.len() <= 1
+                || !is_solved && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1));
+            let Level { stencil, smoothers, residual, .. } = self.level(depth);
+            if is_last {
+                self.direct = Some(SparseLu::small(stencil.size(), &stencil.entries(shift)).ok_or(Singular)?);
+                return Ok(());
+            }
+            stencil.factorise(shift, smoothers, residual);
+            if is_solved {
+                return Ok(());
+            }
+            self.depth += 1;
+        }
+    }
+
+    /// `x ≈ A⁻¹ b`.
+    pub fn apply(&mut self, b: &[f64], x: &mut [f64]) {
+        let context = Context { shift: self.shift, direct: self.direct.as_ref() };
+        self.finest.cycle(&mut self.coarse[..self.depth], &context, b, x, true);
+    }
+
+    /// A vector with `noise` on the cells of every level, so that no island of the grid is missing from it.
+    pub fn fill_on_all_scales(&mut self, noise: impl Fn(usize) -> f64, x: &mut [f64]) {
+        let mut coarser: Option<(&Transfer, &[f64])> = None;
+        let levels = self.coarse[..self.depth].iter_mut().rev().map(|next| (Some(&next.transfer), &mut next.x[..]));
+        for (transfer, x) in levels.chain([(None, x)]) {
+            let size = x.len();
+            x.iter_mut().enumerate().for_each(|(index, x)| *x = 0.5 + noise(size + index));
+            if let Some((transfer, coarse)) = coarser {
+                transfer.prolong(coarse, x);
+            }
+            coarser = transfer.map(|transfer| (transfer, &*x));
+        }
+    }
+}

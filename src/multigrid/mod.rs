@@ -1,0 +1,19 @@
+//! Solves `(shift·I − J) x = b` on a box in O(n): GMRES, preconditioned by a multigrid of line solves.
+//!
+//! Vectors and links are in `f64`, whatever the state's type: a long step makes the matrix nearly
+//! singular. `docs/multigrid.md` gives the reasons for the design.
+
+mod balance;
+mod coarsen;
+mod collect;
+mod cycle;
+mod gmres;
+mod pairing;
+mod plugin;
+mod solver;
+mod stencil;
+mod volumes;
+
+pub(crate) use collect::Volumes;
+pub use plugin::Multigrid;
+pub(crate) use solver::{BoxSolver, Calibration, Goal, Jacobian};

@@ -1,0 +1,266 @@
+//! The iteration, and the measurement that tells it when to stop.
+//!
+//! A preconditioned residual is the error only in the modes that the preconditioner sees. Two
+//! conductors that share a coarse cell can hide one. So the solver first solves a system whose
+//! solution it knows, and measures how large the error is beside that residual.
+
+use super::collect::{Volumes, collect};
+use super::cycle::Hierarchy;
+use super::gmres::Gmres;
+use crate::lines::{Entry, Shape, Singular, SparseLu};
+use crate::vector::{Simd, dot, in_parallel, pseudo_random};
+
+/// The reduction of the error over which the iteration is measured.
+const CALIBRATED_REDUCTION: f64 = 2e-3;
+/// A measurement holds for steps up to this many times longer, and for this many new Jacobians.
+const CALIBRATED_RANGE: f64 = 8.0;
+const CALIBRATED_JACOBIANS: usize = 8;
+/// The cycles for that reduction past which a small grid is solved directly, and past which the multigrid has failed.
+const SLOW_CYCLES: usize = 16;
+const MOST_CYCLES: usize = 160;
+/// The most that a small grid's direct solve may take, as the operations of a banded LU.
+const SMALL_GRID_WORK: f64 = 3e8;
+/// The least ratio of error to residual that is believed.
+const LEAST_ERROR_RATIO: f64 = 0.3;
+/// What one run of GMRES can gain.
+const BEST_REDUCTION: f64 = 1e-6;
+
+/// A Jacobian `J` on a box.
+pub(crate) trait Jacobian {
+    fn shape(&self) -> &Shape;
+    fn volumes(&self) -> Volumes;
+    /// The relative error of the entries.
+    fn rounding(&self) -> f64;
+    /// Whether it is held as a sparse matrix, so that a sparse LU of any size is a fair last resort.
+    fn is_assembled(&self) -> bool;
+    /// One position may come more than once, to be summed.
+    fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry));
+    /// `out = J v`. It is called only if `J` is more than links between neighbours.
+    fn product(&mut self, v: &[f64], out: &mut [f64]);
+}
+
+/// How well the multigrid works, as last measured.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Calibration {
+    sign: f64,
+    /// The smallest shift that it is good for; zero before the first measurement.
+    shift: f64,
+    /// The largest error, over the preconditioned residual.
+    error_ratio: f64,
+    /// Whether a sparse LU has to take its place.
+    has_failed: bool,
+    jacobians_since: usize,
+}
+
+/// The error at which a solve stops: a share of the solution, kept between two RMS values in tolerances.
+#[derive(Clone, Copy)]
+pub(crate) struct Goal {
+    pub share: f64,
+    pub least: f64,
+    pub most: f64,
+}
+
+/// The result of one run of GMRES, in the weighted norm.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Outcome {
+    pub solution: f64,
+    /// If not, the residual of the improved solution makes a restart.
+    pub is_converged: bool,
+}
+
+/// Solves `(shift·I − sign·J) x = b`.
+#[derive(Debug)]
+pub(crate) struct BoxSolver {
+    hierarchy: Option<Hierarchy>,
+    /// Whether the finest stencil is the whole Jacobian, and whether it then conserves anything.
+    is_exact: bool,
+    may_conserve: bool,
+    /// What is factorised.
+    shift: Option<f64>,
+    direct: Option<SparseLu>,
+    pub calibration: Calibration,
+    gmres: Gmres,
+    /// Holds `b` before a solve, which overwrites it.
+    pub rhs: Vec<f64>,
+    /// The weights of the norm: the inverse tolerances.
+    pub weights: Vec<f64>,
+    pub solution: Vec<f64>,
+    pub cycles: usize,
+    pub factorisations: usize,
+}
+
+impl BoxSolver {
+    pub fn new(size: usize) -> Self {
+        Self {
+            hierarchy: None,
+            is_exact: true,
+            may_conserve: false,
+            shift: None,
+            direct: None,
+            calibration: Calibration::default(),
+            gmres: Gmres::new(),
+            rhs: vec![0.0; size],
+            weights: vec![0.0; size],
+            solution: vec![0.0; size],
+            cycles: 0,
+            factorisations: 0,
+        }
+    }
+
+    pub fn forget_jacobian(&mut self) {
+        self.calibration.jacobians_since += 1;
+        (self.hierarchy, self.shift) = (None, None);
+    }
+
+    /// Whether a sparse LU has taken the multigrid's place.
+    pub fn is_direct(&self) -> bool {
+        self.direct.is_some()
+    }
+
+    /// Prepares for solves, unless that is done already. It overwrites the three vectors.
+    pub fn factorise(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Singular> {
+        if sign != self.calibration.sign {
+            self.forget_jacobian();
+            self.calibration = Calibration { sign, ..Calibration::default() };
+        }
+        if self.shift == Some(shift) {
+            return Ok(());
+        }
+        (self.shift, self.direct) = (None, None);
+        self.factorisations += 1;
+        let hierarchy = self.hierarchy.get_or_insert_with(|| {
+            let (stencil, is_exact) = collect(jacobian, sign);
+            (self.is_exact, self.may_conserve) = (is_exact, is_exact && stencil.may_conserve());
+            Hierarchy::new(stencil)
+        });
+        let known = self.calibration;
+        let is_measured = match known.has_failed {
+            true => shift < CALIBRATED_RANGE.powi(2) * known.shift || shift == 0.0,
+            false => known.error_ratio > 0.0 && shift >= known.shift && known.jacobians_since < CALIBRATED_JACOBIANS,
+        };
+        if !(is_measured && known.has_failed) {
+            hierarchy.factorise(shift)?;
+        }
+        if !is_measured {
+            self.calibration = self.calibrate(jacobian, shift);
+        }
+        if self.calibration.has_failed {
+            self.direct = Some(self.factorise_directly(jacobian, shift)?);
+        }
+        self.shift = Some(shift);
+        Ok(())
+    }
+
+    fn factorise_directly(&self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<SparseLu, Singular> {
+        let mut entries: Vec<Entry> = (0..self.rhs.len()).map(|row| Entry { row, column: row, value: shift }).collect();
+        jacobian
+            .for_each_entry(&mut |entry| entries.push(Entry { value: -self.calibration.sign * entry.value, ..entry }));
+        SparseLu::new(self.rhs.len(), &entries).ok_or(Singular)
+    }
+
+    /// Solves for a known solution, with a restart wherever the basis is full.
+    fn calibrate(&mut self, jacobian: &mut dyn Jacobian, shift: f64) -> Calibration {
+        let size = self.rhs.len();
+        let longest = jacobian.shape().directions().map(|axis| axis.layout.length).max().unwrap_or(1);
+        let is_small = size as f64 * (size as f64 / longest as f64).powi(2) <= SMALL_GRID_WORK;
+        let before = self.cycles;
+        let limit = before + if is_small { SLOW_CYCLES } else { MOST_CYCLES };
+        let rms = |x: &[f64]| (dot(Simd::BASELINE, x, x) / size as f64).sqrt();
+
+        let mut known = vec![0.0; size];
+        self.hierarchy.iter_mut().for_each(|hierarchy| hierarchy.fill_on_all_scales(pseudo_random, &mut known));
+        self.weights.fill(1.0);
+        let (target, mut error, mut error_ratio) = (CALIBRATED_REDUCTION * rms(&known), f64::MAX, LEAST_ERROR_RATIO);
+        while error > target && self.cycles < limit {
+            // From `−A·known`, the solution cancels `known`.
+            self.solution.copy_from_slice(&known);
+            self.apply(jacobian, shift);
+            let mut residual = self.gmres.begin(&mut self.solution, &self.weights);
+            loop {
+                self.gmres.solution(&self.weights, &mut self.rhs);
+                self.rhs.iter_mut().zip(&known).for_each(|(error, known)| *error += known);
+                error = rms(&self.rhs);
+                error_ratio = error_ratio.max(error / residual);
+                if error <= target || error.is_nan() || self.cycles >= limit || self.gmres.is_full() {
+                    break;
+                }
+                self.apply(jacobian, shift);
+                residual = self.gmres.extend(&mut self.solution, &self.weights);
+            }
+            known.copy_from_slice(&self.rhs);
+        }
+        let has_converged = error <= target;
+        // A mode that is hidden at all becomes more so in proportion to the step.
+        let range = if has_converged && error_ratio > 3.0 { 2.0 } else { CALIBRATED_RANGE };
+        log::debug!("multigrid at shift {shift:.1e}: {} cycles, error ratio {error_ratio:.2}", self.cycles - before);
+        Calibration {
+            sign: self.calibration.sign,
+            shift: shift / range,
+            error_ratio: if has_converged { error_ratio } else { error_ratio.max(1e3) },
+            has_failed: !has_converged && (is_small || jacobian.is_assembled()),
+            jacobians_since: 0,
+        }
+    }
+
+    /// `solution = M⁻¹ rhs`, where the multigrid takes rows that are multiplied by their volumes.
+    fn precondition(&mut self, is_weighted: bool) {
+        self.cycles += 1;
+        if let Some(direct) = &self.direct {
+            self.solution.copy_from_slice(&self.rhs);
+            return direct.solve_f64(&mut self.solution);
+        }
+        let hierarchy = self.hierarchy.as_mut().expect("`factorise` comes before any solve");
+        if !is_weighted {
+            let volumes = &hierarchy.stencil().mass;
+            in_parallel(
+                &mut self.rhs[..],
+                volumes.len(),
+                #[inline(always)]
+                |_, offset, rhs| rhs.iter_mut().zip(&volumes[offset..]).for_each(|(rhs, volume)| *rhs *= volume),
+            );
+        }
+        hierarchy.apply(&self.rhs, &mut self.solution);
+    }
+
+    /// `solution = −M⁻¹A solution`.
+    fn apply(&mut self, jacobian: &mut dyn Jacobian, shift: f64) {
+        let exact = self.hierarchy.as_ref().filter(|_| self.is_exact && !self.is_direct());
+        let is_weighted = exact.is_some();
+        if let Some(hierarchy) = exact {
+            hierarchy.stencil().residual(shift, None, &self.solution, &mut self.rhs);
+        } else {
+            jacobian.product(&self.solution, &mut self.rhs);
+            self.rhs
+                .iter_mut()
+                .zip(&self.solution)
+                .for_each(|(out, v)| *out = self.calibration.sign * *out - shift * v);
+        }
+        self.precondition(is_weighted);
+    }
+
+    /// Takes `rhs` to `solution` by one run of GMRES. A norm that is not finite means that it broke down.
+    pub fn solve(&mut self, jacobian: &mut dyn Jacobian, goal: Goal) -> Outcome {
+        let shift = self.shift.expect("`factorise` comes before any solve");
+        self.precondition(false);
+        let conserving = self.hierarchy.as_ref().filter(|_| self.may_conserve && !self.is_direct());
+        let totals = conserving.map(|hierarchy| hierarchy.stencil().totals(|index| self.rhs[index]));
+        let first = self.gmres.begin(&mut self.solution, &self.weights);
+        let mut error = if self.is_direct() { 0.0 } else { self.calibration.error_ratio * first };
+        let floor = BEST_REDUCTION * error;
+        let target = |gmres: &Gmres| (goal.share * gmres.solution_norm()).min(goal.most).max(goal.least);
+        while error > target(&self.gmres).max(floor) && error.is_finite() && !self.gmres.is_full() {
+            self.apply(jacobian, shift);
+            let residual = self.gmres.extend(&mut self.solution, &self.weights);
+            // A solution far larger than its first residual has come upon a hidden mode.
+            let ratio = &mut self.calibration.error_ratio;
+            *ratio = ratio.max(self.gmres.solution_norm() / first - 1.0);
+            error = *ratio * residual;
+        }
+        self.gmres.solution(&self.weights, &mut self.solution);
+        if let Some((totals, hierarchy)) = totals.zip(self.hierarchy.as_ref()) {
+            hierarchy.stencil().balance(shift, &totals, &self.weights, &mut self.solution);
+        }
+        let solution = if error.is_finite() { self.gmres.solution_norm() } else { f64::NAN };
+        Outcome { solution, is_converged: error.max(BEST_REDUCTION * solution) <= target(&self.gmres) }
+    }
+}
