@@ -121,6 +121,17 @@ pub enum AdiError {
         /// The failures within this step.
         failures: usize,
     },
+    /// The multigrid did not converge on an unsplit stage, and smaller steps did not help or were not allowed.
+    #[error(
+        "the multigrid did not converge at t = {t} with h = {h:e}; take smaller steps, loosen the tolerances, or use BDF with a sparse LU"
+    )]
+    #[non_exhaustive]
+    MultigridFailed {
+        /// The time of the stage.
+        t: f64,
+        /// The last step size tried.
+        h: f64,
+    },
     /// The tolerance needs a step below `min_timestep`, or one too small to advance the time.
     #[error(
         "the tolerance needs a step below h = {h:e} at t = {t}; the solution may blow up or jump there: put a stop time at a jump, or loosen the tolerances"
@@ -187,7 +198,11 @@ impl AdiError {
     pub(crate) fn may_pass_with_smaller_step(&self) -> bool {
         matches!(
             self,
-            Self::NotFinite { .. } | Self::SingularStage { .. } | Self::NewtonFailed { .. } | Self::Diffsol(_)
+            Self::NotFinite { .. }
+                | Self::SingularStage { .. }
+                | Self::NewtonFailed { .. }
+                | Self::MultigridFailed { .. }
+                | Self::Diffsol(_)
         )
     }
 
@@ -219,7 +234,9 @@ impl From<AdiError> for DiffsolError {
         let message = error.to_string();
         match error {
             AdiError::Diffsol(inner) => return inner,
-            AdiError::SingularStage { .. } => return LaError::from(LinearSolverError::Other(message)).into(),
+            AdiError::SingularStage { .. } | AdiError::MultigridFailed { .. } => {
+                return LaError::from(LinearSolverError::Other(message)).into();
+            }
             AdiError::InvalidInput { .. } | AdiError::WrongLength { .. } | AdiError::SplitMismatch { .. } => {
                 OdeSolverError::BuilderError(message)
             }

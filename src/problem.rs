@@ -3,8 +3,8 @@
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{Adi, Hooks};
-use crate::split::{Recipe, Split};
+use crate::solver::{Adi, Hooks, Splitting};
+use crate::split::{Source, Split};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
@@ -12,11 +12,11 @@ use diffsol::{
     NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, StateRefMut,
 };
 
-/// Overrides for the detection of the split, for [`AdiProblem::adi_with`].
+/// Overrides for the detection and the use of the split, for [`AdiProblem::adi_with`].
 #[derive(Clone, Debug, Default)]
 pub struct AdiOptions {
     shape: Option<Vec<usize>>,
-    is_unsplit: bool,
+    splitting: Splitting,
 }
 
 impl AdiOptions {
@@ -35,10 +35,19 @@ impl AdiOptions {
         self
     }
 
-    /// Runs the implicit method on the full Jacobian, with no split.
+    /// Takes every step unsplit: by the multigrid on a box, and by the given linear solver otherwise.
     #[must_use]
     pub fn unsplit(mut self) -> Self {
-        self.is_unsplit = true;
+        self.splitting = Splitting::Never;
+        self
+    }
+
+    /// Keeps to the split even where unsplit steps would be cheaper, so that no multigrid is built.
+    ///
+    /// A problem that has no split, or whose detected split stops being valid, still runs unsplit.
+    #[must_use]
+    pub fn always_split(mut self) -> Self {
+        self.splitting = Splitting::Always;
         self
     }
 }
@@ -51,13 +60,14 @@ mod sealed {
 /// Adds the ADI solvers to diffsol's [`OdeSolverProblem`].
 ///
 /// `Method` comes from [`adi_dimsim!`](crate::adi_dimsim). `LS` is any diffsol linear solver, usually
-/// [`LineLU`](crate::LineLU); it serves declared partitions and unsplit runs, while detected
-/// directions and those of a grid problem have their own line solves.
+/// [`LineLU`](crate::LineLU); it serves declared partitions and problems that are no box. A box has
+/// its own line solves and multigrid.
 pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     /// An ADI solver, in place of `bdf`.
     ///
     /// A problem from [`GridBuilder`](crate::GridBuilder) brings its split. For any other, the
     /// directions are found in the Jacobian, and without them it runs unsplit: see [`Adi::split`].
+    /// An adaptive run takes unsplit steps wherever they are cheaper.
     ///
     /// # Errors
     /// If the problem, its tolerances or its initial state are unusable, or the method cannot take
@@ -99,12 +109,16 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     where
         Eqn: OdeEquationsImplicit,
     {
-        let recipe = match GridEquations::within(&self.eqn) {
-            _ if options.is_unsplit => Recipe::Unsplit(&self.eqn),
-            Some(grid) if options.shape.is_none() => Recipe::Own(grid),
-            _ => Recipe::Detect(&self.eqn, options.shape, Method::TABLEAU.order()),
+        let source = match GridEquations::within(&self.eqn) {
+            Some(grid) if options.shape.is_none() => Source::Own(grid),
+            _ => Source::Jacobian { eqn: &self.eqn, sides: options.shape, order: Method::TABLEAU.order() },
         };
-        Adi::new(self, recipe, Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian })
+        Adi::new(
+            self,
+            source,
+            options.splitting,
+            Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian },
+        )
     }
 
     fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -116,7 +130,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         }
         Adi::new(
             self,
-            Recipe::Declared(split, &self.eqn),
+            Source::Declared { split, eqn: &self.eqn },
+            Splitting::Always,
             Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None },
         )
     }

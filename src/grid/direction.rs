@@ -71,6 +71,11 @@ impl<T: AdiScalar> Direction<T> {
         }
     }
 
+    /// Whether the matrix depends on the time.
+    pub fn varies(&self) -> bool {
+        self.varies.0
+    }
+
     /// Brings the matrix and the boundary terms to a time.
     pub fn update(&mut self, model: &Model, moment: Moment<'_>) -> Result<(), GridError> {
         let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != moment.t);

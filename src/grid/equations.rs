@@ -4,8 +4,9 @@ use super::GridError;
 use super::field::Moment;
 use super::model::Model;
 use super::operators::{Operators, at_time};
+use super::whole::Whole;
 use crate::error::AdiError;
-use crate::split::{OwnSplit, Partitions};
+use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, Unsplit, UnsplitReason};
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
@@ -75,8 +76,20 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 }
 
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
-    fn partitions(&self, newton_limit: usize, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Ok(Box::new(Operators::new(&self.model, &self.p, t.as_f64(), newton_limit).map_err(at_time(t.as_f64()))?))
+    fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        let operators = Operators::new(&self.model, &self.p, t.as_f64(), newton.iteration_limit());
+        Ok(Box::new(operators.map_err(at_time(t.as_f64()))?))
+    }
+
+    fn unsplit(
+        &self,
+        newton: &NewtonSettings<M::T>,
+        reason: UnsplitReason,
+        t: M::T,
+        y: &[M::T],
+    ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        let operators = Operators::new(&self.model, &self.p, t.as_f64(), 0).map_err(at_time(t.as_f64()))?;
+        Ok(Box::new(Unsplit::new(Whole::new(operators, t, y), SplitInfo::unsplit(reason), newton.clone())))
     }
 }
 

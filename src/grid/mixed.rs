@@ -72,6 +72,10 @@ impl Mixed {
         Ok(())
     }
 
+    pub fn varies(&self) -> bool {
+        self.field.is_varying()
+    }
+
     fn coefficient(&self, within_block: usize) -> f64 {
         self.values[within_block.min(self.values.len() - 1)]
     }

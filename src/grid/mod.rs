@@ -13,6 +13,7 @@ mod model;
 mod operators;
 mod probe;
 mod reaction;
+mod whole;
 
 pub use axis::Axis;
 pub use boundary::{Boundary, Face};

@@ -7,13 +7,13 @@ use super::mixed::Mixed;
 use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
-use crate::lines::Entry;
+use crate::lines::{Entry, circulation};
 use crate::split::{Origin, Partitions, SplitInfo, Work, singular};
 use crate::vector::{AdiScalar, Stage};
 use std::sync::Arc;
 
 pub(super) struct Operators<T> {
-    model: Arc<Model>,
+    pub model: Arc<Model>,
     p: Vec<f64>,
     info: SplitInfo,
     directions: Vec<Direction<T>>,
@@ -64,6 +64,7 @@ impl<T: AdiScalar> Operators<T> {
         let is_implicit = model.reaction.as_ref().map(|reaction| reaction.jacobian.is_some());
         let info = SplitInfo {
             origin: Origin::Grid,
+            uses_multigrid: false,
             shape: mesh.sides.iter().map(|side| side.count).collect(),
             species: mesh.species,
             implicit: mesh.sides.len() + usize::from(is_implicit == Some(true)),
@@ -84,10 +85,15 @@ impl<T: AdiScalar> Operators<T> {
         Ok(operators)
     }
 
-    fn update(&mut self, t: f64) -> Result<(), GridError> {
+    pub fn update(&mut self, t: f64) -> Result<(), GridError> {
         let moment = Moment { t, p: &self.p };
         self.directions.iter_mut().try_for_each(|direction| direction.update(&self.model, moment))?;
         self.mixed.iter_mut().try_for_each(|term| term.update(&self.model, moment))
+    }
+
+    pub fn has_constant_jacobian(&self) -> bool {
+        let varies = self.directions.iter().any(Direction::varies) || self.mixed.iter().any(Mixed::varies);
+        self.model.reaction.is_none() && !varies
     }
 
     fn reaction(&self, is_implicit: bool) -> Option<&Reaction> {
@@ -137,17 +143,22 @@ impl<T: AdiScalar> Operators<T> {
         Ok(())
     }
 
+    /// Visits the Jacobian's entries; one position may come more than once, to be summed.
+    pub fn for_each_entry(&mut self, t: f64, y: &[T], visit: &mut dyn FnMut(Entry)) -> Result<(), GridError> {
+        self.update(t)?;
+        let (model, moment) = (&*self.model, Moment { t, p: &self.p });
+        self.directions.iter().for_each(|direction| direction.lines.matrix().for_each_entry(&mut *visit));
+        self.mixed.iter().for_each(|term| term.for_each_entry(model, moment, &mut *visit));
+        if let Some(reaction) = &model.reaction {
+            reaction.for_each_entry(&model.mesh, moment, y, visit);
+        }
+        Ok(())
+    }
+
     /// The Jacobian's entries, each position once. The positions never change, so some hold zero.
     pub fn jacobian_entries(&mut self, t: f64, y: &[T]) -> Result<Vec<Entry>, GridError> {
-        self.update(t)?;
-        let (model, moment, mut entries) = (&*self.model, Moment { t, p: &self.p }, Vec::new());
-        self.directions
-            .iter()
-            .for_each(|direction| direction.lines.matrix().for_each_entry(|entry| entries.push(entry)));
-        self.mixed.iter().for_each(|term| term.for_each_entry(model, moment, |entry| entries.push(entry)));
-        if let Some(reaction) = &model.reaction {
-            reaction.for_each_entry(&model.mesh, moment, y, |entry| entries.push(entry));
-        }
+        let mut entries = Vec::new();
+        self.for_each_entry(t, y, &mut |entry| entries.push(entry))?;
         entries.sort_unstable_by_key(|entry| (entry.column, entry.row));
         entries.dedup_by(|next, kept| {
             let is_repeat = (next.row, next.column) == (kept.row, kept.column);
@@ -200,8 +211,12 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         Ok(fastest + self.directions.iter().map(|direction| direction.lines.matrix().norm()).sum::<f64>())
     }
 
+    fn circulation(&self) -> f64 {
+        circulation(&self.directions.iter().map(|direction| direction.lines.matrix()).collect::<Vec<_>>())
+    }
+
     fn take_work(&mut self) -> Work {
         let counts = self.directions.iter_mut().map(|direction| std::mem::take(&mut direction.lines.factorisations));
-        Work { factorisations: counts.sum(), newton_iterations: std::mem::take(&mut self.newton_iterations) }
+        Work { factorisations: counts.sum(), newton_iterations: std::mem::take(&mut self.newton_iterations), cycles: 0 }
     }
 }

@@ -3,11 +3,12 @@
 //! A stop time never shortens the run's own steps. It is reached by a side step from the same
 //! history, which is reported and then dropped, so any number of stops leaves the step size alone.
 
-use super::control::Remedy;
-use super::engine::{Advance, Cause, Course, Engine, Point};
+use super::control::Controller;
+use super::engine::{Advance, Cause, Engine, Point, Trajectory};
+use super::strategy::{Accepted, Action};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::Supply;
+use crate::split::{Partitioner, Route};
 use crate::step::{Estimates, Handover, Output, Segment, Times};
 use crate::vector::AdiScalar;
 
@@ -15,9 +16,6 @@ use crate::vector::AdiScalar;
 const PROBE_STIFFNESS: f64 = 0.2;
 /// The error, in tolerances, that a start may leave in the history.
 const START_ERROR: f64 = 0.1;
-/// The share of the step limit after which a detected split that lags behind is given up.
-const TRIAL_PERIOD: f64 = 0.5;
-
 /// How often the stiffness is estimated again, since it may change with the time or the state.
 const STEPS_PER_STIFFNESS: usize = 32;
 
@@ -35,7 +33,7 @@ fn rounding<T: AdiScalar>(t: f64) -> f64 {
     2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
 }
 
-impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
+impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Goes on from `from` by one accepted step, or to `stop` if that comes first.
     pub fn advance_adaptive(
         &mut self,
@@ -61,30 +59,35 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         let mut cause = Cause::Success;
         loop {
             self.check_budget(from.t, from.h)?;
-            if self.is_lagging(from, stop) {
-                self.abandon_split(from)?;
-            }
-            if let Some(advance) = self.coast(from, stop, output)? {
+            if let Some(advance) = self.extrapolate_to_stop(from, stop, output)? {
                 return Ok(advance);
             }
-            if !self.course.is_live {
+            if !self.trajectory.is_live {
                 self.start_adaptive(from, stop)?;
                 cause = Cause::Start;
+            } else if self.trajectory.strategy.is_unsplit() && self.route == Route::Split {
+                // Not before now, since the last step could still be interpolated in.
+                let now = Times {
+                    start: self.trajectory.origin + self.trajectory.elapsed,
+                    h: from.h,
+                    window: self.window(from, stop),
+                };
+                self.leave_split(now.at(0.0))?;
             }
-            let course = &self.course;
-            let remaining = stop.map_or(f64::INFINITY, |stop| stop - course.origin - course.elapsed);
-            let is_aside = remaining.abs() <= course.controller.h.abs();
-            let (h, handover) = if is_aside {
+            let trajectory = &self.trajectory;
+            let remaining = stop.map_or(f64::INFINITY, |stop| stop - trajectory.origin - trajectory.elapsed);
+            let is_to_stop = remaining.abs() <= trajectory.controller.h.abs();
+            let (h, handover) = if is_to_stop {
                 (remaining, Handover::Rebuild)
             } else {
-                (course.controller.h, course.controller.handover())
+                (trajectory.controller.h, trajectory.strategy.handover())
             };
-            let times = Times { start: course.origin + course.elapsed, h, window: self.window(from, stop) };
-            match self.attempt(from, (times, handover), cause, output) {
+            let times = Times { start: trajectory.origin + trajectory.elapsed, h, window: self.window(from, stop) };
+            match self.attempt(from, times, handover, cause, output) {
                 Ok(None) => {}
-                Ok(Some(estimates)) if self.course.controller.accepts(&estimates, is_aside) => {
+                Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
                     self.check_rounding(from, h, &estimates)?;
-                    if let Some(advance) = self.succeed(from, stop, is_aside, &estimates)? {
+                    if let Some(advance) = self.succeed(from, stop, is_to_stop, &estimates)? {
                         return Ok(advance);
                     }
                     (failures.in_a_row, cause) = (0, Cause::Success);
@@ -98,28 +101,17 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         }
     }
 
-    /// Whether the split, rather than the tolerance, is on course to use up the steps.
-    fn is_lagging(&self, from: &Point<'_, T>, stop: Option<f64>) -> bool {
-        let (record, limit) = (&self.record, self.config.maximum_number_timesteps as f64);
-        let (used, troubles) =
-            (record.charged_steps as f64, record.purges + record.statistics.number_of_error_test_failures);
-        let is_held_back = self.course.controller.is_held_back();
-        let is_behind = |stop: f64| (from.t - record.first_time) / (stop - record.first_time) * limit < used;
-        used > TRIAL_PERIOD * limit
-            && stop.map_or(is_held_back, |stop| is_behind(stop) && (is_held_back || troubles as f64 > 0.002 * used))
-    }
-
     /// Just inside the start and the stop time, where a jump in the equations may sit.
     fn window(&self, from: &Point<'_, T>, stop: Option<f64>) -> (f64, f64) {
         let sign = from.h.signum();
-        let first = self.course.origin + sign * rounding::<T>(self.course.origin);
+        let first = self.trajectory.origin + sign * rounding::<T>(self.trajectory.origin);
         let last = stop.map_or(sign * f64::INFINITY, |stop| stop - sign * rounding::<T>(stop));
         (first.min(last), first.max(last))
     }
 
     /// Reaches a stop that is too near for a step by following the slope, and looks for a jump in
     /// the equations before leaving one.
-    fn coast(
+    fn extrapolate_to_stop(
         &mut self,
         from: &Point<'_, T>,
         stop: Option<f64>,
@@ -127,19 +119,20 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     ) -> Result<Option<Advance>, AdiError> {
         let is_adjacent = |stop: f64| (stop - from.t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100;
         if !stop.is_some_and(is_adjacent)
-            && let Some(left) = self.course.unexamined_stop.take()
-            && self.course.is_live
+            && let Some(left) = self.trajectory.unexamined_stop.take()
+            && self.trajectory.is_live
         {
             let sign = from.h.signum();
             let sides = [left - sign * rounding::<T>(left), from.t + sign * rounding::<T>(from.t)].map(T::of);
-            let (stepper, course, partitions) = self.parts();
-            course.is_live =
-                !course.is_makeshift && stepper.jump(partitions, sides, course.controller.h, from.y)? <= 1.0;
+            let (stepper, trajectory, partitions) = self.parts();
+            trajectory.is_live =
+                !trajectory.is_provisional && stepper.jump(partitions, sides, trajectory.controller.h, from.y)? <= 1.0;
         }
-        let course = &self.course;
-        let negligible = if course.is_live { T::EPSILON.as_f64().sqrt() * course.controller.h.abs() } else { -1.0 };
-        let Some(stop) =
-            stop.filter(|&stop| is_adjacent(stop) || (stop - course.origin - course.elapsed).abs() <= negligible)
+        let trajectory = &self.trajectory;
+        let negligible =
+            if trajectory.is_live { T::EPSILON.as_f64().sqrt() * trajectory.controller.h.abs() } else { -1.0 };
+        let Some(stop) = stop
+            .filter(|&stop| is_adjacent(stop) || (stop - trajectory.origin - trajectory.elapsed).abs() <= negligible)
         else {
             return Ok(None);
         };
@@ -149,34 +142,36 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         if !crate::vector::all_finite(output.y) {
             return Err(AdiError::NotFinite { t: from.t, h: stop - from.t });
         }
-        self.course.unexamined_stop.get_or_insert(stop);
+        self.trajectory.unexamined_stop.get_or_insert(stop);
         Ok(Some(Advance { t: stop, h: from.h, segment: Segment::Short, is_whole: true }))
     }
 
     /// Starts with the largest step at which the derivatives that a start lacks do no harm.
     fn start_adaptive(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
-        let stiffness = self.begin_course(from)?;
+        self.choose_route(from)?;
+        let stiffness = self.begin_trajectory(from)?;
         let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
         let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
         let probe = wanted.min(span);
-        self.course.is_makeshift = span < 1e-3 * wanted;
+        self.trajectory.is_provisional = span < 1e-3 * wanted;
         let times = Times { start: from.t, h: probe.copysign(from.h), window: self.window(from, stop) };
         let times = Times { start: times.at::<T>(0.0).as_f64(), ..times };
-        let split_stiffness = if self.info.implicit > 1 { stiffness } else { 0.0 };
-        let (stepper, course, partitions) = self.parts();
-        let scales =
-            stepper.start(&mut course.history, partitions, from.y, times).map_err(|error| error.starting_at(from.t))?;
+        self.trajectory.strategy.stiffness = if self.own_split.implicit > 1 { stiffness } else { 0.0 };
+        self.trajectory.strategy.circulation = self.parts().2.circulation();
+        let (stepper, trajectory, partitions) = self.parts();
+        let scales = stepper
+            .start(&mut trajectory.history, partitions, from.y, times)
+            .map_err(|error| error.starting_at(from.t))?;
 
         // The first missing term is h³ f'', and f'' is to f' about as f' is to f.
         let rate = (scales.curvature / scales.slope).min(1.0 / probe);
         let by_error = (START_ERROR / (scales.curvature * rate)).cbrt();
         // From rest there is nothing to go by, and a large step could pass over a source unseen.
         let by_time = if scales.slope * from.h.abs().max(1.0) > 1.0 { (0.01 * span).max(probe) } else { probe };
-        let controller = &mut self.course.controller;
-        let h = by_error.min(by_time).min(controller.first_step_limit(split_stiffness)).min(from.h.abs());
+        let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
-        *controller = controller.restarted(h.copysign(from.h), Method::TABLEAU.order(), split_stiffness);
-        self.course.is_live = true;
+        self.trajectory.controller = Controller::new(h.copysign(from.h), Method::TABLEAU.order());
+        self.trajectory.is_live = true;
         Ok(())
     }
 
@@ -194,53 +189,63 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         &mut self,
         from: &Point<'_, T>,
         stop: Option<f64>,
-        is_aside: bool,
+        is_to_stop: bool,
         estimates: &Estimates,
     ) -> Result<Option<Advance>, AdiError> {
-        self.record.statistics.number_of_steps += 1;
+        self.count_step(estimates);
         self.record.charged_steps += 1;
-        self.record.defect = estimates.defect;
-        let course = &mut self.course;
-        if let Some(stop) = stop.filter(|_| is_aside) {
-            course.unexamined_stop = Some(stop);
+        let trajectory = &mut self.trajectory;
+        if let Some(stop) = stop.filter(|_| is_to_stop) {
+            // A stop costs a step either way, so it is no part of the comparison.
+            (trajectory.unexamined_stop, trajectory.work) = (Some(stop), 0.0);
             return Ok(Some(Advance {
                 t: stop,
-                h: course.reported_step(from),
+                h: trajectory.reported_step(from),
                 segment: Segment::Trial,
                 is_whole: true,
             }));
         }
-        self.stepper.accept(&mut course.history);
-        let h = course.controller.h;
-        course.elapsed += h;
-        let t = T::of(course.origin + course.elapsed).as_f64();
-        let t =
-            stop.filter(|stop| (t - stop) * h >= 0.0).inspect(|&stop| course.unexamined_stop = Some(stop)).unwrap_or(t);
-        course.steps += 1;
-        if self.info.implicit > 1 && course.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
-            let (_, course, partitions) = self.parts();
-            course.controller.split_stiffness = partitions.stiffness(T::of(t), course.history.solution())?;
+        self.stepper.accept(&mut trajectory.history);
+        let h = trajectory.controller.h;
+        trajectory.elapsed += h;
+        let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();
+        let t = stop
+            .filter(|stop| (t - stop) * h >= 0.0)
+            .inspect(|&stop| trajectory.unexamined_stop = Some(stop))
+            .unwrap_or(t);
+        trajectory.steps += 1;
+        if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
+            let (_, trajectory, partitions) = self.parts();
+            trajectory.strategy.stiffness = partitions.stiffness(T::of(t), trajectory.history.solution())?;
+            trajectory.strategy.circulation = partitions.circulation();
         }
-        let remedy = self.course.controller.after_success(estimates, &self.config);
-        if self.course.controller.h.abs() < h.abs() {
+        let Trajectory { controller, strategy, work, .. } = &mut self.trajectory;
+        let (headroom, work) = (controller.headroom(controller.local_error(estimates)), std::mem::take(work));
+        let action = strategy.after_success(&Accepted { h, estimates: *estimates, headroom, work });
+        match action {
+            Action::None => controller.after_success(estimates, strategy.pace(h), &self.config),
+            Action::Hold | Action::LeaveSplit => controller.resize(h),
+            Action::Rebuild | Action::Restart => controller.resize(0.85 * h),
+        }
+        if self.trajectory.controller.h.abs() < h.abs() {
             self.check_size(from)?;
         }
-        self.apply(remedy);
-        let advance = Advance { t, h: self.course.reported_step(from), segment: Segment::Accepted, is_whole: true };
+        self.apply(action);
+        let advance = Advance { t, h: self.trajectory.reported_step(from), segment: Segment::Accepted, is_whole: true };
         Ok(((t - from.t) * h.signum() > 0.0).then_some(advance))
     }
 
-    fn apply(&mut self, remedy: Remedy) {
-        self.record.purges += usize::from(remedy != Remedy::None);
-        self.course.is_live &= remedy != Remedy::Restart;
+    fn apply(&mut self, action: Action) {
+        self.record.purges += usize::from(!matches!(action, Action::None | Action::Hold));
+        self.trajectory.is_live &= action != Action::Restart;
     }
 
     fn check_size(&mut self, from: &Point<'_, T>) -> Result<(), AdiError> {
-        let (h, now) = (self.course.controller.h, self.course.origin + self.course.elapsed);
+        let (h, now) = (self.trajectory.controller.h, self.trajectory.origin + self.trajectory.elapsed);
         // Just after a start, steps below the spacing of `t` are in order: they are about to grow.
-        let spacing = rounding::<T>(now).min(1e-4 * self.course.elapsed.abs());
+        let spacing = rounding::<T>(now).min(1e-4 * self.trajectory.elapsed.abs());
         if h.abs() < self.config.minimum_timestep.as_f64().max(spacing) {
-            self.course.is_live = false;
+            self.trajectory.is_live = false;
             return Err(AdiError::StepTooSmall { t: from.t, h });
         }
         Ok(())
@@ -269,11 +274,18 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         *count += 1;
         let is_exhausted = *count > limit;
         failures.in_a_row += 1;
-        let is_fresh = self.course.history.is_fresh();
-        let remedy = self.course.controller.after_failure(h, outcome.as_ref().ok(), failures.in_a_row, &self.config);
+        let Trajectory { controller, strategy, history, .. } = &mut self.trajectory;
+        let error = outcome.as_ref().map_or(f64::INFINITY, |estimates| controller.local_error(estimates));
+        controller.after_failure(h, error, &self.config);
+        // A history that comes from a start has nothing to be purged of.
+        let action = if history.is_fresh() {
+            Action::None
+        } else {
+            strategy.after_failure(controller.h, error, failures.in_a_row)
+        };
         let too_small = self.check_size(from).err();
         if is_exhausted || too_small.is_some() {
-            self.course.is_live = false;
+            self.trajectory.is_live = false;
             return Err(match outcome {
                 Err(AdiError::NewtonFailed { partition, t, h, .. }) => {
                     AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns }
@@ -284,16 +296,23 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
                 }
             });
         }
-        if !is_fresh {
-            self.apply(remedy);
-        }
+        self.apply(action);
         Ok(cause)
     }
 }
 
-impl<T: AdiScalar> Course<T> {
+impl<T: AdiScalar> Trajectory<T> {
+    /// The error of a side step is not passed on, so its test is not tightened.
+    fn accepts(&self, estimates: &Estimates, is_to_stop: bool) -> bool {
+        let inherited = self.strategy.inherited_error(is_to_stop);
+        let own =
+            Estimates { residual: estimates.residual - inherited, drift: estimates.drift - inherited, ..*estimates };
+        let error = if is_to_stop { self.controller.raw_error(&own) } else { self.controller.local_error(&own) };
+        error <= 1.0 && self.strategy.tolerates(estimates)
+    }
+
     /// The step size that the state shows, which also bounds the first step of the next start.
     fn reported_step(&self, from: &Point<'_, T>) -> f64 {
-        if self.is_makeshift { from.h } else { self.controller.h }
+        if self.is_provisional { from.h } else { self.controller.h }
     }
 }

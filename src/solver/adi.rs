@@ -2,12 +2,13 @@
 
 use super::config::AdiConfig;
 use super::engine::{Advance, Engine, Point};
+use super::route::Splitting;
 use super::start::{Kind, Start};
 use super::state::AdiState;
 use super::validate::{check_state, checked_tolerances, output_count};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::{Choice, NewtonSettings, Recipe, Request, SplitInfo};
+use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Source, SplitInfo};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 use diffsol::error::OdeSolverError;
@@ -39,7 +40,7 @@ pub(crate) struct Hooks<Eqn: OdeEquations> {
 pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) problem: &'a OdeSolverProblem<Eqn>,
     pub(super) hooks: Rc<Hooks<Eqn>>,
-    pub(super) engine: Engine<Eqn::T, Method, Choice<'a, Eqn::M, LS>>,
+    pub(super) engine: Engine<Eqn::T, Method, ProblemPartitioner<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
     pub(super) previous: Previous<Eqn::V>,
     /// Whether the state came from outside since the last step.
@@ -67,16 +68,20 @@ pub(super) struct Previous<V: Vector> {
 impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'a, Eqn, Method, LS> {
     pub(crate) fn new(
         problem: &'a OdeSolverProblem<Eqn>,
-        recipe: Recipe<'a, Eqn::M>,
+        source: Source<'a, Eqn::M>,
+        splitting: Splitting,
         hooks: Hooks<Eqn>,
     ) -> Result<Self, AdiError> {
         let tolerances = Rc::new(checked_tolerances(problem)?);
-        let choice = Choice::new(recipe, NewtonSettings::new(tolerances.clone(), &problem.ode_options));
+        let partitioner = ProblemPartitioner::new(
+            source,
+            NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order()),
+        );
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }
         let state = AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem));
-        let solver = Self::from_state(problem, tolerances, choice, Rc::new(hooks), state)?;
+        let solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
         log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
         Ok(solver)
     }
@@ -84,7 +89,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     pub(super) fn from_state(
         problem: &'a OdeSolverProblem<Eqn>,
         tolerances: Rc<Tolerances<Eqn::T>>,
-        choice: Choice<'a, Eqn::M, LS>,
+        partitioner: ProblemPartitioner<'a, Eqn::M, LS>,
+        splitting: Splitting,
         hooks: Rc<Hooks<Eqn>>,
         state: AdiState<Eqn::V>,
     ) -> Result<Self, AdiError> {
@@ -92,8 +98,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         config.check()?;
         check_state(problem, &state.as_ref())?;
         let engine = with_slice(&common.y, |y| {
-            let request = Request { t: common.t, y, gives_up_split: false };
-            Engine::new(choice, request, tolerances, config, problem.ode_options.fixed_step)
+            Engine::new(partitioner, splitting, common.t, y, tolerances, config, problem.ode_options.fixed_step)
         })?;
         let mut solver = Self {
             previous: Previous {
@@ -155,21 +160,41 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     /// How the problem is split. Print it to see what was detected.
+    ///
+    /// It stays the same while the run takes unsplit steps because they are cheaper: see
+    /// [`Self::number_of_unsplit_steps`].
     pub fn split(&self) -> &SplitInfo {
-        &self.engine.info
+        &self.engine.own_split
     }
 
-    /// The splitting defect of the last step, in tolerances: how far the first and the last
-    /// direction disagree about the solution.
+    /// The splitting defect of the last split step, in tolerances: how far any two directions
+    /// disagree about the solution. It is the RMS, or a sixth of the worst node (a quarter at order 4) if
+    /// that is more.
     ///
     /// Adaptive steps keep it small. With fixed steps, it is the best sign of a step too large.
     pub fn splitting_defect(&self) -> f64 {
         self.engine.record.defect
     }
 
-    /// How often the method's history was rebuilt or restarted to remove accumulated error.
+    /// How often accumulated error was removed from the method's history: by a rebuild, a new
+    /// start, or leaving the split.
     pub fn number_of_purges(&self) -> usize {
         self.engine.record.purges
+    }
+
+    /// The steps that were taken on the split. With the unsplit ones, they make up the statistics' `number_of_steps`.
+    pub fn number_of_split_steps(&self) -> usize {
+        self.engine.record.statistics.number_of_steps - self.engine.record.unsplit_steps
+    }
+
+    /// The steps that were taken unsplit, by the multigrid or by the given linear solver.
+    pub fn number_of_unsplit_steps(&self) -> usize {
+        self.engine.record.unsplit_steps
+    }
+
+    /// The multigrid cycles of the unsplit steps, which are most of their cost.
+    pub fn number_of_multigrid_cycles(&self) -> usize {
+        self.engine.record.cycles
     }
 
     /// Why the last `step` failed, if it did, with the fields and the remedy that
@@ -188,7 +213,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
 
     /// Marks the state as changed from outside.
     pub(super) fn disown(&mut self) {
-        (self.is_foreign, self.engine.course.is_live) = (true, false);
+        (self.is_foreign, self.engine.trajectory.is_live) = (true, false);
         (self.previous.segment, self.previous.divided) = (None, None);
         // Given derivatives belong to the state they were given for.
         self.engine.first_start = Kind::Graded;
@@ -200,7 +225,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         let saved = self.state.saved.take().map(|saved| (saved, self.fingerprint()));
         let t = self.state.common.t;
         if !with_slice(&self.state.common.y, |y| self.engine.take_over(t, y, saved))? {
-            if self.engine.info.is_unsplit() {
+            if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
                 (self.hooks.consistency)(self.problem, self.state.as_mut())?;
             }
             let (common, mut outcome) = (&mut self.state.common, Ok(()));
@@ -245,7 +270,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
 
     pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
         self.engine.config.check()?;
-        if self.is_foreign {
+        // A change of route that failed has left no partitions.
+        if self.is_foreign || self.engine.partitioner.current().is_none() {
             self.take_over()?;
         }
         // A root in the step that reached the stop time was reported first.
@@ -254,8 +280,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         }
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
 
-        let (course, common) = (&self.engine.course, &self.state.common);
-        let may_be_divided = self.engine.is_fixed && !(course.is_live && course.grading.is_over());
+        let (trajectory, common) = (&self.engine.trajectory, &self.state.common);
+        let may_be_divided = self.engine.is_fixed && !(trajectory.is_live && trajectory.grading.is_over());
         let mut beginning = may_be_divided.then(|| (common.t, common.y.clone(), common.g.clone()));
         self.previous.divided = None;
         let mut parts = 1;

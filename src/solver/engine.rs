@@ -3,14 +3,20 @@
 use super::config::AdiConfig;
 use super::control::Controller;
 use super::grading::Grading;
+use super::route::Splitting;
 use super::start::Kind;
+use super::strategy::Strategy;
 use crate::error::AdiError;
 use crate::method::{AdiMethod, GlmTableau};
-use crate::split::{Linearisation, Origin, Partitions, Request, SplitInfo, Supply, UnsplitReason, Verdict, Work};
-use crate::step::{Estimates, Handover, History, Output, Segment, Stepper, Times};
+use crate::split::{Iteration, Linearisation, Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
+use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, zeroed};
 use diffsol::ode_solver::OdeSolverStatistics;
 use std::rc::Rc;
+
+/// What the multigrid's work takes as long as, in line sweeps of a split step.
+const SWEEPS_PER_CYCLE: usize = 6;
+const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
 
 /// The last point reported to the user.
 pub(super) struct Point<'p, T> {
@@ -33,13 +39,13 @@ pub(super) struct Advance {
 
 /// A run since its last start.
 #[derive(Clone)]
-pub(super) struct Course<T: AdiScalar> {
+pub(super) struct Trajectory<T: AdiScalar> {
     pub history: History<T>,
     /// Whether the history continues the reported solution.
     pub is_live: bool,
     pub is_stale: bool,
     /// Started only to reach a stop time very near, with a step too small to go on with.
-    pub is_makeshift: bool,
+    pub is_provisional: bool,
     /// Time is counted from the start, so that steps below the spacing of `t` still add up.
     pub origin: f64,
     pub elapsed: f64,
@@ -47,15 +53,23 @@ pub(super) struct Course<T: AdiScalar> {
     /// A stop time at which the equations have yet to be examined for a jump.
     pub unexamined_stop: Option<f64>,
     pub controller: Controller,
+    pub strategy: Strategy,
+    /// Since the last accepted step, in split steps.
+    pub work: f64,
     pub grading: Grading,
+    /// Whether the graded start of fixed steps may end unsplit, and the solutions that it then returns to the split from.
+    pub may_filter: bool,
+    pub samples: Vec<Sample<T>>,
 }
 
-/// A course outside its solver, with what tells whether another can continue it.
+/// A trajectory outside its solver, with what tells whether another can continue it.
 #[derive(Clone)]
 pub(super) struct Saved<T: AdiScalar> {
-    course: Course<T>,
+    trajectory: Trajectory<T>,
     identity: Identity,
+    route: Route,
     linearisation: Option<Linearisation<T>>,
+    iteration: Iteration,
 }
 
 #[derive(Clone, PartialEq)]
@@ -63,14 +77,19 @@ struct Identity {
     tableau: GlmTableau,
     info: SplitInfo,
     is_fixed: bool,
+    splitting: Splitting,
     fingerprint: u64,
 }
 
-pub(super) struct Engine<T: AdiScalar, Method, S> {
-    pub supply: S,
+pub(super) struct Engine<T: AdiScalar, Method, P> {
+    pub partitioner: P,
+    pub splitting: Splitting,
+    pub route: Route,
+    /// Of the partitions in use, and of those that a detour has left.
     pub info: SplitInfo,
+    pub own_split: SplitInfo,
     pub stepper: Stepper<T, Method>,
-    pub course: Course<T>,
+    pub trajectory: Trajectory<T>,
     pub tolerances: Rc<Tolerances<T>>,
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
@@ -83,7 +102,8 @@ pub(super) struct Record {
     pub statistics: OdeSolverStatistics,
     /// The steps that count against the limit.
     pub charged_steps: usize,
-    pub first_time: f64,
+    pub unsplit_steps: usize,
+    pub cycles: usize,
     pub defect: f64,
     pub purges: usize,
 }
@@ -97,112 +117,108 @@ pub(super) enum Cause {
     Convergence,
 }
 
-impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
+impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     pub fn new(
-        mut supply: S,
-        request: Request<'_, T>,
+        mut partitioner: P,
+        splitting: Splitting,
+        t: T,
+        y: &[T],
         tolerances: Rc<Tolerances<T>>,
         config: AdiConfig<T>,
         is_fixed: bool,
     ) -> Result<Self, AdiError> {
-        let (unknowns, record) = (request.y.len(), Record { first_time: request.t.as_f64(), ..Record::default() });
-        supply.build(request)?;
-        let info = supply.current().expect("it was just built").info().clone();
-        let stepper = Stepper::new(&info, unknowns, tolerances.clone())?;
-        let course = Course {
+        let (route, record) = (splitting.first_route(), Record::default());
+        partitioner.build(route, t, y)?;
+        let info = partitioner.current().expect("it was just built").info().clone();
+        let stepper = Stepper::new(&info, y.len(), tolerances.clone())?;
+        let trajectory = Trajectory {
             history: stepper.new_history()?,
             is_live: false,
             is_stale: false,
-            is_makeshift: false,
+            is_provisional: false,
             origin: 0.0,
             elapsed: 0.0,
             steps: 0,
             unexamined_stop: None,
             controller: Controller::default(),
+            strategy: Strategy::new(Method::TABLEAU.order()),
+            work: 0.0,
             grading: Grading::default(),
+            may_filter: true,
+            samples: Vec::new(),
         };
-        let first_start = Kind::Graded;
-        Ok(Self { supply, info, stepper, course, tolerances, config, is_fixed, first_start, record })
+        let (first_start, own_split) = (Kind::Graded, info.clone());
+        Ok(Self {
+            partitioner,
+            splitting,
+            route,
+            info,
+            own_split,
+            stepper,
+            trajectory,
+            tolerances,
+            config,
+            is_fixed,
+            first_start,
+            record,
+        })
     }
 
-    /// The stepper, the course and the partitions, all at once.
-    pub fn parts(&mut self) -> (&mut Stepper<T, Method>, &mut Course<T>, &mut dyn Partitions<T>) {
-        let partitions = self.supply.current_mut().expect("`take_over` comes before any step");
-        (&mut self.stepper, &mut self.course, partitions)
+    /// The stepper, the trajectory and the partitions, all at once.
+    pub fn parts(&mut self) -> (&mut Stepper<T, Method>, &mut Trajectory<T>, &mut dyn Partitions<T>) {
+        let partitions = self.partitioner.current_mut().expect("`take_over` comes before any step");
+        (&mut self.stepper, &mut self.trajectory, partitions)
     }
 
     pub fn save(&self, fingerprint: impl FnOnce() -> u64) -> Option<Saved<T>> {
-        let partitions = self.supply.current()?;
+        let partitions = self.partitioner.current()?;
         Some(Saved {
-            course: self.course.clone(),
+            trajectory: self.trajectory.clone(),
             identity: self.identity(fingerprint()),
+            route: self.route,
             linearisation: partitions.linearisation(),
+            iteration: partitions.iteration(),
         })
     }
 
     fn identity(&self, fingerprint: u64) -> Identity {
-        Identity { tableau: Method::TABLEAU, info: self.info.clone(), is_fixed: self.is_fixed, fingerprint }
+        Identity {
+            tableau: Method::TABLEAU,
+            info: self.info.clone(),
+            is_fixed: self.is_fixed,
+            splitting: self.splitting,
+            fingerprint,
+        }
     }
 
-    /// Prepares to go on from `(t, y)`. Returns whether a saved course continues.
+    /// Prepares to go on from `(t, y)`. Returns whether a saved trajectory continues.
     pub fn take_over(&mut self, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
-        self.course.is_live = false;
-        let was_abandoned = |info: &SplitInfo| info.origin == Origin::Unsplit(UnsplitReason::Abandoned);
-        let around = saved
-            .as_ref()
-            .and_then(|(saved, _)| saved.linearisation.as_ref())
-            .filter(|around| around.y.len() == y.len());
-        let gives_up_split = was_abandoned(saved.as_ref().map_or(&self.info, |(saved, _)| &saved.identity.info));
-        if self.supply.current().is_none() || around.is_some() || gives_up_split != was_abandoned(&self.info) {
-            let (t, y) = around.map_or((t, y), |around| (around.t, &around.y[..]));
-            self.supply.build(Request { t, y, gives_up_split })?;
-            if saved.as_ref().is_some_and(|(saved, _)| saved.identity.info.has_explicit) {
-                self.parts().2.extend();
+        self.trajectory.is_live = false;
+        let saved = saved.filter(|(saved, _)| {
+            saved.identity.splitting == self.splitting && saved.trajectory.history.solution().len() == y.len()
+        });
+        let Some((saved, fingerprint)) = saved else {
+            if self.partitioner.current().is_none() {
+                self.reroute(self.route, t, y)?;
             }
-            self.follow_partitions(y.len())?;
+            return Ok(false);
+        };
+        // A split that does not depend on the state need not be built again.
+        let is_reusable = saved.linearisation.is_none() && [saved.route, self.route] == [Route::Split; 2];
+        if self.partitioner.current().is_none() || !is_reusable {
+            let (t, y) = saved.linearisation.as_ref().map_or((t, y), |around| (around.t, &around.y[..]));
+            self.reroute(saved.route, t, y)?;
+            if saved.identity.info.has_explicit {
+                self.parts().2.extend();
+                self.follow_partitions()?;
+            }
         }
-        let Some((saved, fingerprint)) = saved else { return Ok(false) };
-        let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.course.history);
+        let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.trajectory.history);
         if continues {
-            self.course = saved.course;
+            self.parts().2.resume(saved.iteration);
+            self.trajectory = saved.trajectory;
         }
         Ok(continues)
-    }
-
-    /// Resizes the vectors after the partitions have changed.
-    fn follow_partitions(&mut self, unknowns: usize) -> Result<(), AdiError> {
-        self.course.is_live = false;
-        let info = self.parts().2.info().clone();
-        if info != self.info {
-            let stepper = Stepper::new(&info, unknowns, self.tolerances.clone())?;
-            self.course.history = stepper.new_history()?;
-            (self.stepper, self.info) = (stepper, info);
-        }
-        Ok(())
-    }
-
-    /// Changes to the full Jacobian if the split was our own guess. Returns whether it was.
-    pub fn abandon_split(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
-        if self.info.origin != Origin::Detected {
-            return Ok(false);
-        }
-        log::warn!("the detected split does not work at t = {}; going on unsplit", from.t);
-        self.supply.build(Request { t: T::of(from.t), y: from.y, gives_up_split: true })?;
-        self.follow_partitions(from.y.len())?;
-        Ok(true)
-    }
-
-    /// Changes a detected split that may be to blame for `error`, or else returns the error.
-    pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
-        match error {
-            // While a problem seems linear it is evaluated at zero, which may be outside its domain.
-            AdiError::NotFinite { .. } if self.info.origin == Origin::Detected && !self.info.has_explicit => {
-                self.parts().2.extend();
-                self.follow_partitions(from.y.len())
-            }
-            AdiError::SingularStage { .. } | AdiError::TooManyRejections { .. } if self.abandon_split(from)? => Ok(()),
-            error => Err(error),
-        }
     }
 
     /// Moves `y` onto the algebraic equations, and sets `dy` to its slope.
@@ -217,41 +233,66 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
         Ok(())
     }
 
-    /// Begins a course at `from`, and returns the stiffness there.
-    pub fn begin_course(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
-        let (_, course, partitions) = self.parts();
-        (course.origin, course.elapsed, course.is_stale, course.unexamined_stop) = (from.t, 0.0, false, None);
+    /// Begins a trajectory at `from`, and returns the stiffness there.
+    pub fn begin_trajectory(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
+        // A change of route may have run out of memory halfway.
+        self.follow_partitions()?;
+        let (_, trajectory, partitions) = self.parts();
+        (trajectory.origin, trajectory.elapsed, trajectory.is_stale, trajectory.unexamined_stop) =
+            (from.t, 0.0, false, None);
         partitions.linearise(T::of(from.t), from.y)?;
         let stiffness = partitions.stiffness(T::of(from.t), from.y)?;
         Ok(if stiffness.is_finite() { stiffness } else { 0.0 })
     }
 
-    /// One trial step. `None` means that the partitions have changed, and the course must start again.
+    /// One trial step. `None` means that the partitions have changed, and the trajectory must start again.
     pub fn attempt(
         &mut self,
         from: &Point<'_, T>,
-        (times, handover): (Times, Handover),
+        times: Times,
+        handover: Handover,
         cause: Cause,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Estimates>, AdiError> {
-        let (stepper, course, partitions) = self.parts();
-        if std::mem::take(&mut course.is_stale) && !course.history.is_fresh() {
-            stepper.relinearise(&mut course.history, partitions, times)?;
+        let (stepper, trajectory, partitions) = self.parts();
+        if std::mem::take(&mut trajectory.is_stale) && !trajectory.history.is_fresh() {
+            stepper.relinearise(&mut trajectory.history, partitions, times)?;
         }
-        let outcome = stepper.attempt(&course.history, partitions, (times, handover), output);
+        let outcome = stepper.attempt(&trajectory.history, partitions, times, handover, output);
         let outcome =
             outcome.and_then(|estimates| Ok((estimates, partitions.review(times.at(1.0), times.h, output.y)?)));
         let work = partitions.take_work();
         self.record.count(work, cause);
+        self.trajectory.work += self.in_split_steps(work);
         match outcome? {
-            (_, Verdict::Extended) => self.follow_partitions(from.y.len())?,
-            (_, Verdict::Unsafe) => drop(self.abandon_split(from)?),
+            (_, Verdict::Extended) => self.follow_partitions()?,
+            (_, Verdict::Unsafe) => drop(self.abandon(from)?),
             (estimates, verdict) => {
-                self.course.is_stale = verdict == Verdict::Stale;
+                self.trajectory.is_stale = verdict == Verdict::Stale;
                 return Ok(Some(estimates));
             }
         }
         Ok(None)
+    }
+
+    /// The work of one try. A split stage takes one sweep for each partition.
+    fn in_split_steps(&self, work: Work) -> f64 {
+        if !self.info.is_unsplit() {
+            return 1.0;
+        }
+        let stages = Method::TABLEAU.c().len();
+        (SWEEPS_PER_CYCLE * work.cycles + SWEEPS_PER_UNSPLIT_STAGE * stages) as f64
+            / (stages * self.own_split.partitions()) as f64
+    }
+
+    /// Books an accepted step.
+    pub fn count_step(&mut self, estimates: &Estimates) {
+        self.record.statistics.number_of_steps += 1;
+        if self.info.is_unsplit() {
+            self.record.unsplit_steps += 1;
+        } else {
+            self.record.defect = estimates.defect;
+        }
     }
 
     pub fn check_budget(&self, t: f64, h: f64) -> Result<(), AdiError> {
@@ -265,6 +306,7 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
 
 impl Record {
     fn count(&mut self, work: Work, cause: Cause) {
+        self.cycles += work.cycles;
         let statistics = &mut self.statistics;
         statistics.number_of_nonlinear_solver_iterations += work.newton_iterations;
         statistics.number_of_linear_solver_setups += work.factorisations;
@@ -277,13 +319,16 @@ impl Record {
     }
 }
 
-impl<T: AdiScalar, Method: AdiMethod, S: Clone> Clone for Engine<T, Method, S> {
+impl<T: AdiScalar, Method: AdiMethod, P: Clone> Clone for Engine<T, Method, P> {
     fn clone(&self) -> Self {
         Self {
-            supply: self.supply.clone(),
+            partitioner: self.partitioner.clone(),
+            splitting: self.splitting,
+            route: self.route,
             info: self.info.clone(),
+            own_split: self.own_split.clone(),
             stepper: self.stepper.clone(),
-            course: self.course.clone(),
+            trajectory: self.trajectory.clone(),
             tolerances: self.tolerances.clone(),
             config: self.config.clone(),
             is_fixed: self.is_fixed,

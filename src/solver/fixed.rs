@@ -5,11 +5,11 @@ use super::grading::Grading;
 use super::start::Kind;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::Supply;
-use crate::step::{Handover, Output, Segment, Times};
+use crate::split::{Partitioner, Route};
+use crate::step::{Handover, Output, Sample, Segment, Times};
 use crate::vector::{AdiScalar, zeroed};
 
-impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
+impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
     pub fn advance_fixed(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
         self.check_budget(from.t, from.h)?;
@@ -21,28 +21,58 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     fn substep(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
         let (h, mut interrupted) = (from.h, Grading::default());
         loop {
-            let cause = if self.course.is_live { Cause::Success } else { Cause::Start };
-            if !self.course.is_live {
+            let cause = if self.trajectory.is_live { Cause::Success } else { Cause::Start };
+            if !self.trajectory.is_live {
                 self.start_fixed(from, &interrupted, output)?;
             }
-            let (grading, origin) = (self.course.grading, self.course.origin);
+            let (grading, origin) = (self.trajectory.grading, self.trajectory.origin);
             let times = Times::unbounded(origin + grading.elapsed() * h, grading.next_size() * h);
-            let outcome = self.attempt(from, (times, Handover::Rescale), cause, output);
+            let handover = self.filter_start(from, &grading)?;
+            let outcome = self.attempt(from, times, handover, cause, output);
             let Some(estimates) = outcome.or_else(|error| self.recover(error, from).map(|()| None))? else {
                 interrupted = grading;
                 continue;
             };
-            self.stepper.accept(&mut self.course.history);
-            let is_whole = self.course.grading.advance();
-            self.record.statistics.number_of_steps += 1;
-            self.record.defect = estimates.defect;
+            self.stepper.accept(&mut self.trajectory.history);
+            let is_whole = self.trajectory.grading.advance();
+            self.count_step(&estimates);
+            if self.route == Route::DETOUR && is_whole {
+                let samples = &mut self.trajectory.samples;
+                samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
+                samples.push(Sample { node: self.trajectory.grading.elapsed(), y: output.y.to_vec() });
+            }
             return Ok(Advance {
-                t: origin + self.course.grading.elapsed() * h,
+                t: origin + self.trajectory.grading.elapsed() * h,
                 h,
                 segment: Segment::Accepted,
                 is_whole,
             });
         }
+    }
+
+    /// Takes the last steps of a graded start unsplit, and then returns to the split.
+    ///
+    /// Modes that are stiff in two directions extrapolate the rounding errors of the tiny first
+    /// steps, as polynomials. Unsplit steps remove them, and leave solutions clean enough for differences.
+    fn filter_start(&mut self, from: &Point<'_, T>, grading: &Grading) -> Result<Handover, AdiError> {
+        if self.route == Route::Split && self.has_detour() && self.trajectory.may_filter && grading.begins_filter() {
+            self.leave_split(T::of(from.t))?;
+            return Ok(Handover::Rebuild);
+        }
+        if self.route == Route::DETOUR && grading.is_over() {
+            let mut samples = std::mem::take(&mut self.trajectory.samples);
+            samples.iter_mut().for_each(|sample| sample.node -= grading.elapsed());
+            self.reroute(Route::Split, T::of(from.t), from.y)?;
+            let (stepper, trajectory, partitions) = self.parts();
+            stepper.start_from_samples(
+                &mut trajectory.history,
+                partitions,
+                Times::unbounded(from.t, from.h),
+                &samples,
+            )?;
+            trajectory.is_live = true;
+        }
+        Ok(Handover::Rescale)
     }
 
     fn start_fixed(
@@ -53,25 +83,29 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     ) -> Result<(), AdiError> {
         let tableau = &Method::TABLEAU;
         let mut grading = Grading::default();
+        if self.route == Route::DETOUR {
+            self.trajectory.samples.clear();
+            self.reroute(Route::Split, T::of(from.t), from.y)?;
+        }
         match std::mem::replace(&mut self.first_start, Kind::Graded) {
             _ if (0..tableau.v().len()).all(|i| tableau.is_plain_external(i)) => {
-                self.begin_course(from)?;
-                self.course.history.reset(from.y, from.h);
+                self.begin_trajectory(from)?;
+                self.trajectory.history.reset(from.y, from.h);
             }
             Kind::Derivatives(derivatives) => {
-                self.begin_course(from)?;
-                self.course.history.reset(from.y, from.h);
+                self.begin_trajectory(from)?;
+                self.trajectory.history.reset(from.y, from.h);
                 for (partition, derivatives) in derivatives.iter().enumerate() {
                     for (k, values) in derivatives.iter().enumerate() {
-                        self.course.history.add_derivative(partition, k, from.h.powi(k as i32 + 1), values);
+                        self.trajectory.history.add_derivative(partition, k, from.h.powi(k as i32 + 1), values);
                     }
                 }
             }
             Kind::FiniteDifference => self.start_from_differences(from, output)?,
             Kind::Graded => grading = self.start_graded(from)?,
         }
-        self.course.grading = grading.resuming(interrupted);
-        self.course.is_live = true;
+        self.trajectory.grading = grading.resuming(interrupted);
+        self.trajectory.is_live = true;
         Ok(())
     }
 
@@ -82,10 +116,16 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
                 remedy: "use `Start::derivatives`",
             });
         }
-        let grading = Grading::new(Method::TABLEAU.order(), self.begin_course(from)? * from.h.abs());
-        let (stepper, course, partitions) = self.parts();
+        let stiffness = self.begin_trajectory(from)? * from.h.abs();
+        let grading = Grading::new(Method::TABLEAU.order(), stiffness);
+        let grading = if Method::TABLEAU.has_error_estimate() {
+            grading.filtered(Method::TABLEAU.order(), stiffness)
+        } else {
+            grading
+        };
+        let (stepper, trajectory, partitions) = self.parts();
         stepper.start(
-            &mut course.history,
+            &mut trajectory.history,
             partitions,
             from.y,
             Times::unbounded(from.t, grading.next_size() * from.h),
@@ -94,21 +134,17 @@ impl<T: AdiScalar, Method: AdiMethod, S: Supply<T>> Engine<T, Method, S> {
     }
 
     fn start_from_differences(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<(), AdiError> {
-        let (mut samples, mut y, mut t) = (vec![from.y.to_vec()], zeroed(from.y.len())?, from.t);
+        let (mut samples, mut y, mut t) =
+            (vec![Sample { node: 0.0, y: from.y.to_vec() }], zeroed(from.y.len())?, from.t);
         y.copy_from_slice(from.y);
         while samples.len() < Method::TABLEAU.order() {
             let advance = self.substep(&Point { t, y: &y, ..*from }, output)?;
             y.copy_from_slice(output.y);
             t = advance.t;
-            samples.extend(advance.is_whole.then(|| y.clone()));
+            samples.extend(advance.is_whole.then(|| Sample { node: samples.len() as f64, y: y.clone() }));
         }
-        self.begin_course(from)?;
-        let (stepper, course, partitions) = self.parts();
-        course.history.reset(from.y, from.h);
-        let times = Times::unbounded(from.t, from.h);
-        samples
-            .iter()
-            .enumerate()
-            .try_for_each(|(sample, y)| stepper.add_sample(&mut course.history, partitions, (times, sample), y))
+        self.begin_trajectory(from)?;
+        let (stepper, trajectory, partitions) = self.parts();
+        stepper.start_from_samples(&mut trajectory.history, partitions, Times::unbounded(from.t, from.h), &samples)
     }
 }

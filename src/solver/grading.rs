@@ -18,12 +18,14 @@ pub(super) struct Grading {
     finest: u64,
     /// From this size on, the step grows by 4/3 and 3/2 in turn, rather than by 2.
     gentle: u64,
+    /// How many of the last steps are to be unsplit, to remove the rounding errors that have grown.
+    filter_steps: usize,
 }
 
 impl Default for Grading {
     /// Whole steps from the outset.
     fn default() -> Self {
-        Self { begun: 0, done: 0, finest: WHOLE, gentle: u64::MAX }
+        Self { begun: 0, done: 0, finest: WHOLE, gentle: u64::MAX, filter_steps: 0 }
     }
 }
 
@@ -36,6 +38,30 @@ impl Grading {
         // Doubling multiplies the rounding errors in the highest derivative by 2^p.
         let gentle = if order > 3 { (WHOLE as f64 * UNDAMPED_STIFFNESS / stiffness) as u64 } else { u64::MAX };
         Self { finest: WHOLE >> levels, gentle, ..Self::default() }
+    }
+
+    /// This start of a DIMSIM, with the filter that its stiffness calls for.
+    ///
+    /// It damps the errors, and then gives `order + 1` clean solutions a whole step apart. Order 3 is
+    /// L-stable. Order 4 keeps 0.45 of a stiff error per step, and its errors grow as the cube of the stiffness.
+    pub fn filtered(self, order: usize, stiffness: f64) -> Self {
+        let filter_steps = match order {
+            3 if stiffness > 1e3 => 10,
+            4 if stiffness > 250.0 => 16 + (3.75 * (stiffness / 250.0).ln()).min(48.0) as usize,
+            _ => 0,
+        };
+        Self { filter_steps, ..self }
+    }
+
+    /// Whether the next step is the first of the filter.
+    pub fn begins_filter(mut self) -> bool {
+        let steps = self.filter_steps;
+        let is_over = |_: &usize| {
+            let is_over = self.is_over();
+            self.advance();
+            is_over
+        };
+        steps > 0 && (0..=steps).find(is_over) == Some(steps)
     }
 
     /// This start, made part of the way through a step that another had begun.

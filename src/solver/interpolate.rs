@@ -58,7 +58,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         let mut solver = Self::from_state(
             self.problem,
             self.engine.tolerances.clone(),
-            self.engine.supply.clone(),
+            self.engine.partitioner.clone(),
+            self.engine.splitting,
             self.hooks.clone(),
             state,
         )?;
@@ -78,7 +79,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         }
         let place = (span, (t - previous.t.as_f64()) / span);
         out.for_each_batch_host([&previous.y, &previous.dy, &common.y, &common.dy], |out, ends, _| {
-            self.engine.stepper.interpolate((&self.engine.course.history, segment), ends, place, is_slope, out);
+            self.engine.stepper.interpolate((&self.engine.trajectory.history, segment), ends, place, is_slope, out);
         });
     }
 

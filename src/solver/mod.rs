@@ -9,14 +9,16 @@ mod engine;
 mod fixed;
 mod grading;
 mod interpolate;
+mod route;
 mod sample;
 mod start;
 mod state;
+mod strategy;
 mod validate;
 
 pub use adi::Adi;
 pub(crate) use adi::Hooks;
 pub use config::AdiConfig;
-
+pub(crate) use route::Splitting;
 pub use start::Start;
 pub use state::AdiState;

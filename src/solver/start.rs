@@ -16,7 +16,8 @@ pub(super) enum Kind<T> {
 
 impl<T> Start<T> {
     /// The default: begin with a step that resolves the stiffest mode, and double it after every
-    /// eight. That adds 100 to 200 steps, all within the first twelve calls of `step`.
+    /// eight. That adds 100 to 200 steps, all within the first twelve calls of `step`. On a fine
+    /// box the last of them are unsplit, which removes the rounding errors that the others amplify.
     pub fn graded() -> Self {
         Self(Kind::Graded)
     }

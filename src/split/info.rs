@@ -11,6 +11,7 @@ pub struct SplitInfo {
     pub(crate) species: usize,
     pub(crate) implicit: usize,
     pub(crate) has_explicit: bool,
+    pub(crate) uses_multigrid: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,11 +30,16 @@ pub(crate) enum UnsplitReason {
     StrongCoupling,
     Mass,
     Abandoned,
+    Cheaper,
 }
 
 impl SplitInfo {
     pub(crate) fn gridless(origin: Origin, implicit: usize, has_explicit: bool) -> Self {
-        Self { origin, shape: Vec::new(), species: 1, implicit, has_explicit }
+        Self { origin, shape: Vec::new(), species: 1, implicit, has_explicit, uses_multigrid: false }
+    }
+
+    pub(crate) fn unsplit(reason: UnsplitReason) -> Self {
+        Self::gridless(Origin::Unsplit(reason), 1, false)
     }
 
     pub(crate) fn detected(shape: &Shape) -> Self {
@@ -66,7 +72,8 @@ impl SplitInfo {
         self.has_explicit
     }
 
-    /// Whether each stage is solved with the full Jacobian, by the given linear solver.
+    /// Whether every stage from now on is solved with the full Jacobian: by the multigrid on a box,
+    /// and by the given linear solver otherwise.
     pub fn is_unsplit(&self) -> bool {
         matches!(self.origin, Origin::Unsplit(_))
     }
@@ -100,6 +107,7 @@ impl fmt::Display for SplitInfo {
             }
             Origin::Unsplit(UnsplitReason::Mass) => "the mass matrix is not a diagonal with plain boundary rows",
             Origin::Unsplit(UnsplitReason::Abandoned) => "the split stopped working during the run",
+            Origin::Unsplit(UnsplitReason::Cheaper) => "that is cheaper for now",
         };
         write!(f, "{}unsplit: {reason}", if self.shape.is_empty() { "" } else { ", " })
     }

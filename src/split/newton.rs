@@ -3,9 +3,16 @@
 //! diffsol's test accepts an error near the tolerance. Here the other directions amplify what a
 //! stage leaves, so the iteration aims far lower, and has to tell rounding from divergence.
 
+use crate::multigrid::Goal;
 use crate::vector::{AdiScalar, Tolerances};
 use diffsol::OdeSolverOptions;
 use std::rc::Rc;
+
+/// The share of its guess's error that the multigrid may leave in a stage. The next guesses
+/// extrapolate what is left, and with a larger share it would grow until it held the steps back.
+const MULTIGRID_SHARE: f64 = 0.1;
+/// How many times more error it may leave than Newton's iteration in a split.
+const MULTIGRID_SLACK: f64 = 15.0;
 
 #[derive(Clone)]
 pub(crate) struct NewtonSettings<T> {
@@ -15,19 +22,22 @@ pub(crate) struct NewtonSettings<T> {
     /// Fixed steps have no tolerance to go by, and iterate to rounding.
     goal: f64,
     max_iterations: usize,
+    /// Each order past 3 amplifies what the multigrid leaves about ten times more.
+    multigrid_scale: f64,
     /// Jacobians that one stage may evaluate. With fixed steps, a failure is final.
     pub max_jacobians: usize,
     pub steps_per_jacobian: usize,
 }
 
 impl<T: AdiScalar> NewtonSettings<T> {
-    pub fn new(tolerances: Rc<Tolerances<T>>, options: &OdeSolverOptions<T>) -> Self {
+    pub fn new(tolerances: Rc<Tolerances<T>>, options: &OdeSolverOptions<T>, order: usize) -> Self {
         let acceptable = 0.1 * options.nonlinear_solver_tolerance.as_f64();
         Self {
             tolerances,
             acceptable,
             goal: if options.fixed_step { 0.0 } else { 0.05 * acceptable },
             max_iterations: options.max_nonlinear_solver_iterations,
+            multigrid_scale: 0.1_f64.powi(order.saturating_sub(3) as i32),
             max_jacobians: if options.fixed_step { 8 } else { 2 },
             steps_per_jacobian: options.update_rhs_jacobian_after_steps,
         }
@@ -46,7 +56,23 @@ impl<T: AdiScalar> NewtonSettings<T> {
             acceptable: self.acceptable.max(10.0 * rounding),
             left: self.max_iterations,
             last: None,
+            unchecked: 1.0,
         }
+    }
+
+    /// The error that the multigrid may leave in a stage about `state_norm` tolerances large.
+    ///
+    /// An unsplit step damps it, so it only has to be small beside the local error, which is
+    /// tightened with the accuracy.
+    pub fn multigrid_goal(&self, state_norm: f64) -> Goal {
+        let goal = self.multigrid_scale * self.goal / (1e-4 * state_norm).max(1.0).powf(0.25);
+        let [least, most] = [goal, MULTIGRID_SLACK * goal].map(|goal| goal.max(4.0 * T::EPSILON.as_f64() * state_norm));
+        Goal { share: self.multigrid_scale * MULTIGRID_SHARE, least, most }
+    }
+
+    pub fn multigrid_test(&self, state_norm: f64) -> NewtonTest {
+        let (goal, test) = (self.multigrid_goal(state_norm).most, self.test(state_norm));
+        NewtonTest { goal, acceptable: test.acceptable.max(goal), unchecked: (test.goal / goal).min(1.0), ..test }
     }
 }
 
@@ -55,6 +81,9 @@ pub(crate) struct NewtonTest {
     acceptable: f64,
     left: usize,
     last: Option<f64>,
+    /// The share of the goal that a correction must be below if it shows no convergence. It may
+    /// be small only because the Jacobian is out of date.
+    unchecked: f64,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -70,10 +99,12 @@ impl NewtonTest {
     /// Judges an iteration by the norm of its correction.
     pub fn judge(&mut self, norm: f64) -> Progress {
         self.left = self.left.saturating_sub(1);
-        let rate = self.last.replace(norm).map_or(0.5, |last| norm / last);
+        let last = self.last.replace(norm);
+        let rate = last.map_or(0.5, |last| norm / last);
+        let trust = if last.is_some() && rate < 0.9 { 1.0 } else { self.unchecked };
         let error = if rate < 0.5 { norm * rate / (1.0 - rate) } else { norm };
         let is_stuck = rate > 0.5 || self.left == 0;
-        if error <= self.goal || is_stuck && error <= self.acceptable {
+        if error <= trust * self.goal || is_stuck && error <= trust.max(0.1) * self.acceptable {
             Progress::Converged
         } else if !norm.is_finite() || rate >= 1.0 {
             Progress::Diverged

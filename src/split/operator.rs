@@ -3,9 +3,11 @@
 use super::handle::{AnyOp, Equations, Implicit, ImplicitEquations, Mass};
 use super::newton::{NewtonSettings, Progress};
 use super::stage_matrix::StageMatrix;
-use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, pseudo_random, singular};
+use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, singular};
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, with_slice, with_slice_mut};
+use crate::vector::{
+    AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
+};
 use diffsol::{LinearSolver, Matrix, Scalar, Vector};
 
 const POWER_ITERATIONS: usize = 6;
@@ -287,6 +289,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
         Work {
             factorisations: matrices.map(|matrix| std::mem::take(&mut matrix.factorisations)).sum(),
             newton_iterations: std::mem::take(&mut self.iterations),
+            cycles: 0,
         }
     }
 }

@@ -2,6 +2,7 @@
 
 use super::SplitInfo;
 use crate::error::AdiError;
+use crate::multigrid::Calibration;
 use crate::vector::{AdiScalar, Stage};
 
 /// Implicit partitions `0..N`, then perhaps an explicit one numbered `N`.
@@ -16,6 +17,11 @@ pub(crate) trait Partitions<T> {
 
     /// About the spectral radius of the implicit partitions' Jacobian.
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError>;
+
+    /// The rate at which a defect moves the slowest mode, as of the last call of [`Self::stiffness`].
+    fn circulation(&self) -> f64 {
+        0.0
+    }
 
     /// The work since the last call.
     fn take_work(&mut self) -> Work;
@@ -35,6 +41,13 @@ pub(crate) trait Partitions<T> {
         Ok(())
     }
 
+    /// What an iterative solve has learnt, which a resumed run needs to take the same steps.
+    fn iteration(&self) -> Iteration {
+        Iteration::default()
+    }
+
+    fn resume(&mut self, _iteration: Iteration) {}
+
     /// Adds the explicit partition, if [`Verdict::Extended`] could have.
     fn extend(&mut self) {}
 
@@ -49,7 +62,7 @@ pub(crate) enum Verdict {
     Stale,
     /// The step is void, and [`Partitions::info`] has changed.
     Extended,
-    /// The step is void, and no split is safe any more.
+    /// The step is void, and these partitions are no longer safe.
     Unsafe,
 }
 
@@ -60,20 +73,19 @@ pub(crate) struct Linearisation<T> {
 }
 
 #[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Iteration {
+    pub calibration: Calibration,
+    pub steps_since_jacobian: usize,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Work {
     pub factorisations: usize,
     pub newton_iterations: usize,
+    /// Of the multigrid.
+    pub cycles: usize,
 }
 
 pub(crate) fn singular<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {
     AdiError::SingularStage { partition, t: stage.t.as_f64(), h: stage.h }
-}
-
-/// A fixed, patternless value in `[−1, −½] ∪ [½, 1]` for each index, for probing Jacobians.
-pub(crate) fn pseudo_random(index: usize) -> f64 {
-    const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
-    let mixed = (index as u64 + 1).wrapping_mul(ODD);
-    let mixed = (mixed ^ (mixed >> 29)).wrapping_mul(ODD);
-    let fraction = f64::from((mixed >> 32) as i32) / 2_f64.powi(32);
-    fraction + 0.5_f64.copysign(fraction)
 }

@@ -4,8 +4,8 @@
 //! a cubic to meet the solution at the end, so `y` and `y'` are continuous from step to step. No
 //! right-hand side is evaluated, which would amplify the errors of stiff components.
 
-use super::bank::History;
 use super::stepper::Stepper;
+use super::vectors::History;
 use super::weights::{derivatives_at, quadrature};
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Simd, Terms};
@@ -32,8 +32,8 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         out: &mut [T],
     ) {
         let (tableau, scheme) = (&Method::TABLEAU, &self.scheme);
-        let (bank, h) = match segment {
-            Segment::Accepted => (&history.bank, history.h),
+        let (vectors, h) = match segment {
+            Segment::Accepted => (&history.vectors, history.h),
             _ => (&self.trial, self.trial_h),
         };
         let has_inner = !matches!(segment, Segment::Short) && tableau.stage_order() + 1 >= tableau.order();
@@ -62,6 +62,6 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             let values = derivatives_at(&scheme.nodes, 1.0 - (1.0 - nodes[inner]) * span / h);
             stages.iter_mut().zip(values.row(0).iter()).for_each(|(stage, value)| *stage += slopes[inner] * value / h);
         }
-        Terms { data: bank.data(), weights: &scheme.totals(stages) }.add(Simd::BASELINE, 0, out);
+        Terms { data: vectors.data(), weights: &scheme.totals(stages) }.add(Simd::BASELINE, 0, out);
     }
 }

@@ -3,16 +3,18 @@
 //! The external stages are never stored. A step keeps its slopes `F[σ][j] = h f_σ(Y_j)` and what `V`
 //! carries over, and the next step forms its external stages from those, for any step size.
 
-mod bank;
 mod dense;
+mod guess;
 mod passes;
 mod relinearise;
 mod start;
 mod stepper;
+mod vectors;
 mod weights;
 
-pub(crate) use bank::History;
 pub(crate) use dense::Segment;
 pub(crate) use passes::{Estimates, Output};
+pub(crate) use start::Sample;
 pub(crate) use stepper::{Stepper, Times};
+pub(crate) use vectors::History;
 pub(crate) use weights::Handover;

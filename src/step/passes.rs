@@ -1,9 +1,11 @@
 //! The two passes over memory that frame a step: the prediction, and the estimates.
 
-use super::bank::{Bank, Columns};
+use super::vectors::{Columns, StepVectors};
 use super::weights::{Scheme, Weights, derivatives_at, quadrature};
 use crate::lines::contiguous;
-use crate::vector::{AdiScalar, CHUNK, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads, vectorised};
+use crate::vector::{
+    AdiScalar, CHUNK, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads, vectorised, weighted_max,
+};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
 
@@ -13,8 +15,17 @@ const GRAIN: usize = 32 * CHUNK;
 /// Elements of one output before the next, few enough for all inputs to stay in the nearest cache.
 const PREDICTED: usize = 64;
 
+/// The defect at the worst node counts as much as an RMS this many times smaller. Past order 3,
+/// the error there is further above the defect.
+const WORST_NODE_ALLOWANCE: f64 = 6.0;
+const HIGH_ORDER_ALLOWANCE: f64 = 4.0;
+
 /// Fills the seeds and carries of `trial` from `history`.
-pub(super) fn predict<T: AdiScalar>(history: &Bank<T>, outputs: &[(usize, Weights<T>)], trial: &mut Bank<T>) {
+pub(super) fn predict<T: AdiScalar>(
+    history: &StepVectors<T>,
+    outputs: &[(usize, Weights<T>)],
+    trial: &mut StepVectors<T>,
+) {
     let (Columns { stride, unknowns, .. }, count, data) = (trial.columns, trial.columns.count(), history.data());
     let target = MatMut::from_column_major_slice_mut(trial.data_mut(), stride, count).subrows_mut(0, unknowns);
     let work = |offset: usize, mut target: MatMut<'_, T>| {
@@ -36,6 +47,7 @@ pub(super) fn predict<T: AdiScalar>(history: &Bank<T>, outputs: &[(usize, Weight
 
 /// Where a step leaves its result.
 pub(crate) struct Output<'a, T> {
+    /// During the step, this holds the last stage of the second direction, unless that is the last.
     pub y: &'a mut [T],
     /// During the step, this holds the last stage of the first direction.
     pub dy: &'a mut [T],
@@ -48,8 +60,10 @@ pub(crate) struct Estimates {
     pub residual: f64,
     /// The change of the solution, less the integral of its slopes.
     pub drift: f64,
-    /// The last stage in the last direction, less the same stage in the first.
+    /// How far any two directions disagree about the last stage: in RMS, or at the worst node.
     pub defect: f64,
+    /// The RMS alone.
+    pub mean_defect: f64,
     /// The step size times the slope at the end.
     pub change: f64,
     pub solution: f64,
@@ -62,6 +76,7 @@ pub(super) struct Estimator<T> {
     end_slope: Weights<T>,
     residual: Weights<T>,
     integral: Weights<T>,
+    worst_node_allowance: f64,
 }
 
 impl<T: AdiScalar> Estimator<T> {
@@ -80,18 +95,22 @@ impl<T: AdiScalar> Estimator<T> {
             ),
             residual: scheme.sparse(first.iter()),
             integral: scheme.totals(quadrature(&scheme.nodes, 0.0, 1.0)),
+            worst_node_allowance: if tableau.order() > 3 { HIGH_ORDER_ALLOWANCE } else { WORST_NODE_ALLOWANCE },
         }
     }
 
     /// Writes the step's result to `output`, and measures its errors on the way.
+    /// `further` is the last stage of the directions between the second and the last.
     pub fn conclude(
         &self,
-        trial: &mut Bank<T>,
-        (before, h): (&[T], f64),
+        trial: &mut StepVectors<T>,
+        further: &[Vec<T>],
+        before: &[T],
+        h: f64,
         tolerances: &Tolerances<T>,
         output: &mut Output<'_, T>,
     ) -> Estimates {
-        let (n, is_split, inverse_h) = (before.len(), trial.columns.implicit > 1, T::of(1.0 / h));
+        let (n, directions, inverse_h) = (before.len(), trial.columns.implicit, T::of(1.0 / h));
         let (data, solution) = trial.split_solution();
         let data = &*data;
         let terms = |weights| Terms { data, weights };
@@ -99,18 +118,20 @@ impl<T: AdiScalar> Estimator<T> {
             vectorised(
                 #[inline(always)]
                 |simd| {
-                    let mut sums = SquareSums::<5>::ZERO;
+                    let (mut sums, mut worst) = (SquareSums::<5>::ZERO, 0.0_f64);
                     let (mut weights, mut error) = ([T::ZERO; CHUNK], [T::ZERO; CHUNK]);
                     let chunks = solution.chunks_mut(CHUNK).zip(y.chunks_mut(CHUNK)).zip(dy.chunks_mut(CHUNK));
                     for (index, ((solution, y), dy)) in chunks.enumerate() {
                         let at = offset + index * CHUNK;
                         let (weights, error) = (&mut weights[..y.len()], &mut error[..y.len()]);
-                        terms(&self.integral).assign(simd, at, error);
                         tolerances.weights(at, solution, weights);
-                        if is_split {
-                            subtract(dy, solution);
+                        if directions > 1 {
+                            let second = (directions > 2).then_some(&*y);
+                            spread(dy, solution, second.into_iter().chain(further.iter().map(|y| &y[at..])), error);
                             sums.add(simd, 2, dy, weights);
+                            worst = worst.max(weighted_max(dy, weights));
                         }
+                        terms(&self.integral).assign(simd, at, error);
                         if let Some(external) = &self.external {
                             terms(external).assign(simd, at, solution);
                         }
@@ -127,15 +148,36 @@ impl<T: AdiScalar> Estimator<T> {
                         sums.add(simd, 4, dy, weights);
                         dy.iter_mut().for_each(|dy| *dy *= inverse_h);
                     }
-                    sums
+                    (sums, worst)
                 },
             )
         };
         let targets = (solution, (&mut *output.y, &mut *output.dy));
-        let sums = for_chunks(targets, (n, GRAIN), is_worth_threads(n), &work, SquareSums::merge);
+        let (sums, worst) =
+            for_chunks(targets, (n, GRAIN), is_worth_threads(n), &work, |a, b| (a.0.merge(b.0), a.1.max(b.1)));
         let [residual, drift, defect, solution, change] = sums.norms(n);
-        Estimates { residual, drift, defect, change, solution }
+        Estimates {
+            residual,
+            drift,
+            mean_defect: defect,
+            defect: defect.max(worst / self.worst_node_allowance),
+            change,
+            solution,
+        }
     }
+}
+
+/// Replaces `first` with the largest less the least of all the vectors. `lowest` is overwritten.
+#[inline(always)]
+fn spread<'v, T: AdiScalar>(first: &mut [T], last: &'v [T], between: impl Iterator<Item = &'v [T]>, lowest: &mut [T]) {
+    lowest.copy_from_slice(last);
+    for values in between {
+        for ((highest, lowest), &value) in first.iter_mut().zip(&mut *lowest).zip(values) {
+            let (high, low) = if *highest > *lowest { (*highest, *lowest) } else { (*lowest, *highest) };
+            (*highest, *lowest) = (if value > high { value } else { high }, if value < low { value } else { low });
+        }
+    }
+    first.iter_mut().zip(lowest).for_each(|(first, &mut lowest)| *first = (*first - lowest).magnitude());
 }
 
 #[inline(always)]

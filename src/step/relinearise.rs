@@ -1,7 +1,7 @@
 //! Carries a history over to redefined partitions, without losing the order.
 
-use super::bank::History;
 use super::stepper::{Stepper, Times};
+use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
@@ -24,7 +24,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         for (stage, &node) in c.iter().enumerate() {
             let state = self.trial.column_mut(stage);
             state.copy_from_slice(history.solution());
-            Terms { data: history.bank.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }.add(
+            Terms { data: history.vectors.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }.add(
                 Simd::BASELINE,
                 0,
                 state,
@@ -45,7 +45,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                         Terms { data: slope, weights: &[(T::of(weight), 0)] }.add(
                             Simd::BASELINE,
                             0,
-                            history.bank.column_mut(column),
+                            history.vectors.column_mut(column),
                         );
                     };
                     add(own, 1.0);

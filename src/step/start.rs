@@ -1,7 +1,7 @@
 //! Fills a history with derivatives of the partitions, from which a run can begin.
 
-use super::bank::History;
 use super::stepper::{Stepper, Times};
+use super::vectors::History;
 use super::weights::derivatives_at;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
@@ -15,11 +15,18 @@ pub(crate) struct StartScales {
     pub curvature: f64,
 }
 
+/// The solution so many steps from a start.
+#[derive(Clone)]
+pub(crate) struct Sample<T> {
+    pub node: f64,
+    pub y: Vec<T>,
+}
+
 impl<T: AdiScalar> History<T> {
     /// Begins at `y` with all derivatives zero, to be scaled by `h`.
     pub fn reset(&mut self, y: &[T], h: f64) {
-        let (slopes, solution) = self.bank.split_solution();
-        // A new bank is zero already, and touching it would fetch every page on one thread.
+        let (slopes, solution) = self.vectors.split_solution();
+        // New vectors are zero already, and touching them would fetch every page on one thread.
         if self.h != 0.0 {
             slopes.fill(T::ZERO);
         }
@@ -29,7 +36,7 @@ impl<T: AdiScalar> History<T> {
 
     /// `z_k += weight · values`, for `z_k = h^(k+1) f^(k)` of a partition.
     pub fn add_derivative(&mut self, partition: usize, k: usize, weight: f64, values: &[T]) {
-        let column = self.bank.column_mut(self.bank.columns.slope(k, partition));
+        let column = self.vectors.column_mut(self.vectors.columns.slope(k, partition));
         column.iter_mut().zip(values).for_each(|(z, &value)| *z += T::of(weight) * value);
     }
 }
@@ -55,7 +62,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         let change = &mut scratch[..y.len()];
         ahead.copy_from_slice(y);
         for partition in 0..columns.partitions {
-            let slope = history.bank.column_mut(columns.slope(0, partition));
+            let slope = history.vectors.column_mut(columns.slope(0, partition));
             partitions.evaluate(partition, probe.at(0.0), y, h, slope)?;
             if !all_finite(slope) {
                 return Err(AdiError::NotFinite { t: probe.start, h: probe.h });
@@ -68,7 +75,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         let is_resolved = (elapsed / probe.h - 1.0).abs() < 0.01;
         for partition in (0..columns.partitions).filter(|_| Method::TABLEAU.order() > 1) {
             partitions.evaluate(partition, probe.at(1.0), ahead, h, change)?;
-            let slope = history.bank.column(columns.slope(0, partition));
+            let slope = history.vectors.column(columns.slope(0, partition));
             change.iter_mut().zip(slope).for_each(|(change, &slope)| *change -= slope);
             if all_finite(change) {
                 scales.curvature = scales.curvature.max(self.tolerances.norm(change, y) / probe.h.powi(2));
@@ -78,21 +85,24 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         Ok(scales)
     }
 
-    /// Adds the share of `y`, the solution `sample` spacings after the start, in the finite
-    /// differences over `p` such samples. The spacing is `times.h`, which must scale `history`.
-    pub fn add_sample(
+    /// Starts at `times.start` from the finite differences of each partition over solutions at
+    /// other times. One of them must be at the start itself.
+    pub fn start_from_samples(
         &mut self,
         history: &mut History<T>,
         partitions: &mut dyn Partitions<T>,
-        (times, sample): (Times, usize),
-        y: &[T],
+        times: Times,
+        samples: &[Sample<T>],
     ) -> Result<(), AdiError> {
-        let nodes: Vec<f64> = (0..Method::TABLEAU.order()).map(|k| k as f64).collect();
+        let nodes: Vec<f64> = samples.iter().map(|sample| sample.node).collect();
         let (weights, slope) = (derivatives_at(&nodes, 0.0), self.trial.column_mut(0));
-        for partition in 0..self.scheme.columns.partitions {
-            partitions.evaluate(partition, times.at(nodes[sample]), y, T::of(times.h), slope)?;
-            for (k, &weight) in weights.column(sample).iter().enumerate() {
-                history.add_derivative(partition, k, weight, slope);
+        samples.iter().filter(|sample| sample.node == 0.0).for_each(|sample| history.reset(&sample.y, times.h));
+        for (sample, weights) in samples.iter().zip(weights.column_iter()) {
+            for partition in 0..self.scheme.columns.partitions {
+                partitions.evaluate(partition, times.at(sample.node), &sample.y, T::of(times.h), slope)?;
+                for (k, &weight) in weights.iter().take(Method::TABLEAU.order()).enumerate() {
+                    history.add_derivative(partition, k, weight, slope);
+                }
             }
         }
         Ok(())

@@ -1,12 +1,12 @@
 //! The step itself.
 
-use super::bank::{Bank, Columns, History};
 use super::passes::{Estimates, Estimator, Output, predict};
+use super::vectors::{Columns, History, StepVectors};
 use super::weights::{Handover, Scheme, Weights};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{Partitions, SplitInfo};
-use crate::vector::{AdiScalar, Previous, Stage, Terms, Tolerances};
+use crate::vector::{AdiScalar, Previous, Simd, Stage, Terms, Tolerances, zeroed};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
@@ -32,42 +32,56 @@ impl Times {
 /// Takes trial steps from a [`History`], which it changes only on [`Self::accept`].
 pub(crate) struct Stepper<T, Method> {
     pub(super) scheme: Scheme,
-    pub(super) trial: Bank<T>,
+    pub(super) trial: StepVectors<T>,
     pub(super) trial_h: f64,
     pub(super) tolerances: Rc<Tolerances<T>>,
     /// The prediction at constant step size, made once so that such steps allocate nothing.
     steady: Vec<(usize, Weights<T>)>,
     stage_terms: Vec<Weights<T>>,
     estimator: Estimator<T>,
+    /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
+    last_stages: Vec<Vec<T>>,
+    /// Whether the stages are solved by an iteration that is worth a good first guess.
+    guesses: bool,
     method: PhantomData<Method>,
 }
 
 impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     pub fn new(split: &SplitInfo, unknowns: usize, tolerances: Rc<Tolerances<T>>) -> Result<Self, AdiError> {
         let scheme = Scheme::new(Method::TABLEAU, Columns::new(&Method::TABLEAU, split, unknowns));
-        Ok(Self::with_bank(Bank::new(scheme.columns)?, scheme, tolerances))
-    }
-
-    fn with_bank(trial: Bank<T>, scheme: Scheme, tolerances: Rc<Tolerances<T>>) -> Self {
-        Self {
+        Ok(Self {
+            trial: StepVectors::new(scheme.columns)?,
             steady: scheme.prediction(1.0, Handover::Rescale, false),
             stage_terms: scheme.stage_terms(),
             estimator: Estimator::new(&scheme),
+            last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
+            guesses: split.uses_multigrid && Method::TABLEAU.has_error_estimate(),
             scheme,
-            trial,
             trial_h: 0.0,
             tolerances,
             method: PhantomData,
-        }
+        })
     }
 
     /// A history that awaits a start.
     pub fn new_history(&self) -> Result<History<T>, AdiError> {
-        Ok(History { bank: Bank::new(self.scheme.columns)?, h: 0.0, holds_derivatives: true })
+        Ok(History { vectors: StepVectors::new(self.scheme.columns)?, h: 0.0, holds_derivatives: true })
+    }
+
+    /// The history of this unsplit method that continues a split one. It has no carries, so the next step must rebuild.
+    pub fn merged_history(&self, split: &History<T>) -> Result<History<T>, AdiError> {
+        let (mut vectors, columns) = (StepVectors::new(self.scheme.columns)?, split.vectors.columns);
+        for slot in 0..columns.slots {
+            let all: Vec<_> =
+                (0..columns.partitions).map(|own| (T::ONE, columns.slope(slot, own) * columns.stride)).collect();
+            Terms { data: split.vectors.data(), weights: &all }.assign(Simd::BASELINE, 0, vectors.column_mut(slot));
+        }
+        vectors.split_solution().1.copy_from_slice(split.solution());
+        Ok(History { vectors, ..*split })
     }
 
     pub fn fits(&self, history: &History<T>) -> bool {
-        history.bank.columns == self.scheme.columns
+        history.vectors.columns == self.scheme.columns
     }
 
     /// Computes a step into `output`. A result that is not finite is an error.
@@ -75,26 +89,33 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         &mut self,
         history: &History<T>,
         partitions: &mut dyn Partitions<T>,
-        (times, handover): (Times, Handover),
+        times: Times,
+        handover: Handover,
         output: &mut Output<'_, T>,
     ) -> Result<Estimates, AdiError> {
         let ratio = times.h / history.h;
         let handover = if history.holds_derivatives { Handover::Rebuild } else { handover };
         if ratio == 1.0 && handover == Handover::Rescale {
-            predict(&history.bank, &self.steady, &mut self.trial);
+            predict(&history.vectors, &self.steady, &mut self.trial);
         } else {
             predict(
-                &history.bank,
+                &history.vectors,
                 &self.scheme.prediction(ratio, handover, history.holds_derivatives),
                 &mut self.trial,
             );
         }
         self.trial_h = times.h;
         for stage in 0..Method::TABLEAU.c().len() {
-            self.stage(stage, history, partitions, &times, output.dy)?;
+            self.stage(stage, history, partitions, &times, output)?;
         }
-        let estimates =
-            self.estimator.conclude(&mut self.trial, (history.solution(), times.h), &self.tolerances, output);
+        let estimates = self.estimator.conclude(
+            &mut self.trial,
+            &self.last_stages,
+            history.solution(),
+            times.h,
+            &self.tolerances,
+            output,
+        );
         if !(estimates.residual + estimates.drift + estimates.defect + estimates.solution).is_finite() {
             return Err(AdiError::NotFinite { t: times.start, h: times.h });
         }
@@ -108,27 +129,28 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         history: &History<T>,
         partitions: &mut dyn Partitions<T>,
         times: &Times,
-        spare: &mut [T],
+        output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
         let (tableau, columns) = (const { &Method::TABLEAU }, self.scheme.columns);
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
         let is_last = i + 1 == tableau.c().len();
-        // The first direction's last stage is set aside, to measure the defect.
-        let sets_aside = is_last && columns.implicit > 1;
+        if self.guesses {
+            self.guess(i, history);
+        }
+        let mut kept =
+            [&mut *output.dy, &mut *output.y].into_iter().chain(self.last_stages.iter_mut().map(|y| &mut y[..]));
+        let mut previous = Previous::None;
         for direction in 0..columns.implicit {
             let (earlier, f, solution) = self.trial.split_at(columns.slope(i, direction));
-            let (previous, y) = match direction {
-                0 if sets_aside => (Previous::None, &mut *spare),
-                0 => (Previous::None, solution),
-                1 if sets_aside => (Previous::In(&*spare), solution),
-                _ => (Previous::InPlace, solution),
-            };
+            let mut own = kept.next().filter(|_| is_last && direction + 1 < columns.implicit);
+            let y = own.as_deref_mut().unwrap_or(solution);
             let (data, weight, column) = match i {
-                0 if history.holds_derivatives => (history.bank.data(), gamma * h / history.h, 0),
-                0 => (history.bank.data(), gamma * h / history.h, columns.slope(tableau.c().len() - 1, 0)),
+                0 if history.holds_derivatives => (history.vectors.data(), gamma * h / history.h, 0),
+                0 => (history.vectors.data(), gamma * h / history.h, columns.slope(tableau.c().len() - 1, 0)),
                 _ => (earlier, gamma, columns.slope(i - 1, 0)),
             };
-            let increment = Terms { data, weights: &[(T::of(weight), column * columns.stride)] };
+            let slope = [(T::of(weight), column * columns.stride)];
+            let increment = (!self.guesses).then_some(Terms { data, weights: &slope });
             let terms = Terms { data: earlier, weights: &self.stage_terms[i * columns.implicit + direction] };
             let mut stage = Stage { t, h, gamma, previous, terms, increment, is_last, y, f };
             if gamma > 0.0 {
@@ -138,6 +160,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                 stage.y.copy_from_slice(stage.f);
                 partitions.evaluate(direction, t, stage.y, T::of(h), stage.f)?;
             }
+            previous = own.map_or(Previous::InPlace, |own| Previous::In(own));
         }
         if columns.partitions > columns.implicit {
             let (_, f, y) = self.trial.split_at(columns.slope(i, columns.implicit));
@@ -148,7 +171,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
 
     /// Makes the last trial step the history.
     pub fn accept(&mut self, history: &mut History<T>) {
-        std::mem::swap(&mut history.bank, &mut self.trial);
+        std::mem::swap(&mut history.vectors, &mut self.trial);
         (history.h, history.holds_derivatives) = (self.trial_h, false);
     }
 }
@@ -156,8 +179,14 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
 impl<T: AdiScalar, Method: AdiMethod> Clone for Stepper<T, Method> {
     fn clone(&self) -> Self {
         Self {
-            trial_h: self.trial_h,
-            ..Self::with_bank(self.trial.clone(), self.scheme.clone(), self.tolerances.clone())
+            scheme: self.scheme.clone(),
+            trial: self.trial.clone(),
+            tolerances: self.tolerances.clone(),
+            steady: self.steady.clone(),
+            stage_terms: self.stage_terms.clone(),
+            estimator: self.estimator.clone(),
+            last_stages: self.last_stages.clone(),
+            ..*self
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The tableau, rearranged into weights on the columns of a bank.
+//! The tableau, rearranged into weights on the vectors of a step.
 //!
 //! Directions differ from their predecessor in one partition, so only the first has full external
 //! stages `ξ`; the others have differences `d`. With `ΔA = A^I − A^E`:
@@ -8,7 +8,7 @@
 //! Y_i^μ = Y_i^(μ−1) + (U d^μ)_i + Σ_{j≤i} ΔA_ij F[μ][j]
 //! ```
 
-use super::bank::Columns;
+use super::vectors::Columns;
 use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
 use nalgebra::DMatrix;

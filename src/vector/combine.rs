@@ -97,8 +97,8 @@ pub(crate) struct Stage<'a, T> {
     pub gamma: f64,
     pub previous: Previous<'a, T>,
     pub terms: Terms<'a, T>,
-    /// An estimate of `γ F`, for starting an iteration.
-    pub increment: Terms<'a, T>,
+    /// An estimate of `γ F`, for starting an iteration, unless `y` holds a guess already.
+    pub increment: Option<Terms<'a, T>>,
     /// Whether this is the step's last stage, where a partition checks its assumptions.
     pub is_last: bool,
     /// Receives `Y`.
@@ -119,8 +119,11 @@ impl<T: AdiScalar> Stage<'_, T> {
                     terms.add(simd, offset, f);
                     match previous {
                         Previous::None => {
-                            y.copy_from_slice(f);
-                            return increment.add(simd, offset, y);
+                            if let Some(increment) = increment {
+                                y.copy_from_slice(f);
+                                increment.add(simd, offset, y);
+                            }
+                            return;
                         }
                         Previous::InPlace => {}
                         Previous::In(other) => y.copy_from_slice(&other[offset..][..f.len()]),

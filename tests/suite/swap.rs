@@ -86,6 +86,10 @@ fn algebraic_rows_may_move() {
                 .unwrap();
         assert!(run.error < 10.0 && run.split == "2 directions, 20 × 20" && run.steps < 1000, "{run:?}");
     }
+    let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().unsplit()).unwrap();
+    let expected: Vec<f64> = (0..N * N).map(|k| exact(&position(k), 1.0)).collect();
+    assert!(rms_error(&run_to(&mut solver, 1.0).unwrap(), &expected) < 1e-6);
+    assert!(solver.number_of_multigrid_cycles() >= 3 * solver.number_of_unsplit_steps());
 }
 
 #[test]
@@ -237,7 +241,7 @@ fn shuffled_unknowns() {
 
 /// A contrast of 1,000 holds the split to steps far shorter than this span.
 #[test]
-fn a_split_that_cannot_finish_is_given_up() {
+fn a_split_that_cannot_finish_is_left() {
     let mut problem = unsplit(
         unit_box::<2>(24)
             .diffusion(ball(0.26, 1e3, 1.0))
@@ -248,5 +252,5 @@ fn a_split_that_cannot_finish_is_given_up() {
     );
     let expected = by_bdf(&mut problem, 60.0);
     let run = outcome(&mut problem, 4, 1e-6, 60.0, &expected).unwrap();
-    assert!(run.error < 20.0 && run.split.contains("stopped working"), "{run:?}");
+    assert!(run.error < 20.0 && run.steps < 2000, "{run:?}");
 }

@@ -1,12 +1,13 @@
 //! The partitions of a detected split.
 
+use super::Reading;
 use super::apportion::Apportioned;
 use super::ends::Ends;
 use super::jacobian::Jacobian;
 use super::mass::DiagonalMass;
 use super::watch::Watch;
 use crate::error::AdiError;
-use crate::lines::{LineMatrix, LineSolver, Shape};
+use crate::lines::{LineMatrix, LineSolver, Shape, circulation};
 use crate::split::handle::Implicit;
 use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice, with_slice_mut};
@@ -64,8 +65,7 @@ impl<T: AdiScalar> Data<T> {
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     pub(super) fn new(
-        rhs: Implicit<'a, M>,
-        (jacobian, shape, mass): (Jacobian<M>, Shape, DiagonalMass<'a, M>),
+        Reading { rhs, jacobian, shape, mass }: Reading<'a, M>,
         order: usize,
         t: M::T,
         state: M::V,
@@ -96,6 +96,10 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             detected.extend();
         }
         detected
+    }
+
+    pub(in crate::split) fn into_reading(self) -> Reading<'a, M> {
+        Reading { rhs: self.rhs, jacobian: self.jacobian, shape: self.shape, mass: self.mass }
     }
 
     pub fn is_safe(&self) -> bool {
@@ -251,6 +255,10 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {
         Ok(self.lines.iter().map(|lines| lines.matrix().norm()).sum())
+    }
+
+    fn circulation(&self) -> f64 {
+        circulation(&self.lines[..self.ends.len()].iter().map(LineSolver::matrix).collect::<Vec<_>>())
     }
 
     fn take_work(&mut self) -> Work {

@@ -2,8 +2,7 @@
 
 use crate::lines::Rows;
 use crate::split::handle::Mass;
-use crate::split::pseudo_random;
-use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
 pub(super) struct DiagonalMass<'a, M: Matrix> {

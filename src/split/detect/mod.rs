@@ -10,6 +10,7 @@ mod ends;
 mod jacobian;
 mod mass;
 mod watch;
+mod whole;
 
 use super::handle::{Implicit, ImplicitEquations, Mass};
 use super::{Origin, SplitInfo, UnsplitReason};
@@ -20,37 +21,51 @@ pub(super) use detected::Detected;
 use diffsol::{Matrix, Vector};
 use jacobian::Jacobian;
 use mass::DiagonalMass;
+pub(super) use whole::Whole;
 
-/// A split, or else a description of why there is none.
-type Detection<'a, M> = Result<Box<Detected<'a, M>>, SplitInfo>;
+/// Equations whose Jacobian shows a box, and whose mass matrix can be divided by.
+pub(super) struct Reading<'a, M: Matrix> {
+    rhs: Implicit<'a, M>,
+    jacobian: Jacobian<M>,
+    shape: Shape,
+    mass: DiagonalMass<'a, M>,
+}
 
-/// Splits the equations around `(t, y)`. The order decides how much can be left explicit.
-pub(super) fn detect<'a, M: Matrix<T: AdiScalar>>(
-    eqn: &'a dyn ImplicitEquations<M>,
-    sides: Option<&[usize]>,
-    order: usize,
-    t: M::T,
-    y: &[M::T],
-) -> Result<Detection<'a, M>, AdiError> {
-    let rhs = Implicit::Rhs(eqn);
-    let state = M::V::from_slice(y, rhs.context());
-    let jacobian = Jacobian::new(&rhs, t, &state)?;
-    let shape = match sides {
-        Some(sides) => Some(Shape::stated(&jacobian.rows, sides)?),
-        None => Shape::infer(&jacobian.rows),
-    };
-    let Some(shape) = shape else {
-        return Ok(Err(SplitInfo::gridless(Origin::Unsplit(UnsplitReason::NoGrid), 1, false)));
-    };
-    let refusal = |reason| SplitInfo { origin: Origin::Unsplit(reason), implicit: 1, ..SplitInfo::detected(&shape) };
-    if shape.directions().count() < 2 {
-        return Ok(Err(refusal(UnsplitReason::OneDirection)));
+impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
+    /// Reads the equations around `(t, y)`, or else describes why they have no box.
+    pub fn new(
+        eqn: &'a dyn ImplicitEquations<M>,
+        sides: Option<&[usize]>,
+        t: M::T,
+        y: &[M::T],
+    ) -> Result<Result<Self, SplitInfo>, AdiError> {
+        let rhs = Implicit::Rhs(eqn);
+        let state = M::V::from_slice(y, rhs.context());
+        let jacobian = Jacobian::new(&rhs, t, &state)?;
+        let shape = match sides {
+            Some(sides) => Some(Shape::stated(&jacobian.rows, sides)?),
+            None => Shape::infer(&jacobian.rows),
+        };
+        let Some(shape) = shape else { return Ok(Err(SplitInfo::unsplit(UnsplitReason::NoGrid))) };
+        let refusal =
+            |reason| SplitInfo { origin: Origin::Unsplit(reason), implicit: 1, ..SplitInfo::detected(&shape) };
+        if shape.directions().count() < 2 {
+            return Ok(Err(refusal(UnsplitReason::OneDirection)));
+        }
+        let Some(mass) = DiagonalMass::new(Mass::of(eqn), &jacobian.rows, t, &state) else {
+            return Ok(Err(refusal(UnsplitReason::Mass)));
+        };
+        Ok(Ok(Self { rhs, jacobian, shape, mass }))
     }
 
-    let Some(mass) = DiagonalMass::new(Mass::of(eqn), &jacobian.rows, t, &state) else {
-        return Ok(Err(refusal(UnsplitReason::Mass)));
-    };
-    let refusal = refusal(UnsplitReason::StrongCoupling);
-    let detected = Detected::new(rhs, (jacobian, shape, mass), order, t, state);
-    Ok(if detected.is_safe() { Ok(Box::new(detected)) } else { Err(refusal) })
+    /// The order decides how much can be left explicit.
+    pub fn split(self, order: usize, t: M::T, y: &[M::T]) -> Detected<'a, M> {
+        let state = M::V::from_slice(y, self.rhs.context());
+        Detected::new(self, order, t, state)
+    }
+
+    pub fn whole(self, t: M::T, y: &[M::T]) -> Whole<'a, M> {
+        let state = M::V::from_slice(y, self.rhs.context());
+        Whole::new(self, t, state)
+    }
 }

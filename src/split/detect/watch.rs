@@ -4,8 +4,7 @@ use super::apportion::Apportioned;
 use super::mass::DiagonalMass;
 use crate::lines::{Rows, Shape};
 use crate::split::handle::Implicit;
-use crate::split::pseudo_random;
-use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, pseudo_random, with_slice, with_slice_mut};
 use diffsol::Matrix;
 use diffsol::Scalar;
 

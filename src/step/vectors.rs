@@ -50,14 +50,14 @@ impl Columns {
 }
 
 #[derive(Debug)]
-pub(crate) struct Bank<T> {
+pub(crate) struct StepVectors<T> {
     pub columns: Columns,
     storage: Vec<T>,
     /// Where the first column begins, on a cache line.
     start: usize,
 }
 
-impl<T: AdiScalar> Bank<T> {
+impl<T: AdiScalar> StepVectors<T> {
     pub fn new(columns: Columns) -> Result<Self, AdiError> {
         let length = columns.stride.saturating_mul(columns.count());
         Ok(Self::within(columns, zeroed(length.saturating_add(16))?))
@@ -105,7 +105,7 @@ impl<T: AdiScalar> Bank<T> {
     }
 }
 
-impl<T: AdiScalar> Clone for Bank<T> {
+impl<T: AdiScalar> Clone for StepVectors<T> {
     fn clone(&self) -> Self {
         let mut copy = Self::within(self.columns, vec![T::ZERO; self.storage.len()]);
         copy.data_mut().copy_from_slice(self.data());
@@ -116,7 +116,7 @@ impl<T: AdiScalar> Clone for Bank<T> {
 /// What the next step starts from.
 #[derive(Debug)]
 pub(crate) struct History<T> {
-    pub(super) bank: Bank<T>,
+    pub(super) vectors: StepVectors<T>,
     /// The step size by which the slopes are scaled.
     pub(super) h: f64,
     /// Whether slot `k` holds `h^(k+1) f_σ^(k)` from a start, rather than a stage's slope.
@@ -125,7 +125,7 @@ pub(crate) struct History<T> {
 
 impl<T: AdiScalar> History<T> {
     pub fn solution(&self) -> &[T] {
-        self.bank.solution()
+        self.vectors.solution()
     }
 
     pub fn is_fresh(&self) -> bool {
@@ -135,6 +135,6 @@ impl<T: AdiScalar> History<T> {
 
 impl<T: AdiScalar> Clone for History<T> {
     fn clone(&self) -> Self {
-        Self { bank: self.bank.clone(), h: self.h, holds_derivatives: self.holds_derivatives }
+        Self { vectors: self.vectors.clone(), h: self.h, holds_derivatives: self.holds_derivatives }
     }
 }

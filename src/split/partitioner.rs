@@ -1,0 +1,166 @@
+//! Builds and holds the partitions of a problem.
+
+use super::detect::{Detected, Reading, Whole};
+use super::handle::{Equations, ImplicitEquations};
+use super::operator::OperatorSplit;
+use super::unsplit::Unsplit;
+use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason};
+use crate::error::AdiError;
+use crate::vector::AdiScalar;
+use diffsol::{LinearSolver, Matrix};
+
+/// How the stages are to be solved. A problem that cannot take a route takes the next one that it can.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Route {
+    Split,
+    /// Unsplit by the multigrid, for the reason given.
+    Multigrid(UnsplitReason),
+    /// Unsplit by the user's linear solver, after the others have failed.
+    Direct,
+}
+
+impl Route {
+    /// Unsplit for the time being, with the split still to be had.
+    pub const DETOUR: Self = Self::Multigrid(UnsplitReason::Cheaper);
+}
+
+/// Equations that bring their own partitions.
+pub(crate) trait OwnSplit<T> {
+    fn split(&self, newton: &NewtonSettings<T>, t: T) -> Result<Box<dyn Partitions<T>>, AdiError>;
+
+    fn unsplit(
+        &self,
+        newton: &NewtonSettings<T>,
+        reason: UnsplitReason,
+        t: T,
+        y: &[T],
+    ) -> Result<Box<dyn Partitions<T>>, AdiError>;
+}
+
+/// What the partitions are made from.
+#[derive(Clone)]
+pub(crate) enum Source<'a, M: Matrix> {
+    Declared {
+        split: Split<'a, M>,
+        eqn: &'a dyn Equations<M>,
+    },
+    Own(&'a dyn OwnSplit<M::T>),
+    /// With the sides of the grid if the user states them, and the method's order.
+    Jacobian {
+        eqn: &'a dyn ImplicitEquations<M>,
+        sides: Option<Vec<usize>>,
+        order: usize,
+    },
+}
+
+/// Where a run gets its partitions. A clone has none until it builds them.
+pub(crate) trait Partitioner<T>: Clone {
+    /// Makes the partitions around `(t, y)`. After an error there are none.
+    fn build(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError>;
+    /// Whether the partitions come from a Jacobian, so that [`Route::Direct`] is open.
+    fn is_detected(&self) -> bool;
+    fn current(&self) -> Option<&dyn Partitions<T>>;
+    fn current_mut(&mut self) -> Option<&mut dyn Partitions<T>>;
+}
+
+enum Built<'a, M: Matrix, LS> {
+    Own(Box<dyn Partitions<M::T>>),
+    Detected(Box<Detected<'a, M>>),
+    Multigrid(Box<Unsplit<M::T, Whole<'a, M>>>),
+    Operators(Box<OperatorSplit<'a, M, LS>>),
+}
+
+pub(crate) struct ProblemPartitioner<'a, M: Matrix, LS> {
+    source: Source<'a, M>,
+    newton: NewtonSettings<M::T>,
+    built: Option<Built<'a, M, LS>>,
+}
+
+impl<'a, M: Matrix, LS> ProblemPartitioner<'a, M, LS> {
+    pub fn new(source: Source<'a, M>, newton: NewtonSettings<M::T>) -> Self {
+        Self { source, newton, built: None }
+    }
+}
+
+impl<M: Matrix, LS> Clone for ProblemPartitioner<'_, M, LS> {
+    fn clone(&self) -> Self {
+        Self::new(self.source.clone(), self.newton.clone())
+    }
+}
+
+impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M, LS> {
+    fn direct(
+        &self,
+        eqn: &'a dyn ImplicitEquations<M>,
+        size: usize,
+        info: SplitInfo,
+    ) -> Result<Built<'a, M, LS>, AdiError> {
+        Ok(Built::Operators(Box::new(OperatorSplit::unsplit(eqn, size, info, self.newton.clone())?)))
+    }
+
+    fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Built<'a, M, LS> {
+        Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone())))
+    }
+
+    fn built_for(&self, route: Route, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
+        let (eqn, sides, order) = match (&self.source, route) {
+            (Source::Declared { split, eqn }, _) => {
+                let operators = OperatorSplit::new(split, y.len(), self.newton.clone())?;
+                return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
+            }
+            (Source::Own(own), Route::Multigrid(reason)) => {
+                return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
+            }
+            (Source::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
+            (Source::Jacobian { eqn, sides, order }, _) => (*eqn, sides.as_deref(), *order),
+        };
+        match route {
+            Route::Split => match Reading::new(eqn, sides, t, y)?.map(|reading| reading.split(order, t, y)) {
+                Ok(detected) if detected.is_safe() => Ok(Built::Detected(Box::new(detected))),
+                Ok(detected) => {
+                    let origin = Origin::Unsplit(UnsplitReason::StrongCoupling);
+                    let info = SplitInfo { origin, implicit: 1, has_explicit: false, ..detected.info().clone() };
+                    Ok(self.multigrid(detected.into_reading().whole(t, y), info))
+                }
+                Err(info) => self.direct(eqn, y.len(), info),
+            },
+            // Without the split, a shape that does not fit is no error: it only costs speed.
+            Route::Multigrid(reason) => match Reading::new(eqn, sides, t, y) {
+                Ok(Ok(reading)) => Ok(self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason))),
+                _ => self.direct(eqn, y.len(), SplitInfo::unsplit(reason)),
+            },
+            Route::Direct => self.direct(eqn, y.len(), SplitInfo::unsplit(UnsplitReason::Abandoned)),
+        }
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitioner<M::T> for ProblemPartitioner<'_, M, LS> {
+    fn build(&mut self, route: Route, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
+        // The old partitions' memory is needed for the new.
+        self.built = None;
+        self.built = Some(self.built_for(route, t, y)?);
+        Ok(())
+    }
+
+    fn is_detected(&self) -> bool {
+        matches!(self.source, Source::Jacobian { .. })
+    }
+
+    fn current(&self) -> Option<&dyn Partitions<M::T>> {
+        Some(match self.built.as_ref()? {
+            Built::Own(own) => &**own,
+            Built::Detected(detected) => &**detected,
+            Built::Multigrid(unsplit) => &**unsplit,
+            Built::Operators(operators) => &**operators,
+        })
+    }
+
+    fn current_mut(&mut self) -> Option<&mut dyn Partitions<M::T>> {
+        Some(match self.built.as_mut()? {
+            Built::Own(own) => &mut **own,
+            Built::Detected(detected) => &mut **detected,
+            Built::Multigrid(unsplit) => &mut **unsplit,
+            Built::Operators(operators) => &mut **operators,
+        })
+    }
+}

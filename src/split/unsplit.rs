@@ -1,0 +1,208 @@
+//! A problem on a box as one partition, whose stages are solved by the multigrid.
+
+use super::newton::{NewtonSettings, Progress};
+use super::{Iteration, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use crate::error::AdiError;
+use crate::multigrid::{BoxSolver, Goal, Jacobian};
+use crate::vector::{AdiScalar, Stage, in_parallel};
+
+/// The most runs of GMRES for a stage of a linear problem.
+const MOST_RESTARTS: usize = 8;
+
+/// The whole right-hand side of a problem on a box, and its Jacobian at the last linearisation.
+pub(crate) trait BoxProblem<T>: Jacobian {
+    /// Whether the Jacobian is known to be constant.
+    fn is_linear(&self) -> bool;
+
+    /// `out = f(t, y)`, which is zero in the pinned rows.
+    fn rhs(&mut self, t: T, y: &[T], out: &mut [T]) -> Result<(), AdiError>;
+
+    fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError>;
+
+    /// Where it was last linearised, unless it is linear.
+    fn linearisation(&self) -> Option<&Linearisation<T>>;
+
+    /// About the spectral radius of the Jacobian.
+    fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError>;
+
+    /// The unknowns that an algebraic equation fixes.
+    fn pinned(&self) -> &[usize] {
+        &[]
+    }
+
+    /// Sets the pinned unknowns.
+    fn constrain(&mut self, _t: T, _y: &mut [T]) {}
+
+    /// Whether what was assumed of the mass matrix and the pins still holds.
+    fn holds_at(&mut self, _t: T, _y: &[T]) -> bool {
+        true
+    }
+}
+
+pub(crate) struct Unsplit<T, P> {
+    info: SplitInfo,
+    problem: P,
+    solver: BoxSolver,
+    newton: NewtonSettings<T>,
+    newton_iterations: usize,
+    steps_since_jacobian: usize,
+}
+
+impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
+    pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>) -> Self {
+        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns());
+        let info = SplitInfo { uses_multigrid: true, ..info };
+        Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 }
+    }
+
+    /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
+    fn prepare(&mut self, stage: &Stage<'_, T>) -> Result<f64, AdiError> {
+        let gamma_h = stage.gamma * stage.h;
+        let outcome = self.solver.factorise(&mut self.problem, 1.0 / gamma_h.abs(), gamma_h.signum());
+        outcome.map_err(|_| singular(0, stage))?;
+        Ok(self.newton.tolerances.weigh(stage.y, &mut self.solver.weights))
+    }
+
+    /// Corrects `Y` by solving `(I − γhJ) δ = r + γh f(Y) − Y`. Returns `|δ|`, and whether the solve converged.
+    fn correct(&mut self, stage: &mut Stage<'_, T>, goal: Goal) -> Result<(f64, bool), AdiError> {
+        let (size, gamma_h) = (stage.y.len(), stage.gamma * stage.h);
+        let (shift, sign) = (1.0 / gamma_h.abs(), gamma_h.signum());
+        // The solution's vector is free until the solve.
+        let f = &mut bytemuck::cast_slice_mut(&mut self.solver.solution)[..size];
+        self.problem.rhs(stage.t, stage.y, f)?;
+        let (f, y, r) = (&*f, &*stage.y, &*stage.f);
+        in_parallel(
+            &mut self.solver.rhs[..],
+            size,
+            #[inline(always)]
+            |_, at, rhs| {
+                for (rhs, (&f, (&y, &r))) in rhs.iter_mut().zip(f[at..].iter().zip(y[at..].iter().zip(&r[at..]))) {
+                    *rhs = shift * (r - y).as_f64() + sign * f.as_f64();
+                }
+            },
+        );
+        self.problem.pinned().iter().for_each(|&row| self.solver.rhs[row] = 0.0);
+
+        let outcome = self.solver.solve(&mut self.problem, goal);
+        if !outcome.solution.is_finite() {
+            return Err(AdiError::NotFinite { t: stage.t.as_f64(), h: stage.h });
+        }
+        self.problem.pinned().iter().for_each(|&row| self.solver.solution[row] = 0.0);
+        let change = &self.solver.solution;
+        in_parallel(
+            &mut *stage.y,
+            size,
+            #[inline(always)]
+            |_, at, y| y.iter_mut().zip(&change[at..]).for_each(|(y, &change)| *y = (*y + T::of(change)).flushed()),
+        );
+        Ok((outcome.solution, outcome.is_converged))
+    }
+
+    fn solve_linear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        let state_norm = self.prepare(stage)?;
+        let mut goal = self.newton.multigrid_goal(state_norm);
+        for _ in 0..MOST_RESTARTS {
+            let (change, is_converged) = self.correct(stage, goal)?;
+            if is_converged {
+                return Ok(());
+            }
+            // A stage may be far larger than its guess.
+            goal.least = goal.least.max(self.newton.multigrid_goal(change).least);
+        }
+        Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h })
+    }
+
+    fn solve_nonlinear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        let is_old = self.steps_since_jacobian >= self.newton.steps_per_jacobian;
+        for round in usize::from(is_old)..=self.newton.max_jacobians {
+            if round > 0 {
+                self.linearise(stage.t, stage.y)?;
+            }
+            let state_norm = self.prepare(stage)?;
+            let goal = self.newton.multigrid_goal(state_norm);
+            let (mut test, mut progress) = (self.newton.multigrid_test(state_norm), Progress::Continue);
+            // The second round checks the first, and gains a cycle's worth on the way.
+            let mut linear = Goal { share: 3.0 * goal.share, most: 3.0 * goal.most, ..goal };
+            while progress == Progress::Continue {
+                self.newton_iterations += 1;
+                let (change, is_converged) = self.correct(stage, linear)?;
+                progress = test.judge(change);
+                linear = Goal { least: (goal.share * change).min(goal.most).max(linear.least), ..goal };
+                if !is_converged && progress == Progress::Converged {
+                    return Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h });
+                }
+            }
+            if progress == Progress::Converged {
+                self.steps_since_jacobian += usize::from(stage.is_last);
+                return Ok(());
+            }
+            if progress == Progress::Diverged {
+                stage.y.iter_mut().zip(&self.solver.solution).for_each(|(y, &change)| *y -= T::of(change));
+            }
+        }
+        Err(AdiError::NewtonFailed { partition: 0, t: stage.t.as_f64(), h: stage.h, failures: 1 })
+    }
+}
+
+impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn evaluate(&mut self, _: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
+        self.problem.rhs(t, y, out)?;
+        out.iter_mut().for_each(|out| *out *= scale);
+        Ok(())
+    }
+
+    fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        stage.complete();
+        self.problem.constrain(stage.t, stage.y);
+        let outcome = if self.problem.is_linear() { self.solve_linear(stage) } else { self.solve_nonlinear(stage) };
+        // The Jacobian may be from the state that failed.
+        outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
+        stage.finish();
+        Ok(())
+    }
+
+    fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        self.problem.stiffness(t, y)
+    }
+
+    fn take_work(&mut self) -> Work {
+        Work {
+            factorisations: std::mem::take(&mut self.solver.factorisations),
+            newton_iterations: std::mem::take(&mut self.newton_iterations),
+            cycles: std::mem::take(&mut self.solver.cycles),
+        }
+    }
+
+    fn review(&mut self, t: T, _: f64, y: &[T]) -> Result<Verdict, AdiError> {
+        Ok(if self.problem.holds_at(t, y) { Verdict::Sound } else { Verdict::Unsafe })
+    }
+
+    fn linearisation(&self) -> Option<Linearisation<T>> {
+        self.problem.linearisation().cloned()
+    }
+
+    fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        if self.problem.linearisation().is_some_and(|around| around.t != t || around.y != y) {
+            self.solver.forget_jacobian();
+            self.problem.linearise(t, y)?;
+        }
+        self.steps_since_jacobian = 0;
+        Ok(())
+    }
+
+    fn iteration(&self) -> Iteration {
+        Iteration { calibration: self.solver.calibration, steps_since_jacobian: self.steps_since_jacobian }
+    }
+
+    fn resume(&mut self, iteration: Iteration) {
+        (self.solver.calibration, self.steps_since_jacobian) = (iteration.calibration, iteration.steps_since_jacobian);
+    }
+
+    fn constrain(&mut self, t: T, y: &mut [T]) {
+        self.problem.constrain(t, y);
+    }
+}
