@@ -1,11 +1,15 @@
 //! What the examples, the benchmarks and the tests share. Each uses only a part.
 #![allow(dead_code)]
 
+pub mod cells;
 pub mod chart;
 pub mod convergence;
+pub mod hard;
 pub mod methods;
 pub mod paper;
 pub mod picture;
+pub mod random;
+pub mod roof;
 pub mod unsplit;
 
 use indicatif::{ProgressBar, ProgressStyle};

@@ -1,0 +1,159 @@
+//! Runs seeded random diffusion problems against BDF at a tight tolerance. `support/random.rs` draws them.
+
+mod support;
+
+use clap::Parser;
+use diffsol::{DiffsolError, FaerVec, OdeEquationsImplicit, OdeSolverProblem};
+use diffsol_adi::prelude::*;
+use rayon::prelude::*;
+use std::path::PathBuf;
+use support::random::{Errors, by_bdf, draw, sample};
+use support::unsplit::unsplit;
+use support::{Outcome, at_least_one, make_folder, progress};
+
+/// Solves random diffusion problems with adaptive steps, and lists those that fail or miss the tolerance.
+#[derive(Parser)]
+struct Flags {
+    /// The number of problems.
+    #[arg(long, default_value_t = 2000, value_parser = at_least_one())]
+    count: usize,
+    /// The seed of the first problem.
+    #[arg(long, default_value_t = 0)]
+    first: u32,
+    /// The order of the ADI-DIMSIM.
+    #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u8).range(2..=4))]
+    order: u8,
+    /// Hide the grid, so that the split is found from the Jacobian.
+    #[arg(long)]
+    swap: bool,
+    /// A folder that keeps BDF's solutions for the next run.
+    #[arg(long)]
+    references: Option<PathBuf>,
+}
+
+struct Solved {
+    y: Vec<f64>,
+    split_steps: usize,
+    unsplit_steps: usize,
+    cycles: usize,
+}
+
+/// Who else misses the bounds on a problem on which we do.
+#[derive(Clone, Copy, PartialEq)]
+enum Miss {
+    OnlyOurs,
+    /// BDF at the same tolerance runs out of steps or is past the RMS bound too.
+    BdfToo,
+}
+
+enum Verdict {
+    /// BDF gave up: central differences can make a strong flow unstable.
+    NoReference,
+    Failed(Miss),
+    Finished {
+        solved: Solved,
+        errors: Errors,
+        miss: Option<Miss>,
+    },
+}
+
+fn solve<Eqn>(problem: &OdeSolverProblem<Eqn>, order: u8, times: &[f64]) -> Result<Solved, DiffsolError>
+where
+    Eqn: OdeEquationsImplicit<T = f64, V = FaerVec<f64>>,
+{
+    with_order!(order, |Method| {
+        let mut solver = problem.adi::<Method, LineLU<f64>>()?;
+        Ok(Solved {
+            y: sample(&mut solver, times)?,
+            split_steps: solver.number_of_split_steps(),
+            unsplit_steps: solver.number_of_unsplit_steps(),
+            cycles: solver.number_of_multigrid_cycles(),
+        })
+    })
+}
+
+fn reference(flags: &Flags, seed: u64) -> Option<Vec<f64>> {
+    let path = flags.references.as_ref().map(|folder| folder.join(format!("{seed}.bin")));
+    let bytes = path.as_ref().and_then(|path| std::fs::read(path).ok()).unwrap_or_else(|| {
+        let bytes = bytemuck::cast_slice(&by_bdf(seed, true).unwrap_or_default()).to_vec();
+        if let Some(Err(error)) = path.map(|path| std::fs::write(path, &bytes)) {
+            eprintln!("the reference of seed {seed} is not kept: {error}");
+        }
+        bytes
+    });
+    (!bytes.is_empty()).then(|| bytemuck::pod_collect_to_vec(&bytes))
+}
+
+fn judge(flags: &Flags, seed: u64) -> Verdict {
+    let drawn = draw(seed);
+    let (times, tolerance) = (&drawn.times, drawn.problem.rtol);
+    let report = |what: String| println!("seed {seed}: {what} ({})", drawn.description);
+    let Some(expected) = reference(flags, seed) else {
+        report("BDF gives no reference".into());
+        return Verdict::NoReference;
+    };
+    let outcome = match flags.swap {
+        true => solve(&unsplit(drawn.problem), flags.order, times),
+        false => solve(&drawn.problem, flags.order, times),
+    };
+    let measure = |found: &[f64]| Errors::new(found, &expected, times.len(), tolerance);
+    let of_bdf = std::cell::LazyCell::new(|| by_bdf(seed, false).map(|y| measure(&y)));
+    let miss = |what: String| {
+        let (other, is_right) = match &*of_bdf {
+            Ok(errors) => (format!("{errors:.1?}"), errors.are_within_bounds(|| errors.worst)),
+            Err(error) => (error.to_string(), false),
+        };
+        report(format!("{what}; BDF: {other}"));
+        if is_right { Miss::OnlyOurs } else { Miss::BdfToo }
+    };
+    match outcome {
+        Err(error) => Verdict::Failed(miss(error.to_string())),
+        Ok(solved) => {
+            let errors = measure(&solved.y);
+            let is_right = errors.are_within_bounds(|| of_bdf.as_ref().map_or(0.0, |errors| errors.worst));
+            Verdict::Finished { solved, errors, miss: (!is_right).then(|| miss(format!("{errors:.1?}"))) }
+        }
+    }
+}
+
+fn run(flags: Flags) -> Outcome {
+    flags.references.as_deref().map_or(Ok(()), make_folder)?;
+    let bar = progress(flags.count, "problems");
+    let seeds = (0..flags.count).into_par_iter().with_max_len(1).map(|k| u64::from(flags.first) + k as u64);
+    let verdicts: Vec<Verdict> = seeds.map(|seed| judge(&flags, seed)).inspect(|_| bar.inc(1)).collect();
+    bar.finish_and_clear();
+
+    let (mut steps, mut largest, mut totals) = (Vec::new(), Errors::default(), [0; 3]);
+    let (mut failures, mut misses) = (Vec::new(), Vec::new());
+    for verdict in verdicts {
+        match verdict {
+            Verdict::NoReference => {}
+            Verdict::Failed(miss) => failures.push(miss),
+            Verdict::Finished { miss: Some(miss), .. } => misses.push(miss),
+            Verdict::Finished { solved, errors, miss: None } => {
+                steps.push(solved.split_steps + solved.unsplit_steps);
+                largest = Errors { rms: largest.rms.max(errors.rms), worst: largest.worst.max(errors.worst) };
+                totals = [totals[0] + solved.split_steps, totals[1] + solved.unsplit_steps, totals[2] + solved.cycles];
+            }
+        }
+    }
+    steps.sort_unstable();
+    println!("{} within the bounds", steps.len());
+    if let Some(most) = steps.last() {
+        println!("  steps: median {}, most {most}", steps[steps.len() / 2]);
+        println!("  in all: {} split steps, {} unsplit, {} multigrid cycles", totals[0], totals[1], totals[2]);
+        println!("  largest error in tolerances: {:.1} in RMS, {:.1} at a node", largest.rms, largest.worst);
+    }
+    let only_ours = |all: &[Miss]| all.iter().filter(|&&miss| miss == Miss::OnlyOurs).count();
+    for (all, what) in [(&failures, "failed"), (&misses, "past the bounds")] {
+        println!("{} {what}, of which BDF solves {}", all.len(), only_ours(all));
+    }
+    match only_ours(&failures) + only_ours(&misses) {
+        0 => Ok(()),
+        _ => Err("BDF solves problems that we do not; they are listed above".into()),
+    }
+}
+
+fn main() -> std::process::ExitCode {
+    support::exit(run(Flags::parse()))
+}
