@@ -36,6 +36,9 @@ struct Flags {
     /// Use the paper's own grids and steps. Rows already in the CSV are kept, so a run can resume.
     #[arg(long)]
     full: bool,
+    /// Start ADI-DIMSIM3 and 4 from the exact derivatives. The files are named apart.
+    #[arg(long)]
+    exact_start: bool,
     /// Interior nodes per direction, separated by commas, in place of the experiment's.
     #[arg(long, value_delimiter = ',', value_parser = at_least_one())]
     points: Vec<usize>,
@@ -69,7 +72,10 @@ impl Experiment {
             println!("This run needs up to {:.1} GB of memory.", self.bytes(methods, points) / 1e9);
         }
         make_folder(&flags.out)?;
-        let path = flags.out.join(format!("{}{}.csv", self.name, if flags.full { "_full" } else { "" }));
+        let suffix = |is_set: bool, suffix: &'static str| if is_set { suffix } else { "" };
+        let path = flags
+            .out
+            .join([self.name, suffix(flags.full, "_full"), suffix(flags.exact_start, "_exact"), ".csv"].concat());
         let mut errors = if flags.full { read_rows(&path) } else { Errors::new() };
         let mut csv = rewrite(&path, &errors)?;
 
@@ -84,7 +90,9 @@ impl Experiment {
                 let key = (name.to_string(), points, steps);
                 if !errors.contains_key(&key) {
                     let bar = progress(steps, format!("{name}, {points} points"));
-                    errors.insert(key.clone(), run(&heat, steps, start(&heat, tableau), &|| bar.inc(1))?);
+                    let is_exact = flags.exact_start && tableau.stage_order() > 2;
+                    let start = if is_exact { heat.exact_start(tableau.order()) } else { Start::graded() };
+                    errors.insert(key.clone(), run(&heat, steps, start, &|| bar.inc(1))?);
                     csv.write_all(row(&key, errors[&key]).as_bytes())?;
                     log_log(&path.with_extension("svg"), &panels(methods, &errors))?;
                 }
@@ -109,11 +117,6 @@ impl Experiment {
         let vectors = 2 * (stages + 1) * (self.dimensions + usize::from(self.forcing == Forcing::Explicit)) + 10;
         8.0 * vectors as f64 * (points.iter().copied().max().unwrap_or(0) as f64).powi(self.dimensions as i32)
     }
-}
-
-/// Past stage order 2, the rounding that the graded start amplifies on fine grids would hide the method's own error.
-fn start(heat: &Heat, tableau: &GlmTableau) -> Start<f64> {
-    if tableau.stage_order() > 2 { heat.exact_start(tableau.order()) } else { Start::graded() }
 }
 
 fn row((name, points, steps): &(String, usize, usize), error: f64) -> String {
