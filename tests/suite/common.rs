@@ -12,6 +12,9 @@ pub use std::f64::consts::{PI, TAU};
 pub type Sparse = FaerSparseMat<f64>;
 pub type Dense = NalgebraMat<f64>;
 
+pub trait SparseEquations: OdeEquationsImplicit<M = Sparse, T = f64, V = FaerVec<f64>, C = FaerContext> {}
+impl<Eqn: OdeEquationsImplicit<M = Sparse, T = f64, V = FaerVec<f64>, C = FaerContext>> SparseEquations for Eqn {}
+
 type Vector1 = Box<dyn Fn(&[f64], &[f64], f64, &mut [f64])>;
 type Product = Box<dyn Fn(&[f64], &[f64], f64, &[f64], &mut [f64])>;
 type Initial = Box<dyn Fn(&[f64], f64, &mut [f64])>;

@@ -126,6 +126,25 @@ fn mixed_derivatives_are_explicit_unless_too_strong() {
 }
 
 #[test]
+fn the_multigrid_takes_every_box_that_is_detected() {
+    let large = Stencil { sides: &[31, 22], ..PLAIN };
+    for stencil in [
+        Stencil { is_five_point: true, ends: Ends::Periodic, ..large },
+        Stencil { species: 3, is_interleaved: true, exchange: 1e4, ends: Ends::Neumann, ..large },
+        Stencil { species: 2, ..large },
+        Stencil { correlation: -0.9, ends: Ends::Periodic, ..large },
+        Stencil { sides: &[9, 3, 21], ends: Ends::Periodic, ..large },
+    ] {
+        let mut problem = stencil.builder::<Sparse>().build().unwrap();
+        let expected = by_bdf(&mut problem, 0.5);
+        let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().unsplit()).unwrap();
+        assert!(rms_error(&run_to(&mut solver, 0.5).unwrap(), &expected) < 1e-5);
+        let (steps, cycles) = (solver.number_of_unsplit_steps(), solver.number_of_multigrid_cycles());
+        assert!(steps < 500 && (3 * steps..20 * steps).contains(&cycles), "{steps} steps, {cycles} cycles");
+    }
+}
+
+#[test]
 fn dense_matrices_and_other_linear_solvers() {
     let expected = by_bdf(&mut PLAIN.builder().build().unwrap(), 0.05);
     let problem = PLAIN.builder::<Dense>().build().unwrap();
