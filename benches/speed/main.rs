@@ -10,6 +10,7 @@ mod support;
 
 mod case;
 mod cvode;
+mod hard;
 mod kernels;
 mod peers;
 mod solvers;
@@ -19,12 +20,14 @@ use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 7] = [
+const SECTIONS: [Section; 9] = [
     ("steps", kernels::steps),
     ("sweeps", kernels::sweeps),
     ("threads", kernels::small_grids),
     ("subnormals", kernels::subnormals),
     ("scaling", kernels::scaling),
+    ("hard", hard::against_bdf),
+    ("unsplit", hard::scaling),
     ("swap", peers::swap),
     ("peers", peers::compare),
 ];

@@ -139,7 +139,7 @@ impl Contest {
 }
 
 /// Whether a row's problem, target and solver contain every word given after `only`.
-fn is_chosen(row: &str) -> bool {
+pub fn is_chosen(row: &str) -> bool {
     std::env::args().skip_while(|word| word != "only").skip(1).all(|word| word.starts_with("--") || row.contains(&word))
 }
 
