@@ -251,6 +251,9 @@ fn a_split_that_cannot_finish_is_left() {
             .unwrap(),
     );
     let expected = by_bdf(&mut problem, 60.0);
-    let run = outcome(&mut problem, 4, 1e-6, 60.0, &expected).unwrap();
-    assert!(run.error < 20.0 && run.steps < 2000, "{run:?}");
+    let mut solver = problem.adi::<AdiDimsim4, LineLU<f64>>().unwrap();
+    let error = rms_error(&run_to(&mut solver, 60.0).unwrap(), &expected) / 1e-6;
+    let (split, unsplit) = (solver.number_of_split_steps(), solver.number_of_unsplit_steps());
+    println!("{split} split and {unsplit} unsplit steps");
+    assert!(error < 20.0 && unsplit > 0, "{error} after {split} + {unsplit} steps");
 }
