@@ -4,12 +4,12 @@ use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::solver::{Adi, Hooks, Splitting};
-use crate::split::{Source, Split};
+use crate::split::{Source, Split, Supply};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
-    NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, StateRefMut,
+    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, StateRefMut,
 };
 
 /// Overrides for the detection and the use of the split, for [`AdiProblem::adi_with`].
@@ -17,6 +17,7 @@ use diffsol::{
 pub struct AdiOptions {
     shape: Option<Vec<usize>>,
     splitting: Splitting,
+    supply: Supply,
 }
 
 impl AdiOptions {
@@ -48,6 +49,16 @@ impl AdiOptions {
     #[must_use]
     pub fn always_split(mut self) -> Self {
         self.splitting = Splitting::Always;
+        self
+    }
+
+    /// Takes the Jacobian from `jacobian_inplace` alone, and never calls `jac_mul_inplace`.
+    ///
+    /// Without this, one product is tried, and if it panics or computes nothing the same is done.
+    /// The option spares that panic's message, and is needed where panics abort.
+    #[must_use]
+    pub fn assembled_jacobian(mut self) -> Self {
+        self.supply = Supply::MatrixOnly;
         self
     }
 }
@@ -111,7 +122,12 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     {
         let source = match GridEquations::within(&self.eqn) {
             Some(grid) if options.shape.is_none() => Source::Own(grid),
-            _ => Source::Jacobian { eqn: &self.eqn, sides: options.shape, order: Method::TABLEAU.order() },
+            _ => Source::Jacobian {
+                eqn: &self.eqn,
+                sides: options.shape,
+                order: Method::TABLEAU.order(),
+                supply: options.supply.into(),
+            },
         };
         Adi::new(
             self,
@@ -145,6 +161,8 @@ fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
     if Eqn::M::is_sparse() && (mass.sparsity().is_none() || problem.eqn.rhs().jacobian_sparsity().is_none()) {
         return Err(OdeSolverError::MassMatrixNotSupported.into());
     }
+    // A Jacobian may read what the last right-hand side has cached.
+    problem.eqn.rhs().call(state.y, *state.t);
     let options = &problem.ic_options;
     if !options.use_linesearch {
         return state.set_consistent(problem, &mut NewtonNonlinearSolver::new(LS::default(), NoLineSearch));
@@ -157,5 +175,8 @@ fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
 
 fn assemble_jacobian<Eqn: OdeEquationsImplicit>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Option<Eqn::M> {
     let rhs = eqn.rhs();
-    (!Eqn::M::is_sparse() || rhs.jacobian_sparsity().is_some()).then(|| rhs.jacobian(y, t))
+    (!Eqn::M::is_sparse() || rhs.jacobian_sparsity().is_some()).then(|| {
+        rhs.call(y, t);
+        rhs.jacobian(y, t)
+    })
 }

@@ -64,7 +64,7 @@ impl<const D: usize> GridBuilder<D> {
 fn erase<const D: usize>(
     function: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
 ) -> NodeFunction {
-    Box::new(move |u, point, t, p, out| function(u, std::array::from_fn(|k| point[k]), t, p, out))
+    Arc::new(move |u, point, t, p, out| function(u, std::array::from_fn(|k| point[k]), t, p, out))
 }
 
 impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
@@ -173,7 +173,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         mut self,
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction { rates: erase(rates), jacobian: None });
+        self.reaction = Some(Reaction { rates: erase(rates), jacobian: None, slack: Default::default() });
         self
     }
 
@@ -186,7 +186,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
         jacobian: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction { rates: erase(rates), jacobian: Some(erase(jacobian)) });
+        self.reaction =
+            Some(Reaction { rates: erase(rates), jacobian: Some(erase(jacobian)), slack: Default::default() });
         self
     }
 
@@ -242,7 +243,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
         let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
         let model = Arc::new(Model::new::<M::T>(&self.axes, species, self.reaction)?);
-        Operators::<M::T>::new(&model, &self.p, self.t0, 0)?;
+        Operators::<M::T>::new(&model, &self.p, self.t0, None)?;
         if let Some(reset) = &mut self.functions.reset {
             reset.1 = model.mesh.unknowns();
         }

@@ -69,7 +69,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
         let outcome = match &mut *self.operators.borrow_mut() {
             Some(operators) => work(operators),
-            none => Operators::new(&self.model, &self.p, t, 0).and_then(|operators| work(none.insert(operators))),
+            none => Operators::new(&self.model, &self.p, t, None).and_then(|operators| work(none.insert(operators))),
         };
         outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
     }
@@ -77,7 +77,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        let operators = Operators::new(&self.model, &self.p, t.as_f64(), newton.iteration_limit());
+        let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton));
         Ok(Box::new(operators.map_err(at_time(t.as_f64()))?))
     }
 
@@ -88,7 +88,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        let operators = Operators::new(&self.model, &self.p, t.as_f64(), 0).map_err(at_time(t.as_f64()))?;
+        let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))?;
         Ok(Box::new(Unsplit::new(Whole::new(operators, t, y), SplitInfo::unsplit(reason), newton.clone())))
     }
 }

@@ -8,7 +8,7 @@ use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
 use crate::lines::{Entry, circulation};
-use crate::split::{Origin, Partitions, SplitInfo, Work, singular};
+use crate::split::{NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, singular};
 use crate::vector::{AdiScalar, Stage};
 use std::sync::Arc;
 
@@ -18,6 +18,7 @@ pub(super) struct Operators<T> {
     info: SplitInfo,
     directions: Vec<Direction<T>>,
     mixed: Vec<Mixed>,
+    reaction: Option<Reaction>,
     /// Part of the last direction.
     source: Source<T>,
     newton_limit: usize,
@@ -48,8 +49,8 @@ pub(super) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
 }
 
 impl<T: AdiScalar> Operators<T> {
-    /// Evaluates and checks every coefficient at `t`.
-    pub fn new(model: &Arc<Model>, p: &[f64], t: f64, newton_limit: usize) -> Result<Self, GridError> {
+    /// Evaluates and checks every coefficient at `t`. Only the ADI solver has `newton`.
+    pub fn new(model: &Arc<Model>, p: &[f64], t: f64, newton: Option<&NewtonSettings<T>>) -> Result<Self, GridError> {
         let (mesh, mixed, sources) =
             (&model.mesh, Mixed::all(model), || model.species.iter().map(|species| &species.source));
         let source = if sources().all(|source| source.is_zero()) {
@@ -71,14 +72,18 @@ impl<T: AdiScalar> Operators<T> {
             has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
         };
         let directions = (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect();
+        let slack = std::array::from_fn(|species| {
+            newton.map_or_else(Slack::default, |newton| Slack::of(&newton.tolerances, species * mesh.block))
+        });
         let mut operators = Self {
             model: model.clone(),
             p: p.to_vec(),
             info,
             directions,
             mixed,
+            reaction: model.reaction.clone().map(|reaction| Reaction { slack, ..reaction }),
             source,
-            newton_limit,
+            newton_limit: newton.map_or(0, NewtonSettings::iteration_limit),
             newton_iterations: 0,
         };
         operators.update(t)?;
@@ -93,11 +98,11 @@ impl<T: AdiScalar> Operators<T> {
 
     pub fn has_constant_jacobian(&self) -> bool {
         let varies = self.directions.iter().any(Direction::varies) || self.mixed.iter().any(Mixed::varies);
-        self.model.reaction.is_none() && !varies
+        self.reaction.is_none() && !varies
     }
 
     fn reaction(&self, is_implicit: bool) -> Option<&Reaction> {
-        self.model.reaction.as_ref().filter(|reaction| reaction.jacobian.is_some() == is_implicit)
+        self.reaction.as_ref().filter(|reaction| reaction.jacobian.is_some() == is_implicit)
     }
 
     /// `out += scale · f_partition(t, y)`.
@@ -136,7 +141,7 @@ impl<T: AdiScalar> Operators<T> {
         out.fill(T::ZERO);
         self.directions.iter().for_each(|direction| direction.lines.matrix().add_product(T::ONE, v, out));
         self.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
-        if let Some(reaction) = &model.reaction {
+        if let Some(reaction) = &self.reaction {
             reaction
                 .for_each_entry(&model.mesh, moment, y, |entry| out[entry.row] += T::of(entry.value) * v[entry.column]);
         }
@@ -149,7 +154,7 @@ impl<T: AdiScalar> Operators<T> {
         let (model, moment) = (&*self.model, Moment { t, p: &self.p });
         self.directions.iter().for_each(|direction| direction.lines.matrix().for_each_entry(&mut *visit));
         self.mixed.iter().for_each(|term| term.for_each_entry(model, moment, &mut *visit));
-        if let Some(reaction) = &model.reaction {
+        if let Some(reaction) = &self.reaction {
             reaction.for_each_entry(&model.mesh, moment, y, visit);
         }
         Ok(())

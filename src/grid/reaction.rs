@@ -4,20 +4,25 @@ use super::field::Moment;
 use super::mesh::Mesh;
 use super::{MAX_SPECIES, Point};
 use crate::lines::Entry;
+use crate::split::Slack;
 use crate::vector::{AdiScalar, CHUNK, Stage, for_chunks, is_worth_threads};
 use faer::MatMut;
+use std::sync::Arc;
 
 type Local = [f64; MAX_SPECIES];
 /// `|u, x, t, p, out|`, with `out` zero on entry.
-pub(super) type NodeFunction = Box<dyn Fn(&[f64], &Point, f64, &[f64], &mut [f64]) + Send + Sync>;
+pub(super) type NodeFunction = Arc<dyn Fn(&[f64], &Point, f64, &[f64], &mut [f64]) + Send + Sync>;
 
 /// Newton's iteration at a node ends with a correction this small, relative to the values.
 const NEWTON_TOLERANCE: f64 = 1e-11;
 
+#[derive(Clone)]
 pub(super) struct Reaction {
     pub rates: NodeFunction,
     /// By rows. With it the reaction is implicit.
     pub jacobian: Option<NodeFunction>,
+    /// Of each species.
+    pub slack: [Slack; MAX_SPECIES],
 }
 
 fn gather<T: AdiScalar>(mesh: &Mesh, values: &[T], index: usize) -> Local {
@@ -37,9 +42,20 @@ fn for_each_node(mesh: &Mesh, offset: usize, length: usize, mut visit: impl FnMu
 }
 
 impl Reaction {
-    fn rates_at(&self, u: &[f64], point: &Point, Moment { t, p }: Moment<'_>) -> Local {
+    /// Calls `function`, and again on the edge of the domain if `u` is just outside it.
+    #[inline]
+    fn call(&self, function: &NodeFunction, u: &[f64], point: &Point, Moment { t, p }: Moment<'_>, out: &mut [f64]) {
+        function(u, point, t, p, out);
+        if out.iter().any(|value| value.is_nan()) {
+            let inside: Local = std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| self.slack[i].clamp(u)));
+            out.fill(0.0);
+            function(&inside[..u.len()], point, t, p, out);
+        }
+    }
+
+    fn rates_at(&self, u: &[f64], point: &Point, moment: Moment<'_>) -> Local {
         let mut rates = [0.0; MAX_SPECIES];
-        (self.rates)(u, point, t, p, &mut rates[..u.len()]);
+        self.call(&self.rates, u, point, moment, &mut rates[..u.len()]);
         rates
     }
 
@@ -47,7 +63,7 @@ impl Reaction {
     fn jacobian_at(&self, u: &[f64], point: &Point, moment: Moment<'_>, out: &mut [f64]) {
         out.fill(0.0);
         if let Some(jacobian) = &self.jacobian {
-            return jacobian(u, point, moment.t, moment.p, out);
+            return self.call(jacobian, u, point, moment, out);
         }
         for column in 0..u.len() {
             let delta = 1e-5 * u[column].abs().max(1e-3);
@@ -57,9 +73,12 @@ impl Reaction {
                 self.rates_at(&moved[..u.len()], point, moment)
             };
             let (above, below) = (shifted(delta), shifted(-delta));
-            // A rate such as a square root has no value below zero.
-            let (below, span) =
-                if below.iter().any(|rate| rate.is_nan()) { (shifted(0.0), delta) } else { (below, 2.0 * delta) };
+            // A rate such as a square root has a value on one side only.
+            let (above, below, span) = match [above, below].map(|rates| rates.iter().any(|rate| rate.is_nan())) {
+                [_, true] => (above, shifted(0.0), delta),
+                [true, _] => (shifted(0.0), below, delta),
+                _ => (above, below, 2.0 * delta),
+            };
             (0..u.len()).for_each(|row| out[row * u.len() + column] = (above[row] - below[row]) / span);
         }
     }

@@ -83,6 +83,11 @@ impl Rows {
         }
     }
 
+    /// Replaces NaN and infinity with zero.
+    pub fn keep_finite(&mut self) {
+        self.values.iter_mut().filter(|value| !value.is_finite()).for_each(|value| *value = 0.0);
+    }
+
     /// Colours such that no two columns of one colour share a row.
     pub fn colour(&self) -> Vec<usize> {
         let flipped = self.off_diagonal().map(|entry| Entry { row: entry.column, column: entry.row, ..entry });

@@ -73,14 +73,12 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         hooks: Hooks<Eqn>,
     ) -> Result<Self, AdiError> {
         let tolerances = Rc::new(checked_tolerances(problem)?);
-        let partitioner = ProblemPartitioner::new(
-            source,
-            NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order()),
-        );
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }
         let state = AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem));
+        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order());
+        let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
         let solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
         log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
         Ok(solver)

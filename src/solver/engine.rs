@@ -256,7 +256,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     ) -> Result<Option<Estimates>, AdiError> {
         let (stepper, trajectory, partitions) = self.parts();
         if std::mem::take(&mut trajectory.is_stale) && !trajectory.history.is_fresh() {
-            stepper.relinearise(&mut trajectory.history, partitions, times)?;
+            trajectory.is_live = stepper.relinearise(&mut trajectory.history, partitions, times)?;
+            if !trajectory.is_live {
+                return Ok(None);
+            }
         }
         let outcome = stepper.attempt(&trajectory.history, partitions, times, handover, output);
         let outcome =

@@ -97,11 +97,6 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Changes what was detected and may be to blame for `error`, or else returns the error.
     pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
         match error {
-            // While a problem seems linear it is evaluated at zero, which may be outside its domain.
-            AdiError::NotFinite { .. } if self.info.origin == Origin::Detected && !self.info.has_explicit => {
-                self.parts().2.extend();
-                self.follow_partitions()
-            }
             // With fixed steps the detour only polishes the start, which can do without.
             _ if self.is_fixed && self.route == Route::DETOUR && error.may_pass_with_smaller_step() => {
                 (self.trajectory.is_live, self.trajectory.may_filter) = (false, false);

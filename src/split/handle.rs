@@ -11,7 +11,7 @@ type Scalar<M> = <M as MatrixCommon>::T;
 type State<M> = <M as MatrixCommon>::V;
 type Context<M> = <M as MatrixCommon>::C;
 pub(super) type AnyOp<'a, M> = dyn NonLinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-type AnyJacobian<'a, M> = dyn NonLinearOpJacobian<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
+pub(super) type AnyJacobian<'a, M> = dyn NonLinearOpJacobian<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
 type AnyPartition<'a, M> = dyn Partition<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
 type AnyLinearOp<'a, M> = dyn LinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
 
@@ -63,14 +63,6 @@ impl<M: Matrix> Implicit<'_, M> {
                 result.expect("equations have a right-hand side")
             }
         }
-    }
-
-    pub fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
-        self.with(|op| op.call_inplace(x, t, y));
-    }
-
-    pub fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
-        self.with(|op| op.jac_mul_inplace(x, t, v, y));
     }
 
     pub fn context(&self) -> M::C {

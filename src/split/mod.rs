@@ -2,6 +2,7 @@
 
 mod declared;
 mod detect;
+mod domain;
 mod handle;
 mod info;
 mod newton;
@@ -12,6 +13,8 @@ mod stage_matrix;
 mod unsplit;
 
 pub use declared::{Partition, Split};
+pub(crate) use detect::Supply;
+pub(crate) use domain::Slack;
 pub use info::SplitInfo;
 pub(crate) use info::{Origin, UnsplitReason};
 pub(crate) use newton::NewtonSettings;

@@ -1,5 +1,6 @@
 //! Partitions that are diffsol operators: a declared split, or a whole problem unsplit.
 
+use super::domain::{Domain, Function};
 use super::handle::{AnyOp, Equations, Implicit, ImplicitEquations, Mass};
 use super::newton::{NewtonSettings, Progress};
 use super::stage_matrix::StageMatrix;
@@ -9,6 +10,7 @@ use crate::vector::{
     AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
 };
 use diffsol::{LinearSolver, Matrix, Scalar, Vector};
+use std::rc::Rc;
 
 const POWER_ITERATIONS: usize = 6;
 const STEPS_PER_SUM_CHECK: usize = 16;
@@ -18,6 +20,7 @@ pub(crate) struct OperatorSplit<'a, M: Matrix, LS> {
     implicit: Vec<Operator<'a, M, LS>>,
     explicit: Vec<&'a AnyOp<'a, M>>,
     newton: NewtonSettings<M::T>,
+    domain: Rc<Domain<M::T>>,
     scratch: Scratch<M::V>,
     iterations: usize,
     /// The problem's own right-hand side, which a declared split must add up to.
@@ -26,7 +29,7 @@ pub(crate) struct OperatorSplit<'a, M: Matrix, LS> {
 }
 
 struct Operator<'a, M: Matrix, LS> {
-    op: Implicit<'a, M>,
+    function: Function<'a, M>,
     mass: Option<Mass<'a, M>>,
     /// Built on first use, which never comes for a partition with its own solve.
     matrix: Option<StageMatrix<M, LS>>,
@@ -43,29 +46,39 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
     /// The whole right-hand side as one partition, with the mass matrix.
     pub fn unsplit(
         eqn: &'a dyn ImplicitEquations<M>,
-        size: usize,
+        domain: &Rc<Domain<M::T>>,
         info: SplitInfo,
         newton: NewtonSettings<M::T>,
     ) -> Result<Self, AdiError> {
-        let mut split = Self::new(&Split { implicit: vec![Implicit::Rhs(eqn)], explicit: Vec::new() }, size, newton)?;
+        let mut split = Self::new(&Split { implicit: vec![Implicit::Rhs(eqn)], explicit: Vec::new() }, domain, newton)?;
         (split.info, split.implicit[0].mass) = (info, Mass::of(eqn));
         Ok(split)
     }
 
-    pub fn new(split: &Split<'a, M>, size: usize, newton: NewtonSettings<M::T>) -> Result<Self, AdiError> {
+    pub fn new(
+        split: &Split<'a, M>,
+        domain: &Rc<Domain<M::T>>,
+        newton: NewtonSettings<M::T>,
+    ) -> Result<Self, AdiError> {
+        let size = domain.start.len();
         AdiError::require(!split.implicit.is_empty(), "a split", "needs at least one implicit partition")?;
         let implicit = split.implicit.iter().flat_map(|op| op.with(|op| [op.nstates(), op.nout()]));
         for length in implicit.chain(split.explicit.iter().flat_map(|op| [op.nstates(), op.nout()])) {
             AdiError::require_length("a partition", length, size)?;
         }
         let zeros = || M::V::zeros(size, split.implicit[0].context());
-        let operator =
-            |op: &Implicit<'a, M>| Operator { op: op.clone(), mass: None, matrix: None, steps_since_jacobian: 0 };
+        let operator = |op: &Implicit<'a, M>| Operator {
+            function: Function { op: op.clone(), domain: domain.clone() },
+            mass: None,
+            matrix: None,
+            steps_since_jacobian: 0,
+        };
         Ok(Self {
             info: SplitInfo::gridless(Origin::Declared, split.implicit.len(), !split.explicit.is_empty()),
             implicit: split.implicit.iter().map(operator).collect(),
             explicit: split.explicit.clone(),
             newton,
+            domain: domain.clone(),
             scratch: Scratch { x: zeros(), out: zeros(), other: zeros() },
             iterations: 0,
             whole: None,
@@ -82,7 +95,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
 
     fn check_sum(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
         let Some(whole) = self.whole else { return Ok(()) };
-        let mut size = self.stiffness(t, y)? * max_abs(y);
+        let mut size = self.rate(t, y, false)? * max_abs(y);
         let Scratch { x, out: sum, other: term } = &mut self.scratch;
         sum.fill(M::T::ZERO);
         let mut add = |op: &AnyOp<'_, M>| {
@@ -90,7 +103,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
             size += with_slice(term, max_abs);
             *sum += &*term;
         };
-        self.implicit.iter().for_each(|operator| operator.op.with(|op| add(op)));
+        self.implicit.iter().for_each(|operator| operator.function.op.with(|op| add(op)));
         self.explicit.iter().for_each(|&op| add(op));
         whole.call_rhs(x, t, term);
         let allowed = 1e3 * M::T::EPSILON.as_f64() * size + M::T::NEGLIGIBLE.as_f64();
@@ -101,20 +114,29 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
         }
     }
 
-    /// One solve of `(I − γhJ) Y = r + γh f(t, 0)`.
+    /// The sum of the partitions' stiffnesses, from Jacobians that are renewed on request.
+    fn rate(&mut self, t: M::T, y: &[M::T], is_renewed: bool) -> Result<f64, AdiError> {
+        copy_in(&mut self.scratch.x, y);
+        self.implicit.iter_mut().map(|operator| operator.rate(t, &mut self.scratch, is_renewed)).sum()
+    }
+
+    /// Corrects the guess `Y` by one solve of `(I − γhJ) δ = r + γh f(t, Y) − Y`.
     fn solve_linear(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
-        let (operator, Scratch { x, out, .. }) = (&mut self.implicit[partition], &mut self.scratch);
+        let (operator, Scratch { x, out, other }) = (&mut self.implicit[partition], &mut self.scratch);
         let gamma_h = M::T::of(stage.gamma * stage.h);
-        x.fill(M::T::ZERO);
-        operator.op.call_inplace(x, stage.t, out);
-        copy_in(x, stage.f);
-        x.axpy(gamma_h, out, M::T::ONE);
+        copy_in(x, stage.y);
         let jacobian_norm = operator.matrix(stage.t, x, false)?.jacobian_norm;
-        operator.solve(partition, stage, x)?;
+        operator.function.call_inplace(x, stage.t, out);
+        copy_in(other, stage.f);
+        other.axpy(-M::T::ONE, x, M::T::ONE);
+        other.axpy(gamma_h, out, M::T::ONE);
+        operator.solve(partition, stage, other)?;
+        let guess = max_abs(stage.y);
+        *x += &*other;
         copy_out(stage.y, M::T::ONE, x);
         if stage.is_last {
-            operator.op.call_inplace(x, stage.t, out);
-            let size = (1.0 + gamma_h.as_f64().abs() * jacobian_norm) * max_abs(stage.y) + max_abs(stage.f);
+            operator.function.call_inplace(x, stage.t, out);
+            let size = (1.0 + gamma_h.as_f64().abs() * jacobian_norm) * guess.max(max_abs(stage.y)) + max_abs(stage.f);
             let allowed = M::T::of(1e3 * M::T::EPSILON.as_f64() * size) + M::T::NEGLIGIBLE;
             let is_off = |((&y, &r), &f): ((&M::T, &M::T), &M::T)| (y - r - gamma_h * f).magnitude() > allowed;
             if with_slice(out, |f| stage.y.iter().zip(&*stage.f).zip(f).any(is_off)) {
@@ -136,7 +158,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
             let (mut test, mut progress) = (self.newton.test(state_norm), Progress::Continue);
             while progress == Progress::Continue {
                 self.iterations += 1;
-                operator.op.call_inplace(x, stage.t, out);
+                operator.function.call_inplace(x, stage.t, out);
                 copy_in(other, stage.f);
                 other.axpy(M::T::ONE, x, -M::T::ONE);
                 match &operator.mass {
@@ -166,13 +188,40 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
         let is_due = is_renewed || !self.matrix.as_ref().is_some_and(StageMatrix::is_finite);
         let matrix = match &mut self.matrix {
             Some(matrix) => matrix,
-            none => none.insert(StageMatrix::new(&self.op, self.mass.as_ref())?),
+            none => none.insert(StageMatrix::new(&self.function.op, self.mass.as_ref())?),
         };
         if is_due {
-            matrix.linearise(&self.op, self.mass.as_ref(), t, y);
+            matrix.linearise(&self.function, self.mass.as_ref(), t, y);
             self.steps_since_jacobian = 0;
         }
         Ok(matrix)
+    }
+
+    /// About the spectral radius at the scratch's `x`.
+    fn rate(
+        &mut self,
+        t: M::T,
+        Scratch { x, out, other }: &mut Scratch<M::V>,
+        is_renewed: bool,
+    ) -> Result<f64, AdiError> {
+        // A partition with its own solve need not have a matrix, and any other need not have a product.
+        if self.matrix.is_some() || !matches!(self.function.op, Implicit::Custom(_)) {
+            let matrix = self.matrix(t, x, is_renewed && !self.function.op.is_linear())?;
+            return Ok(if matrix.mass_norm > 0.0 { matrix.jacobian_norm / matrix.mass_norm } else { 0.0 });
+        }
+        with_slice_mut(other, |v| v.iter_mut().enumerate().for_each(|(i, v)| *v = M::T::of(pseudo_random(i))));
+        Ok(self.function.differentiate(x, t, out, |op, x, product| {
+            let mut radius = 0.0_f64;
+            for _ in 0..POWER_ITERATIONS {
+                op.jac_mul_inplace(x, t, other, product);
+                radius = with_slice(product, max_abs);
+                if !radius.is_normal() {
+                    break;
+                }
+                other.axpy(M::T::of(1.0 / radius), product, M::T::ZERO);
+            }
+            radius
+        }))
     }
 
     /// Solves with the stage matrix, telling a bad right-hand side from a bad matrix.
@@ -221,14 +270,14 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
         let Scratch { x, out, other } = &mut self.scratch;
         copy_in(x, y);
         if let Some(operator) = self.implicit.get_mut(partition) {
-            operator.op.call_inplace(x, t, out);
+            operator.function.call_inplace(x, t, out);
             if operator.mass.is_some() {
                 operator.divide_by_mass(t, x, out)?;
             }
         } else {
             out.fill(M::T::ZERO);
             for term in &self.explicit {
-                term.call_inplace(x, t, other);
+                self.domain.call::<M>(*term, x, t, other);
                 *out += &*other;
             }
         }
@@ -238,7 +287,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         stage.complete();
-        let (op, x) = (&self.implicit[partition].op, &mut self.scratch.x);
+        let (op, x) = (&self.implicit[partition].function.op, &mut self.scratch.x);
         let own_solve = match op {
             Implicit::Custom(op) => {
                 copy_in(x, stage.f);
@@ -256,24 +305,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
     }
 
     fn stiffness(&mut self, t: M::T, y: &[M::T]) -> Result<f64, AdiError> {
-        let Scratch { x, out, other } = &mut self.scratch;
-        copy_in(x, y);
-        let mut total = 0.0;
-        for operator in &mut self.implicit {
-            with_slice_mut(other, |v| v.iter_mut().enumerate().for_each(|(i, v)| *v = M::T::of(pseudo_random(i))));
-            let mut radius = 0.0_f64;
-            for _ in 0..POWER_ITERATIONS {
-                operator.op.jac_mul_inplace(x, t, other, out);
-                radius = with_slice(out, max_abs);
-                if !radius.is_normal() {
-                    break;
-                }
-                other.axpy(M::T::of(1.0 / radius), out, M::T::ZERO);
-            }
-            let mass = if operator.mass.is_some() { operator.matrix(t, x, false)?.mass_norm } else { 1.0 };
-            total += if mass > 0.0 { radius / mass } else { 0.0 };
-        }
-        Ok(total)
+        self.rate(t, y, true)
     }
 
     fn review(&mut self, t: M::T, _: f64, y: &[M::T]) -> Result<Verdict, AdiError> {

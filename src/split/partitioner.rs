@@ -1,13 +1,16 @@
 //! Builds and holds the partitions of a problem.
 
-use super::detect::{Detected, Reading, Whole};
-use super::handle::{Equations, ImplicitEquations};
+use super::detect::{Detected, Reading, Supply, Whole};
+use super::domain::{Domain, Function};
+use super::handle::{Equations, Implicit, ImplicitEquations, Mass};
 use super::operator::OperatorSplit;
 use super::unsplit::Unsplit;
 use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
 use crate::vector::AdiScalar;
 use diffsol::{LinearSolver, Matrix};
+use std::cell::Cell;
+use std::rc::Rc;
 
 /// How the stages are to be solved. A problem that cannot take a route takes the next one that it can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -50,6 +53,7 @@ pub(crate) enum Source<'a, M: Matrix> {
         eqn: &'a dyn ImplicitEquations<M>,
         sides: Option<Vec<usize>>,
         order: usize,
+        supply: Cell<Supply>,
     },
 }
 
@@ -73,29 +77,27 @@ enum Built<'a, M: Matrix, LS> {
 pub(crate) struct ProblemPartitioner<'a, M: Matrix, LS> {
     source: Source<'a, M>,
     newton: NewtonSettings<M::T>,
+    domain: Rc<Domain<M::T>>,
     built: Option<Built<'a, M, LS>>,
 }
 
 impl<'a, M: Matrix, LS> ProblemPartitioner<'a, M, LS> {
-    pub fn new(source: Source<'a, M>, newton: NewtonSettings<M::T>) -> Self {
-        Self { source, newton, built: None }
+    /// `start` is the initial state.
+    pub fn new(source: Source<'a, M>, newton: NewtonSettings<M::T>, start: &[M::T]) -> Self {
+        let start = if matches!(source, Source::Own(_)) { Vec::new() } else { start.to_vec() };
+        Self { source, domain: Rc::new(Domain { tolerances: newton.tolerances.clone(), start }), newton, built: None }
     }
 }
 
 impl<M: Matrix, LS> Clone for ProblemPartitioner<'_, M, LS> {
     fn clone(&self) -> Self {
-        Self::new(self.source.clone(), self.newton.clone())
+        Self { source: self.source.clone(), newton: self.newton.clone(), domain: self.domain.clone(), built: None }
     }
 }
 
 impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M, LS> {
-    fn direct(
-        &self,
-        eqn: &'a dyn ImplicitEquations<M>,
-        size: usize,
-        info: SplitInfo,
-    ) -> Result<Built<'a, M, LS>, AdiError> {
-        Ok(Built::Operators(Box::new(OperatorSplit::unsplit(eqn, size, info, self.newton.clone())?)))
+    fn direct(&self, eqn: &'a dyn ImplicitEquations<M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
+        Ok(Built::Operators(Box::new(OperatorSplit::unsplit(eqn, &self.domain, info, self.newton.clone())?)))
     }
 
     fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Built<'a, M, LS> {
@@ -103,33 +105,35 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
     }
 
     fn built_for(&self, route: Route, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
-        let (eqn, sides, order) = match (&self.source, route) {
+        let (eqn, sides, order, supply) = match (&self.source, route) {
             (Source::Declared { split, eqn }, _) => {
-                let operators = OperatorSplit::new(split, y.len(), self.newton.clone())?;
+                let operators = OperatorSplit::new(split, &self.domain, self.newton.clone())?;
                 return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
             }
             (Source::Own(own), Route::Multigrid(reason)) => {
                 return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
             }
             (Source::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
-            (Source::Jacobian { eqn, sides, order }, _) => (*eqn, sides.as_deref(), *order),
+            (Source::Jacobian { eqn, sides, order, supply }, _) => (*eqn, sides.as_deref(), *order, supply),
         };
+        let rhs = Function { op: Implicit::Rhs(eqn), domain: self.domain.clone() };
+        let read = || Reading::new(rhs, Mass::of(eqn), supply, sides, t, y);
         match route {
-            Route::Split => match Reading::new(eqn, sides, t, y)?.map(|reading| reading.split(order, t, y)) {
+            Route::Split => match read()?.map(|reading| reading.split(order, t, y)) {
                 Ok(detected) if detected.is_safe() => Ok(Built::Detected(Box::new(detected))),
                 Ok(detected) => {
                     let origin = Origin::Unsplit(UnsplitReason::StrongCoupling);
                     let info = SplitInfo { origin, implicit: 1, has_explicit: false, ..detected.info().clone() };
                     Ok(self.multigrid(detected.into_reading().whole(t, y), info))
                 }
-                Err(info) => self.direct(eqn, y.len(), info),
+                Err(info) => self.direct(eqn, info),
             },
             // Without the split, a shape that does not fit is no error: it only costs speed.
-            Route::Multigrid(reason) => match Reading::new(eqn, sides, t, y) {
+            Route::Multigrid(reason) => match read() {
                 Ok(Ok(reading)) => Ok(self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason))),
-                _ => self.direct(eqn, y.len(), SplitInfo::unsplit(reason)),
+                _ => self.direct(eqn, SplitInfo::unsplit(reason)),
             },
-            Route::Direct => self.direct(eqn, y.len(), SplitInfo::unsplit(UnsplitReason::Abandoned)),
+            Route::Direct => self.direct(eqn, SplitInfo::unsplit(UnsplitReason::Abandoned)),
         }
     }
 }

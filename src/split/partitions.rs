@@ -58,7 +58,7 @@ pub(crate) trait Partitions<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Sound,
-    /// The Jacobian has moved: linearise again before the next step.
+    /// The Jacobian or the solution has moved: linearise again before the next step.
     Stale,
     /// The step is void, and [`Partitions::info`] has changed.
     Extended,

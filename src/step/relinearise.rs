@@ -6,17 +6,23 @@ use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Simd, Terms};
+use crate::vector::{AdiScalar, Simd, Terms, all_finite};
 
 impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     /// Linearises the partitions at the end of the history's step, which ended at `now.start`, and
     /// rewrites that step's slopes as if they had been in force all along.
+    ///
+    /// Returns false if that took a point outside the equations' domain, and has spoilt the history.
     pub fn relinearise(
         &mut self,
         history: &mut History<T>,
         partitions: &mut dyn Partitions<T>,
         now: Times,
-    ) -> Result<(), AdiError> {
+    ) -> Result<bool, AdiError> {
+        // Partitions that leave no rest are the same around any state.
+        if !partitions.info().has_explicit {
+            return partitions.linearise(now.at(0.0), history.solution()).map(|()| true);
+        }
         let (scheme, columns) = (&self.scheme, self.scheme.columns);
         let (n, c) = (columns.unknowns, Method::TABLEAU.c());
         let times = Times { start: now.start - history.h, h: history.h, ..now };
@@ -57,6 +63,6 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                 }
             }
         }
-        Ok(())
+        Ok(all_finite(history.vectors.data()))
     }
 }

@@ -16,6 +16,11 @@ impl<T: AdiScalar> Tolerances<T> {
         Self { rtol, atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec() }
     }
 
+    /// The tolerance of one unknown at a value.
+    pub fn at(&self, index: usize, value: T) -> f64 {
+        (self.atol[index.min(self.atol.len() - 1)] + self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
+    }
+
     /// The weights for the elements `y`, which begin at `offset`.
     #[inline(always)]
     pub fn weights(&self, offset: usize, y: &[T], weights: &mut [T]) {
@@ -61,6 +66,22 @@ impl<T: AdiScalar> Tolerances<T> {
             sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
         }
         sum.norms(y.len())[0]
+    }
+
+    /// How far apart two states are, as a share of their size. Sizes of a few tolerances count as that.
+    pub fn relative_distance(&self, a: &[T], b: &[T]) -> f64 {
+        let [mut weights, mut larger, mut difference] = [[T::ZERO; CHUNK]; 3];
+        let mut sums = SquareSums::<2>::ZERO;
+        for (index, (a, b)) in a.chunks(CHUNK).zip(b.chunks(CHUNK)).enumerate() {
+            for ((larger, difference), (&a, &b)) in larger.iter_mut().zip(&mut difference).zip(a.iter().zip(b)) {
+                (*larger, *difference) = (if a.magnitude() > b.magnitude() { a } else { b }, a - b);
+            }
+            self.weights(index * CHUNK, &larger[..a.len()], &mut weights);
+            sums.add(Simd::BASELINE, 0, &difference[..a.len()], &weights[..a.len()]);
+            sums.add(Simd::BASELINE, 1, &larger[..a.len()], &weights[..a.len()]);
+        }
+        let [distance, size] = sums.norms(a.len());
+        distance / size.max(10.0)
     }
 }
 

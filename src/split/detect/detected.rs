@@ -8,14 +8,23 @@ use super::mass::DiagonalMass;
 use super::watch::Watch;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, Shape, circulation};
-use crate::split::handle::Implicit;
+use crate::split::domain::Function;
 use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
-use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
+
+/// The relative distance from the solution at which the reference state is moved: for a linear
+/// problem, and for another, whose history then has to be rewritten.
+const NEAR: f64 = 0.1;
+const NEAR_IF_NONLINEAR: f64 = 0.25;
+/// The rounding error of `f`, in units of that of its terms.
+const ROUNDING: f64 = 64.0;
+/// The relative error of a step that a term hidden in that rounding may cause.
+const HARMLESS: f64 = 1e-8;
 
 pub(crate) struct Detected<'a, M: Matrix> {
     info: SplitInfo,
-    rhs: Implicit<'a, M>,
+    rhs: Function<'a, M>,
     jacobian: Jacobian<M>,
     shape: Shape,
     mass: DiagonalMass<'a, M>,
@@ -26,7 +35,10 @@ pub(crate) struct Detected<'a, M: Matrix> {
     /// Absent while the problem has been linear with a constant Jacobian.
     watch: Option<Watch<M::V>>,
     linearised_at: Linearisation<M::T>,
-    /// The data is `f(t, reference) − J reference`. For a linear problem the reference is zero.
+    stiffness: f64,
+    /// The first [`Self::jacobian_checksum`].
+    checksum: f64,
+    /// The data is `f(t, reference) − J reference`, where the reference is the state of the linearisation.
     reference: M::V,
     reference_product: Vec<M::T>,
     data: Data<M::T>,
@@ -79,6 +91,8 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             lines: axes.map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band))).collect(),
             correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
             watch: None,
+            stiffness: 0.0,
+            checksum: 0.0,
             linearised_at: Linearisation { t, y: y.clone() },
             reference: state.clone(),
             reference_product: zeros.clone(),
@@ -95,6 +109,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         if !detected.info.has_explicit && !detected.is_all_implicit(t, &y) {
             detected.extend();
         }
+        detected.checksum = detected.jacobian_checksum(t, &y);
         detected
     }
 
@@ -111,18 +126,28 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let parts = Apportioned::new(&self.jacobian.rows, &self.shape, &self.ends, &self.mass);
         self.correlation.1 = parts.correlation;
         self.info.has_explicit |= parts.has_leftovers;
-        self.reference.fill(M::T::ZERO);
-        self.reference_product.fill(M::T::ZERO);
         for (partition, lines) in self.lines.iter_mut().enumerate() {
             parts.fill(partition, lines.matrix_mut());
         }
+        self.stiffness = self.lines.iter().map(|lines| lines.matrix().norm()).sum();
         if self.info.has_explicit {
-            let y = &self.linearised_at.y;
-            copy_in(&mut self.reference, y);
-            self.lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, &mut self.reference_product));
             self.watch = Some(Watch::new(&self.jacobian.rows, &parts, &self.shape, &self.mass, &self.x));
         }
+        self.adopt_reference();
+    }
+
+    fn adopt_reference(&mut self) {
+        let y = &self.linearised_at.y;
+        copy_in(&mut self.reference, y);
+        self.reference_product.fill(M::T::ZERO);
+        self.lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, &mut self.reference_product));
         self.data.t = None;
+    }
+
+    fn resample(&mut self) {
+        copy_in(&mut self.x, &self.linearised_at.y);
+        self.jacobian.sample(&self.rhs, self.linearised_at.t, &self.x);
+        self.adopt_jacobian();
     }
 
     fn update_data(&mut self, t: M::T) {
@@ -147,9 +172,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let inner = &mut self.data.inner;
         copy_out(inner, M::T::ONE, &self.out);
         self.mass.divide(inner);
-        if self.info.has_explicit {
-            inner.iter_mut().zip(&self.reference_product).for_each(|(value, &product)| *value -= product);
-        }
+        inner.iter_mut().zip(&self.reference_product).for_each(|(value, &product)| *value -= product);
         for (ends, shares) in self.ends.iter().zip(&mut self.data.at_ends) {
             ends.take_data(inner, shares);
         }
@@ -178,14 +201,11 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     fn is_all_implicit(&mut self, t: M::T, y: &[M::T]) -> bool {
         self.call(t, y);
         self.subtract_implicit(y);
-        let rounding = 64.0 * M::T::EPSILON.as_f64();
+        let (rounding, reference) = (ROUNDING * M::T::EPSILON.as_f64(), &self.linearised_at.y);
         with_slice(&self.x, |x| {
             let is_rounding = |(row, rest): (usize, &M::T)| {
-                let terms = self
-                    .jacobian
-                    .rows
-                    .row(row)
-                    .map(|entry| entry.value.abs() * (x[entry.column].magnitude() + M::T::NEGLIGIBLE).as_f64());
+                let size = |column: usize| x[column].magnitude() + reference[column].magnitude() + M::T::NEGLIGIBLE;
+                let terms = self.jacobian.rows.row(row).map(|entry| entry.value.abs() * size(entry.column).as_f64());
                 let stencil = terms.sum::<f64>() * self.mass.inverse(row).abs();
                 let shares = || {
                     self.data
@@ -200,6 +220,22 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         })
     }
 
+    /// A number that is the same at every `(t, y)` if the Jacobian is. The stencils cancel in it, and so hide no reaction.
+    fn jacobian_checksum(&mut self, t: M::T, y: &[M::T]) -> f64 {
+        copy_in(&mut self.x, y);
+        self.out.fill(M::T::ONE);
+        let mut sum = 0.0;
+        self.jacobian.multiply(&self.rhs, t, &self.x, &[&self.out], |_, product| {
+            sum = product.iter().enumerate().map(|(row, value)| pseudo_random(row) * value.as_f64()).sum();
+        });
+        sum
+    }
+
+    fn is_linear_at(&mut self, t: M::T, h: f64, y: &[M::T]) -> bool {
+        let may_hide = ROUNDING * M::T::EPSILON.as_f64() * h.abs() * self.stiffness > HARMLESS;
+        self.is_all_implicit(t, y) && !(may_hide && self.jacobian_checksum(t, y) != self.checksum)
+    }
+
     /// Whether the mass matrix, and the algebraic rows at `(t, y)`, still are what they were.
     fn mass_holds(&mut self, t: M::T, y: &[M::T]) -> bool {
         if !self.mass.pinned.is_empty() {
@@ -208,7 +244,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let is_satisfied = |&(row, value): &(usize, M::T)| {
             let size = (value.magnitude() + self.reference.get_index(row).magnitude()).as_f64()
                 * self.jacobian.rows.diagonal(row).abs();
-            self.out.get_index(row).as_f64().abs() <= 64.0 * M::T::EPSILON.as_f64() * size
+            self.out.get_index(row).as_f64().abs() <= ROUNDING * M::T::EPSILON.as_f64() * size
         };
         self.data.pins.iter().all(is_satisfied) && self.mass.holds_at(t, &mut self.x, &mut self.out)
     }
@@ -254,7 +290,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {
-        Ok(self.lines.iter().map(|lines| lines.matrix().norm()).sum())
+        Ok(self.stiffness)
     }
 
     fn circulation(&self) -> f64 {
@@ -272,13 +308,18 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         if !self.is_safe() || !self.mass_holds(t, y) {
             return Ok(Verdict::Unsafe);
         }
-        let Some(watch) = &self.watch else {
-            self.info.has_explicit = !self.is_all_implicit(t, y);
-            return Ok(if self.info.has_explicit { Verdict::Extended } else { Verdict::Sound });
+        let distance = self.rhs.domain.tolerances.relative_distance(y, &self.linearised_at.y);
+        let is_stale = if let Some(watch) = &self.watch {
+            copy_in(&mut self.x, y);
+            distance > NEAR_IF_NONLINEAR
+                || watch.drift(&self.rhs, &mut self.jacobian, &self.mass, (t, h), &self.x) > 0.15 * self.correlation.0
+        } else if self.is_linear_at(t, h, y) {
+            distance > NEAR
+        } else {
+            self.extend();
+            return Ok(Verdict::Extended);
         };
-        copy_in(&mut self.x, y);
-        let drift = watch.drift(&self.rhs, &self.mass, (t, h), &self.x, &mut self.out);
-        Ok(if drift > 0.15 * self.correlation.0 { Verdict::Stale } else { Verdict::Sound })
+        Ok(if is_stale { Verdict::Stale } else { Verdict::Sound })
     }
 
     fn linearisation(&self) -> Option<Linearisation<M::T>> {
@@ -286,20 +327,17 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn linearise(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
-        let is_current = self.watch.is_some() && self.linearised_at.t == t && self.linearised_at.y == y;
-        if self.info.has_explicit && !is_current {
+        if self.linearised_at.t != t || self.linearised_at.y != y {
             self.linearised_at.t = t;
             self.linearised_at.y.copy_from_slice(y);
-            copy_in(&mut self.x, y);
-            self.jacobian.sample(&self.rhs, t, &self.x);
-            self.adopt_jacobian();
+            if self.info.has_explicit { self.resample() } else { self.adopt_reference() }
         }
         Ok(())
     }
 
     fn extend(&mut self) {
         if !std::mem::replace(&mut self.info.has_explicit, true) {
-            self.adopt_jacobian();
+            self.resample();
         }
     }
 

@@ -12,7 +12,8 @@ mod mass;
 mod watch;
 mod whole;
 
-use super::handle::{Implicit, ImplicitEquations, Mass};
+use super::domain::Function;
+use super::handle::Mass;
 use super::{Origin, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
 use crate::lines::Shape;
@@ -20,12 +21,14 @@ use crate::vector::AdiScalar;
 pub(super) use detected::Detected;
 use diffsol::{Matrix, Vector};
 use jacobian::Jacobian;
+pub(crate) use jacobian::Supply;
 use mass::DiagonalMass;
+use std::cell::Cell;
 pub(super) use whole::Whole;
 
 /// Equations whose Jacobian shows a box, and whose mass matrix can be divided by.
 pub(super) struct Reading<'a, M: Matrix> {
-    rhs: Implicit<'a, M>,
+    rhs: Function<'a, M>,
     jacobian: Jacobian<M>,
     shape: Shape,
     mass: DiagonalMass<'a, M>,
@@ -34,14 +37,15 @@ pub(super) struct Reading<'a, M: Matrix> {
 impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
     /// Reads the equations around `(t, y)`, or else describes why they have no box.
     pub fn new(
-        eqn: &'a dyn ImplicitEquations<M>,
+        rhs: Function<'a, M>,
+        mass: Option<Mass<'a, M>>,
+        supply: &Cell<Supply>,
         sides: Option<&[usize]>,
         t: M::T,
         y: &[M::T],
     ) -> Result<Result<Self, SplitInfo>, AdiError> {
-        let rhs = Implicit::Rhs(eqn);
-        let state = M::V::from_slice(y, rhs.context());
-        let jacobian = Jacobian::new(&rhs, t, &state)?;
+        let state = M::V::from_slice(y, rhs.op.context());
+        let jacobian = Jacobian::new(&rhs, supply, t, &state)?;
         let shape = match sides {
             Some(sides) => Some(Shape::stated(&jacobian.rows, sides)?),
             None => Shape::infer(&jacobian.rows),
@@ -52,7 +56,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
         if shape.directions().count() < 2 {
             return Ok(Err(refusal(UnsplitReason::OneDirection)));
         }
-        let Some(mass) = DiagonalMass::new(Mass::of(eqn), &jacobian.rows, t, &state) else {
+        let Some(mass) = DiagonalMass::new(mass, &jacobian.rows, t, &state) else {
             return Ok(Err(refusal(UnsplitReason::Mass)));
         };
         Ok(Ok(Self { rhs, jacobian, shape, mass }))
@@ -60,12 +64,12 @@ impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
 
     /// The order decides how much can be left explicit.
     pub fn split(self, order: usize, t: M::T, y: &[M::T]) -> Detected<'a, M> {
-        let state = M::V::from_slice(y, self.rhs.context());
+        let state = M::V::from_slice(y, self.rhs.op.context());
         Detected::new(self, order, t, state)
     }
 
     pub fn whole(self, t: M::T, y: &[M::T]) -> Whole<'a, M> {
-        let state = M::V::from_slice(y, self.rhs.context());
+        let state = M::V::from_slice(y, self.rhs.op.context());
         Whole::new(self, t, state)
     }
 }

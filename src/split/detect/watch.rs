@@ -1,10 +1,11 @@
 //! Notices when the Jacobian has moved from the frozen one far enough to make the explicit rest stiff.
 
 use super::apportion::Apportioned;
+use super::jacobian::Jacobian;
 use super::mass::DiagonalMass;
 use crate::lines::{Rows, Shape};
-use crate::split::handle::Implicit;
-use crate::vector::{AdiScalar, Real, pseudo_random, with_slice, with_slice_mut};
+use crate::split::domain::Function;
+use crate::vector::{AdiScalar, Real, pseudo_random, with_slice_mut};
 use diffsol::Matrix;
 use diffsol::Scalar;
 
@@ -51,22 +52,19 @@ impl<V: diffsol::Vector<T: AdiScalar>> Watch<V> {
     /// The largest change of the Jacobian at `(t, y)`, relative to the stage matrix of a step `h`.
     pub fn drift<M: Matrix<V = V, T = V::T, C = V::C>>(
         &self,
-        rhs: &Implicit<'_, M>,
+        rhs: &Function<'_, M>,
+        jacobian: &mut Jacobian<M>,
         mass: &DiagonalMass<'_, M>,
         (t, h): (V::T, f64),
         y: &V,
-        product: &mut V,
     ) -> f64 {
         let mut largest = 0.0_f64;
-        for Probe { direction, expected } in &self.0 {
-            rhs.jac_mul_inplace(y, t, direction, product);
-            with_slice(product, |product| {
-                for (row, (found, (expected, rate))) in product.iter().zip(expected).enumerate() {
-                    largest =
-                        largest.max(((found.as_f64() - expected) * mass.inverse(row)).abs() / (rate + 1.0 / h.abs()));
-                }
-            });
-        }
+        jacobian.multiply(rhs, t, y, &self.0.each_ref().map(|probe| &probe.direction), |probe, product| {
+            for (row, (found, (expected, rate))) in product.iter().zip(&self.0[probe].expected).enumerate() {
+                let change = ((found.as_f64() - expected) * mass.inverse(row)).abs() / (rate + 1.0 / h.abs());
+                largest = largest.max(if change.is_finite() { change } else { 0.0 });
+            }
+        });
         largest
     }
 }
