@@ -169,6 +169,13 @@ pub enum AdiError {
         /// The steps taken.
         steps: usize,
     },
+    /// A run with no finite stop time has come to the end of the numbers.
+    #[error("the run reached t = {t:e} and met no root; give it a finite stop time")]
+    #[non_exhaustive]
+    EndlessRun {
+        /// The last good time.
+        t: f64,
+    },
     /// The splitting error, or rounding, exceeds the tolerance whatever the step.
     #[error(
         "the tolerance cannot be held at t = {t} with h = {h:e}: the error stays at {error:.1} tolerances; loosen `rtol` and `atol`, or use `f64`, order 3 or BDF"

@@ -3,7 +3,7 @@
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{Adi, Hooks, Splitting};
+use crate::solver::{Adi, AdiState, Hooks, Splitting};
 use crate::split::{Source, Split, Supply};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
@@ -90,6 +90,27 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
         Ok(self.adi_with::<Method, LS>(AdiOptions::new())?)
     }
 
+    /// A consistent initial state, in place of `bdf_state`.
+    ///
+    /// # Errors
+    /// As for [`Self::adi`].
+    fn adi_state<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(&self) -> Result<AdiState<Eqn::V>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicit;
+
+    /// An ADI solver that goes on from `state`, in place of `bdf_solver`.
+    ///
+    /// The state of a solver for the same equations continues its run. Any other makes a new start.
+    ///
+    /// # Errors
+    /// As for [`Self::adi`], and if the state does not fit the problem.
+    fn adi_solver<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        state: AdiState<Eqn::V>,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicit;
+
     /// Like [`Self::adi`], with overrides for the detection.
     ///
     /// # Errors
@@ -113,6 +134,23 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
 }
 
 impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> {
+    fn adi_state<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(&self) -> Result<AdiState<Eqn::V>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicit,
+    {
+        Ok(self.adi::<Method, LS>()?.into_bare_state())
+    }
+
+    fn adi_solver<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        state: AdiState<Eqn::V>,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicit,
+    {
+        Ok(solver(self, AdiOptions::new(), Some(state))?)
+    }
+
     fn adi_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
         &self,
         options: AdiOptions,
@@ -120,21 +158,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     where
         Eqn: OdeEquationsImplicit,
     {
-        let source = match GridEquations::within(&self.eqn) {
-            Some(grid) if options.shape.is_none() => Source::Own(grid),
-            _ => Source::Jacobian {
-                eqn: &self.eqn,
-                sides: options.shape,
-                order: Method::TABLEAU.order(),
-                supply: options.supply.into(),
-            },
-        };
-        Adi::new(
-            self,
-            source,
-            options.splitting,
-            Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian },
-        )
+        solver(self, options, None)
     }
 
     fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -149,8 +173,33 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
             Source::Declared { split, eqn: &self.eqn },
             Splitting::Always,
             Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None },
+            None,
         )
     }
+}
+
+/// From the problem's initial state, unless one is given.
+fn solver<Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+    problem: &OdeSolverProblem<Eqn>,
+    options: AdiOptions,
+    state: Option<AdiState<Eqn::V>>,
+) -> Result<Adi<'_, Eqn, Method, LS>, AdiError> {
+    let source = match GridEquations::within(&problem.eqn) {
+        Some(grid) if options.shape.is_none() => Source::Own(grid),
+        _ => Source::Jacobian {
+            eqn: &problem.eqn,
+            sides: options.shape,
+            order: Method::TABLEAU.order(),
+            supply: options.supply.into(),
+        },
+    };
+    Adi::new(
+        problem,
+        source,
+        options.splitting,
+        Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian },
+        state,
+    )
 }
 
 fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(

@@ -75,6 +75,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 self.leave_split(now.at(0.0))?;
             }
             let trajectory = &self.trajectory;
+            if stop.is_none() && !T::of((from.t + trajectory.controller.h).powi(2)).as_f64().is_finite() {
+                return Err(AdiError::EndlessRun { t: from.t });
+            }
             let remaining = stop.map_or(f64::INFINITY, |stop| stop - trajectory.origin - trajectory.elapsed);
             let is_to_stop = remaining.abs() <= trajectory.controller.h.abs();
             let (h, handover) = if is_to_stop {

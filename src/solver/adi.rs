@@ -71,12 +71,15 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         source: Source<'a, Eqn::M>,
         splitting: Splitting,
         hooks: Hooks<Eqn>,
+        state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
         let tolerances = Rc::new(checked_tolerances(problem)?);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }
-        let state = AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem));
+        let state = state.unwrap_or_else(|| {
+            AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem))
+        });
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order());
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
         let solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
@@ -201,6 +204,11 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.last_error.as_ref()
     }
 
+    /// The state without a history.
+    pub(crate) fn into_bare_state(self) -> AdiState<Eqn::V> {
+        self.state
+    }
+
     /// Tells apart problems that would continue a history differently.
     pub(super) fn fingerprint(&self) -> u64 {
         let (common, mut hasher) = (&self.state.common, DefaultHasher::new());
@@ -256,14 +264,19 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     /// Fails unless `stop` is ahead of the state.
     pub(super) fn check_stop(&self, stop: Eqn::T) -> Result<(), AdiError> {
         let (t, stop) = (self.state.common.t.as_f64(), stop.as_f64());
-        AdiError::require(stop.is_finite(), "the stop time", "must be finite")?;
-        if (stop - t) * self.state.common.h.as_f64().signum() > 0.0 {
+        AdiError::require(!stop.is_nan(), "the stop time", "must not be NaN")?;
+        if (stop - t) * self.state.step_size().signum() > 0.0 {
             Ok(())
         } else if (stop - t).abs() <= 100.0 * Eqn::T::EPSILON.as_f64() * t.abs() {
             Err(OdeSolverError::StopTimeAtCurrentTime.into())
         } else {
             Err(OdeSolverError::StopTimeBeforeCurrentTime { stop_time: stop, state_time: t }.into())
         }
+    }
+
+    /// An infinite stop time is never reached, and so is none.
+    pub(super) fn finite_stop(&self) -> Option<f64> {
+        self.stop.map(Real::as_f64).filter(|stop| stop.is_finite())
     }
 
     pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
@@ -301,8 +314,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
 
     /// Moves the state to the engine's next point. Returns whether that completes a step.
     fn advance(&mut self) -> Result<bool, AdiError> {
+        let (t, h, stop) = (self.state.common.t.as_f64(), self.state.step_size(), self.finite_stop());
         let (common, previous, engine) = (&mut self.state.common, &mut self.previous, &mut self.engine);
-        let (t, h, stop) = (common.t.as_f64(), common.h.as_f64(), self.stop.map(|stop| stop.as_f64()));
         previous.segment = None;
         let mut outcome = None;
         Eqn::V::for_each_batch_mut_host(

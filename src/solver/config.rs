@@ -4,6 +4,9 @@ use crate::error::AdiError;
 use crate::vector::AdiScalar;
 use diffsol::{OdeSolverConfig, OdeSolverConfigMut, OdeSolverConfigRef, OdeSolverOptions};
 
+/// The step limit of a problem that has diffsol's default, which is meant for BDF's fewer and dearer steps.
+const OWN_STEP_LIMIT: usize = 200_000;
+
 /// The step control's settings, taken from the problem's `ode_options`.
 ///
 /// The names are those of diffsol's `BdfConfig`. Change them with `solver.config_mut()`.
@@ -11,6 +14,8 @@ use diffsol::{OdeSolverConfig, OdeSolverConfigMut, OdeSolverConfigRef, OdeSolver
 #[non_exhaustive]
 pub struct AdiConfig<T> {
     /// The most steps in the solver's lifetime. With fixed steps, the start's extra ones are free.
+    ///
+    /// It is 200,000 if the problem's `max_number_timesteps` is diffsol's default of 5,000.
     pub maximum_number_timesteps: usize,
     /// The smallest adaptive step.
     pub minimum_timestep: T,
@@ -34,8 +39,9 @@ pub struct AdiConfig<T> {
 impl<T: AdiScalar> AdiConfig<T> {
     pub(super) fn new(options: &OdeSolverOptions<T>) -> Self {
         let maximum_timestep_growth = options.max_timestep_growth.unwrap_or(T::of(4.0));
+        let is_limit_unset = options.max_number_timesteps == OdeSolverOptions::<T>::default().max_number_timesteps;
         Self {
-            maximum_number_timesteps: options.max_number_timesteps,
+            maximum_number_timesteps: if is_limit_unset { OWN_STEP_LIMIT } else { options.max_number_timesteps },
             minimum_timestep: options.min_timestep,
             maximum_error_test_failures: options.max_error_test_failures,
             maximum_newton_fails: options.max_nonlinear_solver_failures,

@@ -3,7 +3,7 @@
 use super::adi::Adi;
 use super::interpolate::Quantity;
 use crate::method::AdiMethod;
-use crate::vector::{AdiScalar, Real};
+use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod,
@@ -16,7 +16,7 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
     Adi<'_, Eqn, Method, LS>
 {
     pub(super) fn sample(&mut self, times: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError> {
-        let (problem, is_forward) = (self.problem, self.state.common.h > Eqn::T::ZERO);
+        let (problem, is_forward) = (self.problem, self.state.step_size() > 0.0);
         let in_order = |a: Eqn::T, b: Eqn::T| if is_forward { a <= b } else { a >= b };
         let (Some(&first), Some(&last)) = (times.first(), times.last()) else {
             return Err(OdeSolverError::InvalidTEval.into());

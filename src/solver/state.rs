@@ -1,7 +1,7 @@
 //! The solver's state, as diffsol passes it around.
 
 use super::engine::Saved;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::state::StateCommon;
 use diffsol::{
@@ -19,6 +19,18 @@ pub struct AdiState<V: Vector<T: AdiScalar>> {
 }
 
 impl<V: Vector<T: AdiScalar>> AdiState<V> {
+    /// Its sign is the direction of time. As in diffsol, a step size of zero means forwards, with no bound.
+    pub(super) fn step_size(&self) -> f64 {
+        let h = self.common.h.as_f64();
+        if h.is_normal() {
+            h
+        } else if h < 0.0 {
+            -1.0
+        } else {
+            1.0
+        }
+    }
+
     /// A state with zero slopes and outputs.
     pub(super) fn at(t: V::T, h: V::T, y: V, outputs: usize) -> Self {
         let [dy, g, dg, s, ds, sg, dsg] =

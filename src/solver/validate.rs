@@ -39,11 +39,11 @@ fn check_pair<V: Vector<T: AdiScalar>>(
     atol: &V,
     length: usize,
 ) -> Result<(), AdiError> {
-    let is_usable = |value: &V::T| (V::T::ZERO..V::T::INFINITY).contains(value);
     AdiError::require_length(name, atol.len(), length)?;
-    AdiError::require(is_usable(&rtol), "the relative tolerance", "must be finite and not negative")?;
+    let is_usable = (V::T::ZERO..V::T::INFINITY).contains(&rtol);
+    AdiError::require(is_usable, "the relative tolerance", "must be finite and not negative")?;
     with_slice(atol, |atol| {
-        AdiError::require(atol.iter().all(is_usable), name, "must be finite and not negative")?;
+        AdiError::require(atol.iter().all(|&atol| atol >= V::T::ZERO), name, "must not be NaN or negative")?;
         AdiError::require(
             rtol > V::T::ZERO || !atol.contains(&V::T::ZERO),
             name,
@@ -71,11 +71,9 @@ pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
         return Err(OdeSolverError::StateProblemMismatch.into());
     }
     AdiError::require(state.t.as_f64().is_finite(), "the initial time", "must be finite")?;
-    AdiError::require(
-        state.h.as_f64().is_normal(),
-        "the step size `h0`",
-        "must be finite and not zero; its sign is the direction of time",
-    )?;
+    let (h, name) = (state.h.as_f64(), "the step size `h0`");
+    AdiError::require(h.is_finite(), name, "must be finite; its sign is the direction of time")?;
+    AdiError::require(h.is_normal() || !problem.ode_options.fixed_step, name, "must not be zero with `fixed_step`")?;
     let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite);
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
 }

@@ -8,23 +8,35 @@ pub(crate) struct Tolerances<T> {
     rtol: T,
     /// One value if all are equal, which saves a stream from memory.
     atol: Vec<T>,
+    /// Stands in for an infinite `atol` where every unknown has to count.
+    loosest: T,
 }
 
 impl<T: AdiScalar> Tolerances<T> {
     pub fn new(rtol: T, atol: &[T]) -> Self {
         let is_uniform = atol.windows(2).all(|pair| pair[0] == pair[1]);
-        Self { rtol, atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec() }
+        let finite = atol.iter().copied().filter(|&atol| atol < T::INFINITY);
+        let loosest = finite.reduce(|a, b| if a > b { a } else { b }).unwrap_or(T::ONE);
+        Self { rtol, loosest, atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec() }
     }
 
-    /// The tolerance of one unknown at a value.
+    /// The tolerance of one unknown at a value. It is finite.
     pub fn at(&self, index: usize, value: T) -> f64 {
-        (self.atol[index.min(self.atol.len() - 1)] + self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
+        let atol = self.atol[index.min(self.atol.len() - 1)].as_f64().min(self.loosest.as_f64());
+        atol + (self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
     }
 
     /// The weights for the elements `y`, which begin at `offset`.
     #[inline(always)]
     pub fn weights(&self, offset: usize, y: &[T], weights: &mut [T]) {
-        let weight = |atol: T, y: T| T::ONE / (atol + self.rtol * y.magnitude() + T::NEGLIGIBLE);
+        self.weights_up_to(T::INFINITY, offset, y, weights);
+    }
+
+    #[inline(always)]
+    fn weights_up_to(&self, most: T, offset: usize, y: &[T], weights: &mut [T]) {
+        let weight = |atol: T, y: T| {
+            T::ONE / (if atol < most { atol } else { most } + self.rtol * y.magnitude() + T::NEGLIGIBLE)
+        };
         if let [atol] = self.atol[..] {
             for (out, &y) in weights.iter_mut().zip(y) {
                 *out = weight(atol, y);
@@ -36,7 +48,9 @@ impl<T: AdiScalar> Tolerances<T> {
         }
     }
 
-    /// Writes the weights at the state `y`, and returns its size in tolerances.
+    /// Writes weights for an iterative solve at the state `y`, and returns its size in them.
+    ///
+    /// None is zero: an unknown whose error does not count still acts on the others.
     pub fn weigh(&self, y: &[T], weights: &mut [f64]) -> f64 {
         let work = |offset: usize, out: &mut [f64]| {
             vectorised(
@@ -45,7 +59,7 @@ impl<T: AdiScalar> Tolerances<T> {
                     let (mut weights, mut sum) = ([T::ZERO; CHUNK], SquareSums::<1>::ZERO);
                     for (at, out) in (offset..).step_by(CHUNK).zip(out.chunks_mut(CHUNK)) {
                         let (y, weights) = (&y[at..][..out.len()], &mut weights[..out.len()]);
-                        self.weights(at, y, weights);
+                        self.weights_up_to(self.loosest, at, y, weights);
                         sum.add(simd, 0, y, weights);
                         out.iter_mut().zip(weights).for_each(|(out, weight)| *out = weight.as_f64());
                     }
