@@ -29,8 +29,13 @@ struct Failures {
 }
 
 /// A few units in the last place of `t`.
-fn rounding<T: AdiScalar>(t: f64) -> f64 {
+pub(super) fn rounding<T: AdiScalar>(t: f64) -> f64 {
     2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
+}
+
+/// Whether `stop` is too near to `t` for a step.
+pub(super) fn adjoins<T: AdiScalar>(t: f64, stop: f64) -> bool {
+    (stop - t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100
 }
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
@@ -70,7 +75,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 let now = Times {
                     start: self.trajectory.origin + self.trajectory.elapsed,
                     h: from.h,
-                    window: self.window(from, stop),
+                    window: self.trajectory.window(from.h, stop),
                 };
                 self.leave_split(now.at(0.0))?;
             }
@@ -85,7 +90,11 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             } else {
                 (trajectory.controller.h, trajectory.strategy.handover())
             };
-            let times = Times { start: trajectory.origin + trajectory.elapsed, h, window: self.window(from, stop) };
+            let times = Times {
+                start: trajectory.origin + trajectory.elapsed,
+                h,
+                window: self.trajectory.window(from.h, stop),
+            };
             match self.attempt(from, times, handover, cause, output) {
                 Ok(None) => {}
                 Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
@@ -104,39 +113,19 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         }
     }
 
-    /// Just inside the start and the stop time, where a jump in the equations may sit.
-    fn window(&self, from: &Point<'_, T>, stop: Option<f64>) -> (f64, f64) {
-        let sign = from.h.signum();
-        let first = self.trajectory.origin + sign * rounding::<T>(self.trajectory.origin);
-        let last = stop.map_or(sign * f64::INFINITY, |stop| stop - sign * rounding::<T>(stop));
-        (first.min(last), first.max(last))
-    }
-
-    /// Reaches a stop that is too near for a step by following the slope, and looks for a jump in
-    /// the equations before leaving one.
+    /// Reaches a stop that is too near for a step by following the slope.
     fn extrapolate_to_stop(
         &mut self,
         from: &Point<'_, T>,
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Advance>, AdiError> {
-        let is_adjacent = |stop: f64| (stop - from.t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100;
-        if !stop.is_some_and(is_adjacent)
-            && let Some(left) = self.trajectory.unexamined_stop.take()
-            && self.trajectory.is_live
-        {
-            let sign = from.h.signum();
-            let sides = [left - sign * rounding::<T>(left), from.t + sign * rounding::<T>(from.t)].map(T::of);
-            let (stepper, trajectory, partitions) = self.parts();
-            trajectory.is_live =
-                !trajectory.is_provisional && stepper.jump(partitions, sides, trajectory.controller.h, from.y)? <= 1.0;
-        }
         let trajectory = &self.trajectory;
         let negligible =
             if trajectory.is_live { T::EPSILON.as_f64().sqrt() * trajectory.controller.h.abs() } else { -1.0 };
-        let Some(stop) = stop
-            .filter(|&stop| is_adjacent(stop) || (stop - trajectory.origin - trajectory.elapsed).abs() <= negligible)
-        else {
+        let Some(stop) = stop.filter(|&stop| {
+            adjoins::<T>(from.t, stop) || (stop - trajectory.origin - trajectory.elapsed).abs() <= negligible
+        }) else {
             return Ok(None);
         };
         let span = T::of(stop - from.t);
@@ -145,7 +134,6 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if !crate::vector::all_finite(output.y) {
             return Err(AdiError::NotFinite { t: from.t, h: stop - from.t });
         }
-        self.trajectory.unexamined_stop.get_or_insert(stop);
         Ok(Some(Advance { t: stop, h: from.h, segment: Segment::Short, is_whole: true }))
     }
 
@@ -157,7 +145,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
         let probe = wanted.min(span);
         self.trajectory.is_provisional = span < 1e-3 * wanted;
-        let times = Times { start: from.t, h: probe.copysign(from.h), window: self.window(from, stop) };
+        let times = Times { start: from.t, h: probe.copysign(from.h), window: self.trajectory.window(from.h, stop) };
         let times = Times { start: times.at::<T>(0.0).as_f64(), ..times };
         self.trajectory.strategy.stiffness = if self.own_split.implicit > 1 { stiffness } else { 0.0 };
         self.trajectory.strategy.circulation = self.parts().2.circulation();
@@ -169,6 +157,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         // The first missing term is h³ f'', and f'' is to f' about as f' is to f.
         let rate = (scales.curvature / scales.slope).min(1.0 / probe);
         let by_error = (START_ERROR / (scales.curvature * rate)).cbrt();
+        // A share of what remains would creep up on the stop time, if the run kept starting again.
+        let approach = &mut self.trajectory.approach;
+        *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
+        let span = approach.1;
         // From rest there is nothing to go by, and a large step could pass over a source unseen.
         let by_time = if scales.slope * from.h.abs().max(1.0) > 1.0 { (0.01 * span).max(probe) } else { probe };
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
@@ -200,7 +192,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let trajectory = &mut self.trajectory;
         if let Some(stop) = stop.filter(|_| is_to_stop) {
             // A stop costs a step either way, so it is no part of the comparison.
-            (trajectory.unexamined_stop, trajectory.work) = (Some(stop), 0.0);
+            trajectory.work = 0.0;
             return Ok(Some(Advance {
                 t: stop,
                 h: trajectory.reported_step(from),
@@ -212,10 +204,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let h = trajectory.controller.h;
         trajectory.elapsed += h;
         let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();
-        let t = stop
-            .filter(|stop| (t - stop) * h >= 0.0)
-            .inspect(|&stop| trajectory.unexamined_stop = Some(stop))
-            .unwrap_or(t);
+        let t = stop.filter(|stop| (t - stop) * h >= 0.0).unwrap_or(t);
         trajectory.steps += 1;
         if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
             let (_, trajectory, partitions) = self.parts();
@@ -305,6 +294,14 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
 }
 
 impl<T: AdiScalar> Trajectory<T> {
+    /// Just inside the start and the stop time, where a jump in the equations may sit. `h` gives the direction.
+    pub fn window(&self, h: f64, stop: Option<f64>) -> (f64, f64) {
+        let sign = h.signum();
+        let first = self.origin + sign * rounding::<T>(self.origin);
+        let last = stop.map_or(sign * f64::INFINITY, |stop| stop - sign * rounding::<T>(stop));
+        (first.min(last), first.max(last))
+    }
+
     /// The error of a side step is not passed on, so its test is not tightened.
     fn accepts(&self, estimates: &Estimates, is_to_stop: bool) -> bool {
         let inherited = self.strategy.inherited_error(is_to_stop);

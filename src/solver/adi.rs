@@ -18,7 +18,6 @@ use diffsol::{
     OdeSolverState, OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
 };
 use std::cell::RefCell;
-use std::hash::{DefaultHasher, Hasher};
 use std::rc::Rc;
 
 type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::V>) -> Result<(), DiffsolError>;
@@ -209,44 +208,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.state
     }
 
-    /// Tells apart problems that would continue a history differently.
-    pub(super) fn fingerprint(&self) -> u64 {
-        let (common, mut hasher) = (&self.state.common, DefaultHasher::new());
-        let slope = self.problem.eqn.rhs().call(&common.y, common.t);
-        with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
-        hasher.finish()
-    }
-
-    /// Marks the state as changed from outside.
-    pub(super) fn disown(&mut self) {
-        (self.is_foreign, self.engine.trajectory.is_live) = (true, false);
-        (self.previous.segment, self.previous.divided) = (None, None);
-        // Given derivatives belong to the state they were given for.
-        self.engine.first_start = Kind::Graded;
-    }
-
-    /// Checks a state from outside, and makes it ready for a step.
-    pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
-        check_state(self.problem, &self.state.as_ref())?;
-        let saved = self.state.saved.take().map(|saved| (saved, self.fingerprint()));
-        let t = self.state.common.t;
-        if !with_slice(&self.state.common.y, |y| self.engine.take_over(t, y, saved))? {
-            if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
-                (self.hooks.consistency)(self.problem, self.state.as_mut())?;
-            }
-            let (common, mut outcome) = (&mut self.state.common, Ok(()));
-            Eqn::V::for_each_batch_mut_host([&mut common.y, &mut common.dy], [], |[y, dy], [], _| {
-                outcome = self.engine.make_consistent(t, y, dy)
-            });
-            outcome?;
-            self.update_output_rate();
-        }
-        self.arm_roots();
-        self.is_foreign = false;
-        Ok(())
-    }
-
-    fn arm_roots(&self) {
+    pub(super) fn arm_roots(&self) {
         if let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) {
             finder.init(&root, &self.state.common.y, self.state.common.t);
         }
@@ -282,7 +244,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
         self.engine.config.check()?;
         // A change of route that failed has left no partitions.
-        if self.is_foreign || self.engine.partitioner.current().is_none() {
+        if self.is_foreign || self.state.loan.is_some() || self.engine.partitioner.current().is_none() {
             self.take_over()?;
         }
         // A root in the step that reached the stop time was reported first.
@@ -290,6 +252,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             return Ok(OdeSolverStopReason::TstopReached);
         }
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
+        self.depart()?;
 
         let (trajectory, common) = (&self.engine.trajectory, &self.state.common);
         let may_be_divided = self.engine.is_fixed && !(trajectory.is_live && trajectory.grading.is_over());
@@ -302,6 +265,9 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             parts += 1;
         }
         self.previous.divided = beginning.filter(|_| parts > 1);
+        if self.stop == Some(self.state.common.t) {
+            with_slice(&self.state.common.y, |y| self.engine.arrive(self.state.common.t.as_f64(), y))?;
+        }
 
         if let Some((t, index)) = self.find_root()? {
             return Ok(OdeSolverStopReason::RootFound(t, index));

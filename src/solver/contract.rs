@@ -54,7 +54,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     }
 
     fn state_mut(&mut self) -> StateRefMut<'_, Eqn::V> {
-        self.disown();
+        self.forget_last_step();
         self.state.as_mut()
     }
 

@@ -65,6 +65,13 @@ impl Controller {
         (self.h, self.hold) = (h, Hold::default());
     }
 
+    /// Shortens the next step to `h` if it is longer.
+    pub fn bound(&mut self, h: f64) {
+        if h.abs() < self.h.abs() {
+            self.resize(h);
+        }
+    }
+
     pub fn after_success<T: AdiScalar>(&mut self, estimates: &Estimates, pace: Pace, config: &AdiConfig<T>) {
         let (error, defect) = (self.local_error(estimates), estimates.defect);
         let (low, high) = self.hold.defects.unwrap_or((defect, defect));

@@ -50,8 +50,10 @@ pub(super) struct Trajectory<T: AdiScalar> {
     pub origin: f64,
     pub elapsed: f64,
     pub steps: usize,
-    /// A stop time at which the equations have yet to be examined for a jump.
-    pub unexamined_stop: Option<f64>,
+    /// The blended slope just before a stop time that has been reached, and not yet left.
+    pub slope_at_stop: Option<Vec<T>>,
+    /// The stop time that the last start aimed at, and how far it was from the first start that did.
+    pub approach: (f64, f64),
     pub controller: Controller,
     pub strategy: Strategy,
     /// Since the last accepted step, in split steps.
@@ -139,7 +141,8 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             origin: 0.0,
             elapsed: 0.0,
             steps: 0,
-            unexamined_stop: None,
+            slope_at_stop: None,
+            approach: (f64::NAN, 0.0),
             controller: Controller::default(),
             strategy: Strategy::new(Method::TABLEAU.order()),
             work: 0.0,
@@ -221,10 +224,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         Ok(continues)
     }
 
-    /// Moves `y` onto the algebraic equations, and sets `dy` to its slope.
-    pub fn make_consistent(&mut self, t: T, y: &mut [T], dy: &mut [T]) -> Result<(), AdiError> {
+    /// Sets `dy` to the slope at `(t, y)`.
+    pub fn slope(&mut self, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
         let (count, partitions, mut term) = (self.info.partitions(), self.parts().2, zeroed(y.len())?);
-        partitions.constrain(t, y);
         dy.fill(T::ZERO);
         for partition in 0..count {
             partitions.evaluate(partition, t, y, T::ONE, &mut term)?;
@@ -238,7 +240,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         // A change of route may have run out of memory halfway.
         self.follow_partitions()?;
         let (_, trajectory, partitions) = self.parts();
-        (trajectory.origin, trajectory.elapsed, trajectory.is_stale, trajectory.unexamined_stop) =
+        (trajectory.origin, trajectory.elapsed, trajectory.is_stale, trajectory.slope_at_stop) =
             (from.t, 0.0, false, None);
         partitions.linearise(T::of(from.t), from.y)?;
         let stiffness = partitions.stiffness(T::of(from.t), from.y)?;

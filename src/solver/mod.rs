@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod adi;
+mod change;
 mod config;
 mod contract;
 mod control;
@@ -14,6 +15,7 @@ mod sample;
 mod start;
 mod state;
 mod strategy;
+mod takeover;
 mod validate;
 
 pub use adi::Adi;

@@ -11,11 +11,22 @@ use diffsol::{
 /// The state of an [`Adi`](crate::Adi) solver.
 ///
 /// One from `checkpoint`, `state_clone` or `into_state` holds the method's history too, so a solver
-/// for the same problem continues exactly where it was taken. After any change to it, and for one
-/// made by `new_from_common` from another solver's state, the method starts afresh.
+/// for the same problem continues exactly where it was taken. A small change to its `y` is
+/// carried into that history. After a large one, and for a state made by `new_from_common`, the
+/// method starts afresh.
 pub struct AdiState<V: Vector<T: AdiScalar>> {
     pub(super) common: StateCommon<V>,
     pub(super) saved: Option<Saved<V::T>>,
+    pub(super) loan: Option<Loan<V>>,
+}
+
+/// A state as it was when first borrowed mutably after a step.
+#[derive(Clone)]
+pub(super) struct Loan<V: Vector> {
+    pub t: V::T,
+    pub h: V::T,
+    pub y: V,
+    pub dy: V,
 }
 
 impl<V: Vector<T: AdiScalar>> AdiState<V> {
@@ -31,6 +42,17 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
         }
     }
 
+    /// The point to which the method's history leads.
+    pub(super) fn end_of_history(&self) -> (V::T, &V) {
+        self.loan.as_ref().map_or((self.common.t, &self.common.y), |loan| (loan.t, &loan.y))
+    }
+
+    /// For the solver's own changes.
+    pub(super) fn fields(&mut self) -> StateRefMut<'_, V> {
+        let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &mut self.common;
+        StateRefMut { y, dy, g, dg, s, ds, sg, dsg, t, h }
+    }
+
     /// A state with zero slopes and outputs.
     pub(super) fn at(t: V::T, h: V::T, y: V, outputs: usize) -> Self {
         let [dy, g, dg, s, ds, sg, dsg] =
@@ -43,7 +65,11 @@ impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
     fn clone(&self) -> Self {
         let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &self.common;
         let [y, dy, g, dg, s, ds, sg, dsg] = [y, dy, g, dg, s, ds, sg, dsg].map(V::clone);
-        Self { common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h }, saved: self.saved.clone() }
+        Self {
+            common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h },
+            saved: self.saved.clone(),
+            loan: self.loan.clone(),
+        }
     }
 }
 
@@ -54,9 +80,9 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn as_mut(&mut self) -> StateRefMut<'_, V> {
-        self.saved = None;
-        let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &mut self.common;
-        StateRefMut { y, dy, g, dg, s, ds, sg, dsg, t, h }
+        let StateCommon { y, dy, t, h, .. } = &self.common;
+        self.loan.get_or_insert_with(|| Loan { t: *t, h: *h, y: y.clone(), dy: dy.clone() });
+        self.fields()
     }
 
     fn into_common(self) -> StateCommon<V> {
@@ -64,7 +90,7 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn new_from_common(common: StateCommon<V>) -> Self {
-        Self { common, saved: None }
+        Self { common, saved: None, loan: None }
     }
 
     fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {

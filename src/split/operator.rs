@@ -7,7 +7,7 @@ use super::stage_matrix::StageMatrix;
 use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, singular};
 use crate::error::AdiError;
 use crate::vector::{
-    AdiScalar, Real, Stage, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
+    AdiScalar, Real, Stage, add, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
 };
 use diffsol::{LinearSolver, Matrix, Scalar, Vector};
 use std::rc::Rc;
@@ -241,8 +241,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
     /// slopes that keep algebraic equations satisfied.
     fn divide_by_mass(&mut self, t: M::T, y: &M::V, f: &mut M::V) -> Result<(), AdiError> {
         let matrix = self.matrix(t, y, true)?;
-        let time_scale = matrix.mass_norm / matrix.jacobian_norm;
-        let h = M::T::EPSILON.as_f64().sqrt() * if time_scale.is_normal() { time_scale } else { 1.0 };
+        let h = matrix.shortest_step();
         with_slice_mut(f, |f| matrix.algebraic.iter().for_each(|&row| f[row] = M::T::ZERO));
         if !with_slice(f, all_finite) {
             return Ok(());
@@ -314,6 +313,23 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
             self.check_sum(t, y)?;
         }
         Ok(Verdict::Sound)
+    }
+
+    /// One step of Newton's iteration, with a stage so short that the other unknowns stay.
+    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
+        let (operator, Scratch { x, out, other }) = (&mut self.implicit[0], &mut self.scratch);
+        copy_in(x, y);
+        if operator.mass.is_none() || !operator.matrix(t, x, false).is_ok_and(|matrix| !matrix.algebraic.is_empty()) {
+            return;
+        }
+        operator.function.call_inplace(x, t, other);
+        let Ok(matrix) = operator.matrix(t, x, true) else { return };
+        let h = M::T::of(matrix.shortest_step());
+        out.fill(M::T::ZERO);
+        with_slice_mut(out, |out| matrix.algebraic.iter().for_each(|&row| out[row] = h * other.get_index(row)));
+        if with_slice(out, all_finite) && matrix.solve(h, out).is_ok() && with_slice(out, all_finite) {
+            with_slice(out, |change| add(y, 1.0, change));
+        }
     }
 
     fn take_work(&mut self) -> Work {

@@ -51,7 +51,7 @@ pub(crate) trait Partitions<T> {
     /// Adds the explicit partition, if [`Verdict::Extended`] could have.
     fn extend(&mut self) {}
 
-    /// Moves `y` onto the algebraic equations that the split itself handles.
+    /// Moves `y` onto the algebraic equations, or towards them if they are not linear.
     fn constrain(&mut self, _t: T, _y: &mut [T]) {}
 }
 

@@ -7,7 +7,7 @@ use crate::lines::entries_of;
 use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
 use diffsol::matrix::sparsity::{MatrixSparsity, MatrixSparsityRef};
-use diffsol::{LaError, Matrix, Vector};
+use diffsol::{LaError, Matrix, Scalar, Vector};
 use diffsol_la::error::LinearSolverError;
 use diffsol_la::{LinearOp, LinearSolver};
 
@@ -91,6 +91,12 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> StageMatrix<M, LS> {
 
     pub fn is_finite(&self) -> bool {
         (self.jacobian_norm + self.mass_norm).is_finite()
+    }
+
+    /// A step in which the differential unknowns hardly move, and the algebraic rows keep half of their digits.
+    pub fn shortest_step(&self) -> f64 {
+        let time_scale = self.mass_norm / self.jacobian_norm;
+        M::T::EPSILON.as_f64().sqrt() * if time_scale.is_normal() { time_scale } else { 1.0 }
     }
 
     pub fn solve(&mut self, gamma_h: M::T, x: &mut M::V) -> Result<(), LaError> {

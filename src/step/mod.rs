@@ -3,8 +3,10 @@
 //! The external stages are never stored. A step keeps its slopes `F[σ][j] = h f_σ(Y_j)` and what `V`
 //! carries over, and the next step forms its external stages from those, for any step size.
 
+mod amend;
 mod dense;
 mod guess;
+mod jump;
 mod passes;
 mod relinearise;
 mod start;
@@ -12,6 +14,7 @@ mod stepper;
 mod vectors;
 mod weights;
 
+pub(crate) use amend::Change;
 pub(crate) use dense::Segment;
 pub(crate) use passes::{Estimates, Output};
 pub(crate) use start::Sample;

@@ -6,9 +6,33 @@ use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Simd, Terms, all_finite};
+use crate::vector::{AdiScalar, Simd, Terms, add, all_finite};
+use nalgebra::DMatrix;
+
+impl<T: AdiScalar> History<T> {
+    /// Adds `weight · values` to a column of slopes, and their `responses` to the carries.
+    pub(super) fn add_to_slope(&mut self, responses: &[DMatrix<f64>], column: usize, weight: f64, values: &[T]) {
+        let columns = self.vectors.columns;
+        let carries = responses.iter().enumerate().flat_map(|(direction, response)| {
+            (0..columns.carries).map(move |index| (columns.carry(direction, index), response[(index, column)]))
+        });
+        for (target, share) in carries.filter(|&(_, share)| share != 0.0).chain([(column, 1.0)]) {
+            add(self.vectors.column_mut(target), weight * share, values);
+        }
+    }
+}
 
 impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+    /// Leaves the last step's stage values in the trial's first columns. They were not kept; the slopes give them back, smoothly in time.
+    pub(super) fn recall_stages(&mut self, history: &History<T>) {
+        for (stage, &node) in Method::TABLEAU.c().iter().enumerate() {
+            let (state, weights) =
+                (self.trial.column_mut(stage), self.scheme.totals(quadrature(&self.scheme.nodes, 1.0, node)));
+            state.copy_from_slice(history.solution());
+            Terms { data: history.vectors.data(), weights: &weights }.add(Simd::BASELINE, 0, state);
+        }
+    }
+
     /// Linearises the partitions at the end of the history's step, which ended at `now.start`, and
     /// rewrites that step's slopes as if they had been in force all along.
     ///
@@ -23,20 +47,11 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         if !partitions.info().has_explicit {
             return partitions.linearise(now.at(0.0), history.solution()).map(|()| true);
         }
-        let (scheme, columns) = (&self.scheme, self.scheme.columns);
+        self.recall_stages(history);
+        let columns = self.scheme.columns;
         let (n, c) = (columns.unknowns, Method::TABLEAU.c());
         let times = Times { start: now.start - history.h, h: history.h, ..now };
-        // The stage values were not kept; the slopes give them back, smoothly in time.
-        for (stage, &node) in c.iter().enumerate() {
-            let state = self.trial.column_mut(stage);
-            state.copy_from_slice(history.solution());
-            Terms { data: history.vectors.data(), weights: &scheme.totals(quadrature(&scheme.nodes, 1.0, node)) }.add(
-                Simd::BASELINE,
-                0,
-                state,
-            );
-        }
-        let responses: Vec<_> = (0..columns.implicit).map(|direction| scheme.carry_response(direction)).collect();
+        let responses = self.scheme.carry_responses();
         let (states, slope) = self.trial.split_solution();
         for sign in [-1.0, 1.0] {
             if sign > 0.0 {
@@ -46,20 +61,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                 for partition in 0..columns.partitions {
                     let state = &states[stage * columns.stride..][..n];
                     partitions.evaluate(partition, times.at(node), state, T::of(sign * times.h), slope)?;
-                    let own = columns.slope(stage, partition);
-                    let mut add = |column: usize, weight: f64| {
-                        Terms { data: slope, weights: &[(T::of(weight), 0)] }.add(
-                            Simd::BASELINE,
-                            0,
-                            history.vectors.column_mut(column),
-                        );
-                    };
-                    add(own, 1.0);
-                    for (direction, response) in responses.iter().enumerate() {
-                        for index in (0..columns.carries).filter(|&index| response[(index, own)] != 0.0) {
-                            add(columns.carry(direction, index), response[(index, own)]);
-                        }
-                    }
+                    history.add_to_slope(&responses, columns.slope(stage, partition), 1.0, slope);
                 }
             }
         }

@@ -107,24 +107,4 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         }
         Ok(())
     }
-
-    /// How far any `h f_σ(·, y)` differs between two times, in tolerances.
-    pub fn jump(
-        &mut self,
-        partitions: &mut dyn Partitions<T>,
-        [before, after]: [T; 2],
-        h: f64,
-        y: &[T],
-    ) -> Result<f64, AdiError> {
-        let (scratch, left) = self.trial.split_solution();
-        let right = &mut scratch[..y.len()];
-        let mut jump = 0.0;
-        for partition in 0..self.scheme.columns.partitions {
-            partitions.evaluate(partition, before, y, T::of(h), left)?;
-            partitions.evaluate(partition, after, y, T::of(h), right)?;
-            right.iter_mut().zip(&*left).for_each(|(right, &left)| *right -= left);
-            jump += self.tolerances.norm(right, y);
-        }
-        Ok(jump)
-    }
 }

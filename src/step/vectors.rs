@@ -128,6 +128,10 @@ impl<T: AdiScalar> History<T> {
         self.vectors.solution()
     }
 
+    pub fn step_size(&self) -> f64 {
+        self.h
+    }
+
     pub fn is_fresh(&self) -> bool {
         self.holds_derivatives
     }

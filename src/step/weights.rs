@@ -11,7 +11,7 @@
 use super::vectors::Columns;
 use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
-use nalgebra::DMatrix;
+use nalgebra::{DMatrix, DVector};
 
 /// Pairs of a weight and the offset of a column.
 pub(super) type Weights<T> = Vec<(T, usize)>;
@@ -172,10 +172,16 @@ impl Scheme {
         sum.rows(0, 1).into()
     }
 
-    /// How a direction's carries must follow a change in the slopes that keeps their sum.
-    pub fn carry_response(&self, direction: usize) -> DMatrix<f64> {
+    /// For each direction, how its carries must follow a change in the slopes that leaves the solution at the step's start alone.
+    pub fn carry_responses(&self) -> Vec<DMatrix<f64>> {
         let z = self.nordsieck(0.0);
-        self.for_direction(direction, &self.bases().map(|(_, w)| &self.gather * w * &z))
+        let rows = self.bases().map(|(_, w)| &self.gather * w * &z);
+        (0..self.columns.implicit).map(|direction| self.for_direction(direction, &rows)).collect()
+    }
+
+    /// How the first direction's carries must follow a change in the solution at the step's start.
+    pub fn carry_of_solution(&self) -> DVector<f64> {
+        &self.gather * dense(self.tableau.implicit().w()).column(0)
     }
 
     /// A combination of the total slopes `Σ_σ F[σ][j]`, with a weight for each fitted stage.

@@ -141,6 +141,11 @@ impl<T: AdiScalar> Stage<'_, T> {
     }
 }
 
+/// `target += weight · values`.
+pub(crate) fn add<T: AdiScalar>(target: &mut [T], weight: f64, values: &[T]) {
+    Terms { data: values, weights: &[(T::of(weight), 0)] }.add(Simd::BASELINE, 0, target);
+}
+
 /// `F = (Y − r)/γ`, in place of `r`. Evaluating `f` would multiply the solve's error by the stiffness.
 #[inline(always)]
 pub(crate) fn set_slopes<T: AdiScalar>(r: &mut [T], y: &[T], inverse_gamma: T) {

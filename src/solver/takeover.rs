@@ -1,0 +1,136 @@
+//! Makes a state ready for a step, after it has come from outside or been lent out.
+
+use super::adi::Adi;
+use super::engine::Point;
+use super::start::Kind;
+use super::state::Loan;
+use super::validate::check_state;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::Partitioner;
+use crate::vector::{AdiScalar, Real, with_slice};
+use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverState, StateRefMut, Vector};
+use std::hash::{DefaultHasher, Hasher};
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
+    /// Tells apart problems that would continue the state's history differently.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let ((t, y), mut hasher) = (self.state.end_of_history(), DefaultHasher::new());
+        let slope = self.problem.eqn.rhs().call(y, t);
+        with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
+        hasher.finish()
+    }
+
+    pub(super) fn forget_last_step(&mut self) {
+        (self.previous.segment, self.previous.divided) = (None, None);
+    }
+
+    /// Marks the state as having nothing to do with the run so far.
+    pub(super) fn disown(&mut self) {
+        (self.is_foreign, self.engine.trajectory.is_live) = (true, false);
+        self.forget_last_step();
+        // Given derivatives belong to the state they were given for.
+        self.engine.first_start = Kind::Graded;
+    }
+
+    /// Checks the state, and continues its history if that can be done.
+    pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
+        check_state(self.problem, &self.state.as_ref())?;
+        let mut continues = true;
+        if self.is_foreign || self.engine.partitioner.current().is_none() {
+            if self.state.saved.is_none() || self.state.end_of_history().1.len() != self.state.common.y.len() {
+                (self.state.saved, self.state.loan) = (None, None);
+            }
+            let (saved, (t, y)) =
+                (self.state.saved.take().map(|saved| (saved, self.fingerprint())), self.state.end_of_history());
+            continues = with_slice(y, |y| self.engine.take_over(t, y, saved))?;
+        }
+        // After an error from here on, the next step starts afresh.
+        self.is_foreign = true;
+        let is_settled = match self.state.loan.take().filter(|_| continues) {
+            Some(loan) => self.settle(loan)?,
+            None => continues,
+        };
+        if !is_settled {
+            (self.engine.trajectory.is_live, self.engine.first_start) = (false, Kind::Graded);
+            self.make_consistent(self.state.common.t)?;
+        }
+        self.update_output_rate();
+        self.arm_roots();
+        self.is_foreign = false;
+        Ok(())
+    }
+
+    /// Follows what was done to the state while it was lent out. Returns false if the run has to start again.
+    fn settle(&mut self, mut loan: Loan<Eqn::V>) -> Result<bool, AdiError> {
+        let (common, h) = (&self.state.common, self.state.step_size());
+        let is_resized = common.h != loan.h;
+        if common.t != loan.t || is_resized && (self.engine.is_fixed || h * loan.h.as_f64() < 0.0) {
+            return Ok(false);
+        }
+        let is_changed = with_slice(&common.y, |now| with_slice(&loan.y, |before| now != before));
+        if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
+            let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
+                true => self.engine.equations_hold(from),
+                false => self.engine.depart(from).map(|_| true),
+            })?;
+            self.engine.trajectory.is_live &= holds;
+        }
+        if is_changed && self.engine.trajectory.is_live {
+            self.constrain(loan.t)?;
+            let mut outcome = Ok(());
+            loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
+                outcome = self.engine.amend(loan.t.as_f64(), before, after, slope);
+            });
+            outcome?;
+        }
+        if is_resized {
+            self.engine.trajectory.controller.bound(h);
+        }
+        self.state.common.dy = loan.dy;
+        Ok(self.engine.trajectory.is_live || !is_changed)
+    }
+
+    /// Looks for a jump in the equations before the run goes on, unless it only goes to an adjoining stop time.
+    pub(super) fn depart(&mut self) -> Result<(), AdiError> {
+        let (common, h) = (&self.state.common, self.state.step_size());
+        if self.engine.is_fixed
+            || self.finite_stop().is_some_and(|stop| super::adaptive::adjoins::<Eqn::T>(common.t.as_f64(), stop))
+        {
+            return Ok(());
+        }
+        if let Some(after) = with_point(common.t, h, &common.y, &common.dy, |from| self.engine.depart(from))? {
+            self.forget_last_step();
+            self.make_consistent(after)?;
+            self.update_output_rate();
+        }
+        Ok(())
+    }
+
+    /// Moves the state onto the algebraic equations of the time `t`.
+    fn constrain(&mut self, mut t: Eqn::T) -> Result<(), AdiError> {
+        if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
+            (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
+        }
+        self.state.common.y.for_each_batch_host([], |y, [], _| self.engine.parts().2.constrain(t, y));
+        Ok(())
+    }
+
+    /// Constrains the state, and sets its slope.
+    fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
+        self.constrain(t)?;
+        let (common, mut outcome) = (&mut self.state.common, Ok(()));
+        common.dy.for_each_batch_host([&common.y], |dy, [y], _| outcome = self.engine.slope(t, y, dy));
+        outcome
+    }
+}
+
+fn with_point<V: Vector<T: AdiScalar>, R>(
+    t: V::T,
+    h: f64,
+    y: &V,
+    dy: &V,
+    visit: impl FnOnce(&Point<'_, V::T>) -> R,
+) -> R {
+    with_slice(y, |y| with_slice(dy, |dy| visit(&Point { t: t.as_f64(), y, dy, h })))
+}
