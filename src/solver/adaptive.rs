@@ -134,7 +134,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if !crate::vector::all_finite(output.y) {
             return Err(AdiError::NotFinite { t: from.t, h: stop - from.t });
         }
-        Ok(Some(Advance { t: stop, h: from.h, segment: Segment::Short, is_whole: true }))
+        Ok(Some(Advance::new(stop, from.h, Segment::Short)))
     }
 
     /// Starts with the largest step at which the derivatives that a start lacks do no harm.
@@ -193,12 +193,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if let Some(stop) = stop.filter(|_| is_to_stop) {
             // A stop costs a step either way, so it is no part of the comparison.
             trajectory.work = 0.0;
-            return Ok(Some(Advance {
-                t: stop,
-                h: trajectory.reported_step(from),
-                segment: Segment::Trial,
-                is_whole: true,
-            }));
+            return Ok(Some(Advance::new(stop, trajectory.reported_step(from), Segment::Trial)));
         }
         self.stepper.accept(&mut trajectory.history);
         let h = trajectory.controller.h;
@@ -223,7 +218,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             self.check_size(from)?;
         }
         self.apply(action);
-        let advance = Advance { t, h: self.trajectory.reported_step(from), segment: Segment::Accepted, is_whole: true };
+        let advance = Advance::new(t, self.trajectory.reported_step(from), Segment::Accepted);
         Ok(((t - from.t) * h.signum() > 0.0).then_some(advance))
     }
 

@@ -60,7 +60,7 @@ pub(super) struct Previous<V: Vector> {
     pub g: V,
     /// `None` if there is no step to interpolate in.
     pub segment: Option<Segment>,
-    /// The time, state and integral at the beginning of a fixed step that was taken in parts.
+    /// The time, state and integral at the beginning of a step that no polynomial follows.
     pub divided: Option<(V::T, V, V)>,
 }
 
@@ -254,17 +254,18 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
         self.depart()?;
 
-        let (trajectory, common) = (&self.engine.trajectory, &self.state.common);
-        let may_be_divided = self.engine.is_fixed && !(trajectory.is_live && trajectory.grading.is_over());
-        let mut beginning = may_be_divided.then(|| (common.t, common.y.clone(), common.g.clone()));
         self.previous.divided = None;
-        let mut parts = 1;
-        while !self.advance()? {
-            // A restart may divide a step that was expected to be whole.
-            beginning.get_or_insert_with(|| (self.previous.t, self.previous.y.clone(), self.previous.g.clone()));
-            parts += 1;
+        let mut beginning = None;
+        loop {
+            let Advance { is_whole, is_smooth, .. } = self.advance()?;
+            if !(is_whole && is_smooth) {
+                beginning.get_or_insert_with(|| (self.previous.t, self.previous.y.clone(), self.previous.g.clone()));
+            }
+            if is_whole {
+                break;
+            }
         }
-        self.previous.divided = beginning.filter(|_| parts > 1);
+        self.previous.divided = beginning;
         if self.stop == Some(self.state.common.t) {
             with_slice(&self.state.common.y, |y| self.engine.arrive(self.state.common.t.as_f64(), y))?;
         }
@@ -278,8 +279,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         })
     }
 
-    /// Moves the state to the engine's next point. Returns whether that completes a step.
-    fn advance(&mut self) -> Result<bool, AdiError> {
+    /// Moves the state to the engine's next point.
+    fn advance(&mut self) -> Result<Advance, AdiError> {
         let (t, h, stop) = (self.state.common.t.as_f64(), self.state.step_size(), self.finite_stop());
         let (common, previous, engine) = (&mut self.state.common, &mut self.previous, &mut self.engine);
         previous.segment = None;
@@ -289,14 +290,11 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             [&common.y, &common.dy],
             |[y_out, dy_out], [y, dy], _| {
                 let (from, mut output) = (Point { t, y, dy, h }, Output { y: y_out, dy: dy_out });
-                outcome = Some(if engine.is_fixed {
-                    engine.advance_fixed(&from, &mut output)
-                } else {
-                    engine.advance_adaptive(&from, stop, &mut output)
-                });
+                outcome = Some(engine.advance(&from, stop, &mut output));
             },
         );
-        let Advance { t, h, segment, is_whole } = outcome.expect("a vector has at least one batch")?;
+        let advance = outcome.expect("a vector has at least one batch")?;
+        let Advance { t, h, segment, .. } = advance;
         self.swap_points(Eqn::T::of(t));
         self.previous.segment = Some(segment);
         if self.problem.integrate_out {
@@ -311,7 +309,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             self.update_output_rate();
         }
         self.state.common.h = Eqn::T::of(h);
-        Ok(is_whole)
+        Ok(advance)
     }
 
     fn swap_points(&mut self, t: Eqn::T) {

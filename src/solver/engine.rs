@@ -35,6 +35,14 @@ pub(super) struct Advance {
     pub segment: Segment,
     /// False inside a fixed step that the graded start divides.
     pub is_whole: bool,
+    /// False if a transient has moved too fast for the interpolant.
+    pub is_smooth: bool,
+}
+
+impl Advance {
+    pub fn new(t: f64, h: f64, segment: Segment) -> Self {
+        Self { t, h, segment, is_whole: true, is_smooth: true }
+    }
 }
 
 /// A run since its last start.
@@ -52,6 +60,8 @@ pub(super) struct Trajectory<T: AdiScalar> {
     pub steps: usize,
     /// The blended slope just before a stop time that has been reached, and not yet left.
     pub slope_at_stop: Option<Vec<T>>,
+    /// The part of the last reported solution that the history lacks.
+    pub transient: Option<Vec<T>>,
     /// The stop time that the last start aimed at, and how far it was from the first start that did.
     pub approach: (f64, f64),
     pub controller: Controller,
@@ -142,6 +152,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             elapsed: 0.0,
             steps: 0,
             slope_at_stop: None,
+            transient: None,
             approach: (f64::NAN, 0.0),
             controller: Controller::default(),
             strategy: Strategy::new(Method::TABLEAU.order()),
@@ -235,13 +246,32 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         Ok(())
     }
 
+    /// Takes the next step, or part of one.
+    pub fn advance(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
+        loop {
+            let mut advance = if self.is_fixed {
+                self.advance_fixed(from, output)
+            } else {
+                self.advance_adaptive(from, stop, output)
+            }?;
+            if self.add_transient(from.t, &mut advance, output.y)? {
+                return Ok(advance);
+            }
+        }
+    }
+
     /// Begins a trajectory at `from`, and returns the stiffness there.
     pub fn begin_trajectory(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
         // A change of route may have run out of memory halfway.
         self.follow_partitions()?;
         let (_, trajectory, partitions) = self.parts();
-        (trajectory.origin, trajectory.elapsed, trajectory.is_stale, trajectory.slope_at_stop) =
-            (from.t, 0.0, false, None);
+        (trajectory.origin, trajectory.elapsed, trajectory.is_stale) = (from.t, 0.0, false);
+        (trajectory.slope_at_stop, trajectory.transient) = (None, None);
         partitions.linearise(T::of(from.t), from.y)?;
         let stiffness = partitions.stiffness(T::of(from.t), from.y)?;
         Ok(if stiffness.is_finite() { stiffness } else { 0.0 })

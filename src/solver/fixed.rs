@@ -41,12 +41,8 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
                 samples.push(Sample { node: self.trajectory.grading.elapsed(), y: output.y.to_vec() });
             }
-            return Ok(Advance {
-                t: origin + self.trajectory.grading.elapsed() * h,
-                h,
-                segment: Segment::Accepted,
-                is_whole,
-            });
+            let t = origin + self.trajectory.grading.elapsed() * h;
+            return Ok(Advance { is_whole, ..Advance::new(t, h, Segment::Accepted) });
         }
     }
 

@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, LinearSolver, NonLinearOp, OdeEquations, Vector};
+use diffsol::{Context, LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
 
 /// How often the quadrature of an output may halve an interval.
 const MAX_BISECTIONS: usize = 12;
@@ -50,7 +50,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         Ok(())
     }
 
-    /// No polynomial follows rough data through a step of the graded start, so it is taken again.
+    /// No polynomial follows rough data through a step of the graded start, or a fast transient, so the step is taken again.
     fn replay(&self, (from, y, g): &(Eqn::T, Eqn::V, Eqn::V), t: Eqn::T) -> Result<AdiState<Eqn::V>, AdiError> {
         let h = if t == *from { self.state.common.h } else { t - *from };
         let mut state = AdiState::at(*from, h, y.clone(), g.len());
@@ -64,9 +64,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             state,
         )?;
         solver.roots = None;
-        if t != *from {
-            solver.try_step()?;
-        }
+        solver.stop = Some(t).filter(|_| !self.engine.is_fixed);
+        while t != *from && solver.try_step()? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed {}
         Ok(solver.state)
     }
 

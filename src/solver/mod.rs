@@ -2,7 +2,6 @@
 
 mod adaptive;
 mod adi;
-mod change;
 mod config;
 mod contract;
 mod control;
@@ -10,12 +9,14 @@ mod engine;
 mod fixed;
 mod grading;
 mod interpolate;
+mod jump;
 mod route;
 mod sample;
 mod start;
 mod state;
 mod strategy;
 mod takeover;
+mod transient;
 mod validate;
 
 pub use adi::Adi;

@@ -80,7 +80,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             self.constrain(loan.t)?;
             let mut outcome = Ok(());
             loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
-                outcome = self.engine.amend(loan.t.as_f64(), before, after, slope);
+                outcome = self.engine.take_change(loan.t.as_f64(), before, after, slope);
             });
             outcome?;
         }

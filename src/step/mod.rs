@@ -11,6 +11,7 @@ mod passes;
 mod relinearise;
 mod start;
 mod stepper;
+mod tangent;
 mod vectors;
 mod weights;
 

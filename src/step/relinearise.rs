@@ -10,14 +10,14 @@ use crate::vector::{AdiScalar, Simd, Terms, add, all_finite};
 use nalgebra::DMatrix;
 
 impl<T: AdiScalar> History<T> {
-    /// Adds `weight · values` to a column of slopes, and their `responses` to the carries.
-    pub(super) fn add_to_slope(&mut self, responses: &[DMatrix<f64>], column: usize, weight: f64, values: &[T]) {
+    /// Adds `values` to a column of slopes, and their `responses` to the carries.
+    pub(super) fn add_to_slope(&mut self, responses: &[DMatrix<f64>], column: usize, values: &[T]) {
         let columns = self.vectors.columns;
         let carries = responses.iter().enumerate().flat_map(|(direction, response)| {
             (0..columns.carries).map(move |index| (columns.carry(direction, index), response[(index, column)]))
         });
         for (target, share) in carries.filter(|&(_, share)| share != 0.0).chain([(column, 1.0)]) {
-            add(self.vectors.column_mut(target), weight * share, values);
+            add(self.vectors.column_mut(target), share, values);
         }
     }
 }
@@ -61,7 +61,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
                 for partition in 0..columns.partitions {
                     let state = &states[stage * columns.stride..][..n];
                     partitions.evaluate(partition, times.at(node), state, T::of(sign * times.h), slope)?;
-                    history.add_to_slope(&responses, columns.slope(stage, partition), 1.0, slope);
+                    history.add_to_slope(&responses, columns.slope(stage, partition), slope);
                 }
             }
         }

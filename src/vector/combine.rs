@@ -1,6 +1,7 @@
 //! Linear combinations of many vectors in one pass over memory.
 
-use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised};
+use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised, zeroed};
+use crate::error::AdiError;
 
 /// Elements between changes from one stream to another, few enough to keep all of them prefetched.
 const STRETCH: usize = 128;
@@ -144,6 +145,13 @@ impl<T: AdiScalar> Stage<'_, T> {
 /// `target += weight · values`.
 pub(crate) fn add<T: AdiScalar>(target: &mut [T], weight: f64, values: &[T]) {
     Terms { data: values, weights: &[(T::of(weight), 0)] }.add(Simd::BASELINE, 0, target);
+}
+
+/// A new vector from pairs of a weight and a vector, of which there is at least one.
+pub(crate) fn combination<T: AdiScalar>(terms: &[(f64, &[T])]) -> Result<Vec<T>, AdiError> {
+    let mut sum = zeroed(terms[0].1.len())?;
+    terms.iter().for_each(|&(weight, values)| add(&mut sum, weight, values));
+    Ok(sum)
 }
 
 /// `F = (Y − r)/γ`, in place of `r`. Evaluating `f` would multiply the solve's error by the stiffness.

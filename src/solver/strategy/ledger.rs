@@ -14,6 +14,8 @@ const GAIN_PER_GROWTH: f64 = 6.0;
 /// What a step that is not held back earns, and what a failed try or a purge loses with the shorter steps after it.
 const GAIN_PER_STEP: f64 = 0.1;
 const LOSS_PER_FAILURE: f64 = 3.0;
+/// What a change of the solution loses if it ends in a new start.
+const LOSS_PER_CHANGE: f64 = 6.0;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Ledger {
@@ -23,6 +25,8 @@ pub(super) struct Ledger {
     unsplit_work: f64,
     /// What the split has lately cost more than unsplit steps would have.
     lost: f64,
+    /// The same for changes. The growth after their starts does not earn it back.
+    lost_to_changes: f64,
     patience: f64,
     /// Since the last start.
     longest_split_step: f64,
@@ -34,6 +38,7 @@ impl Ledger {
             unsplit_step: FIRST_UNSPLIT_STEP,
             unsplit_work: 0.0,
             lost: 0.0,
+            lost_to_changes: 0.0,
             patience: FIRST_PATIENCE,
             longest_split_step: 0.0,
         }
@@ -53,6 +58,12 @@ impl Ledger {
 
     pub fn book_purge(&mut self) {
         self.lost += LOSS_PER_FAILURE;
+    }
+
+    /// Returns whether there have been too many.
+    pub fn book_lost_change(&mut self) -> bool {
+        self.lost_to_changes += LOSS_PER_CHANGE;
+        self.lost_to_changes > self.patience
     }
 
     pub fn book_unsplit(&mut self, work: f64) {
@@ -75,6 +86,7 @@ impl Ledger {
     }
 
     pub fn back_off(&mut self) {
-        (self.unsplit_work, self.lost, self.patience) = (0.0, 0.0, 2.0 * self.patience);
+        (self.unsplit_work, self.lost, self.lost_to_changes) = (0.0, 0.0, 0.0);
+        self.patience *= 2.0;
     }
 }

@@ -1,0 +1,41 @@
+//! Notices when the equations jump at a stop time, or are changed there from outside.
+
+use super::adaptive::rounding;
+use super::engine::{Engine, Point};
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::Partitioner;
+use crate::vector::AdiScalar;
+
+/// How far a state may be from its algebraic equations, in tolerances. No step size makes up for that.
+const MOST_INCONSISTENCY: f64 = 0.2;
+
+impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+    /// Notes the equations just before the stop time `t`, unless it adjoins one that has not been left yet.
+    pub fn arrive(&mut self, t: f64, y: &[T]) -> Result<(), AdiError> {
+        let (stepper, trajectory, partitions) = self.parts();
+        if trajectory.is_live && trajectory.slope_at_stop.is_none() {
+            let before = T::of(t - trajectory.controller.h.signum() * rounding::<T>(t));
+            trajectory.slope_at_stop = Some(stepper.blended_slope(partitions, before, y)?);
+        }
+        Ok(())
+    }
+
+    /// Ends the trajectory if the equations have jumped at a stop time. Returns the time just after `from`, if
+    /// the state has to be made consistent there.
+    pub fn depart(&mut self, from: &Point<'_, T>) -> Result<Option<T>, AdiError> {
+        let after = T::of(from.t + from.h.signum() * rounding::<T>(from.t));
+        let (stepper, trajectory, partitions) = self.parts();
+        if std::mem::take(&mut trajectory.is_live) {
+            let Some(before) = trajectory.slope_at_stop.take() else {
+                trajectory.is_live = true;
+                return Ok(None);
+            };
+            let jump = trajectory.controller.h.abs() * stepper.jump(partitions, &before, after, from.y)?;
+            trajectory.is_live = !trajectory.is_provisional && jump <= 1.0;
+        }
+        let is_inconsistent = stepper.inconsistency(partitions, after, from.y) > MOST_INCONSISTENCY;
+        trajectory.is_live &= !is_inconsistent;
+        Ok(is_inconsistent.then_some(after))
+    }
+}

@@ -1,0 +1,102 @@
+//! Goes on after a small change of the solution, without a new start.
+//!
+//! The slow part of the change joins the history. The fast part would hold the steps back, and a split
+//! step would not damp it. So it is kept apart as a transient: a few tolerances that a crude one-step
+//! method follows well enough, and that are added to each point reported.
+
+use super::engine::{Advance, Engine, Point};
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::split::{Partitioner, Route};
+use crate::step::{Change, Segment, Times};
+use crate::vector::{AdiScalar, add, combination};
+
+/// Sizes of a transient, in tolerances: one that is over; one that needs no care; the most that a change may leave.
+const SPENT: f64 = 0.02;
+const SMALL: f64 = 8.0;
+const LARGEST: f64 = 300.0;
+/// The most that a whole step of a transient and two half steps may differ by.
+const LARGEST_DIFFERENCE: f64 = 8.0;
+/// After a change by this share of the solution, the partitions are linearised again.
+const FAR: f64 = 0.1;
+
+impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+    /// The solution that the history gives where `y` was reported.
+    fn without_transient(&self, y: &[T]) -> Result<Vec<T>, AdiError> {
+        let mut own = combination(&[(1.0, y)])?;
+        self.trajectory.transient.iter().for_each(|transient| add(&mut own, -1.0, transient));
+        Ok(own)
+    }
+
+    /// Whether the equations still give the slope at `from`. Fixed steps have no error test to tell.
+    pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
+        let (allowed, y) = (1.0 + self.record.defect, self.without_transient(from.y)?);
+        let (stepper, trajectory, partitions) = self.parts();
+        let times = Times::unbounded(from.t, trajectory.history.step_size());
+        Ok(unless_broken(stepper.mismatch(partitions, times, &y, from.dy))?.is_some_and(|size| size <= allowed))
+    }
+
+    /// Lets a live trajectory go on from `after` in place of `before`, and updates the `slope`. If the
+    /// change is too large for that, the trajectory ends.
+    pub fn take_change(&mut self, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
+        self.trajectory.is_live = false;
+        // A one-step method starts again at no cost.
+        if !Method::TABLEAU.has_error_estimate() {
+            return Ok(());
+        }
+        let y = self.without_transient(before)?;
+        self.trajectory.strategy.after_change(self.trajectory.history.step_size());
+        self.trajectory.is_stale |= self.tolerances.relative_distance(before, after) > FAR;
+        let mut rest = combination(&[(1.0, after), (-1.0, &y)])?;
+        // The unsplit end of a fixed start is yet to give solutions for differences.
+        let is_amendable = !(self.trajectory.history.is_fresh() || self.is_fixed && self.route == Route::DETOUR);
+        let size = self.tolerances.norm(&rest, &y);
+        let (stepper, trajectory, partitions) = self.parts();
+        if size > SMALL {
+            let (h, lag) = (trajectory.history.step_size(), t - trajectory.origin - trajectory.elapsed);
+            let times = Times { start: t, h, window: trajectory.window(h, Some(t)) };
+            let mut change = Change { y: &y, delta: &mut rest, slope, times, lag };
+            let mut amend = || stepper.amend(&mut trajectory.history, partitions, &mut change, LARGEST);
+            if !is_amendable || unless_broken(amend())? != Some(true) {
+                log::debug!("the change at t = {t} is too large for the step; starting again");
+                return Ok(());
+            }
+        }
+        (trajectory.transient, trajectory.is_live) = (Some(rest), true);
+        Ok(())
+    }
+
+    /// Adds the transient to the solution `y` that `advance` has reached from the time `t`. Returns false, and
+    /// ends the trajectory, if it could not be followed.
+    pub fn add_transient(&mut self, t: f64, advance: &mut Advance, y: &mut [T]) -> Result<bool, AdiError> {
+        // A short segment is drawn from the last point, which has it already.
+        let Some(mut before) = self.trajectory.transient.take_if(|_| !matches!(advance.segment, Segment::Short)) else {
+            return Ok(true);
+        };
+        let (tolerances, (stepper, trajectory, partitions)) = (self.tolerances.clone(), self.parts());
+        let (span, h) = (advance.t - t, trajectory.history.step_size());
+        // With the step's own size, its factorisation serves.
+        let h = if (span / h - 1.0).abs() < 0.01 { h } else { span };
+        let times = Times { start: advance.t, h, window: trajectory.window(h, Some(advance.t)) };
+        let was_live = std::mem::take(&mut trajectory.is_live);
+        let evolved = stepper.evolve(partitions, times, [y, &before], tolerances.norm(&before, y) > SMALL);
+        let Some((now, difference)) = unless_broken(evolved)? else { return Ok(false) };
+        let size = tolerances.norm(&now, y);
+        if !(difference <= LARGEST_DIFFERENCE && size <= 2.0 * LARGEST) {
+            return Ok(false);
+        }
+        add(&mut before, -1.0, &now);
+        advance.is_smooth = tolerances.norm(&before, y) <= SMALL;
+        add(y, 1.0, &now);
+        (trajectory.is_live, trajectory.transient) = (was_live, (size >= SPENT).then_some(now));
+        Ok(true)
+    }
+}
+
+/// `None` for a failure that a new start may get past.
+fn unless_broken<R>(outcome: Result<R, AdiError>) -> Result<Option<R>, AdiError> {
+    match outcome {
+        Err(error) if error.may_pass_with_smaller_step() => Ok(None),
+        other => other.map(Some),
+    }
+}
