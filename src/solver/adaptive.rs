@@ -172,8 +172,8 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
 
     /// No step size helps where the tolerance is below the rounding error of the solution.
     fn check_rounding(&self, from: &Point<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
-        let error = 2.0 * T::EPSILON.as_f64() * estimates.solution;
-        if error > 1.0 && 2.0 * T::EPSILON.as_f64() * self.tolerances.norm(from.y, from.y) > 0.5 {
+        let error = self.tolerances.rounding(from.y, estimates.solution);
+        if error > 1.0 {
             return Err(AdiError::ToleranceNotHeld { t: from.t, h, error });
         }
         Ok(())

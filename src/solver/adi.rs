@@ -72,7 +72,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         hooks: Hooks<Eqn>,
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
-        let tolerances = Rc::new(checked_tolerances(problem)?);
+        let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order())?);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }

@@ -5,9 +5,20 @@ use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
 
+/// The least relative tolerance of adaptive steps, in units of rounding, as measured on the shipped methods.
+/// Below it the error estimates are noise, which no step size reduces.
+fn least_rtol(order: usize) -> f64 {
+    match order {
+        ..=2 => 50.0,
+        3 => 100.0,
+        _ => 2000.0,
+    }
+}
+
 /// Checks everything about a problem that does not need its equations evaluated.
 pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
+    order: usize,
 ) -> Result<Tolerances<Eqn::T>, AdiError> {
     let (eqn, options) = (&problem.eqn, &problem.ode_options);
     if problem.context().nbatch() != 1 || problem.atol.context().nbatch() != 1 {
@@ -30,7 +41,8 @@ pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
         "`nonlinear_solver_tolerance`",
         "must be positive and finite",
     )?;
-    Ok(with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol)))
+    let tolerances = with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol));
+    Ok(if options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
 }
 
 fn check_pair<V: Vector<T: AdiScalar>>(

@@ -6,6 +6,8 @@ use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised};
 #[derive(Clone)]
 pub(crate) struct Tolerances<T> {
     rtol: T,
+    /// Before [`Self::at_least`].
+    asked_rtol: T,
     /// One value if all are equal, which saves a stream from memory.
     atol: Vec<T>,
     /// Stands in for an infinite `atol` where every unknown has to count.
@@ -17,7 +19,22 @@ impl<T: AdiScalar> Tolerances<T> {
         let is_uniform = atol.windows(2).all(|pair| pair[0] == pair[1]);
         let finite = atol.iter().copied().filter(|&atol| atol < T::INFINITY);
         let loosest = finite.reduce(|a, b| if a > b { a } else { b }).unwrap_or(T::ONE);
-        Self { rtol, loosest, atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec() }
+        Self {
+            rtol,
+            asked_rtol: rtol,
+            loosest,
+            atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
+        }
+    }
+
+    /// With a relative tolerance of at least so many units of rounding.
+    pub fn at_least(self, roundings: f64) -> Self {
+        let least = T::of(roundings) * T::EPSILON;
+        if self.rtol >= least {
+            return self;
+        }
+        log::info!("rounding allows a relative tolerance of no less than {:.1e}", least.as_f64());
+        Self { rtol: least, ..self }
     }
 
     /// The tolerance of one unknown at a value. It is finite.
@@ -80,6 +97,15 @@ impl<T: AdiScalar> Tolerances<T> {
             sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
         }
         sum.norms(y.len())[0]
+    }
+
+    /// The rounding error of `y`, which is `size` tolerances large, in the tolerances that were asked for.
+    /// It is zero if that is clearly below 1.
+    pub fn rounding(&self, y: &[T], size: f64) -> f64 {
+        if self.asked_rtol == self.rtol || size * self.rtol.as_f64() < 1e-3 {
+            return 0.0;
+        }
+        2.0 * T::EPSILON.as_f64() * Self { rtol: self.asked_rtol, ..self.clone() }.norm(y, y)
     }
 
     /// How far apart two states are, as a share of their size. Sizes of a few tolerances count as that.
