@@ -8,6 +8,7 @@ use super::model::Model;
 use super::{Face, GridError, Point};
 use crate::lines::{Band, Centre, Layout, LineMatrix, LineSolver};
 use crate::vector::AdiScalar;
+use faer::Par;
 
 const DIFFUSIVITY: (&str, &str) = ("diffusivity", "it must be finite and not negative");
 const VELOCITY: (&str, &str) = ("advection coefficient", "it must be finite");
@@ -63,7 +64,7 @@ impl<T: AdiScalar> Direction<T> {
         let has_data = faces.map(|face| conditions(face).filter_map(Condition::data).any(|data| !data.is_zero()));
         Self {
             axis,
-            lines: LineSolver::new(LineMatrix::new(layout, band)),
+            lines: LineSolver::new(LineMatrix::new(layout, band), Par::Seq),
             faces: Faces { layout, weights: zeros(), terms: zeros(), has_data },
             varies: (matrix_varies, matrix_varies || all().filter_map(Condition::data).any(|data| data.is_varying())),
             times: (None, None),

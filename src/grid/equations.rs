@@ -6,6 +6,7 @@ use super::model::Model;
 use super::operators::{Operators, at_time};
 use super::whole::Whole;
 use crate::error::AdiError;
+use crate::lines::parallelism;
 use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, Unsplit, UnsplitReason};
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -89,7 +90,12 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
         let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))?;
-        Ok(Box::new(Unsplit::new(Whole::new(operators, t, y), SplitInfo::unsplit(reason), newton.clone())))
+        Ok(Box::new(Unsplit::new(
+            Whole::new(operators, t, y),
+            SplitInfo::unsplit(reason),
+            newton.clone(),
+            parallelism(&self.context),
+        )))
     }
 }
 

@@ -3,11 +3,12 @@
 use super::recognise::recognise;
 use super::rows::{Entry, entries_of, transposed};
 use super::solver::LineSolver;
-use super::sparse::SparseLu;
+use super::sparse::{SparseLu, parallelism};
 use crate::vector::{AdiScalar, all_finite};
 use diffsol::{Context, LaError, Matrix, Vector};
 use diffsol_la::error::LinearSolverError;
 use diffsol_la::{LinearOp, LinearSolver};
+use faer::Par;
 use std::cell::OnceCell;
 
 /// A diffsol linear solver that takes O(n) time on a matrix made of independent lines.
@@ -15,7 +16,7 @@ use std::cell::OnceCell;
 /// The lines may lie at any stride and be tridiagonal, cyclic, banded with up to 8 diagonals on
 /// each side, or small pointwise blocks. They are solved many at a time, with SIMD and threads,
 /// and equal lines share a factorisation. Any other matrix, and one in which a line needs pivoting,
-/// goes to a sparse LU with pivoting. A singular matrix is reported by the solve.
+/// goes to a sparse LU with pivoting, on the threads that the problem's `FaerContext` asks for. A singular matrix is reported by the solve.
 ///
 /// It works with all of diffsol's host matrix types, and in diffsol's own solvers too.
 #[derive(Debug)]
@@ -27,6 +28,7 @@ pub struct LineLU<T> {
 struct System<T> {
     size: usize,
     entries: Vec<Entry>,
+    par: Par,
     direct: Option<Factorisation<T>>,
     /// Only adjoint solves need it.
     transposed: OnceCell<Option<Factorisation<T>>>,
@@ -40,12 +42,12 @@ pub(crate) enum Factorisation<T> {
 
 impl<T: AdiScalar> Factorisation<T> {
     /// `None` if the matrix is singular.
-    pub fn new(size: usize, entries: &[Entry]) -> Option<Self> {
+    pub fn new(size: usize, entries: &[Entry], par: Par) -> Option<Self> {
         let Some(matrix) = recognise(size, entries) else {
             log::debug!("the matrix is not made of lines; using sparse LU");
-            return SparseLu::new(size, entries).map(Self::General);
+            return SparseLu::new(size, entries, par).map(Self::General);
         };
-        let mut solver = LineSolver::new(matrix);
+        let mut solver = LineSolver::new(matrix, par);
         solver.factorise(0.0, 1.0).ok()?;
         Some(Self::Lines(Box::new(solver)))
     }
@@ -117,10 +119,11 @@ pub(crate) fn assemble<M: Matrix<T: AdiScalar>>(
 
 impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
     fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
-        let size = op.nrows();
+        let (size, par) = (op.nrows(), parallelism(op.context()));
         self.system = assemble(op).map(|entries| System {
             size,
-            direct: Factorisation::new(size, &entries),
+            direct: Factorisation::new(size, &entries, par),
+            par,
             entries,
             transposed: OnceCell::new(),
         });
@@ -137,9 +140,9 @@ impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
 
     fn solve_transpose_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
         self.solve_with(b, |system| {
-            system
-                .transposed
-                .get_or_init(|| Factorisation::new(system.size, &transposed(system.entries.iter().copied())))
+            system.transposed.get_or_init(|| {
+                Factorisation::new(system.size, &transposed(system.entries.iter().copied()), system.par)
+            })
         })
     }
 }

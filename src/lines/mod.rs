@@ -25,5 +25,5 @@ pub(crate) use matrix::LineMatrix;
 pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
 pub(crate) use solver::{LineSolver, Singular};
-pub(crate) use sparse::SparseLu;
+pub(crate) use sparse::{SparseLu, parallelism};
 pub(crate) use substitute::contiguous;

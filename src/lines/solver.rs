@@ -7,6 +7,7 @@ use super::sparse::SparseLu;
 use super::sweep::{Fused, Source, Sweep};
 use super::tile::Tiles;
 use crate::vector::{AdiScalar, Simd, Stage, for_chunks, is_worth_threads};
+use faer::Par;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Singular;
@@ -20,17 +21,20 @@ pub(crate) struct LineSolver<T> {
     /// The `(shift, scale)` that is factorised.
     current: Option<(f64, f64)>,
     tiles: Tiles<T>,
+    /// For the sparse LU.
+    par: Par,
     pub factorisations: usize,
 }
 
 impl<T: AdiScalar> LineSolver<T> {
-    pub fn new(matrix: LineMatrix<T>) -> Self {
+    pub fn new(matrix: LineMatrix<T>, par: Par) -> Self {
         Self {
             tiles: Tiles::new(&matrix.layout, &matrix.panels),
             matrix,
             factors: Vec::new(),
             pivoted: None,
             current: None,
+            par,
             factorisations: 0,
         }
     }
@@ -65,7 +69,7 @@ impl<T: AdiScalar> LineSolver<T> {
             let mut entries: Vec<_> =
                 (0..layout.unknowns()).map(|row| Entry { row, column: row, value: shift }).collect();
             self.matrix.for_each_entry(|entry| entries.push(Entry { value: scale * entry.value, ..entry }));
-            self.pivoted = Some(SparseLu::new(layout.unknowns(), &entries).ok_or(Singular)?);
+            self.pivoted = Some(SparseLu::new(layout.unknowns(), &entries, self.par).ok_or(Singular)?);
         }
         self.current = Some((shift, scale));
         Ok(())

@@ -1,11 +1,12 @@
 //! The multigrid as a diffsol linear solver.
 
 use super::{BoxSolver, Goal, Jacobian, Volumes};
-use crate::lines::{Entry, Factorisation, Rows, Shape, assemble, solve_batches, transposed};
+use crate::lines::{Entry, Factorisation, Rows, Shape, assemble, parallelism, solve_batches, transposed};
 use crate::vector::{AdiScalar, max_abs};
 use diffsol::{LaError, Matrix};
 use diffsol_la::error::LinearSolverError;
 use diffsol_la::{LinearOp, LinearSolver};
+use faer::Par;
 use std::cell::{OnceCell, RefCell};
 
 /// The relative error of a solve, unless the scalar type's rounding is larger.
@@ -43,6 +44,7 @@ pub struct Multigrid<T> {
 #[derive(Debug)]
 struct System<T> {
     matrix: Rows,
+    par: Par,
     /// `None` if the matrix is singular.
     method: Option<Method<T>>,
 }
@@ -93,10 +95,10 @@ impl Jacobian for Negated<'_> {
 
 impl<T: AdiScalar> System<T> {
     /// `earlier` is a matrix of the same problem, whose measurement of the multigrid may still hold.
-    fn new(size: usize, entries: &[Entry], earlier: Option<Self>) -> Self {
+    fn new(size: usize, entries: &[Entry], par: Par, earlier: Option<Self>) -> Self {
         let mut solver = match earlier.and_then(|earlier| earlier.method) {
             Some(Method::Iterative(_, solver)) if solver.borrow().rhs.len() == size => solver.into_inner(),
-            _ => BoxSolver::new(size),
+            _ => BoxSolver::new(size, par),
         };
         solver.forget_jacobian();
         let matrix = Rows::new(size, entries.iter().copied());
@@ -110,7 +112,7 @@ impl<T: AdiScalar> System<T> {
             }
             None => None,
         };
-        Self { method: method.or_else(|| Factorisation::new(size, entries).map(Method::Direct)), matrix }
+        Self { method: method.or_else(|| Factorisation::new(size, entries, par).map(Method::Direct)), matrix, par }
     }
 
     /// Returns whether it succeeded.
@@ -164,7 +166,7 @@ impl<T: AdiScalar> Multigrid<T> {
 impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for Multigrid<T> {
     fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
         let earlier = std::mem::take(self).system.ok();
-        self.system = assemble(op).map(|entries| System::new(op.nrows(), &entries, earlier));
+        self.system = assemble(op).map(|entries| System::new(op.nrows(), &entries, parallelism(op.context()), earlier));
     }
 
     fn set_sparsity<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, _: &C) {
@@ -178,9 +180,9 @@ impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for Multigrid<T> {
     }
 
     fn solve_transpose_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
-        let matrix = &self.system.as_ref().map_err(Clone::clone)?.matrix;
+        let System { matrix, par, .. } = self.system.as_ref().map_err(Clone::clone)?;
         let entries = || transposed((0..matrix.size()).flat_map(|row| matrix.row(row)));
-        let system = self.transposed.get_or_init(|| System::new(matrix.size(), &entries(), None));
+        let system = self.transposed.get_or_init(|| System::new(matrix.size(), &entries(), *par, None));
         solve_batches(b, matrix.size(), |x| system.solve(x))
     }
 }

@@ -9,6 +9,7 @@ use super::cycle::Hierarchy;
 use super::gmres::Gmres;
 use crate::lines::{Entry, Shape, Singular, SparseLu};
 use crate::vector::{Simd, dot, in_parallel, pseudo_random};
+use faer::Par;
 
 /// The reduction of the error over which the iteration is measured.
 const CALIBRATED_REDUCTION: f64 = 2e-3;
@@ -78,6 +79,7 @@ pub(crate) struct BoxSolver {
     /// What is factorised.
     shift: Option<f64>,
     direct: Option<SparseLu>,
+    par: Par,
     pub calibration: Calibration,
     gmres: Gmres,
     /// Holds `b` before a solve, which overwrites it.
@@ -90,13 +92,15 @@ pub(crate) struct BoxSolver {
 }
 
 impl BoxSolver {
-    pub fn new(size: usize) -> Self {
+    /// `par` is for the sparse LU.
+    pub fn new(size: usize, par: Par) -> Self {
         Self {
             hierarchy: None,
             is_exact: true,
             may_conserve: false,
             shift: None,
             direct: None,
+            par,
             calibration: Calibration::default(),
             gmres: Gmres::new(),
             rhs: vec![0.0; size],
@@ -155,7 +159,7 @@ impl BoxSolver {
         let mut entries: Vec<Entry> = (0..self.rhs.len()).map(|row| Entry { row, column: row, value: shift }).collect();
         jacobian
             .for_each_entry(&mut |entry| entries.push(Entry { value: -self.calibration.sign * entry.value, ..entry }));
-        SparseLu::new(self.rhs.len(), &entries).ok_or(Singular)
+        SparseLu::new(self.rhs.len(), &entries, self.par).ok_or(Singular)
     }
 
     /// Solves for a known solution, with a restart wherever the basis is full.

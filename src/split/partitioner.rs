@@ -101,7 +101,8 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
     }
 
     fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Built<'a, M, LS> {
-        Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone())))
+        let par = whole.parallelism();
+        Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone(), par)))
     }
 
     fn built_for(&self, route: Route, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {

@@ -5,6 +5,7 @@ use super::{Iteration, Linearisation, Partitions, SplitInfo, Verdict, Work, sing
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Goal, Jacobian};
 use crate::vector::{AdiScalar, Stage, in_parallel};
+use faer::Par;
 
 /// The most runs of GMRES for a stage of a linear problem.
 const MOST_RESTARTS: usize = 8;
@@ -49,8 +50,8 @@ pub(crate) struct Unsplit<T, P> {
 }
 
 impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
-    pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>) -> Self {
-        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns());
+    pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>, par: Par) -> Self {
+        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns(), par);
         let info = SplitInfo { uses_multigrid: true, ..info };
         Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 }
     }

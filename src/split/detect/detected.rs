@@ -7,7 +7,7 @@ use super::jacobian::Jacobian;
 use super::mass::DiagonalMass;
 use super::watch::Watch;
 use crate::error::AdiError;
-use crate::lines::{LineMatrix, LineSolver, Shape, circulation};
+use crate::lines::{LineMatrix, LineSolver, Shape, circulation, parallelism};
 use crate::split::domain::Function;
 use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
@@ -88,7 +88,9 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let (y, zeros) = (state.clone_as_vec(), vec![M::T::ZERO; state.len()]);
         let mut detected = Self {
             info: SplitInfo::detected(&shape),
-            lines: axes.map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band))).collect(),
+            lines: axes
+                .map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band), parallelism(state.context())))
+                .collect(),
             correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
             watch: None,
             stiffness: 0.0,

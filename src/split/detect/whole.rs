@@ -2,11 +2,12 @@
 
 use super::Reading;
 use crate::error::AdiError;
-use crate::lines::{Entry, Shape};
+use crate::lines::{Entry, Shape, parallelism};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{BoxProblem, Linearisation};
 use crate::vector::{AdiScalar, Real, copy_in, copy_out};
 use diffsol::{Matrix, Scalar, Vector};
+use faer::Par;
 
 /// `y' = M⁻¹ f`, with the algebraic unknowns pinned.
 pub(crate) struct Whole<'a, M: Matrix> {
@@ -19,6 +20,10 @@ pub(crate) struct Whole<'a, M: Matrix> {
 impl<'a, M: Matrix<T: AdiScalar>> Whole<'a, M> {
     pub(super) fn new(reading: Reading<'a, M>, t: M::T, state: M::V) -> Self {
         Self { reading, around: Linearisation { t, y: state.clone_as_vec() }, out: state.clone(), x: state }
+    }
+
+    pub fn parallelism(&self) -> Par {
+        parallelism(self.x.context())
     }
 
     fn call(&mut self, t: M::T, y: &[M::T]) {
