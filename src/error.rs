@@ -83,20 +83,18 @@ pub enum AdiError {
         cause: String,
     },
     /// The equations gave NaN or infinity, and smaller steps did not help or were not allowed.
-    #[error(
-        "NaN or infinity in the step from t = {t} with h = {h:e}; check the equations for values outside their domain, and the solution for a blow-up"
-    )]
+    #[error("NaN or infinity in the step from t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]
     NotFinite {
         /// The last good time.
         t: f64,
         /// The last step size tried.
         h: f64,
+        /// What may help in this run.
+        remedy: String,
     },
     /// The matrix of a stage equation cannot be solved with.
-    #[error(
-        "the stage matrix of partition {partition} is singular at t = {t} with h = {h:e}; change the step size, and check the Jacobian and the mass matrix"
-    )]
+    #[error("the stage matrix of partition {partition} is singular at t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]
     SingularStage {
         /// The partition, counted from 0.
@@ -105,10 +103,12 @@ pub enum AdiError {
         t: f64,
         /// The last step size tried.
         h: f64,
+        /// What may help in this run.
+        remedy: String,
     },
     /// Newton's iteration for a stage kept failing.
     #[error(
-        "Newton's iteration for partition {partition} failed {failures} times at t = {t}, last with h = {h:e}; check the Jacobian, or take smaller steps"
+        "Newton's iteration for partition {partition} failed {failures} times at t = {t}, last with h = {h:e}; {remedy}"
     )]
     #[non_exhaustive]
     NewtonFailed {
@@ -120,33 +120,33 @@ pub enum AdiError {
         h: f64,
         /// The failures within this step.
         failures: usize,
+        /// What may help in this run.
+        remedy: String,
     },
     /// The multigrid did not converge on an unsplit stage, and smaller steps did not help or were not allowed.
-    #[error(
-        "the multigrid did not converge at t = {t} with h = {h:e}; take smaller steps, loosen the tolerances, or use BDF with a sparse LU"
-    )]
+    #[error("the multigrid did not converge at t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]
     MultigridFailed {
         /// The time of the stage.
         t: f64,
         /// The last step size tried.
         h: f64,
+        /// What may help in this run.
+        remedy: String,
     },
     /// The tolerance needs a step below `min_timestep`, or one too small to advance the time.
-    #[error(
-        "the tolerance needs a step below h = {h:e} at t = {t}; the solution may blow up or jump there: put a stop time at a jump, or loosen the tolerances"
-    )]
+    #[error("the tolerance needs a step below h = {h:e} at t = {t}; {remedy}")]
     #[non_exhaustive]
     StepTooSmall {
         /// The last good time.
         t: f64,
         /// The last step size tried.
         h: f64,
+        /// What may help in this run.
+        remedy: String,
     },
     /// One step was rejected more than `max_error_test_failures` times.
-    #[error(
-        "the step from t = {t} failed the error test {failures} times, last with h = {h:e}; put a stop time at any jump in the equations, or loosen the tolerances"
-    )]
+    #[error("the step from t = {t} failed the error test {failures} times, last with h = {h:e}; {remedy}")]
     #[non_exhaustive]
     TooManyRejections {
         /// The last good time.
@@ -155,11 +155,11 @@ pub enum AdiError {
         h: f64,
         /// The rejections within this step.
         failures: usize,
+        /// What may help in this run.
+        remedy: String,
     },
     /// The run used up `max_number_timesteps`.
-    #[error(
-        "all {steps} steps were used by t = {t}, with h = {h:e}; raise `ode_options.max_number_timesteps`, loosen the tolerances, or use order 3"
-    )]
+    #[error("all {steps} steps were used by t = {t}, with h = {h:e}; {remedy}")]
     #[non_exhaustive]
     TooManySteps {
         /// The last good time.
@@ -168,6 +168,8 @@ pub enum AdiError {
         h: f64,
         /// The steps taken.
         steps: usize,
+        /// What may help in this run.
+        remedy: String,
     },
     /// A run with no finite stop time has come to the end of the numbers.
     #[error("the run reached t = {t:e} and met no root; give it a finite stop time")]
@@ -176,9 +178,9 @@ pub enum AdiError {
         /// The last good time.
         t: f64,
     },
-    /// The splitting error, or rounding, exceeds the tolerance whatever the step.
+    /// Rounding exceeds the tolerance, whatever the step.
     #[error(
-        "the tolerance cannot be held at t = {t} with h = {h:e}: the error stays at {error:.1} tolerances; loosen `rtol` and `atol`, or use `f64`, order 3 or BDF"
+        "the tolerance cannot be held at t = {t} with h = {h:e}: rounding alone is {error:.1} tolerances; {remedy}"
     )]
     #[non_exhaustive]
     ToleranceNotHeld {
@@ -188,20 +190,33 @@ pub enum AdiError {
         h: f64,
         /// The error, in tolerances.
         error: f64,
+        /// What may help in this run.
+        remedy: String,
     },
     /// The solver's vectors do not fit in memory.
-    #[error("cannot allocate {bytes} bytes; use fewer unknowns, a lower order or `f32`")]
+    #[error("a further {bytes} bytes do not fit in memory; {remedy}")]
     #[non_exhaustive]
     OutOfMemory {
         /// The size of the failed request.
         bytes: usize,
+        /// What may help in this run.
+        remedy: String,
     },
     /// One of diffsol's own errors, or one from a partition's own solve.
     #[error(transparent)]
     Diffsol(#[from] DiffsolError),
 }
 
+// The solver fills in the remedies, since they depend on the run.
 impl AdiError {
+    pub(crate) fn not_finite(t: f64, h: f64) -> Self {
+        Self::NotFinite { t, h, remedy: String::new() }
+    }
+
+    pub(crate) fn out_of_memory(bytes: usize) -> Self {
+        Self::OutOfMemory { bytes, remedy: String::new() }
+    }
+
     pub(crate) fn may_pass_with_smaller_step(&self) -> bool {
         matches!(
             self,
@@ -216,7 +231,7 @@ impl AdiError {
     /// Replaces the time of a stage with the last good time, where the error promises that.
     pub(crate) fn starting_at(self, t: f64) -> Self {
         match self {
-            Self::NotFinite { h, .. } => Self::NotFinite { t, h },
+            Self::NotFinite { h, .. } => Self::not_finite(t, h),
             other => other,
         }
     }

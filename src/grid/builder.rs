@@ -243,6 +243,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
         let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
         let model = Arc::new(Model::new::<M::T>(&self.axes, species, self.reaction)?);
+        Operators::<M::T>::require_memory(&model)
+            .map_err(|_| GridError::too_large(self.axes.iter().map(Axis::count).collect()))?;
         Operators::<M::T>::new(&model, &self.p, self.t0, None)?;
         if let Some(reset) = &mut self.functions.reset {
             reset.1 = model.mesh.unknowns();

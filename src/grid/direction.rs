@@ -49,10 +49,21 @@ impl Faces {
     }
 }
 
+fn band(model: &Model, axis: usize) -> Band {
+    Band { half: 1, is_cyclic: model.mesh.sides[axis].is_periodic, centre: Centre::RowSum }
+}
+
 impl<T: AdiScalar> Direction<T> {
+    /// The most memory that [`Self::new`] and [`Self::update`] take.
+    pub fn bytes(model: &Model, axis: usize) -> usize {
+        let (layout, is_uniform) =
+            (model.mesh.layout(axis), model.species.iter().all(|species| species.is_uniform(axis)));
+        let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>();
+        own + LineSolver::<T>::bytes(&layout, band(model, axis), is_uniform.then_some(model.species.len()))
+    }
+
     pub fn new(model: &Model, axis: usize) -> Self {
         let (layout, faces) = (model.mesh.layout(axis), [Face::low(axis), Face::high(axis)]);
-        let band = Band { half: 1, is_cyclic: model.mesh.sides[axis].is_periodic, centre: Centre::RowSum };
         let conditions = |face: Face| model.species.iter().map(move |species| species.condition(face));
         let all = || faces.into_iter().flat_map(conditions);
         let matrix_varies = model
@@ -64,7 +75,7 @@ impl<T: AdiScalar> Direction<T> {
         let has_data = faces.map(|face| conditions(face).filter_map(Condition::data).any(|data| !data.is_zero()));
         Self {
             axis,
-            lines: LineSolver::new(LineMatrix::new(layout, band), Par::Seq),
+            lines: LineSolver::new(LineMatrix::new(layout, band(model, axis)), Par::Seq),
             faces: Faces { layout, weights: zeros(), terms: zeros(), has_data },
             varies: (matrix_varies, matrix_varies || all().filter_map(Condition::data).any(|data| data.is_varying())),
             times: (None, None),
@@ -100,7 +111,7 @@ impl<T: AdiScalar> Direction<T> {
             if outcome.is_ok() && reusable != Some(species) {
                 let stencil = Stencil { model, moment, species, axis, through: model.mesh.point(&node) };
                 outcome = stencil.line(&mut self.rows);
-                reusable = stencil.is_uniform().then_some(species);
+                reusable = model.species[species].is_uniform(axis).then_some(species);
             }
             if let Ok([low, high]) = outcome {
                 (self.faces.weights[0][line], self.faces.weights[1][line]) = (low, high);
@@ -142,13 +153,6 @@ struct Stencil<'m> {
 impl Stencil<'_> {
     fn condition(&self, side: usize) -> &Condition {
         self.model.species[self.species].condition(Face { axis: self.axis, side })
-    }
-
-    /// Whether all lines of this species are the same.
-    fn is_uniform(&self) -> bool {
-        let species = &self.model.species[self.species];
-        let is_plain = |side| !matches!(self.condition(side), Condition::Robin { alpha, .. } if !alpha.is_constant());
-        species.diffusion[self.axis].is_constant() && species.advection[self.axis].is_constant() && (0..2).all(is_plain)
     }
 
     fn checked(

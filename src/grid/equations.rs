@@ -78,6 +78,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        Operators::<M::T>::require_memory(&self.model)?;
         let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton));
         Ok(Box::new(operators.map_err(at_time(t.as_f64()))?))
     }
@@ -89,13 +90,14 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        Operators::<M::T>::require_memory(&self.model)?;
         let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))?;
         Ok(Box::new(Unsplit::new(
-            Whole::new(operators, t, y),
+            Whole::new(operators, t, y)?,
             SplitInfo::unsplit(reason),
             newton.clone(),
             parallelism(&self.context),
-        )))
+        )?))
     }
 }
 

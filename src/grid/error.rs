@@ -65,6 +65,10 @@ pub enum GridError {
 }
 
 impl GridError {
+    pub(super) fn too_large(nodes: Vec<usize>) -> Self {
+        Self::TooLarge { axis: (0..nodes.len()).max_by_key(|&axis| nodes[axis]).unwrap_or(0), nodes }
+    }
+
     pub(super) fn require(holds: bool, name: &'static str, requirement: &'static str) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::InvalidInput { name, requirement }) }
     }

@@ -29,6 +29,16 @@ enum Operand {
 }
 
 impl Mixed {
+    /// The memory of [`Self::all`] the terms.
+    pub fn bytes(model: &Model) -> usize {
+        let of_term = |(axes, field): &([usize; 2], AnyField)| {
+            let nodes: usize = axes.iter().map(|&axis| model.mesh.sides[axis].nodes.len()).sum();
+            nodes * size_of::<[(usize, f64); 3]>()
+                + if field.is_constant() { 0 } else { model.mesh.block * size_of::<f64>() }
+        };
+        model.species.iter().flat_map(|species| &species.mixed).map(of_term).sum()
+    }
+
     pub fn all(model: &Model) -> Vec<Self> {
         let slopes = |axis: usize| {
             (0..model.mesh.sides[axis].nodes.len()).map(|node| model.mesh.sides[axis].slope(node)).collect()
@@ -56,6 +66,7 @@ impl Mixed {
         }
         self.time = None;
         self.values.clear();
+        self.values.reserve_exact(if self.field.is_constant() { 1 } else { model.mesh.block });
         for index in 0..model.mesh.block {
             let point = model.mesh.point(&model.mesh.locate(index).1);
             let value = self.field.at(&point, moment);

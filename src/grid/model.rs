@@ -5,7 +5,7 @@ use super::field::{AnyField, Moment, Row};
 use super::mesh::{Mesh, Side};
 use super::reaction::Reaction;
 use super::{Axis, Face, GridError, MAX_DIMENSIONS, Node, Point};
-use crate::vector::{AdiScalar, zeroed};
+use crate::vector::{AdiScalar, require_memory};
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
@@ -33,6 +33,12 @@ impl Species {
         init: AnyField::ZERO,
         has_init: false,
     };
+
+    /// Whether all lines along an axis are the same.
+    pub fn is_uniform(&self, axis: usize) -> bool {
+        let is_plain = |side| !matches!(self.condition(Face { axis, side }), Condition::Robin { alpha, .. } if !alpha.is_constant());
+        self.diffusion[axis].is_constant() && self.advection[axis].is_constant() && (0..2).all(is_plain)
+    }
 
     pub fn condition(&self, face: Face) -> &Condition {
         self.faces[face.axis][face.side].as_ref().expect("`Model::new` checks every face")
@@ -70,13 +76,9 @@ impl Model {
         reaction: Option<Reaction>,
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = axes.iter().map(Axis::count).collect();
-        let size = nodes.iter().try_fold(species.len() * FEWEST_VECTORS, |size, &count| size.checked_mul(count.max(1)));
-        if size.is_none_or(|size| zeroed::<T>(size).is_err()) {
-            return Err(GridError::TooLarge {
-                axis: (0..nodes.len()).max_by_key(|&axis| nodes[axis]).unwrap_or(0),
-                nodes,
-            });
-        }
+        let per_node = species.len() * FEWEST_VECTORS * size_of::<T>();
+        let bytes = nodes.iter().fold(per_node, |bytes, &count| bytes.saturating_mul(count.max(1)));
+        require_memory(bytes).map_err(|_| GridError::too_large(nodes))?;
         let (mut sides, mut stride) = (Vec::new(), 1);
         for (axis, description) in axes.iter().enumerate() {
             let nodes = description.nodes(axis)?;

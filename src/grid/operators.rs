@@ -9,7 +9,7 @@ use super::reaction::Reaction;
 use crate::error::AdiError;
 use crate::lines::{Entry, circulation};
 use crate::split::{NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, singular};
-use crate::vector::{AdiScalar, Stage};
+use crate::vector::{AdiScalar, Stage, require_memory};
 use std::sync::Arc;
 
 pub(super) struct Operators<T> {
@@ -49,6 +49,12 @@ pub(super) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
 }
 
 impl<T: AdiScalar> Operators<T> {
+    /// Fails unless the operators fit in memory, with a vector to spare for a source.
+    pub fn require_memory(model: &Model) -> Result<(), AdiError> {
+        let directions: usize = (0..model.mesh.sides.len()).map(|axis| Direction::<T>::bytes(model, axis)).sum();
+        require_memory(directions + Mixed::bytes(model) + model.mesh.unknowns() * size_of::<T>())
+    }
+
     /// Evaluates and checks every coefficient at `t`. Only the ADI solver has `newton`.
     pub fn new(model: &Arc<Model>, p: &[f64], t: f64, newton: Option<&NewtonSettings<T>>) -> Result<Self, GridError> {
         let (mesh, mixed, sources) =
@@ -199,8 +205,13 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         stage.complete();
         let iterations =
             self.reaction(true).and_then(|reaction| reaction.solve(&model.mesh, moment, self.newton_limit, stage));
-        self.newton_iterations +=
-            iterations.ok_or(AdiError::NewtonFailed { partition, t: moment.t, h: stage.h, failures: 1 })?;
+        self.newton_iterations += iterations.ok_or(AdiError::NewtonFailed {
+            partition,
+            t: moment.t,
+            h: stage.h,
+            failures: 1,
+            remedy: String::new(),
+        })?;
         stage.finish();
         Ok(())
     }
@@ -218,6 +229,10 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
 
     fn circulation(&self) -> f64 {
         circulation(&self.directions.iter().map(|direction| direction.lines.matrix()).collect::<Vec<_>>())
+    }
+
+    fn factor_bytes(&self) -> usize {
+        self.directions.iter().map(|direction| direction.lines.factor_bytes()).sum()
     }
 
     fn take_work(&mut self) -> Work {

@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{BoxProblem, Linearisation, Partitions};
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, combination};
 
 pub(super) struct Whole<T> {
     operators: Operators<T>,
@@ -15,7 +15,7 @@ pub(super) struct Whole<T> {
 }
 
 impl<T: AdiScalar> Whole<T> {
-    pub fn new(operators: Operators<T>, t: T, y: &[T]) -> Self {
+    pub fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
         let mesh = &operators.model.mesh;
         let axis = |layout: Layout, is_cyclic: bool, is_species: bool| Axis {
             layout,
@@ -24,8 +24,11 @@ impl<T: AdiScalar> Whole<T> {
         };
         let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_periodic, false));
         let species = (mesh.species > 1).then(|| axis(Layout::new(y.len(), mesh.species, mesh.block), false, true));
-        let around = Linearisation { t, y: if operators.has_constant_jacobian() { Vec::new() } else { y.to_vec() } };
-        Self { shape: Shape { axes: directions.chain(species).collect() }, operators, around }
+        let around = Linearisation {
+            t,
+            y: if operators.has_constant_jacobian() { Vec::new() } else { combination(&[(1.0, y)])? },
+        };
+        Ok(Self { shape: Shape { axes: directions.chain(species).collect() }, operators, around })
     }
 }
 

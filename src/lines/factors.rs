@@ -1,6 +1,6 @@
 //! The factors of a matrix of lines that is stored elsewhere.
 
-use super::factor::Elimination;
+use super::factor::{Elimination, slots};
 use super::layout::{Band, Layout, Panels};
 use super::matrix::Pattern;
 use super::sweep::Sweep;
@@ -20,6 +20,14 @@ pub(crate) struct LineFactors {
 }
 
 impl LineFactors {
+    /// The memory of factors with this half-bandwidth, and of the work on them.
+    pub fn bytes(layout: &Layout, half: usize) -> usize {
+        let panels = Panels::new(layout);
+        let panel = panels.lanes.min(layout.lines()) * layout.length * slots(half);
+        let work = Tiles::<f64>::count(layout) * (panel + Tiles::<f64>::size(layout, &panels));
+        (layout.unknowns() + layout.lines()) * slots(half) * size_of::<f32>() + work * size_of::<f64>()
+    }
+
     /// Factors that await [`Self::factorise`].
     pub fn new(layout: Layout, band: Band) -> Self {
         let panels = Panels::new(&layout);

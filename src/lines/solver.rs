@@ -1,6 +1,7 @@
 //! A matrix of lines together with its factorisation.
 
-use super::factor::Elimination;
+use super::factor::{Elimination, slots};
+use super::layout::{Band, Layout, Panels};
 use super::matrix::{LineMatrix, Pattern};
 use super::rows::Entry;
 use super::sparse::SparseLu;
@@ -37,6 +38,23 @@ impl<T: AdiScalar> LineSolver<T> {
             par,
             factorisations: 0,
         }
+    }
+
+    /// The most memory of a solver before it factorises, with `distinct` lines or else all.
+    pub fn bytes(layout: &Layout, band: Band, distinct: Option<usize>) -> usize {
+        let panels = Panels::new(layout);
+        // Each distinct line may bring a whole panel, except for one alone. Filling takes two lines more.
+        let stored = distinct.map_or(usize::MAX, |count| if count > 1 { 2 * count * panels.lanes } else { 1 });
+        let lines = stored.min(layout.lines()) + 2;
+        let values =
+            lines * layout.length * band.width() + Tiles::<T>::count(layout) * Tiles::<T>::size(layout, &panels);
+        values * size_of::<T>() + panels.count() * 16 * size_of::<usize>()
+    }
+
+    /// The memory that the first factorisation takes.
+    pub fn factor_bytes(&self) -> usize {
+        let (length, lanes) = (self.matrix.layout.length, self.matrix.patterns().iter().map(|pattern| pattern.lanes));
+        lanes.sum::<usize>() * (length + 1) * slots(self.matrix.band.eliminated_half(length)) * size_of::<T>()
     }
 
     pub fn matrix(&self) -> &LineMatrix<T> {

@@ -9,10 +9,17 @@ use std::sync::Mutex;
 pub(super) struct Tiles<T>(Vec<Mutex<Vec<T>>>);
 
 impl<T: AdiScalar> Tiles<T> {
+    pub fn count(layout: &Layout) -> usize {
+        if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 }
+    }
+
+    /// Of each tile, with room to align it.
+    pub fn size(layout: &Layout, panels: &Panels) -> usize {
+        64 / size_of::<T>() + if layout.is_wide() { 0 } else { panels.lanes.min(layout.lines()) * layout.length }
+    }
+
     pub fn new(layout: &Layout, panels: &Panels) -> Self {
-        let count = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
-        let size = if layout.is_wide() { 0 } else { panels.lanes.min(layout.lines()) * layout.length };
-        Self((0..count).map(|_| Mutex::new(vec![T::ZERO; size + 64 / size_of::<T>()])).collect())
+        Self((0..Self::count(layout)).map(|_| Mutex::new(vec![T::ZERO; Self::size(layout, panels)])).collect())
     }
 
     pub fn lend(&self, size: usize, work: impl FnOnce(&mut [T])) {

@@ -24,6 +24,12 @@ struct Collector {
     is_exact: bool,
 }
 
+/// The most memory that [`collect`] takes.
+pub(super) fn collecting_bytes(shape: &Shape) -> usize {
+    let couplings = shape.species().map_or(0, |axis| 2 * (axis.layout.length - 1));
+    (2 * shape.directions().count() + couplings + 7) * shape.axes[0].layout.unknowns() * size_of::<f64>()
+}
+
 /// The stencil of `−sign · J`, and whether it is that exactly rather than nearly.
 pub(super) fn collect(jacobian: &mut dyn Jacobian, sign: f64) -> (Stencil, bool) {
     let mut collector = Collector::new(jacobian.shape());

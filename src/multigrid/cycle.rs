@@ -2,8 +2,9 @@
 
 use super::coarsen::{Transfer, coarsen};
 use super::stencil::Stencil;
-use crate::lines::{LineFactors, Singular, SparseLu};
-use crate::vector::{Real, in_parallel};
+use crate::error::AdiError;
+use crate::lines::{LineFactors, SparseLu};
+use crate::vector::{Real, in_parallel, require_memory, zeroed};
 use std::ops::RangeInclusive;
 
 /// More would suit line Jacobi alone, but leaves too much of the steps that a coarse correction has.
@@ -18,6 +19,18 @@ const SIZE_DECAY: f64 = 0.4;
 const LARGEST_SHARE: f64 = 0.7;
 /// A level is visited twice only while the work still falls by this factor from level to level.
 const WORK_DECAY: f64 = 0.75;
+
+/// Why a matrix cannot be solved with.
+pub(crate) enum Breakdown {
+    Singular,
+    Memory(AdiError),
+}
+
+impl From<AdiError> for Breakdown {
+    fn from(error: AdiError) -> Self {
+        Self::Memory(error)
+    }
+}
 
 #[derive(Debug)]
 struct Level {
@@ -50,9 +63,11 @@ pub(super) struct Hierarchy {
 }
 
 impl Level {
-    fn new(stencil: Stencil, visits: usize) -> Self {
+    fn new(stencil: Stencil, visits: usize) -> Result<Self, AdiError> {
+        let residual = zeroed(stencil.size())?;
+        require_memory(stencil.smoother_bytes() + size_of_val(&residual[..]))?;
         let (smoothers, dominant_shift) = (stencil.smoothers(), stencil.dominant_shift(DOMINANCE));
-        Self { residual: vec![0.0; stencil.size()], stencil, smoothers, dominant_shift, visits }
+        Ok(Self { residual, stencil, smoothers, dominant_shift, visits })
     }
 
     /// One sweep of line Jacobi. With `is_fresh`, `x` counts as zero.
@@ -106,47 +121,52 @@ struct Context<'c> {
 }
 
 impl Hierarchy {
-    pub fn new(stencil: Stencil) -> Self {
-        Self { finest: Level::new(stencil, 1), coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None }
+    pub fn new(stencil: Stencil) -> Result<Self, AdiError> {
+        Ok(Self { finest: Level::new(stencil, 1)?, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None })
     }
 
     pub fn stencil(&self) -> &Stencil {
         &self.finest.stencil
     }
 
-    fn level(&mut self, depth: usize) -> &mut Level {
+    fn level(&mut self, depth: usize) -> Result<&mut Level, AdiError> {
         if depth > self.coarse.len() {
             let allowed = self.stencil().size() as f64 * SIZE_DECAY.powi(depth as i32);
-            let fine = &self.level(depth - 1).stencil;
-            let (transfer, stencil) = coarsen(fine, (allowed / fine.size() as f64).clamp(SIZE_DECAY, LARGEST_SHARE));
+            let fine = &self.level(depth - 1)?.stencil;
+            let share = (allowed / fine.size() as f64).clamp(SIZE_DECAY, LARGEST_SHARE);
+            // Three fine vectors are at work beside the coarse ones.
+            require_memory(((3.0 + share * fine.vectors() as f64) * size_of_val(&fine.mass[..]) as f64) as usize)?;
+            let (transfer, stencil) = coarsen(fine, share);
             let visits_above: usize = self.coarse.iter().map(|coarse| coarse.level.visits).product();
             let work = (2 * visits_above * stencil.size()) as f64 / self.stencil().size() as f64;
             // A second visit to the first coarse level would cost a third more, and save less.
             let visits = if depth > 1 && work <= WORK_DECAY.powi(depth as i32) { 2 } else { 1 };
-            let (b, x) = (vec![0.0; stencil.size()], vec![0.0; stencil.size()]);
-            self.coarse.push(Coarse { transfer, level: Level::new(stencil, visits), b, x });
+            let (b, x) = (zeroed(stencil.size())?, zeroed(stencil.size())?);
+            self.coarse.push(Coarse { transfer, level: Level::new(stencil, visits)?, b, x });
         }
-        if depth == 0 { &mut self.finest } else { &mut self.coarse[depth - 1].level }
+        Ok(if depth == 0 { &mut self.finest } else { &mut self.coarse[depth - 1].level })
     }
 
     /// Whether a coarse level can hide a mode, so that a larger direct solve is worth its cost.
-    fn is_forced(&mut self, depth: usize) -> bool {
-        self.level(depth);
-        self.coarse[depth - 1].transfer.is_forced
+    fn is_forced(&mut self, depth: usize) -> Result<bool, AdiError> {
+        self.level(depth)?;
+        Ok(self.coarse[depth - 1].transfer.is_forced)
     }
 
-    pub fn factorise(&mut self, shift: f64) -> Result<(), Singular> {
+    pub fn factorise(&mut self, shift: f64) -> Result<(), Breakdown> {
         let coarsest = (self.stencil().size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
         (self.shift, self.depth, self.direct) = (shift, 0, None);
         loop {
-            let (depth, level) = (self.depth, self.level(self.depth));
+            let (depth, level) = (self.depth, self.level(self.depth)?);
             let (size, is_solved) = (level.stencil.size(), shift >= level.dominant_shift);
             // In one dimension a direct solve is O(n) too.
             let is_last = level.stencil.links.len() <= 1
-                || !is_solved && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1));
-            let Level { stencil, smoothers, residual, .. } = self.level(depth);
+                || !is_solved
+                    && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1)?);
+            let Level { stencil, smoothers, residual, .. } = self.level(depth)?;
             if is_last {
-                self.direct = Some(SparseLu::small(stencil.size(), &stencil.entries(shift)).ok_or(Singular)?);
+                self.direct =
+                    Some(SparseLu::small(stencil.size(), &stencil.entries(shift)).ok_or(Breakdown::Singular)?);
                 return Ok(());
             }
             stencil.factorise(shift, smoothers, residual);

@@ -3,7 +3,8 @@
 //! Its norm is weighted by the tolerances. A residual in the usual sense is dominated by the
 //! stiffest modes, and says little about the error.
 
-use crate::vector::{CHUNK, dot, for_chunks, in_parallel, is_worth_threads, vectorised};
+use crate::error::AdiError;
+use crate::vector::{CHUNK, dot, for_chunks, in_parallel, is_worth_threads, vectorised, zeroed};
 use nalgebra::{DMatrix, DVector};
 
 /// The most vectors before a restart. They are allocated as they are needed.
@@ -23,9 +24,9 @@ pub(super) struct Gmres {
 }
 
 impl Gmres {
-    pub fn new() -> Self {
+    pub fn new(size: usize) -> Result<Self, AdiError> {
         let (hessenberg, coefficients) = (DMatrix::zeros(LONGEST_BASIS + 1, LONGEST_BASIS), DVector::zeros(0));
-        Self { basis: Vec::new(), count: 0, first_norm: 0.0, hessenberg, coefficients }
+        Ok(Self { basis: vec![zeroed(size)?, zeroed(size)?], count: 0, first_norm: 0.0, hessenberg, coefficients })
     }
 
     /// Begins with `z = M⁻¹ b`, and returns its RMS.
@@ -36,8 +37,12 @@ impl Gmres {
         self.first_norm
     }
 
-    pub fn is_full(&self) -> bool {
-        self.count > LONGEST_BASIS
+    /// Comes before each [`Self::extend`]. Returns false if the basis is at its longest, or the memory full.
+    pub fn make_room(&mut self) -> bool {
+        if self.count == self.basis.len() && self.count <= LONGEST_BASIS {
+            self.basis.extend(zeroed(self.basis[0].len()).ok());
+        }
+        self.count < self.basis.len()
     }
 
     /// Takes `z = −M⁻¹A v` for the `v` that the last call left there. Returns the RMS of the preconditioned residual.
@@ -109,9 +114,6 @@ impl Gmres {
         };
         let norm = for_chunks(&mut *z, extent, is_threaded, &subtract, |a, b| a + b).sqrt();
 
-        if self.basis.len() == self.count {
-            self.basis.push(vec![0.0; size]);
-        }
         let scale = if norm > 0.0 { 1.0 / norm } else { 0.0 };
         in_parallel(
             (z, &mut self.basis[self.count][..]),

@@ -15,5 +15,6 @@ mod stencil;
 mod volumes;
 
 pub(crate) use collect::Volumes;
+pub(crate) use cycle::Breakdown;
 pub use plugin::Multigrid;
 pub(crate) use solver::{BoxSolver, Calibration, Goal, Jacobian};

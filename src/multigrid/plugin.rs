@@ -96,16 +96,17 @@ impl Jacobian for Negated<'_> {
 impl<T: AdiScalar> System<T> {
     /// `earlier` is a matrix of the same problem, whose measurement of the multigrid may still hold.
     fn new(size: usize, entries: &[Entry], par: Par, earlier: Option<Self>) -> Self {
-        let mut solver = match earlier.and_then(|earlier| earlier.method) {
-            Some(Method::Iterative(_, solver)) if solver.borrow().rhs.len() == size => solver.into_inner(),
-            _ => BoxSolver::new(size, par),
+        let solver = match earlier.and_then(|earlier| earlier.method) {
+            Some(Method::Iterative(_, solver)) if solver.borrow().rhs.len() == size => Some(solver.into_inner()),
+            _ => BoxSolver::new(size, par).ok(),
         };
-        solver.forget_jacobian();
         let matrix = Rows::new(size, entries.iter().copied());
         let is_usable =
             entries.iter().all(|entry| entry.value.is_finite()) && (0..size).all(|row| matrix.diagonal(row) != 0.0);
-        let method = match Shape::infer(&matrix).filter(|shape| is_usable && shape.directions().count() > 1) {
-            Some(shape) => {
+        let method = match Shape::infer(&matrix).filter(|shape| is_usable && shape.directions().count() > 1).zip(solver)
+        {
+            Some((shape, mut solver)) => {
+                solver.forget_jacobian();
                 let mut jacobian = Negated { matrix: &matrix, shape: &shape, rounding: T::EPSILON.as_f64() };
                 let outcome = solver.factorise(&mut jacobian, 0.0, 1.0);
                 outcome.ok().map(|()| Method::Iterative(shape, Box::new(RefCell::new(solver))))

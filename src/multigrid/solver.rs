@@ -4,11 +4,12 @@
 //! conductors that share a coarse cell can hide one. So the solver first solves a system whose
 //! solution it knows, and measures how large the error is beside that residual.
 
-use super::collect::{Volumes, collect};
-use super::cycle::Hierarchy;
+use super::collect::{Volumes, collect, collecting_bytes};
+use super::cycle::{Breakdown, Hierarchy};
 use super::gmres::Gmres;
-use crate::lines::{Entry, Shape, Singular, SparseLu};
-use crate::vector::{Simd, dot, in_parallel, pseudo_random};
+use crate::error::AdiError;
+use crate::lines::{Entry, Shape, SparseLu};
+use crate::vector::{Simd, dot, in_parallel, pseudo_random, require_memory, zeroed};
 use faer::Par;
 
 /// The reduction of the error over which the iteration is measured.
@@ -93,8 +94,8 @@ pub(crate) struct BoxSolver {
 
 impl BoxSolver {
     /// `par` is for the sparse LU.
-    pub fn new(size: usize, par: Par) -> Self {
-        Self {
+    pub fn new(size: usize, par: Par) -> Result<Self, AdiError> {
+        Ok(Self {
             hierarchy: None,
             is_exact: true,
             may_conserve: false,
@@ -102,13 +103,13 @@ impl BoxSolver {
             direct: None,
             par,
             calibration: Calibration::default(),
-            gmres: Gmres::new(),
-            rhs: vec![0.0; size],
-            weights: vec![0.0; size],
-            solution: vec![0.0; size],
+            gmres: Gmres::new(size)?,
+            rhs: zeroed(size)?,
+            weights: zeroed(size)?,
+            solution: zeroed(size)?,
             cycles: 0,
             factorisations: 0,
-        }
+        })
     }
 
     pub fn forget_jacobian(&mut self) {
@@ -122,7 +123,7 @@ impl BoxSolver {
     }
 
     /// Prepares for solves, unless that is done already. It overwrites the three vectors.
-    pub fn factorise(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Singular> {
+    pub fn factorise(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Breakdown> {
         if sign != self.calibration.sign {
             self.forget_jacobian();
             self.calibration = Calibration { sign, ..Calibration::default() };
@@ -132,11 +133,15 @@ impl BoxSolver {
         }
         (self.shift, self.direct) = (None, None);
         self.factorisations += 1;
-        let hierarchy = self.hierarchy.get_or_insert_with(|| {
-            let (stencil, is_exact) = collect(jacobian, sign);
-            (self.is_exact, self.may_conserve) = (is_exact, is_exact && stencil.may_conserve());
-            Hierarchy::new(stencil)
-        });
+        let hierarchy = match &mut self.hierarchy {
+            Some(hierarchy) => hierarchy,
+            none => {
+                require_memory(collecting_bytes(jacobian.shape()))?;
+                let (stencil, is_exact) = collect(jacobian, sign);
+                (self.is_exact, self.may_conserve) = (is_exact, is_exact && stencil.may_conserve());
+                none.insert(Hierarchy::new(stencil)?)
+            }
+        };
         let known = self.calibration;
         let is_measured = match known.has_failed {
             true => shift < CALIBRATED_RANGE.powi(2) * known.shift || shift == 0.0,
@@ -146,7 +151,7 @@ impl BoxSolver {
             hierarchy.factorise(shift)?;
         }
         if !is_measured {
-            self.calibration = self.calibrate(jacobian, shift);
+            self.calibration = self.calibrate(jacobian, shift)?;
         }
         if self.calibration.has_failed {
             self.direct = Some(self.factorise_directly(jacobian, shift)?);
@@ -155,15 +160,15 @@ impl BoxSolver {
         Ok(())
     }
 
-    fn factorise_directly(&self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<SparseLu, Singular> {
+    fn factorise_directly(&self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<SparseLu, Breakdown> {
         let mut entries: Vec<Entry> = (0..self.rhs.len()).map(|row| Entry { row, column: row, value: shift }).collect();
         jacobian
             .for_each_entry(&mut |entry| entries.push(Entry { value: -self.calibration.sign * entry.value, ..entry }));
-        SparseLu::new(self.rhs.len(), &entries, self.par).ok_or(Singular)
+        SparseLu::new(self.rhs.len(), &entries, self.par).ok_or(Breakdown::Singular)
     }
 
     /// Solves for a known solution, with a restart wherever the basis is full.
-    fn calibrate(&mut self, jacobian: &mut dyn Jacobian, shift: f64) -> Calibration {
+    fn calibrate(&mut self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<Calibration, AdiError> {
         let size = self.rhs.len();
         let longest = jacobian.shape().directions().map(|axis| axis.layout.length).max().unwrap_or(1);
         let is_small = size as f64 * (size as f64 / longest as f64).powi(2) <= SMALL_GRID_WORK;
@@ -171,7 +176,7 @@ impl BoxSolver {
         let limit = before + if is_small { SLOW_CYCLES } else { MOST_CYCLES };
         let rms = |x: &[f64]| (dot(Simd::BASELINE, x, x) / size as f64).sqrt();
 
-        let mut known = vec![0.0; size];
+        let mut known = zeroed(size)?;
         self.hierarchy.iter_mut().for_each(|hierarchy| hierarchy.fill_on_all_scales(pseudo_random, &mut known));
         self.weights.fill(1.0);
         let (target, mut error, mut error_ratio) = (CALIBRATED_REDUCTION * rms(&known), f64::MAX, LEAST_ERROR_RATIO);
@@ -185,7 +190,7 @@ impl BoxSolver {
                 self.rhs.iter_mut().zip(&known).for_each(|(error, known)| *error += known);
                 error = rms(&self.rhs);
                 error_ratio = error_ratio.max(error / residual);
-                if error <= target || error.is_nan() || self.cycles >= limit || self.gmres.is_full() {
+                if error <= target || error.is_nan() || self.cycles >= limit || !self.gmres.make_room() {
                     break;
                 }
                 self.apply(jacobian, shift);
@@ -197,13 +202,13 @@ impl BoxSolver {
         // A mode that is hidden at all becomes more so in proportion to the step.
         let range = if has_converged && error_ratio > 3.0 { 2.0 } else { CALIBRATED_RANGE };
         log::debug!("multigrid at shift {shift:.1e}: {} cycles, error ratio {error_ratio:.2}", self.cycles - before);
-        Calibration {
+        Ok(Calibration {
             sign: self.calibration.sign,
             shift: shift / range,
             error_ratio: if has_converged { error_ratio } else { error_ratio.max(1e3) },
             has_failed: !has_converged && (is_small || jacobian.is_assembled()),
             jacobians_since: 0,
-        }
+        })
     }
 
     /// `solution = M⁻¹ rhs`, where the multigrid takes rows that are multiplied by their volumes.
@@ -252,7 +257,7 @@ impl BoxSolver {
         let mut error = if self.is_direct() { 0.0 } else { self.calibration.error_ratio * first };
         let floor = BEST_REDUCTION * error;
         let target = |gmres: &Gmres| (goal.share * gmres.solution_norm()).min(goal.most).max(goal.least);
-        while error > target(&self.gmres).max(floor) && error.is_finite() && !self.gmres.is_full() {
+        while error > target(&self.gmres).max(floor) && error.is_finite() && self.gmres.make_room() {
             self.apply(jacobian, shift);
             let residual = self.gmres.extend(&mut self.solution, &self.weights);
             // A solution far larger than its first residual has come upon a hidden mode.

@@ -196,6 +196,20 @@ impl Stencil {
     }
 
     /// Factors for the lines of each direction, and then for the species.
+    /// The memory of the smoothers, once they are factorised.
+    pub fn smoother_bytes(&self) -> usize {
+        let lines = self.links.iter().map(|links| (links.layout, 1 + usize::from(links.is_cyclic)));
+        lines
+            .chain(self.species.zip(self.coupling_reach()))
+            .map(|(layout, half)| LineFactors::bytes(&layout, half))
+            .sum()
+    }
+
+    /// How many vectors it holds.
+    pub fn vectors(&self) -> usize {
+        2 + self.couplings.len() + self.links.iter().map(|links| 1 + usize::from(links.down.is_some())).sum::<usize>()
+    }
+
     pub fn smoothers(&self) -> Vec<LineFactors> {
         let line = |links: &Links| {
             LineFactors::new(links.layout, Band { half: 1, is_cyclic: links.is_cyclic, centre: Centre::RowSum })

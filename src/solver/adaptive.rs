@@ -132,7 +132,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         output.dy.copy_from_slice(from.dy);
         output.y.iter_mut().zip(from.y.iter().zip(from.dy)).for_each(|(out, (&y, &dy))| *out = y + span * dy);
         if !crate::vector::all_finite(output.y) {
-            return Err(AdiError::NotFinite { t: from.t, h: stop - from.t });
+            return Err(AdiError::not_finite(from.t, stop - from.t));
         }
         Ok(Some(Advance::new(stop, from.h, Segment::Short)))
     }
@@ -174,7 +174,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     fn check_rounding(&self, from: &Point<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
         let error = self.tolerances.rounding(from.y, estimates.solution);
         if error > 1.0 {
-            return Err(AdiError::ToleranceNotHeld { t: from.t, h, error });
+            return Err(AdiError::ToleranceNotHeld { t: from.t, h, error, remedy: String::new() });
         }
         Ok(())
     }
@@ -233,7 +233,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let spacing = rounding::<T>(now).min(1e-4 * self.trajectory.elapsed.abs());
         if h.abs() < self.config.minimum_timestep.as_f64().max(spacing) {
             self.trajectory.is_live = false;
-            return Err(AdiError::StepTooSmall { t: from.t, h });
+            return Err(AdiError::StepTooSmall { t: from.t, h, remedy: String::new() });
         }
         Ok(())
     }
@@ -275,12 +275,15 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             self.trajectory.is_live = false;
             return Err(match outcome {
                 Err(AdiError::NewtonFailed { partition, t, h, .. }) => {
-                    AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns }
+                    AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns, remedy: String::new() }
                 }
                 Err(error) => error.starting_at(from.t),
-                Ok(_) => {
-                    too_small.unwrap_or(AdiError::TooManyRejections { t: from.t, h, failures: failures.rejections })
-                }
+                Ok(_) => too_small.unwrap_or(AdiError::TooManyRejections {
+                    t: from.t,
+                    h,
+                    failures: failures.rejections,
+                    remedy: String::new(),
+                }),
             });
         }
         self.apply(action);

@@ -1,5 +1,6 @@
 //! The solver: its state, and one call of `step`.
 
+use super::advice::Run;
 use super::config::AdiConfig;
 use super::engine::{Advance, Engine, Point};
 use super::route::Splitting;
@@ -8,9 +9,9 @@ use super::state::AdiState;
 use super::validate::{check_state, checked_tolerances, output_count};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Source, SplitInfo};
+use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
 use crate::step::{Output, Segment};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_memory, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
@@ -72,6 +73,22 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         hooks: Hooks<Eqn>,
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
+        let (config, is_fixed) = (&AdiConfig::new(&problem.ode_options), problem.ode_options.fixed_step);
+        let run = Run { config, is_fixed, order: Method::TABLEAU.order(), is_on_detour: false };
+        let solver = Self::set_up(problem, source, splitting, hooks, state).map_err(|error| run.advise(error))?;
+        log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
+        Ok(solver)
+    }
+
+    fn set_up(
+        problem: &'a OdeSolverProblem<Eqn>,
+        source: Source<'a, Eqn::M>,
+        splitting: Splitting,
+        hooks: Hooks<Eqn>,
+        state: Option<AdiState<Eqn::V>>,
+    ) -> Result<Self, AdiError> {
+        // The tolerances, the state, its slope, and the domain.
+        require_memory(problem.eqn.rhs().nstates().saturating_mul(4 * size_of::<Eqn::T>()))?;
         let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order())?);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
@@ -81,9 +98,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         });
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order());
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
-        let solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
-        log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
-        Ok(solver)
+        Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)
     }
 
     pub(super) fn from_state(
@@ -203,6 +218,13 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.last_error.as_ref()
     }
 
+    /// `error`, with the remedies that fit this run.
+    pub(super) fn advise(&self, error: AdiError) -> AdiError {
+        let Engine { config, is_fixed, route, .. } = &self.engine;
+        let is_on_detour = *route == Route::DETOUR;
+        Run { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), is_on_detour }.advise(error)
+    }
+
     /// The state without a history.
     pub(crate) fn into_bare_state(self) -> AdiState<Eqn::V> {
         self.state
@@ -303,7 +325,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             if !with_slice(&g, all_finite) {
                 self.swap_points(self.previous.t);
                 self.disown();
-                return Err(AdiError::NotFinite { t: self.state.common.t.as_f64(), h });
+                return Err(AdiError::not_finite(self.state.common.t.as_f64(), h));
             }
             self.state.common.g = g;
             self.update_output_rate();
@@ -339,7 +361,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         match (failure.into_inner(), found) {
             (Some(error), _) => Err(error.into()),
             (_, Some((t, _))) if t.as_f64().is_nan() => {
-                Err(AdiError::NotFinite { t: self.previous.t.as_f64(), h: self.state.common.h.as_f64() })
+                Err(AdiError::not_finite(self.previous.t.as_f64(), self.state.common.h.as_f64()))
             }
             _ => Ok(found),
         }

@@ -82,7 +82,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     }
 
     fn step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, DiffsolError> {
-        let outcome = self.try_step();
+        let outcome = self.try_step().map_err(|error| self.advise(error));
         self.last_error = outcome.as_ref().err().cloned();
         Ok(outcome.inspect_err(|error| log::error!("{error}"))?)
     }
@@ -129,7 +129,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         let y = self.problem.eqn.reset().ok_or(missing)?.call(self.state().y, self.state().t);
         check_state(self.problem, &StateRef { y: &y, ..self.state() })?;
         *self.state_mut().y = y;
-        Ok(self.take_over()?)
+        Ok(self.take_over().map_err(|error| self.advise(error))?)
     }
 
     fn apply_reset_with_sens(&mut self, _: usize) -> Result<(), DiffsolError>

@@ -10,13 +10,16 @@ use crate::error::AdiError;
 use crate::method::{AdiMethod, GlmTableau};
 use crate::split::{Iteration, Linearisation, Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
-use crate::vector::{AdiScalar, Tolerances, zeroed};
+use crate::vector::{AdiScalar, Tolerances, require_memory, zeroed};
 use diffsol::ode_solver::OdeSolverStatistics;
 use std::rc::Rc;
 
 /// What the multigrid's work takes as long as, in line sweeps of a split step.
 const SWEEPS_PER_CYCLE: usize = 6;
 const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
+
+/// The point before the state, and the vectors that come and go in a run.
+const SPARE_VECTORS: usize = 5;
 
 /// The last point reported to the user.
 pub(super) struct Point<'p, T> {
@@ -95,6 +98,7 @@ struct Identity {
 
 pub(super) struct Engine<T: AdiScalar, Method, P> {
     pub partitioner: P,
+    pub unknowns: usize,
     pub splitting: Splitting,
     pub route: Route,
     /// Of the partitions in use, and of those that a detour has left.
@@ -141,7 +145,11 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     ) -> Result<Self, AdiError> {
         let (route, record) = (splitting.first_route(), Record::default());
         partitioner.build(route, t, y)?;
-        let info = partitioner.current().expect("it was just built").info().clone();
+        let partitions = partitioner.current().expect("it was just built");
+        let info = partitions.info().clone();
+        require_memory(
+            Stepper::<T, Method>::bytes(&info, y.len()) + partitions.factor_bytes() + SPARE_VECTORS * size_of_val(y),
+        )?;
         let stepper = Stepper::new(&info, y.len(), tolerances.clone())?;
         let trajectory = Trajectory {
             history: stepper.new_history()?,
@@ -164,6 +172,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let (first_start, own_split) = (Kind::Graded, info.clone());
         Ok(Self {
             partitioner,
+            unknowns: y.len(),
             splitting,
             route,
             info,
@@ -333,7 +342,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     pub fn check_budget(&self, t: f64, h: f64) -> Result<(), AdiError> {
         let steps = self.record.charged_steps;
         if steps >= self.config.maximum_number_timesteps {
-            return Err(AdiError::TooManySteps { t, h, steps });
+            return Err(AdiError::TooManySteps { t, h, steps, remedy: String::new() });
         }
         Ok(())
     }
@@ -358,6 +367,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Clone> Clone for Engine<T, Method, P> {
     fn clone(&self) -> Self {
         Self {
             partitioner: self.partitioner.clone(),
+            unknowns: self.unknowns,
             splitting: self.splitting,
             route: self.route,
             info: self.info.clone(),

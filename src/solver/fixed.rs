@@ -7,7 +7,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{Partitioner, Route};
 use crate::step::{Handover, Output, Sample, Segment, Times};
-use crate::vector::{AdiScalar, zeroed};
+use crate::vector::{AdiScalar, combination, zeroed};
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
@@ -27,8 +27,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             }
             let (grading, origin) = (self.trajectory.grading, self.trajectory.origin);
             let times = Times::unbounded(origin + grading.elapsed() * h, grading.next_size() * h);
-            let handover = self.filter_start(from, &grading)?;
-            let outcome = self.attempt(from, times, handover, cause, output);
+            let outcome = self
+                .filter_start(from, &grading)
+                .and_then(|handover| self.attempt(from, times, handover, cause, output));
             let Some(estimates) = outcome.or_else(|error| self.recover(error, from).map(|()| None))? else {
                 interrupted = grading;
                 continue;
@@ -39,7 +40,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             if self.route == Route::DETOUR && is_whole {
                 let samples = &mut self.trajectory.samples;
                 samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
-                samples.push(Sample { node: self.trajectory.grading.elapsed(), y: output.y.to_vec() });
+                samples.push(Sample { node: self.trajectory.grading.elapsed(), y: combination(&[(1.0, output.y)])? });
             }
             let t = origin + self.trajectory.grading.elapsed() * h;
             return Ok(Advance { is_whole, ..Advance::new(t, h, Segment::Accepted) });

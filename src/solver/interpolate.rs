@@ -43,7 +43,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             return Err(OdeSolverError::InterpolationTimeOutsideCurrentStep.into());
         }
         match (&self.previous.divided, quantity) {
-            (Some(beginning), _) => out.copy_from(self.replay(beginning, t)?.quantity(quantity)),
+            (Some(beginning), _) => {
+                out.copy_from(self.replay(beginning, t).map_err(|error| self.advise(error))?.quantity(quantity))
+            }
             (None, Quantity::Integral) => *out = self.integral_at(t),
             (None, _) => self.polynomial(t.as_f64(), quantity == Quantity::Slope, out),
         }

@@ -31,7 +31,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 trajectory.is_live = true;
                 return Ok(None);
             };
-            let jump = trajectory.controller.h.abs() * stepper.jump(partitions, &before, after, from.y)?;
+            let jump = trajectory.controller.h.abs() * stepper.jump(partitions, before, after, from.y)?;
             trajectory.is_live = !trajectory.is_provisional && jump <= 1.0;
         }
         let is_inconsistent = stepper.inconsistency(partitions, after, from.y) > MOST_INCONSISTENCY;

@@ -2,6 +2,7 @@
 
 mod adaptive;
 mod adi;
+mod advice;
 mod config;
 mod contract;
 mod control;

@@ -3,9 +3,9 @@
 use super::engine::{Engine, Point};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::split::{Origin, Partitioner, Route, UnsplitReason};
+use crate::split::{Origin, Partitioner, Route, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, require_memory};
 
 /// When to split, as the user asks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -61,7 +61,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         self.partitioner.build(Route::DETOUR, t, self.trajectory.history.solution())?;
         self.route = Route::DETOUR;
         let info = self.parts().2.info().clone();
-        let stepper = Stepper::new(&info, self.trajectory.history.solution().len(), self.tolerances.clone())?;
+        let stepper = Stepper::new(&info, self.unknowns, self.tolerances.clone())?;
         self.trajectory.history = stepper.merged_history(&self.trajectory.history)?;
         (self.stepper, self.info, self.trajectory.is_live, self.trajectory.is_stale) = (stepper, info, true, false);
         Ok(())
@@ -74,11 +74,19 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if self.route != Route::DETOUR {
             self.own_split = info.clone();
         }
-        if info != self.info {
-            let stepper = Stepper::new(&info, self.trajectory.history.solution().len(), self.tolerances.clone())?;
-            self.trajectory.history = stepper.new_history()?;
-            (self.stepper, self.info) = (stepper, info);
+        if info != self.info || self.trajectory.history.solution().len() != self.unknowns {
+            // The old vectors make room first.
+            self.make_stepper(&info, 0)?;
+            require_memory(Stepper::<T, Method>::bytes(&info, self.unknowns) + self.parts().2.factor_bytes())?;
+            self.make_stepper(&info, self.unknowns)?;
+            self.info = info;
         }
+        Ok(())
+    }
+
+    fn make_stepper(&mut self, info: &SplitInfo, unknowns: usize) -> Result<(), AdiError> {
+        let stepper = Stepper::new(info, unknowns, self.tolerances.clone())?;
+        (self.trajectory.history, self.stepper) = (stepper.new_history()?, stepper);
         Ok(())
     }
 
@@ -97,6 +105,13 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Changes what was detected and may be to blame for `error`, or else returns the error.
     pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
         match error {
+            AdiError::OutOfMemory { bytes, .. }
+                if self.has_detour() && (self.route == Route::DETOUR || self.partitioner.current().is_none()) =>
+            {
+                log::warn!("the multigrid lacks {bytes} bytes of memory at t = {}; keeping to the split", from.t);
+                (self.splitting, self.trajectory.samples) = (Splitting::Always, Vec::new());
+                self.reroute(Route::Split, T::of(from.t), from.y)
+            }
             // With fixed steps the detour only polishes the start, which can do without.
             _ if self.is_fixed && self.route == Route::DETOUR && error.may_pass_with_smaller_step() => {
                 (self.trajectory.is_live, self.trajectory.may_filter) = (false, false);

@@ -179,7 +179,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
                 _ => {}
             }
         }
-        Err(AdiError::NewtonFailed { partition, t: stage.t.as_f64(), h: stage.h, failures: 1 })
+        Err(AdiError::NewtonFailed { partition, t: stage.t.as_f64(), h: stage.h, failures: 1, remedy: String::new() })
     }
 }
 
@@ -229,7 +229,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
         let is_finite = |x: &M::V| with_slice(x, all_finite);
         let Some(matrix) = self.matrix.as_mut().filter(|matrix| matrix.is_finite() && is_finite(x)) else {
             self.steps_since_jacobian = usize::MAX / 2;
-            return Err(AdiError::NotFinite { t: stage.t.as_f64(), h: stage.h });
+            return Err(AdiError::not_finite(stage.t.as_f64(), stage.h));
         };
         match matrix.solve(M::T::of(stage.gamma * stage.h), x) {
             Ok(()) if is_finite(x) => Ok(()),
@@ -248,7 +248,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
         }
         match matrix.solve(M::T::of(h), f) {
             Ok(()) if with_slice(f, all_finite) => Ok(()),
-            _ => Err(AdiError::SingularStage { partition: 0, t: t.as_f64(), h }),
+            _ => Err(AdiError::SingularStage { partition: 0, t: t.as_f64(), h, remedy: String::new() }),
         }
     }
 }

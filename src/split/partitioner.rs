@@ -100,9 +100,9 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
         Ok(Built::Operators(Box::new(OperatorSplit::unsplit(eqn, &self.domain, info, self.newton.clone())?)))
     }
 
-    fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Built<'a, M, LS> {
+    fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
         let par = whole.parallelism();
-        Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone(), par)))
+        Ok(Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone(), par)?)))
     }
 
     fn built_for(&self, route: Route, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
@@ -125,13 +125,14 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
                 Ok(detected) => {
                     let origin = Origin::Unsplit(UnsplitReason::StrongCoupling);
                     let info = SplitInfo { origin, implicit: 1, has_explicit: false, ..detected.info().clone() };
-                    Ok(self.multigrid(detected.into_reading().whole(t, y), info))
+                    self.multigrid(detected.into_reading().whole(t, y), info)
                 }
                 Err(info) => self.direct(eqn, info),
             },
             // Without the split, a shape that does not fit is no error: it only costs speed.
             Route::Multigrid(reason) => match read() {
-                Ok(Ok(reading)) => Ok(self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason))),
+                Ok(Ok(reading)) => self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason)),
+                Err(error @ AdiError::OutOfMemory { .. }) => Err(error),
                 _ => self.direct(eqn, SplitInfo::unsplit(reason)),
             },
             Route::Direct => self.direct(eqn, SplitInfo::unsplit(UnsplitReason::Abandoned)),

@@ -23,6 +23,11 @@ pub(crate) trait Partitions<T> {
         0.0
     }
 
+    /// The memory that line solves will take for their factors.
+    fn factor_bytes(&self) -> usize {
+        0
+    }
+
     /// The work since the last call.
     fn take_work(&mut self) -> Work;
 
@@ -87,5 +92,5 @@ pub(crate) struct Work {
 }
 
 pub(crate) fn singular<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {
-    AdiError::SingularStage { partition, t: stage.t.as_f64(), h: stage.h }
+    AdiError::SingularStage { partition, t: stage.t.as_f64(), h: stage.h, remedy: String::new() }
 }

@@ -3,7 +3,7 @@
 use super::newton::{NewtonSettings, Progress};
 use super::{Iteration, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::error::AdiError;
-use crate::multigrid::{BoxSolver, Goal, Jacobian};
+use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
 use crate::vector::{AdiScalar, Stage, in_parallel};
 use faer::Par;
 
@@ -50,17 +50,20 @@ pub(crate) struct Unsplit<T, P> {
 }
 
 impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
-    pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>, par: Par) -> Self {
-        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns(), par);
+    pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>, par: Par) -> Result<Self, AdiError> {
+        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns(), par)?;
         let info = SplitInfo { uses_multigrid: true, ..info };
-        Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 }
+        Ok(Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 })
     }
 
     /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
     fn prepare(&mut self, stage: &Stage<'_, T>) -> Result<f64, AdiError> {
         let gamma_h = stage.gamma * stage.h;
         let outcome = self.solver.factorise(&mut self.problem, 1.0 / gamma_h.abs(), gamma_h.signum());
-        outcome.map_err(|_| singular(0, stage))?;
+        outcome.map_err(|breakdown| match breakdown {
+            Breakdown::Singular => singular(0, stage),
+            Breakdown::Memory(error) => error,
+        })?;
         Ok(self.newton.tolerances.weigh(stage.y, &mut self.solver.weights))
     }
 
@@ -86,7 +89,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
 
         let outcome = self.solver.solve(&mut self.problem, goal);
         if !outcome.solution.is_finite() {
-            return Err(AdiError::NotFinite { t: stage.t.as_f64(), h: stage.h });
+            return Err(AdiError::not_finite(stage.t.as_f64(), stage.h));
         }
         self.problem.pinned().iter().for_each(|&row| self.solver.solution[row] = 0.0);
         let change = &self.solver.solution;
@@ -110,7 +113,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
             // A stage may be far larger than its guess.
             goal.least = goal.least.max(self.newton.multigrid_goal(change).least);
         }
-        Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h })
+        Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() })
     }
 
     fn solve_nonlinear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
@@ -130,7 +133,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
                 progress = test.judge(change);
                 linear = Goal { least: (goal.share * change).min(goal.most).max(linear.least), ..goal };
                 if !is_converged && progress == Progress::Converged {
-                    return Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h });
+                    return Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() });
                 }
             }
             if progress == Progress::Converged {
@@ -141,7 +144,13 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
                 stage.y.iter_mut().zip(&self.solver.solution).for_each(|(y, &change)| *y -= T::of(change));
             }
         }
-        Err(AdiError::NewtonFailed { partition: 0, t: stage.t.as_f64(), h: stage.h, failures: 1 })
+        Err(AdiError::NewtonFailed {
+            partition: 0,
+            t: stage.t.as_f64(),
+            h: stage.h,
+            failures: 1,
+            remedy: String::new(),
+        })
     }
 }
 

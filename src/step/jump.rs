@@ -4,24 +4,42 @@ use super::stepper::Stepper;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, zeroed};
+use crate::vector::{AdiScalar, add, zeroed};
 
 impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     /// A sum of the partitions with unequal weights, so that their jumps do not cancel in it.
     pub fn blended_slope(&mut self, partitions: &mut dyn Partitions<T>, t: T, y: &[T]) -> Result<Vec<T>, AdiError> {
-        let (mut sum, term) = (zeroed(y.len())?, self.trial.split_solution().1);
-        for partition in 0..self.scheme.columns.partitions {
-            partitions.evaluate(partition, t, y, T::of((1.0 + partition as f64).sqrt()), term)?;
-            sum.iter_mut().zip(&*term).for_each(|(sum, &term)| *sum += term);
-        }
+        let mut sum = zeroed(y.len())?;
+        self.add_blended_slope(partitions, 1.0, t, y, &mut sum)?;
         Ok(sum)
     }
 
-    /// How far the blended slope at `t` is from an earlier one, in tolerances.
-    pub fn jump(&mut self, partitions: &mut dyn Partitions<T>, earlier: &[T], t: T, y: &[T]) -> Result<f64, AdiError> {
-        let mut change = self.blended_slope(partitions, t, y)?;
-        change.iter_mut().zip(earlier).for_each(|(change, &earlier)| *change -= earlier);
-        Ok(self.tolerances.norm(&change, y))
+    fn add_blended_slope(
+        &mut self,
+        partitions: &mut dyn Partitions<T>,
+        sign: f64,
+        t: T,
+        y: &[T],
+        sum: &mut [T],
+    ) -> Result<(), AdiError> {
+        let term = self.trial.split_solution().1;
+        for partition in 0..self.scheme.columns.partitions {
+            partitions.evaluate(partition, t, y, T::ONE, term)?;
+            add(sum, sign * (1.0 + partition as f64).sqrt(), term);
+        }
+        Ok(())
+    }
+
+    /// How far the blended slope at `t` is from an `earlier` one, in tolerances.
+    pub fn jump(
+        &mut self,
+        partitions: &mut dyn Partitions<T>,
+        mut earlier: Vec<T>,
+        t: T,
+        y: &[T],
+    ) -> Result<f64, AdiError> {
+        self.add_blended_slope(partitions, -1.0, t, y, &mut earlier)?;
+        Ok(self.tolerances.norm(&earlier, y))
     }
 
     /// How far `y` is from the algebraic equations at `t`, in tolerances.
@@ -29,7 +47,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         let change = self.trial.split_solution().1;
         change.copy_from_slice(y);
         partitions.constrain(t, change);
-        change.iter_mut().zip(y).for_each(|(change, &y)| *change -= y);
+        add(change, -1.0, y);
         self.tolerances.norm(change, y)
     }
 }

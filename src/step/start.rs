@@ -65,7 +65,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             let slope = history.vectors.column_mut(columns.slope(0, partition));
             partitions.evaluate(partition, probe.at(0.0), y, h, slope)?;
             if !all_finite(slope) {
-                return Err(AdiError::NotFinite { t: probe.start, h: probe.h });
+                return Err(AdiError::not_finite(probe.start, probe.h));
             }
             ahead.iter_mut().zip(&*slope).for_each(|(ahead, &slope)| *ahead += slope);
             scales.slope = scales.slope.max(self.tolerances.norm(slope, y) / probe.h.abs());

@@ -63,6 +63,12 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         })
     }
 
+    /// The memory of a stepper and its history.
+    pub fn bytes(split: &SplitInfo, unknowns: usize) -> usize {
+        let columns = Columns::new(&Method::TABLEAU, split, unknowns);
+        (2 * columns.count() + split.implicit.saturating_sub(3)) * columns.stride * size_of::<T>()
+    }
+
     /// A history that awaits a start.
     pub fn new_history(&self) -> Result<History<T>, AdiError> {
         Ok(History { vectors: StepVectors::new(self.scheme.columns)?, h: 0.0, holds_derivatives: true })
@@ -117,7 +123,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             output,
         );
         if !(estimates.residual + estimates.drift + estimates.defect + estimates.solution).is_finite() {
-            return Err(AdiError::NotFinite { t: times.start, h: times.h });
+            return Err(AdiError::not_finite(times.start, times.h));
         }
         Ok(estimates)
     }

@@ -1,7 +1,5 @@
 //! Between diffsol's vectors and slices.
 
-use super::AdiScalar;
-use crate::error::AdiError;
 use diffsol::Vector;
 
 pub(crate) fn with_slice_mut<V: Vector, R>(vector: &mut V, visit: impl FnOnce(&mut [V::T]) -> R) -> R {
@@ -36,10 +34,4 @@ pub(crate) fn copy_out<V: Vector>(target: &mut [V::T], scale: V::T, source: &V) 
             *target = scale * source;
         }
     });
-}
-
-/// Zeros, or an error where `vec!` would abort.
-pub(crate) fn zeroed<T: AdiScalar>(length: usize) -> Result<Vec<T>, AdiError> {
-    bytemuck::try_zeroed_vec(length)
-        .map_err(|()| AdiError::OutOfMemory { bytes: length.saturating_mul(size_of::<T>()) })
 }

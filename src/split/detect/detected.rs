@@ -299,6 +299,10 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         circulation(&self.lines[..self.ends.len()].iter().map(LineSolver::matrix).collect::<Vec<_>>())
     }
 
+    fn factor_bytes(&self) -> usize {
+        self.lines.iter().map(LineSolver::factor_bytes).sum()
+    }
+
     fn take_work(&mut self) -> Work {
         Work {
             factorisations: self.lines.iter_mut().map(|lines| std::mem::take(&mut lines.factorisations)).sum(),

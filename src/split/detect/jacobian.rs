@@ -8,13 +8,17 @@ use crate::error::AdiError;
 use crate::lines::{Entry, Rows};
 use crate::split::domain::Function;
 use crate::split::stage_matrix::allocate;
-use crate::vector::{AdiScalar, Real, pseudo_random, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, pseudo_random, require_memory, with_slice, with_slice_mut};
 use diffsol::{Matrix, Vector};
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 /// With a row longer than this, colouring would itself be slow.
 const LONGEST_COLOURED_ROW: usize = 128;
+
+/// The memory that it takes to sample a Jacobian and divide it among the directions.
+const BYTES_PER_ENTRY: usize = 72;
+const BYTES_PER_ROW: usize = 80;
 
 /// What equations give of their Jacobian.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -72,6 +76,9 @@ impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
     /// Samples at `(t, y)`, and finds out the `supply` if that is not known.
     pub fn new(rhs: &Function<'_, M>, supply: &Cell<Supply>, t: M::T, y: &M::V) -> Result<Self, AdiError> {
         let mut matrix: M = allocate(y.len(), rhs.op.with(|rhs| rhs.jacobian_sparsity()), y.context())?;
+        require_memory(
+            matrix.triplet_iter().1.filter(|_| M::is_sparse()).count() * BYTES_PER_ENTRY + y.len() * BYTES_PER_ROW,
+        )?;
         if supply.get() == Supply::Unknown {
             supply.set(try_product(rhs, t, y, &mut matrix));
         }

@@ -1,0 +1,45 @@
+//! Allocations that fail with an error, where `vec!` would abort or the system kill the process later.
+
+use super::AdiScalar;
+use crate::error::AdiError;
+
+/// A request below this is not worth asking the system about.
+const LARGE_REQUEST: usize = 64 << 20;
+
+/// Zeros, or an error.
+pub(crate) fn zeroed<T: AdiScalar>(length: usize) -> Result<Vec<T>, AdiError> {
+    bytemuck::try_zeroed_vec(length).map_err(|()| AdiError::out_of_memory(length.saturating_mul(size_of::<T>())))
+}
+
+/// Fails unless so many more bytes can be had. It comes before allocations that cannot fail, such as diffsol's.
+pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
+    let mut trial = Vec::<u8>::new();
+    let fits = (bytes < LARGE_REQUEST || bytes as u64 <= available()) && trial.try_reserve_exact(bytes).is_ok();
+    // The optimiser may remove an unused allocation, and assume that it succeeded.
+    std::hint::black_box(&mut trial);
+    if fits { Ok(()) } else { Err(AdiError::out_of_memory(bytes)) }
+}
+
+/// Linux grants more than the machine or the process's control group has, and kills whoever uses it.
+#[cfg(target_os = "linux")]
+fn available() -> u64 {
+    use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
+    let Ok(mut system) = System::new() else { return u64::MAX };
+    system.refresh_memory();
+    // Without `/proc` nothing is known.
+    if system.total_memory() == 0 {
+        return u64::MAX;
+    }
+    let group = sysinfo::get_current_pid().ok().and_then(|pid| {
+        let details = ProcessRefreshKind::nothing().without_tasks();
+        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), false, details);
+        system.process(pid)?.cgroup_limits()
+    });
+    let in_group = group.map_or(u64::MAX, |group| group.total_memory.saturating_sub(group.rss) + group.free_swap);
+    in_group.min(system.available_memory() + system.free_swap())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn available() -> u64 {
+    u64::MAX
+}
