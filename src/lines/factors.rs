@@ -20,12 +20,18 @@ pub(crate) struct LineFactors {
 }
 
 impl LineFactors {
-    /// The memory of factors with this half-bandwidth, and of the work on them.
-    pub fn bytes(layout: &Layout, half: usize) -> usize {
-        let panels = Panels::new(layout);
-        let panel = panels.lanes.min(layout.lines()) * layout.length * slots(half);
-        let work = Tiles::<f64>::count(layout) * (panel + Tiles::<f64>::size(layout, &panels));
-        (layout.unknowns() + layout.lines()) * slots(half) * size_of::<f32>() + work * size_of::<f64>()
+    /// The memory of the tiles that [`Self::new`] makes.
+    pub fn tile_bytes(layout: &Layout) -> usize {
+        Tiles::<f64>::count(layout) * Tiles::<f64>::size(layout, &Panels::new(layout)) * size_of::<f64>()
+    }
+
+    /// The memory that [`Self::factorise`] takes: a panel for each thread, and the first time the factors.
+    pub fn factor_bytes(&self) -> usize {
+        let (Layout { length, .. }, lines) = (self.layout, self.layout.lines());
+        let panel = self.panels.lanes.min(lines) * (length * self.band.width() + 1);
+        let missing = if self.factors[0].values.is_empty() { lines * (length + 1) } else { 0 };
+        Tiles::<f64>::count(&self.layout) * panel * size_of::<f64>()
+            + missing * slots(self.band.eliminated_half(length)) * size_of::<f32>()
     }
 
     /// Factors that await [`Self::factorise`].

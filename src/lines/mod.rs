@@ -24,6 +24,6 @@ pub(crate) use lu::{Factorisation, assemble, solve_batches};
 pub(crate) use matrix::LineMatrix;
 pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
-pub(crate) use solver::{LineSolver, Singular};
+pub(crate) use solver::LineSolver;
 pub(crate) use sparse::{SparseLu, parallelism};
 pub(crate) use substitute::contiguous;

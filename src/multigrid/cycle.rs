@@ -20,6 +20,9 @@ const LARGEST_SHARE: f64 = 0.7;
 /// A level is visited twice only while the work still falls by this factor from level to level.
 const WORK_DECAY: f64 = 0.75;
 
+/// What it takes to hand a link to the sparse LU, whose own allocations can fail.
+const BYTES_PER_LINK: usize = 200;
+
 /// Why a matrix cannot be solved with.
 pub(crate) enum Breakdown {
     Singular,
@@ -65,7 +68,9 @@ pub(super) struct Hierarchy {
 impl Level {
     fn new(stencil: Stencil, visits: usize) -> Result<Self, AdiError> {
         let residual = zeroed(stencil.size())?;
-        require_memory(stencil.smoother_bytes() + size_of_val(&residual[..]))?;
+        require_memory(
+            stencil.layouts.iter().map(LineFactors::tile_bytes).sum::<usize>() + size_of_val(&residual[..]),
+        )?;
         let (smoothers, dominant_shift) = (stencil.smoothers(), stencil.dominant_shift(DOMINANCE));
         Ok(Self { residual, stencil, smoothers, dominant_shift, visits })
     }
@@ -165,11 +170,12 @@ impl Hierarchy {
                     && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1)?);
             let Level { stencil, smoothers, residual, .. } = self.level(depth)?;
             if is_last {
+                require_memory(stencil.size() * stencil.vectors() * BYTES_PER_LINK)?;
                 self.direct =
                     Some(SparseLu::small(stencil.size(), &stencil.entries(shift)).ok_or(Breakdown::Singular)?);
                 return Ok(());
             }
-            stencil.factorise(shift, smoothers, residual);
+            stencil.factorise(shift, smoothers, residual)?;
             if is_solved {
                 return Ok(());
             }

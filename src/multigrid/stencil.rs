@@ -1,7 +1,8 @@
 //! The operator of one level: links between neighbours on a box.
 
+use crate::error::AdiError;
 use crate::lines::{Band, Centre, Entry, Layout, LineFactors};
-use crate::vector::{Simd, in_parallel};
+use crate::vector::{Simd, in_parallel, require_memory};
 
 /// The conductances along one direction, each stored at the unknown below its gap.
 #[derive(Clone, Debug)]
@@ -196,15 +197,6 @@ impl Stencil {
     }
 
     /// Factors for the lines of each direction, and then for the species.
-    /// The memory of the smoothers, once they are factorised.
-    pub fn smoother_bytes(&self) -> usize {
-        let lines = self.links.iter().map(|links| (links.layout, 1 + usize::from(links.is_cyclic)));
-        lines
-            .chain(self.species.zip(self.coupling_reach()))
-            .map(|(layout, half)| LineFactors::bytes(&layout, half))
-            .sum()
-    }
-
     /// How many vectors it holds.
     pub fn vectors(&self) -> usize {
         2 + self.couplings.len() + self.links.iter().map(|links| 1 + usize::from(links.down.is_some())).sum::<usize>()
@@ -224,8 +216,9 @@ impl Stencil {
     }
 
     /// Each smoother is `A` without the entries that leave its lines. `centre` is overwritten.
-    pub fn factorise(&self, shift: f64, smoothers: &mut [LineFactors], centre: &mut [f64]) {
+    pub fn factorise(&self, shift: f64, smoothers: &mut [LineFactors], centre: &mut [f64]) -> Result<(), AdiError> {
         for (own, smoother) in smoothers.iter_mut().enumerate() {
+            require_memory(smoother.factor_bytes())?;
             (0..self.size()).for_each(|index| centre[index] = shift * self.mass[index] + self.leak[index]);
             let across = self.links.iter().enumerate().filter(|(direction, _)| *direction != own);
             across.for_each(|(_, links)| links.add_strengths(centre));
@@ -233,10 +226,11 @@ impl Stencil {
                 let half = self.coupling_reach().unwrap_or(0) as isize;
                 let in_slot = |slot: isize| self.couplings.iter().find(|coupling| coupling.distance == slot - half);
                 let slots: Vec<_> = (0..=2 * half).map(in_slot).collect();
-                return smoother.factorise(|index, _, slot| match slots[slot] {
+                smoother.factorise(|index, _, slot| match slots[slot] {
                     _ if slot as isize == half => centre[index],
                     coupling => coupling.map_or(0.0, |coupling| -coupling.values[index]),
                 });
+                continue;
             };
             let (Layout { length, stride, .. }, down) = (links.layout, links.down());
             smoother.factorise(|index, position, slot| match slot {
@@ -245,6 +239,7 @@ impl Stencil {
                 _ => -links.up[index],
             });
         }
+        Ok(())
     }
 
     /// The entries of `A`; one position may come more than once, to be summed.

@@ -289,7 +289,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         }
         self.previous.divided = beginning;
         if self.stop == Some(self.state.common.t) {
-            with_slice(&self.state.common.y, |y| self.engine.arrive(self.state.common.t.as_f64(), y))?;
+            with_slice(&self.state.common.y, |y| self.engine.arrive(self.state.common.t.as_f64(), y));
         }
 
         if let Some((t, index)) = self.find_root()? {

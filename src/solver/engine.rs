@@ -267,8 +267,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 self.advance_fixed(from, output)
             } else {
                 self.advance_adaptive(from, stop, output)
-            }?;
-            if self.add_transient(from.t, &mut advance, output.y)? {
+            }
+            // Memory can run out between any two changes to the history.
+            .inspect_err(|error| self.trajectory.is_live &= !matches!(error, AdiError::OutOfMemory { .. }))?;
+            if self.add_transient(from, &mut advance, output.y)? {
                 return Ok(advance);
             }
         }
@@ -310,7 +312,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         self.trajectory.work += self.in_split_steps(work);
         match outcome? {
             (_, Verdict::Extended) => self.follow_partitions()?,
-            (_, Verdict::Unsafe) => drop(self.abandon(from)?),
+            (_, Verdict::Unsafe) => drop(self.abandon(T::of(from.t), from.y)?),
             (estimates, verdict) => {
                 self.trajectory.is_stale = verdict == Verdict::Stale;
                 return Ok(Some(estimates));

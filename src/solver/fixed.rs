@@ -37,14 +37,24 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             self.stepper.accept(&mut self.trajectory.history);
             let is_whole = self.trajectory.grading.advance();
             self.count_step(&estimates);
-            if self.route == Route::DETOUR && is_whole {
-                let samples = &mut self.trajectory.samples;
-                samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
-                samples.push(Sample { node: self.trajectory.grading.elapsed(), y: combination(&[(1.0, output.y)])? });
+            if self.route == Route::DETOUR
+                && is_whole
+                && let Err(error) = self.keep_sample(output.y)
+            {
+                self.recover(error, from)?;
+                interrupted = grading;
+                continue;
             }
             let t = origin + self.trajectory.grading.elapsed() * h;
             return Ok(Advance { is_whole, ..Advance::new(t, h, Segment::Accepted) });
         }
+    }
+
+    fn keep_sample(&mut self, y: &[T]) -> Result<(), AdiError> {
+        let samples = &mut self.trajectory.samples;
+        samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
+        samples.push(Sample { node: self.trajectory.grading.elapsed(), y: combination(&[(1.0, y)])? });
+        Ok(())
     }
 
     /// Takes the last steps of a graded start unsplit, and then returns to the split.

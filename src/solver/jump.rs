@@ -12,13 +12,14 @@ const MOST_INCONSISTENCY: f64 = 0.2;
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Notes the equations just before the stop time `t`, unless it adjoins one that has not been left yet.
-    pub fn arrive(&mut self, t: f64, y: &[T]) -> Result<(), AdiError> {
+    /// If that fails, a new start will meet the error.
+    pub fn arrive(&mut self, t: f64, y: &[T]) {
         let (stepper, trajectory, partitions) = self.parts();
         if trajectory.is_live && trajectory.slope_at_stop.is_none() {
             let before = T::of(t - trajectory.controller.h.signum() * rounding::<T>(t));
-            trajectory.slope_at_stop = Some(stepper.blended_slope(partitions, before, y)?);
+            trajectory.slope_at_stop = stepper.blended_slope(partitions, before, y).ok();
+            trajectory.is_live = trajectory.slope_at_stop.is_some();
         }
-        Ok(())
     }
 
     /// Ends the trajectory if the equations have jumped at a stop time. Returns the time just after `from`, if

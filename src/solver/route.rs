@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{Origin, Partitioner, Route, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
-use crate::vector::{AdiScalar, require_memory};
+use crate::vector::{AdiScalar, combination, require_memory};
 
 /// When to split, as the user asks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -91,24 +91,35 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     }
 
     /// Gives up for good what was read from a Jacobian: first the split, then the box. Returns whether there was any.
-    pub fn abandon(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
+    pub fn abandon(&mut self, t: T, y: &[T]) -> Result<bool, AdiError> {
         let route = match self.info.origin {
             Origin::Detected => Route::Multigrid(UnsplitReason::Abandoned),
             _ if self.info.uses_multigrid && self.partitioner.is_detected() => Route::Direct,
             _ => return Ok(false),
         };
-        log::warn!("what was detected in the Jacobian does not work at t = {}; going on unsplit", from.t);
-        self.reroute(route, T::of(from.t), from.y)?;
+        log::warn!("what was detected in the Jacobian does not work at t = {t}; going on unsplit");
+        self.reroute(route, t, y)?;
         Ok(true)
+    }
+
+    /// Gives up the box unless it can put `y` on the algebraic equations, which it takes to be linear.
+    pub fn check_constraints(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        while self.partitioner.is_detected() {
+            let mut moved = combination(&[(1.0, y)])?;
+            let partitions = self.parts().2;
+            partitions.constrain(t, &mut moved);
+            if partitions.holds_at(t, &moved) || !self.abandon(t, y)? {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// Changes what was detected and may be to blame for `error`, or else returns the error.
     pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
         match error {
-            AdiError::OutOfMemory { bytes, .. }
-                if self.has_detour() && (self.route == Route::DETOUR || self.partitioner.current().is_none()) =>
-            {
-                log::warn!("the multigrid lacks {bytes} bytes of memory at t = {}; keeping to the split", from.t);
+            AdiError::OutOfMemory { bytes, .. } if self.has_detour() => {
+                log::warn!("{bytes} bytes of memory are lacking at t = {}; keeping to the split", from.t);
                 (self.splitting, self.trajectory.samples) = (Splitting::Always, Vec::new());
                 self.reroute(Route::Split, T::of(from.t), from.y)
             }
@@ -118,7 +129,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
                 Ok(())
             }
             AdiError::SingularStage { .. } | AdiError::TooManyRejections { .. } | AdiError::MultigridFailed { .. }
-                if self.abandon(from)? =>
+                if self.abandon(T::of(from.t), from.y)? =>
             {
                 Ok(())
             }

@@ -78,6 +78,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         }
         if is_changed && self.engine.trajectory.is_live {
             self.constrain(loan.t)?;
+        }
+        if is_changed && self.engine.trajectory.is_live {
             let mut outcome = Ok(());
             loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
                 outcome = self.engine.take_change(loan.t.as_f64(), before, after, slope);
@@ -109,6 +111,10 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     /// Moves the state onto the algebraic equations of the time `t`.
     fn constrain(&mut self, mut t: Eqn::T) -> Result<(), AdiError> {
+        if self.problem.eqn.mass().is_none() {
+            return Ok(());
+        }
+        with_slice(&self.state.common.y, |y| self.engine.check_constraints(t, y))?;
         if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
             (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
         }

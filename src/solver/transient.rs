@@ -4,6 +4,7 @@
 //! step would not damp it. So it is kept apart as a transient: a few tolerances that a crude one-step
 //! method follows well enough, and that are added to each point reported.
 
+use super::adaptive::rounding;
 use super::engine::{Advance, Engine, Point};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
@@ -32,7 +33,8 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
         let (allowed, y) = (1.0 + self.record.defect, self.without_transient(from.y)?);
         let (stepper, trajectory, partitions) = self.parts();
-        let times = Times::unbounded(from.t, trajectory.history.step_size());
+        // At the very time of the last stage, the partitions would answer from memory.
+        let times = Times::unbounded(from.t + from.h.signum() * rounding::<T>(from.t), trajectory.history.step_size());
         Ok(unless_broken(stepper.mismatch(partitions, times, &y, from.dy))?.is_some_and(|size| size <= allowed))
     }
 
@@ -51,9 +53,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         // The unsplit end of a fixed start is yet to give solutions for differences.
         let is_amendable = !(self.trajectory.history.is_fresh() || self.is_fixed && self.route == Route::DETOUR);
         let size = self.tolerances.norm(&rest, &y);
+        let lag = if self.is_fixed { 0.0 } else { t - self.trajectory.origin - self.trajectory.elapsed };
         let (stepper, trajectory, partitions) = self.parts();
         if size > SMALL {
-            let (h, lag) = (trajectory.history.step_size(), t - trajectory.origin - trajectory.elapsed);
+            let h = trajectory.history.step_size();
             let times = Times { start: t, h, window: trajectory.window(h, Some(t)) };
             let mut change = Change { y: &y, delta: &mut rest, slope, times, lag };
             let mut amend = || stepper.amend(&mut trajectory.history, partitions, &mut change, LARGEST);
@@ -66,20 +69,22 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         Ok(())
     }
 
-    /// Adds the transient to the solution `y` that `advance` has reached from the time `t`. Returns false, and
+    /// Adds the transient to the solution `y` that `advance` has reached from `from`. Returns false, and
     /// ends the trajectory, if it could not be followed.
-    pub fn add_transient(&mut self, t: f64, advance: &mut Advance, y: &mut [T]) -> Result<bool, AdiError> {
+    pub fn add_transient(&mut self, from: &Point<'_, T>, advance: &mut Advance, y: &mut [T]) -> Result<bool, AdiError> {
         // A short segment is drawn from the last point, which has it already.
         let Some(mut before) = self.trajectory.transient.take_if(|_| !matches!(advance.segment, Segment::Short)) else {
             return Ok(true);
         };
         let (tolerances, (stepper, trajectory, partitions)) = (self.tolerances.clone(), self.parts());
-        let (span, h) = (advance.t - t, trajectory.history.step_size());
+        let (span, h) = (advance.t - from.t, trajectory.history.step_size());
         // With the step's own size, its factorisation serves.
         let h = if (span / h - 1.0).abs() < 0.01 { h } else { span };
-        let times = Times { start: advance.t, h, window: trajectory.window(h, Some(advance.t)) };
+        let times = Times { start: from.t + 0.5 * span, h, window: trajectory.window(h, Some(advance.t)) };
         let was_live = std::mem::take(&mut trajectory.is_live);
-        let evolved = stepper.evolve(partitions, times, [y, &before], tolerances.norm(&before, y) > SMALL);
+        let mut middle = combination(&[(0.5, from.y), (-0.5, &before), (0.5, y)])?;
+        partitions.constrain(times.at(0.0), &mut middle);
+        let evolved = stepper.evolve(partitions, times, [&middle, &before], tolerances.norm(&before, y) > SMALL);
         let Some((now, difference)) = unless_broken(evolved)? else { return Ok(false) };
         let size = tolerances.norm(&now, y);
         if !(difference <= LARGEST_DIFFERENCE && size <= 2.0 * LARGEST) {

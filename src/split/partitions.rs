@@ -58,6 +58,11 @@ pub(crate) trait Partitions<T> {
 
     /// Moves `y` onto the algebraic equations, or towards them if they are not linear.
     fn constrain(&mut self, _t: T, _y: &mut [T]) {}
+
+    /// Whether what was assumed of the mass matrix and the algebraic rows holds at `(t, y)`.
+    fn holds_at(&mut self, _t: T, _y: &[T]) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -188,7 +188,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     }
 
     fn review(&mut self, t: T, _: f64, y: &[T]) -> Result<Verdict, AdiError> {
-        Ok(if self.problem.holds_at(t, y) { Verdict::Sound } else { Verdict::Unsafe })
+        Ok(if self.holds_at(t, y) { Verdict::Sound } else { Verdict::Unsafe })
     }
 
     fn linearisation(&self) -> Option<Linearisation<T>> {
@@ -214,5 +214,9 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
 
     fn constrain(&mut self, t: T, y: &mut [T]) {
         self.problem.constrain(t, y);
+    }
+
+    fn holds_at(&mut self, t: T, y: &[T]) -> bool {
+        self.problem.holds_at(t, y)
     }
 }

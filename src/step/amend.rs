@@ -48,7 +48,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         Tangent::new(partitions, Method::TABLEAU.implicit().a()[0][0], times, y, size)
     }
 
-    /// A perturbation `v` a step later, with the equations taken at `(times.start, y)`.
+    /// A perturbation `v` a step later, with the equations taken at `(times.start, y)`, which should be the step's middle.
     ///
     /// If it `is_checked`, it is extrapolated from a whole step and two halves, whose difference in
     /// tolerances comes with it.
@@ -105,9 +105,9 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             let rest = combination(&[(1.0, change.delta), (-1.0, &slow)])?;
             if self.tolerances.norm(&rest, change.y) <= limit {
                 change.delta.copy_from_slice(&rest);
-                self.shift(history, 1.0, 1.0, &slow);
                 let expansion = self.expand(&mut tangent, change, slow)?;
                 let residual = self.amend_slopes(history, &mut tangent, &expansion, change.lag)?;
+                self.shift(history, 1.0, 1.0, &expansion[0]);
                 let is_sound = self.tolerances.norm(&residual, change.y) <= LARGEST_RESIDUAL;
                 return Ok(is_sound && all_finite(history.vectors.data()) && all_finite(change.slope));
             }
@@ -141,7 +141,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
 
     /// Adds the response to the `expansion` to the last step's slopes, leaving the solution where it is `lag` after that step.
     ///
-    /// Returns by how much the expansion misses the integral of that response, back to the step's end.
+    /// Returns by how much the expansion misses the integral of that response, back to the step's end and over at least a step.
     fn amend_slopes(
         &mut self,
         history: &mut History<T>,
@@ -151,18 +151,19 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     ) -> Result<Vec<T>, AdiError> {
         self.recall_stages(history);
         let (scheme, now) = (&self.scheme, 1.0 + lag / history.h);
-        let [to_start, to_end] = [0.0, 1.0].map(|to| quadrature(&scheme.nodes, now, to));
+        let checked = (now - 1.0).min(1.0);
+        let [to_start, to_end, to_checked] = [0.0, 1.0, checked].map(|to| quadrature(&scheme.nodes, now, to));
         let value = |at: f64| {
             combination(&expansion.iter().enumerate().map(|(k, v)| (at.powi(k as i32), &v[..])).collect::<Vec<_>>())
         };
-        let (responses, mut residual) = (scheme.carry_responses(), value(1.0 - now)?);
+        let (responses, mut residual) = (scheme.carry_responses(), value(checked - now)?);
         add(&mut residual, -1.0, &expansion[0]);
         for (index, (&stage, &node)) in scheme.fitted.iter().zip(&scheme.nodes).enumerate() {
             let (base, v) = (self.trial.column(stage), value(node - now)?);
             tangent.respond(tangent.all_partitions(), node - now, base, &v, |partition, response| {
                 history.add_to_slope(&responses, scheme.columns.slope(stage, partition), response);
                 self.shift(history, to_start[index], to_end[index], response);
-                add(&mut residual, -to_end[index], response);
+                add(&mut residual, -to_checked[index], response);
             })?;
         }
         Ok(residual)

@@ -237,19 +237,6 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         let may_hide = ROUNDING * M::T::EPSILON.as_f64() * h.abs() * self.stiffness > HARMLESS;
         self.is_all_implicit(t, y) && !(may_hide && self.jacobian_checksum(t, y) != self.checksum)
     }
-
-    /// Whether the mass matrix, and the algebraic rows at `(t, y)`, still are what they were.
-    fn mass_holds(&mut self, t: M::T, y: &[M::T]) -> bool {
-        if !self.mass.pinned.is_empty() {
-            self.call(t, y);
-        }
-        let is_satisfied = |&(row, value): &(usize, M::T)| {
-            let size = (value.magnitude() + self.reference.get_index(row).magnitude()).as_f64()
-                * self.jacobian.rows.diagonal(row).abs();
-            self.out.get_index(row).as_f64().abs() <= ROUNDING * M::T::EPSILON.as_f64() * size
-        };
-        self.data.pins.iter().all(is_satisfied) && self.mass.holds_at(t, &mut self.x, &mut self.out)
-    }
 }
 
 impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
@@ -311,7 +298,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn review(&mut self, t: M::T, h: f64, y: &[M::T]) -> Result<Verdict, AdiError> {
-        if !self.is_safe() || !self.mass_holds(t, y) {
+        if !self.is_safe() || !self.holds_at(t, y) {
             return Ok(Verdict::Unsafe);
         }
         let distance = self.rhs.domain.tolerances.relative_distance(y, &self.linearised_at.y);
@@ -333,6 +320,8 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn linearise(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
+        // The equations may have been changed from outside.
+        self.data.t = None;
         if self.linearised_at.t != t || self.linearised_at.y != y {
             self.linearised_at.t = t;
             self.linearised_at.y.copy_from_slice(y);
@@ -352,5 +341,17 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
             self.update_data(t);
             self.data.pin(y);
         }
+    }
+
+    fn holds_at(&mut self, t: M::T, y: &[M::T]) -> bool {
+        if !self.mass.pinned.is_empty() {
+            self.call(t, y);
+        }
+        let is_satisfied = |&(row, value): &(usize, M::T)| {
+            let size = (value.magnitude() + self.reference.get_index(row).magnitude()).as_f64()
+                * self.jacobian.rows.diagonal(row).abs();
+            self.out.get_index(row).as_f64().abs() <= ROUNDING * M::T::EPSILON.as_f64() * size
+        };
+        self.data.pins.iter().all(is_satisfied) && self.mass.holds_at(t, &mut self.x, &mut self.out)
     }
 }
