@@ -8,7 +8,7 @@ use super::start::Kind;
 use super::strategy::Strategy;
 use crate::error::AdiError;
 use crate::method::{AdiMethod, GlmTableau};
-use crate::split::{Iteration, Linearisation, Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
+use crate::split::{Experience, Linearisation, Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, require_memory, zeroed};
 use diffsol::ode_solver::OdeSolverStatistics;
@@ -84,7 +84,7 @@ pub(super) struct Saved<T: AdiScalar> {
     identity: Identity,
     route: Route,
     linearisation: Option<Linearisation<T>>,
-    iteration: Iteration,
+    experience: Experience<T>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -200,7 +200,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             identity: self.identity(fingerprint()),
             route: self.route,
             linearisation: partitions.linearisation(),
-            iteration: partitions.iteration(),
+            experience: partitions.experience(),
         })
     }
 
@@ -238,7 +238,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         }
         let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.trajectory.history);
         if continues {
-            self.parts().2.resume(saved.iteration);
+            self.parts().2.resume(saved.experience);
             self.trajectory = saved.trajectory;
         }
         Ok(continues)
@@ -298,7 +298,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         output: &mut Output<'_, T>,
     ) -> Result<Option<Estimates>, AdiError> {
         let (stepper, trajectory, partitions) = self.parts();
-        if std::mem::take(&mut trajectory.is_stale) && !trajectory.history.is_fresh() {
+        let is_stale = std::mem::take(&mut trajectory.is_stale);
+        if !trajectory.history.is_fresh()
+            && (is_stale || !partitions.follow([times.at(0.0), times.at(1.0)], trajectory.history.solution()))
+        {
             trajectory.is_live = stepper.relinearise(&mut trajectory.history, partitions, times)?;
             if !trajectory.is_live {
                 return Ok(None);

@@ -124,6 +124,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     /// Constrains the state, and sets its slope.
     fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
+        with_slice(&self.state.common.y, |y| self.engine.parts().2.linearise(t, y))?;
         self.constrain(t)?;
         let (common, mut outcome) = (&mut self.state.common, Ok(()));
         common.dy.for_each_batch_host([&common.y], |dy, [y], _| outcome = self.engine.slope(t, y, dy));

@@ -18,8 +18,6 @@ const SMALL: f64 = 8.0;
 const LARGEST: f64 = 300.0;
 /// The most that a whole step of a transient and two half steps may differ by.
 const LARGEST_DIFFERENCE: f64 = 8.0;
-/// After a change by this share of the solution, the partitions are linearised again.
-const FAR: f64 = 0.1;
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// The solution that the history gives where `y` was reported.
@@ -48,7 +46,6 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         }
         let y = self.without_transient(before)?;
         self.trajectory.strategy.after_change(self.trajectory.history.step_size());
-        self.trajectory.is_stale |= self.tolerances.relative_distance(before, after) > FAR;
         let mut rest = combination(&[(1.0, after), (-1.0, &y)])?;
         // The unsplit end of a fixed start is yet to give solutions for differences.
         let is_amendable = !(self.trajectory.history.is_fresh() || self.is_fixed && self.route == Route::DETOUR);

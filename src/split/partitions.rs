@@ -41,17 +41,22 @@ pub(crate) trait Partitions<T> {
         None
     }
 
+    /// Comes before a step from `y` between two times. Returns false if the partitions have to be linearised there.
+    fn follow(&mut self, _times: [T; 2], _y: &[T]) -> bool {
+        true
+    }
+
     /// Redefines the partitions around `(t, y)`, keeping their sum.
     fn linearise(&mut self, _t: T, _y: &[T]) -> Result<(), AdiError> {
         Ok(())
     }
 
-    /// What an iterative solve has learnt, which a resumed run needs to take the same steps.
-    fn iteration(&self) -> Iteration {
-        Iteration::default()
+    /// What the partitions have learnt on the way, which a resumed run needs to take the same steps.
+    fn experience(&self) -> Experience<T> {
+        Experience::default()
     }
 
-    fn resume(&mut self, _iteration: Iteration) {}
+    fn resume(&mut self, _experience: Experience<T>) {}
 
     /// Adds the explicit partition, if [`Verdict::Extended`] could have.
     fn extend(&mut self) {}
@@ -68,7 +73,7 @@ pub(crate) trait Partitions<T> {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Sound,
-    /// The Jacobian or the solution has moved: linearise again before the next step.
+    /// The Jacobian has moved: linearise again before the next step.
     Stale,
     /// The step is void, and [`Partitions::info`] has changed.
     Extended,
@@ -82,10 +87,28 @@ pub(crate) struct Linearisation<T> {
     pub y: Vec<T>,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Iteration {
+/// The state at which a detected split takes its data `f(t, y) − offset`.
+#[derive(Clone, Debug)]
+pub(crate) struct Reference<T> {
+    pub y: Vec<T>,
+    pub offset: Vec<T>,
+    /// The largest magnitude that it has had.
+    pub peak: f64,
+    /// Whether `f` has so far been a function of the state plus one of the time.
+    pub is_separable: bool,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Experience<T> {
     pub calibration: Calibration,
     pub steps_since_jacobian: usize,
+    pub reference: Option<Reference<T>>,
+}
+
+impl<T> Default for Experience<T> {
+    fn default() -> Self {
+        Self { calibration: Calibration::default(), steps_since_jacobian: 0, reference: None }
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default)]

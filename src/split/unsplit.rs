@@ -1,7 +1,7 @@
 //! A problem on a box as one partition, whose stages are solved by the multigrid.
 
 use super::newton::{NewtonSettings, Progress};
-use super::{Iteration, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
 use crate::vector::{AdiScalar, Stage, in_parallel};
@@ -204,12 +204,17 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
         Ok(())
     }
 
-    fn iteration(&self) -> Iteration {
-        Iteration { calibration: self.solver.calibration, steps_since_jacobian: self.steps_since_jacobian }
+    fn experience(&self) -> Experience<T> {
+        Experience {
+            calibration: self.solver.calibration,
+            steps_since_jacobian: self.steps_since_jacobian,
+            reference: None,
+        }
     }
 
-    fn resume(&mut self, iteration: Iteration) {
-        (self.solver.calibration, self.steps_since_jacobian) = (iteration.calibration, iteration.steps_since_jacobian);
+    fn resume(&mut self, experience: Experience<T>) {
+        (self.solver.calibration, self.steps_since_jacobian) =
+            (experience.calibration, experience.steps_since_jacobian);
     }
 
     fn constrain(&mut self, t: T, y: &mut [T]) {

@@ -43,10 +43,6 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         partitions: &mut dyn Partitions<T>,
         now: Times,
     ) -> Result<bool, AdiError> {
-        // Partitions that leave no rest are the same around any state.
-        if !partitions.info().has_explicit {
-            return partitions.linearise(now.at(0.0), history.solution()).map(|()| true);
-        }
         self.recall_stages(history);
         let columns = self.scheme.columns;
         let (n, c) = (columns.unknowns, Method::TABLEAU.c());

@@ -27,8 +27,6 @@ const SETTLED_CHANGE: f64 = 5.0;
 const LARGE_SLIP: f64 = 20.0;
 /// The local error that the first unsplit steps show for each unit of defect that they damp.
 const ERROR_PER_DEFECT: f64 = 5.0;
-/// The mean step from a start on, over the last.
-const MEAN_STEP_OF_A_START: f64 = 0.25;
 /// A rebuild that is needed again within this many steps has not worked.
 const REBUILD_LIFETIME: usize = 40;
 /// The failures in a row that show the history itself to be at fault.
@@ -87,8 +85,8 @@ pub(super) struct Strategy {
     last_defect: f64,
     /// Lengthens the hold of each size on a split that cannot be left. It rises with each lasting purge.
     extra_hold: f64,
-    /// The reach at which the solution was changed from outside, until a step has passed after that.
-    reach_at_change: Option<f64>,
+    /// Whether the solution has been changed from outside since the last step, and that step was stiff.
+    is_changed: bool,
     ledger: Ledger,
 }
 
@@ -104,7 +102,7 @@ impl Strategy {
             slip: 0.0,
             last_defect: 0.0,
             extra_hold: 0.0,
-            reach_at_change: None,
+            is_changed: false,
             ledger,
         }
     }
@@ -119,17 +117,13 @@ impl Strategy {
 
     /// The solution has been changed from outside, after a step `h`.
     pub fn after_change(&mut self, h: f64) {
-        self.reach_at_change = Some(h.abs() * self.stiffness);
+        self.is_changed = h.abs() * self.stiffness > MILD_REACH;
     }
 
     /// A new start is the cheapest time to try the split again, or to leave one that cannot take changes.
     pub fn restart(&mut self, may_leave: bool) {
-        if let Some(reach) = self.reach_at_change.take().filter(|&reach| reach > MILD_REACH)
-            && may_leave
-            && !self.is_unsplit()
-            && self.ledger.book_lost_change()
-        {
-            self.leave(MEAN_STEP_OF_A_START * reach);
+        if std::mem::take(&mut self.is_changed) && may_leave && !self.is_unsplit() && self.ledger.book_lost_change() {
+            self.leave(0.0);
         }
         let stays_unsplit = may_leave && !self.may_return();
         match &mut self.state {
@@ -182,7 +176,7 @@ impl Strategy {
 
     pub fn after_success(&mut self, step: &Accepted) -> Action {
         let (reach, Estimates { defect, mean_defect, change, .. }) = (step.h.abs() * self.stiffness, step.estimates);
-        (self.last_defect, self.extra_hold, self.reach_at_change) = (defect, 0.998 * self.extra_hold, None);
+        (self.last_defect, self.extra_hold, self.is_changed) = (defect, 0.998 * self.extra_hold, false);
         if let State::Rebuilt { steps } | State::Unsplit { steps, .. } = &mut self.state {
             *steps += 1;
         }
@@ -238,6 +232,8 @@ impl Strategy {
     }
 
     fn leave(&mut self, reach: f64) -> Action {
+        // The last steps may have shrunk before the defect, and say too little of what a new start would reach.
+        let reach = reach.max(self.ledger.mean_split_step() * self.stiffness);
         self.state = State::Unsplit { steps: 0, reach, defect: self.last_defect };
         self.ledger.back_off();
         Action::LeaveSplit

@@ -2,32 +2,23 @@
 
 use super::Reading;
 use super::apportion::Apportioned;
+use super::data::{Data, ROUNDING};
 use super::ends::Ends;
-use super::jacobian::Jacobian;
-use super::mass::DiagonalMass;
 use super::watch::Watch;
 use crate::error::AdiError;
-use crate::lines::{LineMatrix, LineSolver, Shape, circulation, parallelism};
-use crate::split::domain::Function;
-use crate::split::{Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use crate::lines::{LineMatrix, LineSolver, circulation, parallelism};
+use crate::split::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
-/// The relative distance from the solution at which the reference state is moved: for a linear
-/// problem, and for another, whose history then has to be rewritten.
-const NEAR: f64 = 0.1;
-const NEAR_IF_NONLINEAR: f64 = 0.25;
-/// The rounding error of `f`, in units of that of its terms.
-const ROUNDING: f64 = 64.0;
+/// The relative distance from the solution at which the reference is moved.
+const NEAR: f64 = 0.2;
 /// The relative error of a step that a term hidden in that rounding may cause.
 const HARMLESS: f64 = 1e-8;
 
 pub(crate) struct Detected<'a, M: Matrix> {
     info: SplitInfo,
-    rhs: Function<'a, M>,
-    jacobian: Jacobian<M>,
-    shape: Shape,
-    mass: DiagonalMass<'a, M>,
+    reading: Reading<'a, M>,
     ends: Vec<Ends>,
     lines: Vec<LineSolver<M::T>>,
     /// The largest correlation that the method bears explicitly, and the one found.
@@ -38,56 +29,27 @@ pub(crate) struct Detected<'a, M: Matrix> {
     stiffness: f64,
     /// The first [`Self::jacobian_checksum`].
     checksum: f64,
-    /// The data is `f(t, reference) − J reference`, where the reference is the state of the linearisation.
-    reference: M::V,
-    reference_product: Vec<M::T>,
-    data: Data<M::T>,
+    data: Data<M>,
     x: M::V,
     out: M::V,
 }
 
-/// The terms `b_σ(t)` at one time.
-struct Data<T> {
-    t: Option<T>,
-    at_ends: Vec<Vec<(usize, T)>>,
-    /// Sources, which go to the last partition.
-    inner: Vec<T>,
-    /// The values of the algebraic unknowns.
-    pins: Vec<(usize, T)>,
-}
-
-impl<T: AdiScalar> Data<T> {
-    /// Adds `scale · b_partition` from `offset` on.
-    fn add(&self, (partition, partitions): (usize, usize), scale: T, offset: usize, out: &mut [T]) {
-        if let Some(shares) = self.at_ends.get(partition) {
-            let (first, end) = (shares.partition_point(|&(index, _)| index < offset), offset + out.len());
-            for &(index, share) in shares[first..].iter().take_while(|&&(index, _)| index < end) {
-                out[index - offset] += scale * share;
-            }
-        }
-        if partition + 1 == partitions {
-            out.iter_mut().zip(&self.inner[offset..]).for_each(|(out, &source)| *out += scale * source);
-        }
-    }
-
-    fn pin(&self, y: &mut [T]) {
-        self.pins.iter().for_each(|&(index, value)| y[index] = value);
-    }
+/// Takes `y` as the reference, with the data `f(t, y) − J y`.
+fn refer_to<M: Matrix<T: AdiScalar>>(data: &mut Data<M>, lines: &[LineSolver<M::T>], y: &[M::T]) {
+    let offset = data.refer_to(y);
+    offset.fill(M::T::ZERO);
+    lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, offset));
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
-    pub(super) fn new(
-        Reading { rhs, jacobian, shape, mass }: Reading<'a, M>,
-        order: usize,
-        t: M::T,
-        state: M::V,
-    ) -> Self {
+    pub(super) fn new(reading: Reading<'a, M>, order: usize, t: M::T, state: M::V) -> Self {
+        let Reading { jacobian, shape, mass, .. } = &reading;
         let is_linked = |a: usize, b: usize| !mass.is_pinned(a) && !mass.is_pinned(b) && jacobian.rows.links(a, b);
         let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, is_linked)).collect();
         let axes = shape.directions().chain(shape.species());
-        let (y, zeros) = (state.clone_as_vec(), vec![M::T::ZERO; state.len()]);
+        let y = state.clone_as_vec();
         let mut detected = Self {
-            info: SplitInfo::detected(&shape),
+            info: SplitInfo::detected(shape),
             lines: axes
                 .map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band), parallelism(state.context())))
                 .collect(),
@@ -96,15 +58,10 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             stiffness: 0.0,
             checksum: 0.0,
             linearised_at: Linearisation { t, y: y.clone() },
-            reference: state.clone(),
-            reference_product: zeros.clone(),
-            data: Data { t: None, at_ends: vec![Vec::new(); ends.len()], inner: zeros, pins: Vec::new() },
+            data: Data::new(&state, ends.len()),
             out: state.clone(),
             x: state,
-            rhs,
-            jacobian,
-            shape,
-            mass,
+            reading,
             ends,
         };
         detected.adopt_jacobian();
@@ -116,7 +73,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     }
 
     pub(in crate::split) fn into_reading(self) -> Reading<'a, M> {
-        Reading { rhs: self.rhs, jacobian: self.jacobian, shape: self.shape, mass: self.mass }
+        self.reading
     }
 
     pub fn is_safe(&self) -> bool {
@@ -125,7 +82,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
 
     /// Builds the partitions from the Jacobian sampled at `linearised_at`.
     fn adopt_jacobian(&mut self) {
-        let parts = Apportioned::new(&self.jacobian.rows, &self.shape, &self.ends, &self.mass);
+        let parts = Apportioned::new(&self.reading.jacobian.rows, &self.reading.shape, &self.ends, &self.reading.mass);
         self.correlation.1 = parts.correlation;
         self.info.has_explicit |= parts.has_leftovers;
         for (partition, lines) in self.lines.iter_mut().enumerate() {
@@ -133,68 +90,37 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         }
         self.stiffness = self.lines.iter().map(|lines| lines.matrix().norm()).sum();
         if self.info.has_explicit {
-            self.watch = Some(Watch::new(&self.jacobian.rows, &parts, &self.shape, &self.mass, &self.x));
+            self.watch =
+                Some(Watch::new(&self.reading.jacobian.rows, &parts, &self.reading.shape, &self.reading.mass, &self.x));
         }
-        self.adopt_reference();
-    }
-
-    fn adopt_reference(&mut self) {
-        let y = &self.linearised_at.y;
-        copy_in(&mut self.reference, y);
-        self.reference_product.fill(M::T::ZERO);
-        self.lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, &mut self.reference_product));
-        self.data.t = None;
+        refer_to(&mut self.data, &self.lines, &self.linearised_at.y);
     }
 
     fn resample(&mut self) {
         copy_in(&mut self.x, &self.linearised_at.y);
-        self.jacobian.sample(&self.rhs, self.linearised_at.t, &self.x);
+        self.reading.jacobian.sample(&self.reading.rhs, self.linearised_at.t, &self.x);
         self.adopt_jacobian();
     }
 
     fn update_data(&mut self, t: M::T) {
-        if self.data.t.replace(t) == Some(t) {
-            return;
-        }
-        self.rhs.call_inplace(&self.reference, t, &mut self.out);
-        if !self.mass.pinned.is_empty() {
-            let solve = |&row: &usize| {
-                (
-                    row,
-                    self.reference.get_index(row)
-                        - self.out.get_index(row) / M::T::of(self.jacobian.rows.diagonal(row)),
-                )
-            };
-            self.data.pins.clear();
-            self.data.pins.extend(self.mass.pinned.iter().map(solve));
-            self.x.copy_from(&self.reference);
-            with_slice_mut(&mut self.x, |x| self.data.pin(x));
-            self.rhs.call_inplace(&self.x, t, &mut self.out);
-        }
-        let inner = &mut self.data.inner;
-        copy_out(inner, M::T::ONE, &self.out);
-        self.mass.divide(inner);
-        inner.iter_mut().zip(&self.reference_product).for_each(|(value, &product)| *value -= product);
-        for (ends, shares) in self.ends.iter().zip(&mut self.data.at_ends) {
-            ends.take_data(inner, shares);
-        }
+        self.data.update(&self.reading, &self.ends, t);
     }
 
     /// Leaves `f(t, y)`, with the pins in place, in `self.out`.
     fn call(&mut self, t: M::T, y: &[M::T]) {
         self.update_data(t);
         copy_in(&mut self.x, y);
-        with_slice_mut(&mut self.x, |x| self.data.pin(x));
-        self.rhs.call_inplace(&self.x, t, &mut self.out);
+        with_slice_mut(&mut self.x, |x| self.data.terms.pin(x));
+        self.reading.rhs.call_inplace(&self.x, t, &mut self.out);
     }
 
     /// Turns `f` in `self.out` into the explicit partition.
     fn subtract_implicit(&mut self, y: &[M::T]) {
         with_slice_mut(&mut self.out, |rest| {
-            self.mass.divide(rest);
+            self.reading.mass.divide(rest);
             for (partition, lines) in self.lines.iter().enumerate() {
                 lines.matrix().add_product(-M::T::ONE, y, rest);
-                self.data.add((partition, self.lines.len()), -M::T::ONE, 0, rest);
+                self.data.terms.add((partition, self.lines.len()), -M::T::ONE, 0, rest);
             }
         });
     }
@@ -203,19 +129,20 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     fn is_all_implicit(&mut self, t: M::T, y: &[M::T]) -> bool {
         self.call(t, y);
         self.subtract_implicit(y);
-        let (rounding, reference) = (ROUNDING * M::T::EPSILON.as_f64(), &self.linearised_at.y);
+        let (rounding, reference) = (ROUNDING * M::T::EPSILON.as_f64(), &self.data.reference.y);
         with_slice(&self.x, |x| {
             let is_rounding = |(row, rest): (usize, &M::T)| {
                 let size = |column: usize| x[column].magnitude() + reference[column].magnitude() + M::T::NEGLIGIBLE;
-                let terms = self.jacobian.rows.row(row).map(|entry| entry.value.abs() * size(entry.column).as_f64());
-                let stencil = terms.sum::<f64>() * self.mass.inverse(row).abs();
-                let shares = || {
-                    self.data
-                        .at_ends
-                        .iter()
-                        .filter_map(|shares| Some(shares[shares.binary_search_by_key(&row, |share| share.0).ok()?].1))
-                };
-                let excess = rest.as_f64().abs() - rounding * (stencil + self.data.inner[row].as_f64().abs());
+                let terms =
+                    self.reading.jacobian.rows.row(row).map(|entry| entry.value.abs() * size(entry.column).as_f64());
+                let stencil = terms.sum::<f64>() * self.reading.mass.inverse(row).abs();
+                let shares =
+                    || {
+                        self.data.terms.at_ends.iter().filter_map(|shares| {
+                            Some(shares[shares.binary_search_by_key(&row, |share| share.0).ok()?].1)
+                        })
+                    };
+                let excess = rest.as_f64().abs() - rounding * (stencil + self.data.terms.inner[row].as_f64().abs());
                 excess <= 0.0 || excess <= rounding * shares().map(|share| share.as_f64().abs()).sum::<f64>()
             };
             with_slice(&self.out, |rest| rest.iter().enumerate().all(is_rounding))
@@ -227,7 +154,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         copy_in(&mut self.x, y);
         self.out.fill(M::T::ONE);
         let mut sum = 0.0;
-        self.jacobian.multiply(&self.rhs, t, &self.x, &[&self.out], |_, product| {
+        self.reading.jacobian.multiply(&self.reading.rhs, t, &self.x, &[&self.out], |_, product| {
             sum = product.iter().enumerate().map(|(row, value)| pseudo_random(row) * value.as_f64()).sum();
         });
         sum
@@ -256,7 +183,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         if let Some(lines) = self.lines.get(partition) {
             out.fill(M::T::ZERO);
             lines.matrix().add_product(scale, y, out);
-            self.data.add((partition, self.lines.len()), scale, 0, out);
+            self.data.terms.add((partition, self.lines.len()), scale, 0, out);
         } else {
             self.call(t, y);
             self.subtract_implicit(y);
@@ -267,7 +194,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         self.update_data(stage.t);
-        let (data, which, scale) = (&self.data, (partition, self.lines.len()), M::T::of(stage.gamma * stage.h));
+        let (data, which, scale) = (&self.data.terms, (partition, self.lines.len()), M::T::of(stage.gamma * stage.h));
         let solved = self.lines[partition].solve_stage(stage, &|offset, out| data.add(which, scale, offset, out));
         solved.map_err(|_| singular(partition, stage))?;
         // The first partition holds the algebraic rows, as the limit of infinite stiffness.
@@ -301,18 +228,31 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         if !self.is_safe() || !self.holds_at(t, y) {
             return Ok(Verdict::Unsafe);
         }
-        let distance = self.rhs.domain.tolerances.relative_distance(y, &self.linearised_at.y);
-        let is_stale = if let Some(watch) = &self.watch {
-            copy_in(&mut self.x, y);
-            distance > NEAR_IF_NONLINEAR
-                || watch.drift(&self.rhs, &mut self.jacobian, &self.mass, (t, h), &self.x) > 0.15 * self.correlation.0
-        } else if self.is_linear_at(t, h, y) {
-            distance > NEAR
-        } else {
+        let Some(watch) = &self.watch else {
+            if self.is_linear_at(t, h, y) {
+                return Ok(Verdict::Sound);
+            }
             self.extend();
             return Ok(Verdict::Extended);
         };
-        Ok(if is_stale { Verdict::Stale } else { Verdict::Sound })
+        copy_in(&mut self.x, y);
+        let drift = watch.drift(&mut self.reading, (t, h), &self.x);
+        Ok(if drift > 0.15 * self.correlation.0 { Verdict::Stale } else { Verdict::Sound })
+    }
+
+    fn follow(&mut self, times: [M::T; 2], y: &[M::T]) -> bool {
+        let reference = &self.data.reference;
+        if self.reading.rhs.domain.tolerances.relative_distance(y, &reference.y) <= NEAR {
+            return true;
+        }
+        if !self.info.has_explicit {
+            refer_to(&mut self.data, &self.lines, y);
+            return true;
+        }
+        // Here a move is dearer, so a solution that decays or swings is measured by the size that it has had.
+        let is_near = |(&a, &b): (&M::T, &M::T)| (a - b).as_f64().abs() <= NEAR * reference.peak;
+        y.iter().zip(&reference.y).all(is_near)
+            || reference.is_separable && self.data.slide(&self.reading, self.stiffness, times, y)
     }
 
     fn linearisation(&self) -> Option<Linearisation<M::T>> {
@@ -321,37 +261,50 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn linearise(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
         // The equations may have been changed from outside.
-        self.data.t = None;
-        if self.linearised_at.t != t || self.linearised_at.y != y {
+        self.data.forget();
+        if !self.info.has_explicit {
+            refer_to(&mut self.data, &self.lines, y);
+        } else if self.linearised_at.t != t || self.linearised_at.y != y {
             self.linearised_at.t = t;
             self.linearised_at.y.copy_from_slice(y);
-            if self.info.has_explicit { self.resample() } else { self.adopt_reference() }
+            self.resample();
         }
         Ok(())
     }
 
+    fn experience(&self) -> Experience<M::T> {
+        Experience { reference: Some(self.data.reference.clone()), ..Experience::default() }
+    }
+
+    fn resume(&mut self, experience: Experience<M::T>) {
+        if let Some(reference) = experience.reference {
+            self.data.reference = reference;
+            self.data.forget();
+        }
+    }
+
     fn extend(&mut self) {
         if !std::mem::replace(&mut self.info.has_explicit, true) {
-            self.resample();
+            self.adopt_jacobian();
         }
     }
 
     fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
-        if !self.mass.pinned.is_empty() {
+        if !self.reading.mass.pinned.is_empty() {
             self.update_data(t);
-            self.data.pin(y);
+            self.data.terms.pin(y);
         }
     }
 
     fn holds_at(&mut self, t: M::T, y: &[M::T]) -> bool {
-        if !self.mass.pinned.is_empty() {
+        if !self.reading.mass.pinned.is_empty() {
             self.call(t, y);
         }
         let is_satisfied = |&(row, value): &(usize, M::T)| {
-            let size = (value.magnitude() + self.reference.get_index(row).magnitude()).as_f64()
-                * self.jacobian.rows.diagonal(row).abs();
+            let size = (value.magnitude() + self.data.reference.y[row].magnitude()).as_f64()
+                * self.reading.jacobian.rows.diagonal(row).abs();
             self.out.get_index(row).as_f64().abs() <= ROUNDING * M::T::EPSILON.as_f64() * size
         };
-        self.data.pins.iter().all(is_satisfied) && self.mass.holds_at(t, &mut self.x, &mut self.out)
+        self.data.terms.pins.iter().all(is_satisfied) && self.reading.mass.holds_at(t, &mut self.x, &mut self.out)
     }
 }

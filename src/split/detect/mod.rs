@@ -5,6 +5,7 @@
 //! is exact however the grid was read, and only speed depends on the reading.
 
 mod apportion;
+mod data;
 mod detected;
 mod ends;
 mod jacobian;

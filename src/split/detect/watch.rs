@@ -1,10 +1,9 @@
 //! Notices when the Jacobian has moved from the frozen one far enough to make the explicit rest stiff.
 
+use super::Reading;
 use super::apportion::Apportioned;
-use super::jacobian::Jacobian;
 use super::mass::DiagonalMass;
 use crate::lines::{Rows, Shape};
-use crate::split::domain::Function;
 use crate::vector::{AdiScalar, Real, pseudo_random, with_slice_mut};
 use diffsol::Matrix;
 use diffsol::Scalar;
@@ -52,9 +51,7 @@ impl<V: diffsol::Vector<T: AdiScalar>> Watch<V> {
     /// The largest change of the Jacobian at `(t, y)`, relative to the stage matrix of a step `h`.
     pub fn drift<M: Matrix<V = V, T = V::T, C = V::C>>(
         &self,
-        rhs: &Function<'_, M>,
-        jacobian: &mut Jacobian<M>,
-        mass: &DiagonalMass<'_, M>,
+        Reading { rhs, jacobian, mass, .. }: &mut Reading<'_, M>,
         (t, h): (V::T, f64),
         y: &V,
     ) -> f64 {

@@ -1,0 +1,124 @@
+//! The terms `b_σ(t)` of a detected split: what `f` has beyond the Jacobian, at a reference state.
+//!
+//! The reference follows the solution, so that the equations are never called far from it.
+
+use super::Reading;
+use super::ends::Ends;
+use crate::split::Reference;
+use crate::vector::{AdiScalar, Real, add, copy_in, copy_out, max_abs, with_slice_mut};
+use diffsol::{Matrix, Scalar, Vector};
+
+/// The rounding error of `f`, in units of that of its terms.
+pub(super) const ROUNDING: f64 = 64.0;
+
+pub(super) struct Data<M: Matrix> {
+    pub reference: Reference<M::T>,
+    pub terms: Terms<M::T>,
+    /// The time of the terms, if they are current.
+    t: Option<M::T>,
+    x: M::V,
+    out: M::V,
+}
+
+pub(super) struct Terms<T> {
+    pub at_ends: Vec<Vec<(usize, T)>>,
+    /// Sources, which go to the last partition.
+    pub inner: Vec<T>,
+    /// The values of the algebraic unknowns.
+    pub pins: Vec<(usize, T)>,
+}
+
+impl<T: AdiScalar> Terms<T> {
+    /// Adds `scale · b_partition` from `offset` on.
+    pub fn add(&self, (partition, partitions): (usize, usize), scale: T, offset: usize, out: &mut [T]) {
+        if let Some(shares) = self.at_ends.get(partition) {
+            let (first, end) = (shares.partition_point(|&(index, _)| index < offset), offset + out.len());
+            for &(index, share) in shares[first..].iter().take_while(|&&(index, _)| index < end) {
+                out[index - offset] += scale * share;
+            }
+        }
+        if partition + 1 == partitions {
+            out.iter_mut().zip(&self.inner[offset..]).for_each(|(out, &source)| *out += scale * source);
+        }
+    }
+
+    pub fn pin(&self, y: &mut [T]) {
+        self.pins.iter().for_each(|&(index, value)| y[index] = value);
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> Data<M> {
+    /// Data that awaits [`Self::refer_to`].
+    pub fn new(like: &M::V, directions: usize) -> Self {
+        let zeros = || vec![M::T::ZERO; like.len()];
+        Self {
+            reference: Reference { y: zeros(), offset: zeros(), peak: 0.0, is_separable: true },
+            terms: Terms { at_ends: vec![Vec::new(); directions], inner: zeros(), pins: Vec::new() },
+            t: None,
+            x: like.clone(),
+            out: like.clone(),
+        }
+    }
+
+    /// Makes the next call of [`Self::update`] evaluate the equations.
+    pub fn forget(&mut self) {
+        self.t = None;
+    }
+
+    /// Takes `y` as the reference, and returns the offset for the caller to adjust.
+    pub fn refer_to(&mut self, y: &[M::T]) -> &mut [M::T] {
+        self.forget();
+        self.reference.y.copy_from_slice(y);
+        self.reference.peak = self.reference.peak.max(max_abs(y));
+        &mut self.reference.offset
+    }
+
+    /// Sets the pins for `t`, and leaves `M⁻¹ f` at `y` with those pins in the inner terms. `y` defaults to the reference.
+    fn evaluate(&mut self, reading: &Reading<'_, M>, t: M::T, y: Option<&[M::T]>) {
+        let Reading { rhs, jacobian, mass, .. } = reading;
+        let y = y.unwrap_or(&self.reference.y);
+        copy_in(&mut self.x, y);
+        rhs.call_inplace(&self.x, t, &mut self.out);
+        if !mass.pinned.is_empty() {
+            let solve = |&row: &usize| (row, y[row] - self.out.get_index(row) / M::T::of(jacobian.rows.diagonal(row)));
+            self.terms.pins.clear();
+            self.terms.pins.extend(mass.pinned.iter().map(solve));
+            with_slice_mut(&mut self.x, |x| self.terms.pin(x));
+            rhs.call_inplace(&self.x, t, &mut self.out);
+        }
+        copy_out(&mut self.terms.inner, M::T::ONE, &self.out);
+        mass.divide(&mut self.terms.inner);
+    }
+
+    /// Brings the terms to the time `t`.
+    pub fn update(&mut self, reading: &Reading<'_, M>, ends: &[Ends], t: M::T) {
+        if self.t.replace(t) == Some(t) {
+            return;
+        }
+        self.evaluate(reading, t, None);
+        let Terms { at_ends, inner, .. } = &mut self.terms;
+        inner.iter_mut().zip(&self.reference.offset).for_each(|(value, &offset)| *value -= offset);
+        ends.iter().zip(at_ends).for_each(|(ends, shares)| ends.take_data(inner, shares));
+    }
+
+    /// Moves the reference to `y` and leaves the terms as they are, if one offset does that at both `times`.
+    pub fn slide(&mut self, reading: &Reading<'_, M>, stiffness: f64, times: [M::T; 2], y: &[M::T]) -> bool {
+        let mut size = stiffness * max_abs(y).max(max_abs(&self.reference.y));
+        let [first, mut second] = times.map(|t| {
+            self.evaluate(reading, t, Some(y));
+            let mut change = self.terms.inner.clone();
+            size += max_abs(&change);
+            self.evaluate(reading, t, None);
+            add(&mut change, -1.0, &self.terms.inner);
+            change
+        });
+        self.forget();
+        add(&mut second, -1.0, &first);
+        let allowed = M::T::of(ROUNDING * M::T::EPSILON.as_f64() * size);
+        self.reference.is_separable = second.iter().all(|difference| difference.magnitude() <= allowed);
+        if self.reference.is_separable {
+            add(self.refer_to(y), 1.0, &first);
+        }
+        self.reference.is_separable
+    }
+}
