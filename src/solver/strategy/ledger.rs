@@ -29,9 +29,7 @@ pub(super) struct Ledger {
     lost_to_changes: f64,
     patience: f64,
     /// Since the last start.
-    longest_split_step: f64,
-    split_time: f64,
-    split_steps: f64,
+    pub longest_split_step: f64,
 }
 
 impl Ledger {
@@ -43,22 +41,14 @@ impl Ledger {
             lost_to_changes: 0.0,
             patience: FIRST_PATIENCE,
             longest_split_step: 0.0,
-            split_time: 0.0,
-            split_steps: 0.0,
         }
     }
 
     pub fn restart(&mut self) {
-        (self.longest_split_step, self.split_time, self.split_steps) = (0.0, 0.0, 0.0);
-    }
-
-    /// Since the last start.
-    pub fn mean_split_step(&self) -> f64 {
-        self.split_time / self.split_steps.max(1.0)
+        self.longest_split_step = 0.0;
     }
 
     pub fn book_split(&mut self, step: &Accepted, may_be_held_back: bool) {
-        (self.split_time, self.split_steps) = (self.split_time + step.h.abs(), self.split_steps + 1.0);
         let longest = self.longest_split_step.max(step.h.abs());
         let growth = (longest / std::mem::replace(&mut self.longest_split_step, longest)).min(3.0);
         let loss =

@@ -27,6 +27,8 @@ const SETTLED_CHANGE: f64 = 5.0;
 const LARGE_SLIP: f64 = 20.0;
 /// The local error that the first unsplit steps show for each unit of defect that they damp.
 const ERROR_PER_DEFECT: f64 = 5.0;
+/// The mean step from a start on, over the longest.
+const MEAN_STEP_OF_A_START: f64 = 0.25;
 /// A rebuild that is needed again within this many steps has not worked.
 const REBUILD_LIFETIME: usize = 40;
 /// The failures in a row that show the history itself to be at fault.
@@ -111,6 +113,11 @@ impl Strategy {
         matches!(self.state, State::Unsplit { .. })
     }
 
+    /// What the split can do. Its last steps say too little, since they shrink before a rising defect.
+    fn longest_reach(&self) -> f64 {
+        self.ledger.longest_split_step * self.stiffness
+    }
+
     fn may_return(&self) -> bool {
         self.ledger.has_waited() && self.slip <= LARGE_SLIP
     }
@@ -123,7 +130,7 @@ impl Strategy {
     /// A new start is the cheapest time to try the split again, or to leave one that cannot take changes.
     pub fn restart(&mut self, may_leave: bool) {
         if std::mem::take(&mut self.is_changed) && may_leave && !self.is_unsplit() && self.ledger.book_lost_change() {
-            self.leave(0.0);
+            self.leave(MEAN_STEP_OF_A_START * self.longest_reach());
         }
         let stays_unsplit = may_leave && !self.may_return();
         match &mut self.state {
@@ -193,7 +200,7 @@ impl Strategy {
             self.slip += step.h.abs() * self.circulation * mean_defect;
             self.ledger.book_split(step, reach > MILD_REACH && defect > HOLDING_DEFECT);
             if is_settled || self.slip > LARGE_SLIP || self.ledger.split_loses() {
-                return self.leave(reach);
+                return self.leave(reach.max(self.longest_reach()));
             }
         } else if is_settled && self.state != State::Flattened {
             self.state = State::Flattened;
@@ -217,7 +224,7 @@ impl Strategy {
     fn purge(&mut self, reach: f64) -> Action {
         let is_lasting = reach > LASTING_REACH;
         if self.may_leave && is_lasting {
-            return self.leave(reach);
+            return self.leave(reach.max(self.longest_reach()));
         }
         self.ledger.book_purge();
         self.extra_hold = (self.extra_hold + f64::from(u8::from(is_lasting))).min(3.0);
@@ -232,8 +239,6 @@ impl Strategy {
     }
 
     fn leave(&mut self, reach: f64) -> Action {
-        // The last steps may have shrunk before the defect, and say too little of what a new start would reach.
-        let reach = reach.max(self.ledger.mean_split_step() * self.stiffness);
         self.state = State::Unsplit { steps: 0, reach, defect: self.last_defect };
         self.ledger.back_off();
         Action::LeaveSplit
