@@ -66,9 +66,14 @@ pub mod prelude {
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/choosing.md")]
+#[doc = include_str!("../docs/coupling.md")]
 #[doc = include_str!("../docs/declared-splits.md")]
 #[doc = include_str!("../docs/grid-builder.md")]
 #[doc = include_str!("../docs/multigrid.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
 struct Manual;
+
+#[cfg(all(doctest, feature = "diffsl-cranelift"))]
+#[doc = include_str!("../docs/diffsl.md")]
+struct DiffSlPage;

@@ -270,7 +270,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             }
             // Memory can run out between any two changes to the history.
             .inspect_err(|error| self.trajectory.is_live &= !matches!(error, AdiError::OutOfMemory { .. }))?;
-            if self.add_transient(from, &mut advance, output.y)? {
+            let is_followed = self.add_transient(from, &mut advance, output.y)?;
+            self.count_side_work();
+            if is_followed {
                 return Ok(advance);
             }
         }
@@ -322,6 +324,12 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             }
         }
         Ok(None)
+    }
+
+    /// Books work that was no step, and so has no say in the choice of the route.
+    pub fn count_side_work(&mut self) {
+        let work = self.parts().2.take_work();
+        self.record.count(work, Cause::Success);
     }
 
     /// The work of one try. A split stage takes one sweep for each partition.

@@ -84,6 +84,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
                 outcome = self.engine.take_change(loan.t.as_f64(), before, after, slope);
             });
+            self.engine.count_side_work();
             outcome?;
         }
         if is_resized {

@@ -4,7 +4,7 @@
 //! method then cross it by far less than the tolerance, however short the step.
 
 use super::handle::{AnyJacobian, AnyOp, Implicit};
-use crate::vector::{AdiScalar, Tolerances, all_finite, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice, with_slice_mut};
 use diffsol::{Matrix, Vector};
 use std::rc::Rc;
 
@@ -79,7 +79,7 @@ impl<M: Matrix<T: AdiScalar>> Function<'_, M> {
         self.op.with(|op| self.domain.call::<M>(op, x, t, out));
     }
 
-    /// Lends the Jacobian, with the point at which to use it, and overwrites `scratch`.
+    /// Lends the Jacobian, with the point at which to use it, and `scratch` as zeros.
     ///
     /// It may read what the last call of the function has cached, as every DiffSL model's does.
     pub fn differentiate<R>(
@@ -91,6 +91,8 @@ impl<M: Matrix<T: AdiScalar>> Function<'_, M> {
     ) -> R {
         self.op.with(|op| {
             let moved = self.domain.call::<M>(op, x, t, scratch);
+            // diffsol gives a product zeros, so it may leave out the rows that have no entries.
+            scratch.fill(M::T::ZERO);
             visit(op, moved.as_ref().unwrap_or(x), scratch)
         })
     }

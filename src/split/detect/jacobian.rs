@@ -49,7 +49,6 @@ fn try_product<M: Matrix<T: AdiScalar>>(rhs: &Function<'_, M>, t: M::T, y: &M::V
     let mut direction = y.clone();
     with_slice_mut(&mut direction, |v| v.iter_mut().enumerate().for_each(|(i, v)| *v = M::T::of(pseudo_random(i))));
     rhs.differentiate(y, t, &mut y.clone(), |op, y, product| {
-        product.fill(M::T::ZERO);
         if catch_unwind(AssertUnwindSafe(|| op.jac_mul_inplace(y, t, &direction, product))).is_err() {
             log::warn!(
                 "`jac_mul_inplace` panicked; using `jacobian_inplace`, as `AdiOptions::assembled_jacobian` asks"
