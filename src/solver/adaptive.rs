@@ -4,7 +4,8 @@
 //! history, which is reported and then dropped, so any number of stops leaves the step size alone.
 
 use super::control::Controller;
-use super::engine::{Advance, Cause, Engine, Point, Trajectory};
+use super::engine::{Advance, Engine, Point, Trajectory};
+use super::record::Cause;
 use super::strategy::{Accepted, Action};
 use crate::error::AdiError;
 use crate::method::AdiMethod;

@@ -37,6 +37,9 @@ pub(crate) struct Hooks<Eqn: OdeEquations> {
 /// It takes adaptive steps, unless `ode_options.fixed_step` is set: then each `step` advances by `h0`,
 /// and stop times are refused as in diffsol's own solvers. After an error, `state` is the last good
 /// point.
+///
+/// It is not `Send`, since it may borrow operators of any kind. Its [`AdiState`] is, and
+/// [`adi_solver`](crate::AdiProblem::adi_solver) continues from one.
 pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) problem: &'a OdeSolverProblem<Eqn>,
     pub(super) hooks: Rc<Hooks<Eqn>>,

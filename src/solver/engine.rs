@@ -3,15 +3,15 @@
 use super::config::AdiConfig;
 use super::control::Controller;
 use super::grading::Grading;
+use super::record::{Cause, Record};
 use super::route::Splitting;
 use super::start::Kind;
 use super::strategy::Strategy;
 use crate::error::AdiError;
-use crate::method::{AdiMethod, GlmTableau};
-use crate::split::{Experience, Linearisation, Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
+use crate::method::AdiMethod;
+use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, require_memory, zeroed};
-use diffsol::ode_solver::OdeSolverStatistics;
 use std::rc::Rc;
 
 /// What the multigrid's work takes as long as, in line sweeps of a split step.
@@ -77,25 +77,6 @@ pub(super) struct Trajectory<T: AdiScalar> {
     pub samples: Vec<Sample<T>>,
 }
 
-/// A trajectory outside its solver, with what tells whether another can continue it.
-#[derive(Clone)]
-pub(super) struct Saved<T: AdiScalar> {
-    trajectory: Trajectory<T>,
-    identity: Identity,
-    route: Route,
-    linearisation: Option<Linearisation<T>>,
-    experience: Experience<T>,
-}
-
-#[derive(Clone, PartialEq)]
-struct Identity {
-    tableau: GlmTableau,
-    info: SplitInfo,
-    is_fixed: bool,
-    splitting: Splitting,
-    fingerprint: u64,
-}
-
 pub(super) struct Engine<T: AdiScalar, Method, P> {
     pub partitioner: P,
     pub unknowns: usize,
@@ -111,26 +92,6 @@ pub(super) struct Engine<T: AdiScalar, Method, P> {
     pub is_fixed: bool,
     pub first_start: Kind<T>,
     pub record: Record,
-}
-
-#[derive(Clone, Default)]
-pub(super) struct Record {
-    pub statistics: OdeSolverStatistics,
-    /// The steps that count against the limit.
-    pub charged_steps: usize,
-    pub unsplit_steps: usize,
-    pub cycles: usize,
-    pub defect: f64,
-    pub purges: usize,
-}
-
-/// Why a stage matrix was factorised, in diffsol's terms.
-#[derive(Clone, Copy)]
-pub(super) enum Cause {
-    Start,
-    Success,
-    ErrorTest,
-    Convergence,
 }
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
@@ -193,57 +154,6 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         (&mut self.stepper, &mut self.trajectory, partitions)
     }
 
-    pub fn save(&self, fingerprint: impl FnOnce() -> u64) -> Option<Saved<T>> {
-        let partitions = self.partitioner.current()?;
-        Some(Saved {
-            trajectory: self.trajectory.clone(),
-            identity: self.identity(fingerprint()),
-            route: self.route,
-            linearisation: partitions.linearisation(),
-            experience: partitions.experience(),
-        })
-    }
-
-    fn identity(&self, fingerprint: u64) -> Identity {
-        Identity {
-            tableau: Method::TABLEAU,
-            info: self.info.clone(),
-            is_fixed: self.is_fixed,
-            splitting: self.splitting,
-            fingerprint,
-        }
-    }
-
-    /// Prepares to go on from `(t, y)`. Returns whether a saved trajectory continues.
-    pub fn take_over(&mut self, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
-        self.trajectory.is_live = false;
-        let saved = saved.filter(|(saved, _)| {
-            saved.identity.splitting == self.splitting && saved.trajectory.history.solution().len() == y.len()
-        });
-        let Some((saved, fingerprint)) = saved else {
-            if self.partitioner.current().is_none() {
-                self.reroute(self.route, t, y)?;
-            }
-            return Ok(false);
-        };
-        // A split that does not depend on the state need not be built again.
-        let is_reusable = saved.linearisation.is_none() && [saved.route, self.route] == [Route::Split; 2];
-        if self.partitioner.current().is_none() || !is_reusable {
-            let (t, y) = saved.linearisation.as_ref().map_or((t, y), |around| (around.t, &around.y[..]));
-            self.reroute(saved.route, t, y)?;
-            if saved.identity.info.has_explicit {
-                self.parts().2.extend();
-                self.follow_partitions()?;
-            }
-        }
-        let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.trajectory.history);
-        if continues {
-            self.parts().2.resume(saved.experience);
-            self.trajectory = saved.trajectory;
-        }
-        Ok(continues)
-    }
-
     /// Sets `dy` to the slope at `(t, y)`.
     pub fn slope(&mut self, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
         let (count, partitions, mut term) = (self.info.partitions(), self.parts().2, zeroed(y.len())?);
@@ -262,9 +172,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
+        let (grading, mut interrupted) = (self.trajectory.grading, Grading::default());
         loop {
             let mut advance = if self.is_fixed {
-                self.advance_fixed(from, output)
+                self.advance_fixed(from, interrupted, output)
             } else {
                 self.advance_adaptive(from, stop, output)
             }
@@ -275,6 +186,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             if is_followed {
                 return Ok(advance);
             }
+            interrupted = grading;
         }
     }
 
@@ -358,21 +270,6 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             return Err(AdiError::TooManySteps { t, h, steps, remedy: String::new() });
         }
         Ok(())
-    }
-}
-
-impl Record {
-    fn count(&mut self, work: Work, cause: Cause) {
-        self.cycles += work.cycles;
-        let statistics = &mut self.statistics;
-        statistics.number_of_nonlinear_solver_iterations += work.newton_iterations;
-        statistics.number_of_linear_solver_setups += work.factorisations;
-        *match cause {
-            Cause::Start => &mut statistics.number_of_linear_solver_setups_from_checkpoint,
-            Cause::Success => &mut statistics.number_of_linear_solver_setups_from_step_success,
-            Cause::ErrorTest => &mut statistics.number_of_linear_solver_setups_from_error_test_fail,
-            Cause::Convergence => &mut statistics.number_of_linear_solver_setups_from_first_convergence_fail,
-        } += work.factorisations;
     }
 }
 

@@ -1,7 +1,8 @@
 //! Steps of a given size, and the starts that lead up to them.
 
-use super::engine::{Advance, Cause, Engine, Point};
+use super::engine::{Advance, Engine, Point};
 use super::grading::Grading;
+use super::record::Cause;
 use super::start::Kind;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
@@ -11,15 +12,26 @@ use crate::vector::{AdiScalar, combination, zeroed};
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
-    pub fn advance_fixed(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
+    /// A new start keeps to the whole steps of an `interrupted` one.
+    pub fn advance_fixed(
+        &mut self,
+        from: &Point<'_, T>,
+        interrupted: Grading,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
         self.check_budget(from.t, from.h)?;
-        let advance = self.substep(from, output)?;
+        let advance = self.substep(from, interrupted, output)?;
         self.record.charged_steps += usize::from(advance.is_whole);
         Ok(advance)
     }
 
-    fn substep(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
-        let (h, mut interrupted) = (from.h, Grading::default());
+    fn substep(
+        &mut self,
+        from: &Point<'_, T>,
+        mut interrupted: Grading,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
+        let h = from.h;
         loop {
             let cause = if self.trajectory.is_live { Cause::Success } else { Cause::Start };
             if !self.trajectory.is_live {
@@ -145,7 +157,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             (vec![Sample { node: 0.0, y: from.y.to_vec() }], zeroed(from.y.len())?, from.t);
         y.copy_from_slice(from.y);
         while samples.len() < Method::TABLEAU.order() {
-            let advance = self.substep(&Point { t, y: &y, ..*from }, output)?;
+            let advance = self.substep(&Point { t, y: &y, ..*from }, Grading::default(), output)?;
             y.copy_from_slice(output.y);
             t = advance.t;
             samples.extend(advance.is_whole.then(|| Sample { node: samples.len() as f64, y: y.clone() }));

@@ -3,6 +3,7 @@
 mod adaptive;
 mod adi;
 mod advice;
+mod checkpoint;
 mod config;
 mod contract;
 mod control;
@@ -11,6 +12,7 @@ mod fixed;
 mod grading;
 mod interpolate;
 mod jump;
+mod record;
 mod route;
 mod sample;
 mod start;

@@ -1,6 +1,6 @@
 //! The solver's state, as diffsol passes it around.
 
-use super::engine::Saved;
+use super::checkpoint::Saved;
 use crate::vector::{AdiScalar, Real};
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::state::StateCommon;

@@ -1,5 +1,6 @@
 //! Makes a state ready for a step, after it has come from outside or been lent out.
 
+use super::adaptive::adjoins;
 use super::adi::Adi;
 use super::engine::Point;
 use super::start::Kind;
@@ -97,9 +98,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     /// Looks for a jump in the equations before the run goes on, unless it only goes to an adjoining stop time.
     pub(super) fn depart(&mut self) -> Result<(), AdiError> {
         let (common, h) = (&self.state.common, self.state.step_size());
-        if self.engine.is_fixed
-            || self.finite_stop().is_some_and(|stop| super::adaptive::adjoins::<Eqn::T>(common.t.as_f64(), stop))
-        {
+        if self.engine.is_fixed || self.finite_stop().is_some_and(|stop| adjoins::<Eqn::T>(common.t.as_f64(), stop)) {
             return Ok(());
         }
         if let Some(after) = with_point(common.t, h, &common.y, &common.dy, |from| self.engine.depart(from))? {

@@ -1,8 +1,8 @@
 //! Goes on after a small change of the solution, without a new start.
 //!
 //! The slow part of the change joins the history. The fast part would hold the steps back, and a split
-//! step would not damp it. So it is kept apart as a transient: a few tolerances that a crude one-step
-//! method follows well enough, and that are added to each point reported.
+//! step would not damp it. So it is kept apart as a transient, which is small enough for a crude
+//! one-step method, and is added to each point reported.
 
 use super::adaptive::rounding;
 use super::engine::{Advance, Engine, Point};
@@ -12,14 +12,20 @@ use crate::split::{Partitioner, Route};
 use crate::step::{Change, Segment, Times};
 use crate::vector::{AdiScalar, add, combination};
 
-/// Sizes of a transient, in tolerances: one that is over; one that needs no care; the most that a change may leave.
-const SPENT: f64 = 0.02;
+/// A transient that moves by less than this in a step, in tolerances, joins the history as a constant.
+const SETTLED: f64 = 0.005;
+/// The size of a transient that needs no care, and the most that a change may leave.
 const SMALL: f64 = 8.0;
 const LARGEST: f64 = 300.0;
 /// The most that a whole step of a transient and two half steps may differ by.
 const LARGEST_DIFFERENCE: f64 = 8.0;
 
 impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+    /// Whether a fixed start is in its unsplit end, whose history is to be replaced by differences of past solutions.
+    fn awaits_samples(&self) -> bool {
+        self.is_fixed && self.route == Route::DETOUR
+    }
+
     /// The solution that the history gives where `y` was reported.
     fn without_transient(&self, y: &[T]) -> Result<Vec<T>, AdiError> {
         let mut own = combination(&[(1.0, y)])?;
@@ -29,6 +35,10 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
 
     /// Whether the equations still give the slope at `from`. Fixed steps have no error test to tell.
     pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
+        // The check needs an implicit first stage.
+        if Method::TABLEAU.implicit().a()[0][0] <= 0.0 {
+            return Ok(false);
+        }
         let (allowed, y) = (1.0 + self.record.defect, self.without_transient(from.y)?);
         let (stepper, trajectory, partitions) = self.parts();
         // At the very time of the last stage, the partitions would answer from memory.
@@ -47,8 +57,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let y = self.without_transient(before)?;
         self.trajectory.strategy.after_change(self.trajectory.history.step_size());
         let mut rest = combination(&[(1.0, after), (-1.0, &y)])?;
-        // The unsplit end of a fixed start is yet to give solutions for differences.
-        let is_amendable = !(self.trajectory.history.is_fresh() || self.is_fixed && self.route == Route::DETOUR);
+        let is_amendable = !(self.trajectory.history.is_fresh() || self.awaits_samples());
         let size = self.tolerances.norm(&rest, &y);
         let lag = if self.is_fixed { 0.0 } else { t - self.trajectory.origin - self.trajectory.elapsed };
         let (stepper, trajectory, partitions) = self.parts();
@@ -73,6 +82,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let Some(mut before) = self.trajectory.transient.take_if(|_| !matches!(advance.segment, Segment::Short)) else {
             return Ok(true);
         };
+        let awaits_samples = self.awaits_samples();
         let (tolerances, (stepper, trajectory, partitions)) = (self.tolerances.clone(), self.parts());
         let (span, h) = (advance.t - from.t, trajectory.history.step_size());
         // With the step's own size, its factorisation serves.
@@ -88,9 +98,14 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             return Ok(false);
         }
         add(&mut before, -1.0, &now);
-        advance.is_smooth = tolerances.norm(&before, y) <= SMALL;
+        let movement = tolerances.norm(&before, y);
+        (advance.is_smooth, trajectory.is_live) = (movement <= SMALL, was_live);
         add(y, 1.0, &now);
-        (trajectory.is_live, trajectory.transient) = (was_live, (size >= SPENT).then_some(now));
+        if movement * (advance.h / span).max(1.0) < SETTLED && !awaits_samples {
+            stepper.shift(&mut trajectory.history, 1.0, 1.0, &now);
+        } else {
+            trajectory.transient = Some(now);
+        }
         Ok(true)
     }
 }

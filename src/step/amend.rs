@@ -170,7 +170,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     }
 
     /// Adds multiples of `v` to the solution at the start and at the end of the last step.
-    fn shift(&self, history: &mut History<T>, at_start: f64, at_end: f64, v: &[T]) {
+    pub fn shift(&self, history: &mut History<T>, at_start: f64, at_end: f64, v: &[T]) {
         let columns = self.scheme.columns;
         for (index, weight) in self.scheme.carry_of_solution().iter().enumerate() {
             add(history.vectors.column_mut(columns.carry(0, index)), at_start * weight, v);

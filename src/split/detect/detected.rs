@@ -13,7 +13,7 @@ use diffsol::{Matrix, Scalar, Vector};
 
 /// The relative distance from the solution at which the reference is moved.
 const NEAR: f64 = 0.2;
-/// The relative error of a step that a term hidden in that rounding may cause.
+/// The relative error of a step that a term hidden in the rounding of `f` may cause.
 const HARMLESS: f64 = 1e-8;
 
 pub(crate) struct Detected<'a, M: Matrix> {
