@@ -77,6 +77,10 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 }
 
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
+    fn directions(&self) -> usize {
+        self.model.mesh.sides.len()
+    }
+
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
         Operators::<M::T>::require_memory(&self.model)?;
         let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton));

@@ -5,7 +5,7 @@ use super::field::{AnyField, Moment, Row};
 use super::mesh::{Mesh, Side};
 use super::reaction::Reaction;
 use super::{Axis, Face, GridError, MAX_DIMENSIONS, Node, Point};
-use crate::vector::{AdiScalar, require_memory};
+use crate::vector::{AdiScalar, require_vectors};
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
@@ -76,9 +76,8 @@ impl Model {
         reaction: Option<Reaction>,
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = axes.iter().map(Axis::count).collect();
-        let per_node = species.len() * FEWEST_VECTORS * size_of::<T>();
-        let bytes = nodes.iter().fold(per_node, |bytes, &count| bytes.saturating_mul(count.max(1)));
-        require_memory(bytes).map_err(|_| GridError::too_large(nodes))?;
+        let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
+        require_vectors::<T>(FEWEST_VECTORS, unknowns).map_err(|_| GridError::too_large(nodes))?;
         let (mut sides, mut stride) = (Vec::new(), 1);
         for (axis, description) in axes.iter().enumerate() {
             let nodes = description.nodes(axis)?;

@@ -11,7 +11,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
 use crate::step::{Output, Segment};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_memory, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_vectors, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
@@ -90,8 +90,9 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         hooks: Hooks<Eqn>,
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
-        // The tolerances, the state, its slope, and the domain.
-        require_memory(problem.eqn.rhs().nstates().saturating_mul(4 * size_of::<Eqn::T>()))?;
+        // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
+        let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_route()) + 4;
+        require_vectors::<Eqn::T>(vectors, problem.eqn.rhs().nstates())?;
         let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order())?);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });

@@ -29,6 +29,8 @@ impl Route {
 
 /// Equations that bring their own partitions.
 pub(crate) trait OwnSplit<T> {
+    fn directions(&self) -> usize;
+
     fn split(&self, newton: &NewtonSettings<T>, t: T) -> Result<Box<dyn Partitions<T>>, AdiError>;
 
     fn unsplit(
@@ -55,6 +57,17 @@ pub(crate) enum Source<'a, M: Matrix> {
         order: usize,
         supply: Cell<Supply>,
     },
+}
+
+impl<M: Matrix> Source<'_, M> {
+    /// The fewest implicit partitions that a route can have, as far as is known without building them.
+    pub fn fewest_partitions(&self, route: Route) -> usize {
+        match self {
+            Self::Declared { split, .. } => split.implicit.len(),
+            Self::Own(own) if route == Route::Split => own.directions(),
+            _ => 1,
+        }
+    }
 }
 
 /// Where a run gets its partitions. A clone has none until it builds them.

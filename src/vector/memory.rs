@@ -1,7 +1,9 @@
 //! Allocations that fail with an error, where `vec!` would abort or the system kill the process later.
 
-use super::AdiScalar;
+use super::{AdiScalar, is_worth_threads};
 use crate::error::AdiError;
+use std::sync::{Once, mpsc};
+use std::time::Duration;
 
 /// A request below this is not worth asking the system about.
 const LARGE_REQUEST: usize = 64 << 20;
@@ -18,6 +20,20 @@ pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
     // The optimiser may remove an unused allocation, and assume that it succeeded.
     std::hint::black_box(&mut trial);
     if fits { Ok(()) } else { Err(AdiError::out_of_memory(bytes)) }
+}
+
+/// [`require_memory`] for so many vectors, once the threads that will work on them have taken their share.
+pub(crate) fn require_vectors<T>(vectors: usize, unknowns: usize) -> Result<(), AdiError> {
+    static THREADS: Once = Once::new();
+    if is_worth_threads(unknowns) && rayon::current_thread_index().is_none() {
+        THREADS.call_once(|| {
+            // A thread's first allocation reserves 64 MB of addresses in glibc. Busy threads have made it already.
+            let (sender, receiver) = mpsc::channel();
+            rayon::spawn_broadcast(move |_| _ = sender.send(Box::new(0_u8)));
+            while receiver.recv_timeout(Duration::from_millis(100)).is_ok() {}
+        });
+    }
+    require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))
 }
 
 /// Linux grants more than the machine or the process's control group has, and kills whoever uses it.

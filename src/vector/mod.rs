@@ -10,7 +10,7 @@ mod simd;
 
 pub(crate) use combine::{Previous, Stage, Terms, add, combination, set_slopes};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
-pub(crate) use memory::{require_memory, zeroed};
+pub(crate) use memory::{require_memory, require_vectors, zeroed};
 pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs, weighted_max};
 pub(crate) use parallel::{CHUNK, for_chunks, in_parallel, is_worth_threads};
 pub use scalar::AdiScalar;
