@@ -4,6 +4,7 @@
 mod support;
 
 mod accuracy;
+mod calls;
 mod common;
 mod contract;
 mod declared;
@@ -15,6 +16,7 @@ mod grid;
 mod grid_errors;
 mod hard;
 mod lines;
+mod model;
 mod multigrid;
 mod stability;
 mod stops;
