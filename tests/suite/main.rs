@@ -5,6 +5,7 @@ mod support;
 
 mod accuracy;
 mod calls;
+mod changes;
 mod common;
 mod contract;
 mod declared;
