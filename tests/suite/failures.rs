@@ -24,14 +24,17 @@ fn failure<Eqn: OdeEquationsImplicit<T = f64>>(problem: &OdeSolverProblem<Eqn>) 
 fn unusable_numbers_are_refused_at_once() {
     for bad in [f64::NAN, f64::INFINITY] {
         for builder in
-            [scalar(bad, |y, _| y, |_| 1.0), decay().rtol(bad), decay().atol([bad]), decay().t0(bad), decay().h0(bad)]
+            [scalar(bad, |y, _| y, |_| 1.0), decay().rtol(bad), decay().atol([-bad]), decay().t0(bad), decay().h0(bad)]
         {
             assert!(matches!(refusal(&builder.build().unwrap()), AdiError::InvalidInput { .. }));
         }
     }
-    for builder in [decay().rtol(-1.0), decay().rtol(0.0).atol([0.0]), decay().h0(0.0), linear(vec![], |_, _| ())] {
+    for builder in [decay().rtol(-1.0), decay().rtol(0.0).atol([0.0]), linear(vec![], |_, _| ())] {
         assert!(matches!(refusal(&builder.build().unwrap()), AdiError::InvalidInput { .. }));
     }
+    let mut fixed = decay().build().unwrap();
+    fix_steps(&mut fixed, 0.0, 10);
+    assert!(refusal(&fixed).to_string().contains("`h0` must not be zero with `fixed_step`"));
 }
 
 #[test]

@@ -19,6 +19,7 @@ mod hard;
 mod lines;
 mod model;
 mod multigrid;
+mod parity;
 mod stability;
 mod stops;
 mod swap;

@@ -133,8 +133,10 @@ fn stops_that_are_not_ahead_are_refused() {
     run_to(&mut solver, 0.5).unwrap();
     assert!(matches!(solver.set_stop_time(0.5), Err(DiffsolError::OdeSolverError(StopTimeAtCurrentTime))));
     assert!(matches!(solver.set_stop_time(0.4), Err(DiffsolError::OdeSolverError(StopTimeBeforeCurrentTime { .. }))));
-    for stop in [f64::NAN, f64::INFINITY] {
-        assert!(matches!(solver.solve(stop), Err(DiffsolError::OdeSolverError(BuilderError(_)))));
-    }
+    assert!(matches!(solver.solve(f64::NAN), Err(DiffsolError::OdeSolverError(BuilderError(_)))));
+    assert!(matches!(
+        solver.solve(-f64::INFINITY),
+        Err(DiffsolError::OdeSolverError(StopTimeBeforeCurrentTime { .. }))
+    ));
     assert!(run_to(&mut solver, 0.6).is_ok());
 }
