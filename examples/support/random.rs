@@ -175,7 +175,7 @@ pub fn by_bdf(seed: u64, is_reference: bool) -> Result<Vec<f64>, DiffsolError> {
     problem.rtol *= if is_reference { TIGHTER } else { 1.0 };
     diffsol_adi::diffsol::Vector::fill(&mut problem.atol, problem.rtol);
     problem.ode_options.min_timestep = 0.0;
-    problem.ode_options.max_number_timesteps *= if is_reference { 20 } else { 1 };
+    problem.ode_options.max_number_timesteps = 100_000;
     sample(&mut problem.bdf::<FaerSparseLU<f64>>()?, &times)
 }
 

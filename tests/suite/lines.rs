@@ -124,3 +124,56 @@ fn diffsols_own_solver_can_use_it() {
     let expected = by_bdf(&mut problem, 0.05);
     assert!(rms_error(&run_to(&mut problem.bdf::<LineLU<f64>>().unwrap(), 0.05).unwrap(), &expected) < 1e-5);
 }
+
+struct Assembled(Sparse);
+
+impl LaLinearOp for Assembled {
+    type T = f64;
+    type V = FaerVec<f64>;
+    type M = Sparse;
+    type C = FaerContext;
+
+    fn nrows(&self) -> usize {
+        self.0.nrows()
+    }
+
+    fn ncols(&self) -> usize {
+        self.0.ncols()
+    }
+
+    fn context(&self) -> &FaerContext {
+        self.0.context()
+    }
+
+    fn matrix_inplace(&self, y: &mut Sparse) {
+        y.copy_from(&self.0);
+    }
+
+    fn sparsity(&self) -> Option<<Sparse as Matrix>::Sparsity> {
+        self.0.sparsity().map(|pattern| pattern.to_owned().unwrap())
+    }
+}
+
+/// The two use the same routines of faer, whose rounding depends on the threads that they are given.
+#[test]
+fn the_sparse_lu_follows_the_context_as_diffsols_does() {
+    fn solve(mut solver: impl diffsol_la::LinearSolver<Sparse>, matrix: &Assembled) -> Vec<f64> {
+        let mut x = FaerVec::from_vec((0..matrix.nrows()).map(noise).collect(), *matrix.context());
+        solver.set_sparsity(matrix);
+        solver.set_linearisation(matrix);
+        solver.solve_in_place(&mut x).unwrap();
+        x.clone_as_vec()
+    }
+    let cube = unit_box::<3>(14).init(1.0).build().unwrap();
+    let jacobian = cube.eqn.rhs().jacobian(&cube.eqn.init().call(0.0), 0.0);
+    let [alone, shared] = [faer::Par::Seq, faer::Par::rayon(4)].map(|par| {
+        let (mut context, (positions, values)) = (FaerContext::default(), jacobian.triplet_iter());
+        context.par = par;
+        let matrix =
+            Assembled(Sparse::try_from_triplets(2744, 2744, positions.collect(), values.collect(), context).unwrap());
+        let ours = solve(LineLU::default(), &matrix);
+        assert!(ours == solve(FaerSparseLU::default(), &matrix), "{par:?}");
+        ours
+    });
+    assert!(alone != shared && relative_error(&alone, &shared) < 1e-12);
+}

@@ -16,6 +16,7 @@ mod fixed_steps;
 mod grid;
 mod grid_errors;
 mod hard;
+mod limits;
 mod lines;
 mod model;
 mod multigrid;
