@@ -291,3 +291,27 @@ fn results_do_not_depend_on_the_thread_count() {
     let serial = run(1);
     assert!(serial == run(2) && serial == run(5));
 }
+
+/// The two use the same routines of faer, whose rounding depends on the threads that they are given.
+#[test]
+fn the_sparse_lu_follows_the_context_as_diffsols_does() {
+    fn solve(mut solver: impl diffsol_la::LinearSolver<Sparse>, matrix: &StageMatrix) -> Vec<f64> {
+        let mut x = FaerVec::from_vec((0..matrix.0.nrows()).map(noise).collect(), *matrix.0.context());
+        solver.set_sparsity(matrix);
+        solver.set_linearisation(matrix);
+        solver.solve_in_place(&mut x).unwrap();
+        x.clone_as_vec()
+    }
+    let cube = unit_box::<3>(14).init(1.0).build().unwrap();
+    let entries = StageMatrix::new(&cube, 1.0).0;
+    let [alone, shared] = [faer::Par::Seq, faer::Par::rayon(4)].map(|par| {
+        let (mut context, (positions, values)) = (FaerContext::default(), entries.triplet_iter());
+        context.par = par;
+        let matrix =
+            StageMatrix(Sparse::try_from_triplets(2744, 2744, positions.collect(), values.collect(), context).unwrap());
+        let ours = solve(LineLU::default(), &matrix);
+        assert!(ours == solve(FaerSparseLU::default(), &matrix), "{par:?}");
+        ours
+    });
+    assert!(alone != shared && relative_error(&alone, &shared) < 1e-12);
+}
