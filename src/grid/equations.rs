@@ -66,6 +66,12 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
     }
 
+    /// New operators for the ADI solver.
+    fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
+        Operators::<M::T>::require_memory(&self.model)?;
+        Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))
+    }
+
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
     fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
         let outcome = match &mut *self.operators.borrow_mut() {
@@ -82,9 +88,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Operators::<M::T>::require_memory(&self.model)?;
-        let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton));
-        Ok(Box::new(operators.map_err(at_time(t.as_f64()))?))
+        Ok(Box::new(self.solver_operators(newton, t)?))
     }
 
     fn unsplit(
@@ -94,10 +98,8 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Operators::<M::T>::require_memory(&self.model)?;
-        let operators = Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))?;
         Ok(Box::new(Unsplit::new(
-            Whole::new(operators, t, y)?,
+            Whole::new(self.solver_operators(newton, t)?, t, y)?,
             SplitInfo::unsplit(reason),
             newton.clone(),
             parallelism(&self.context),

@@ -8,7 +8,7 @@ use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
 use crate::lines::{Entry, circulation};
-use crate::split::{NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, singular};
+use crate::split::{NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
 use crate::vector::{AdiScalar, Stage, require_memory};
 use std::sync::Arc;
 
@@ -205,13 +205,7 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         stage.complete();
         let iterations =
             self.reaction(true).and_then(|reaction| reaction.solve(&model.mesh, moment, self.newton_limit, stage));
-        self.newton_iterations += iterations.ok_or(AdiError::NewtonFailed {
-            partition,
-            t: moment.t,
-            h: stage.h,
-            failures: 1,
-            remedy: String::new(),
-        })?;
+        self.newton_iterations += iterations.ok_or_else(|| newton_failed(partition, stage))?;
         stage.finish();
         Ok(())
     }

@@ -4,7 +4,7 @@ use super::domain::{Domain, Function};
 use super::handle::{AnyOp, Equations, Implicit, ImplicitEquations, Mass};
 use super::newton::{NewtonSettings, Progress};
 use super::stage_matrix::StageMatrix;
-use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, singular};
+use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, newton_failed, singular};
 use crate::error::AdiError;
 use crate::vector::{
     AdiScalar, Real, Stage, add, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
@@ -179,7 +179,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
                 _ => {}
             }
         }
-        Err(AdiError::NewtonFailed { partition, t: stage.t.as_f64(), h: stage.h, failures: 1, remedy: String::new() })
+        Err(newton_failed(partition, stage))
     }
 }
 

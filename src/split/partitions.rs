@@ -122,3 +122,7 @@ pub(crate) struct Work {
 pub(crate) fn singular<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {
     AdiError::SingularStage { partition, t: stage.t.as_f64(), h: stage.h, remedy: String::new() }
 }
+
+pub(crate) fn newton_failed<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {
+    AdiError::NewtonFailed { partition, t: stage.t.as_f64(), h: stage.h, failures: 1, remedy: String::new() }
+}

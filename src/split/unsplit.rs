@@ -1,7 +1,7 @@
 //! A problem on a box as one partition, whose stages are solved by the multigrid.
 
 use super::newton::{NewtonSettings, Progress};
-use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
 use crate::vector::{AdiScalar, Stage, in_parallel};
@@ -144,13 +144,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
                 stage.y.iter_mut().zip(&self.solver.solution).for_each(|(y, &change)| *y -= T::of(change));
             }
         }
-        Err(AdiError::NewtonFailed {
-            partition: 0,
-            t: stage.t.as_f64(),
-            h: stage.h,
-            failures: 1,
-            remedy: String::new(),
-        })
+        Err(newton_failed(0, stage))
     }
 }
 

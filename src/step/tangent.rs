@@ -66,7 +66,9 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
     pub fn evolve(&mut self, v: &[T], steps: f64) -> Result<Vec<T>, AdiError> {
         let (mut evolved, info) = (combination(&[(1.0, v)])?, self.partitions.info());
         let explicit = info.implicit..info.partitions();
-        self.respond(explicit, 0.0, self.y, v, |_, response| add(&mut evolved, steps, response))?;
+        if !explicit.is_empty() {
+            self.respond(explicit, 0.0, self.y, v, |_, response| add(&mut evolved, steps, response))?;
+        }
         let parts = 1.0 / self.gamma;
         for _ in 0..parts as usize {
             evolved = self.damp(&evolved, steps)?;

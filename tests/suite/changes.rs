@@ -5,10 +5,6 @@ use crate::model::*;
 use std::cell::Cell;
 use std::rc::Rc;
 
-fn adi<Eqn: OdeEquationsImplicit<T = f64>>(problem: &OdeSolverProblem<Eqn>) -> Adi<'_, Eqn, AdiDimsim3, LineLU<f64>> {
-    problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap()
-}
-
 fn set_y<'a, Eqn: SparseEquations + 'a>(solver: &mut impl OdeSolverMethod<'a, Eqn>, y: &[f64]) {
     *solver.state_mut().y = FaerVec::from_slice(y, FaerContext::default());
 }

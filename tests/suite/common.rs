@@ -80,6 +80,12 @@ pub fn heat_by_series(y0: &[f64], t: f64) -> Vec<f64> {
     (&flow * nalgebra::DMatrix::from_column_slice(n, n, y0) * &flow).as_slice().to_vec()
 }
 
+pub fn adi<Eqn: OdeEquationsImplicit<T = f64>>(
+    problem: &OdeSolverProblem<Eqn>,
+) -> Adi<'_, Eqn, AdiDimsim3, LineLU<f64>> {
+    problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap()
+}
+
 pub fn initial<Eqn: OdeEquations<T = f64>>(problem: &OdeSolverProblem<Eqn>) -> Vec<f64> {
     problem.eqn.init().call(problem.t0).clone_as_vec()
 }

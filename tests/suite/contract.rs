@@ -5,10 +5,6 @@ use approx::assert_abs_diff_eq;
 use diffsol::error::OdeSolverError;
 use diffsol_adi::AdiState;
 
-fn adi<Eqn: OdeEquationsImplicit<T = f64>>(problem: &OdeSolverProblem<Eqn>) -> Adi<'_, Eqn, AdiDimsim3, LineLU<f64>> {
-    problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap()
-}
-
 /// `y' = −y` from 1.
 fn decay() -> Closures<Dense> {
     scalar(1.0, |y, _| -y, |_| -1.0).rtol(1e-8).atol([1e-8])

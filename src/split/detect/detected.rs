@@ -27,7 +27,7 @@ pub(crate) struct Detected<'a, M: Matrix> {
     watch: Option<Watch<M::V>>,
     linearised_at: Linearisation<M::T>,
     stiffness: f64,
-    /// The first [`Self::jacobian_checksum`].
+    /// The first [`Self::jacobian_checksum`], while the problem has been linear.
     checksum: f64,
     data: Data<M>,
     x: M::V,
@@ -68,7 +68,9 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         if !detected.info.has_explicit && !detected.is_all_implicit(t, &y) {
             detected.extend();
         }
-        detected.checksum = detected.jacobian_checksum(t, &y);
+        if !detected.info.has_explicit {
+            detected.checksum = detected.jacobian_checksum(t, &y);
+        }
         detected
     }
 

@@ -1,6 +1,7 @@
 //! A problem with a detected box unsplit, for the multigrid.
 
 use super::Reading;
+use super::data::ROUNDING;
 use crate::error::AdiError;
 use crate::lines::{Entry, Shape, parallelism};
 use crate::multigrid::{Jacobian, Volumes};
@@ -117,7 +118,7 @@ impl<M: Matrix<T: AdiScalar>> BoxProblem<M::T> for Whole<'_, M> {
             self.call(t, y);
             // A pin that passes through zero keeps the rounding of the others.
             let size = self.pinned().iter().map(|&row| y[row].magnitude() + self.around.y[row].magnitude());
-            let allowed = 64.0 * M::T::EPSILON.as_f64() * size.map(Real::as_f64).fold(0.0, f64::max);
+            let allowed = ROUNDING * M::T::EPSILON.as_f64() * size.map(Real::as_f64).fold(0.0, f64::max);
             if !self.pinned().iter().all(|&row| self.excess(row).as_f64().abs() <= allowed) {
                 return false;
             }
