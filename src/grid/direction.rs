@@ -35,14 +35,33 @@ pub(super) struct Faces {
 }
 
 impl Faces {
+    /// The first unknown from `offset` on that lies on a face.
+    pub fn next(&self, offset: usize) -> usize {
+        let (size, stride) = (self.layout.block_size(), self.layout.stride);
+        if offset % size < stride { offset } else { offset.max(offset.next_multiple_of(size) - stride) }
+    }
+
     /// Adds `scale` times the boundary terms of the unknowns from `offset` on.
     pub fn add<T: AdiScalar>(&self, scale: f64, offset: usize, out: &mut [T]) {
         let (Layout { length, stride, .. }, size, end) = (self.layout, self.layout.block_size(), offset + out.len());
+        if stride == 1 {
+            for side in (0..2).filter(|&side| self.has_data[side]) {
+                let line = (offset + (1 - side) * (length - 1)) / length;
+                let ends = out.iter_mut().skip(line * length + side * (length - 1) - offset).step_by(length);
+                ends.zip(&self.terms[side][line..]).for_each(|(out, term)| *out += T::of(scale * term));
+            }
+            return;
+        }
         for block in offset / size..end.div_ceil(size) {
             for side in (0..2).filter(|&side| self.has_data[side]) {
                 let first = block * size + side * (length - 1) * stride;
-                for index in first.max(offset)..(first + stride).min(end) {
-                    out[index - offset] += T::of(scale * self.terms[side][block * stride + index - first]);
+                let (from, to) = (first.max(offset), (first + stride).min(end));
+                if from < to {
+                    let terms = &self.terms[side][block * stride + from - first..];
+                    out[from - offset..to - offset]
+                        .iter_mut()
+                        .zip(terms)
+                        .for_each(|(out, term)| *out += T::of(scale * term));
                 }
             }
         }

@@ -8,7 +8,7 @@ use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
 use crate::lines::{Entry, circulation};
-use crate::split::{NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
+use crate::split::{Lines, NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
 use crate::vector::{AdiScalar, Stage, require_memory};
 use std::sync::Arc;
 
@@ -134,6 +134,24 @@ impl<T: AdiScalar> Operators<T> {
         Ok(())
     }
 
+    /// Brings a direction to the time of a stage, and factorises it.
+    fn prepare(&mut self, axis: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
+        let (direction, moment) = (&mut self.directions[axis], Moment { t: t.as_f64(), p: &self.p });
+        direction.update(&self.model, moment).map_err(at_time(moment.t))?;
+        direction.lines.prepare(gamma * h).map_err(|_| singular(axis, t, h))
+    }
+
+    /// Solves the part of a prepared stage from the element `first` on.
+    fn solve_part(&self, axis: usize, first: usize, stage: &mut Stage<'_, T>) {
+        let (moment, scale) = (Moment { t: stage.t.as_f64(), p: &self.p }, stage.gamma * stage.h);
+        let source = if axis + 1 == self.directions.len() { &self.source } else { &Source::None };
+        self.directions[axis].lines.solve_stage(first, stage, &|offset, out| {
+            self.directions[axis].faces.add(scale, offset, out);
+            source.add(&self.model, moment, scale, offset, out);
+            if matches!(source, Source::None) { self.directions[axis].faces.next(offset + out.len()) } else { 0 }
+        });
+    }
+
     /// The whole right-hand side.
     pub fn rhs(&mut self, t: f64, y: &[T], out: &mut [T]) -> Result<(), GridError> {
         out.fill(T::ZERO);
@@ -191,22 +209,27 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
     }
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        let (model, moment) = (&*self.model, Moment { t: stage.t.as_f64(), p: &self.p });
-        let source = if partition + 1 == self.directions.len() { &self.source } else { &Source::None };
-        if let Some(direction) = self.directions.get_mut(partition) {
-            direction.update(model, moment).map_err(at_time(moment.t))?;
-            let (faces, scale) = (&direction.faces, stage.gamma * stage.h);
-            let add_data = |offset: usize, out: &mut [T]| {
-                faces.add(scale, offset, out);
-                source.add(model, moment, scale, offset, out);
-            };
-            return direction.lines.solve_stage(stage, &add_data).map_err(|_| singular(partition, stage));
+        if partition < self.directions.len() {
+            self.prepare(partition, stage.t, stage.h, stage.gamma)?;
+            self.solve_part(partition, 0, stage);
+            return Ok(());
         }
+        let (model, moment) = (&*self.model, Moment { t: stage.t.as_f64(), p: &self.p });
         stage.complete();
         let iterations =
             self.reaction(true).and_then(|reaction| reaction.solve(&model.mesh, moment, self.newton_limit, stage));
         self.newton_iterations += iterations.ok_or_else(|| newton_failed(partition, stage))?;
         stage.finish();
+        Ok(())
+    }
+
+    fn with_lines(&mut self, t: T, h: f64, gamma: f64, visit: &mut dyn FnMut(Lines<'_, T>)) -> Result<(), AdiError> {
+        let mut units = [None; 2];
+        for (axis, unit) in units.iter_mut().enumerate().take(self.directions.len()) {
+            self.prepare(axis, t, h, gamma)?;
+            *unit = Some(self.directions[axis].lines.unit());
+        }
+        visit(Lines { units, solve: &|axis, first, stage| self.solve_part(axis, first, stage) });
         Ok(())
     }
 

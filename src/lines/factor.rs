@@ -2,7 +2,7 @@
 
 use super::layout::{Band, Centre, MAX_HALF_BAND};
 use super::matrix::Pattern;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, Lanes, vectorised};
 
 /// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
 const MAX_GROWTH: f64 = 64.0;
@@ -12,6 +12,17 @@ const MAX_GROWTH: f64 = 64.0;
 #[inline]
 pub(super) fn slots(half: usize) -> usize {
     2 * half + 1
+}
+
+/// A pack of one slot's factors, from the line `at` on.
+#[inline(always)]
+pub(super) fn factors_of<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
+    lanes: L,
+    is_shared: bool,
+    slot: &[F],
+    at: usize,
+) -> L::Pack {
+    if is_shared { lanes.splat(T::of(slot[0].as_f64())) } else { lanes.load(slot, at) }
 }
 
 #[derive(Clone, Copy)]
@@ -31,10 +42,11 @@ impl Elimination {
         let size = (self.length * slots(half) + half + 1) * matrix.lanes;
         factors.values.reserve_exact(size.saturating_sub(factors.values.len()));
         factors.values.resize(size, T::ZERO);
-        // A literal band lets the compiler unroll the tridiagonal case.
-        if half == 1 && self.band.half == 1 && !self.band.is_cyclic {
-            let band = Band { half: 1, is_cyclic: false, ..self.band };
-            Self { band, ..*self }.rows::<S, T, 3>(1, matrix, &mut factors.values)
+        if self.band.is_tridiagonal(self.length) {
+            vectorised(
+                #[inline(always)]
+                |_| self.tridiagonal(matrix, &mut factors.values),
+            )
         } else if half <= 4 {
             self.rows::<S, T, 9>(half, matrix, &mut factors.values)
         } else {
@@ -42,7 +54,80 @@ impl Elimination {
         }
     }
 
+    /// As [`Self::rows`], with the lanes in SIMD registers.
     #[inline(always)]
+    fn tridiagonal<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut [T]) -> bool {
+        let lanes = matrix.lanes;
+        let (factors, carried) = factors.split_at_mut(3 * self.length * lanes);
+        carried.fill(T::ZERO);
+        let mut is_stable = true;
+        for (k, (entries, row)) in
+            matrix.values.chunks_exact(3 * lanes).zip(factors.chunks_exact_mut(3 * lanes)).enumerate()
+        {
+            let scales = [k > 0, true, k + 1 < self.length].map(|is_on_line| if is_on_line { self.scale } else { 0.0 });
+            for lane in (0..lanes / 8).map(|block| 8 * block) {
+                is_stable &= self.tridiagonal_lanes::<S, T, 8>(
+                    scales,
+                    &entries[lane..],
+                    &mut row[lane..],
+                    carried,
+                    (lane, lanes),
+                );
+            }
+            for lane in lanes / 8 * 8..lanes {
+                is_stable &= self.tridiagonal_lanes::<S, T, 1>(
+                    scales,
+                    &entries[lane..],
+                    &mut row[lane..],
+                    carried,
+                    (lane, lanes),
+                );
+            }
+        }
+        is_stable
+    }
+
+    /// `carried` holds the inverse pivots of the row before, and then its row sums of `U`, or else its upper entries.
+    #[inline(always)]
+    fn tridiagonal_lanes<S: AdiScalar, T: AdiScalar, const WIDTH: usize>(
+        &self,
+        scales: [f64; 3],
+        entries: &[S],
+        row: &mut [T],
+        carried: &mut [T],
+        (first, lanes): (usize, usize),
+    ) -> bool {
+        let (mut stored, mut before, mut new) = ([[S::ZERO; WIDTH]; 3], [[T::ZERO; WIDTH]; 2], [[T::ZERO; WIDTH]; 4]);
+        for (slot, stored) in stored.iter_mut().enumerate() {
+            stored.copy_from_slice(&entries[slot * lanes..][..WIDTH]);
+        }
+        for (slot, before) in before.iter_mut().enumerate() {
+            before.copy_from_slice(&carried[slot * lanes + first..][..WIDTH]);
+        }
+        let (has_sums, mut is_stable) = (self.band.centre == Centre::RowSum, true);
+        for lane in 0..WIDTH {
+            let (lower, upper) = (scales[0] * stored[0][lane].as_f64(), scales[2] * stored[2][lane].as_f64());
+            let centre = self.shift + scales[1] * stored[1][lane].as_f64();
+            let change = lower * before[1][lane].as_f64();
+            let pivot = if has_sums { (centre - change) - upper } else { centre - change };
+            let (inverse, growth) =
+                (1.0 / pivot, lower.abs() + if has_sums { (change - lower).abs() } else { change.abs() });
+            is_stable &= (growth <= MAX_GROWTH * (lower.abs() + centre.abs() + upper.abs()))
+                & (pivot.abs() < f64::INFINITY)
+                & (T::of(inverse).magnitude() < T::INFINITY);
+            new[0][lane] = T::of(lower * before[0][lane].as_f64());
+            new[1][lane] = T::of(inverse);
+            new[2][lane] = T::of(upper * inverse);
+            new[3][lane] = T::of(if has_sums { centre - change } else { upper } * inverse);
+        }
+        for slot in 0..3 {
+            row[slot * lanes..][..WIDTH].copy_from_slice(&new[slot]);
+        }
+        carried[first..][..WIDTH].copy_from_slice(&new[1]);
+        carried[lanes + first..][..WIDTH].copy_from_slice(&new[3]);
+        is_stable
+    }
+
     fn rows<S: AdiScalar, T: AdiScalar, const ROOM: usize>(
         &self,
         half: usize,

@@ -5,7 +5,7 @@ use super::layout::{Band, Layout, Panels};
 use super::matrix::Pattern;
 use super::sweep::Sweep;
 use super::tile::Tiles;
-use crate::vector::{for_chunks, is_worth_threads};
+use crate::vector::{LANES, for_chunks, is_worth_threads};
 
 /// For smoothing. Nothing is pivoted, so a bad line shows only in the iteration that it serves.
 /// The factors are rounded to `f32`, since reading them is most of a solve's time.
@@ -21,13 +21,13 @@ pub(crate) struct LineFactors {
 
 impl LineFactors {
     /// The memory of the tiles that [`Self::new`] makes.
-    pub fn tile_bytes(layout: &Layout) -> usize {
-        Tiles::<f64>::count(layout) * Tiles::<f64>::size(layout, &Panels::new(layout)) * size_of::<f64>()
+    pub fn tile_bytes(layout: &Layout, band: &Band) -> usize {
+        Tiles::<f64>::count(layout) * Tiles::<f64>::size(layout, &Panels::new(layout, band)) * size_of::<f64>()
     }
 
     /// The memory that [`Self::factorise`] takes: a panel for each thread, and the first time the factors.
     pub fn factor_bytes(&self) -> usize {
-        let (Layout { length, .. }, lines) = (self.layout, self.layout.lines());
+        let (Layout { length, .. }, lines) = (self.layout, self.layout.lines() + LANES);
         let panel = self.panels.lanes.min(lines) * (length * self.band.width() + 1);
         let missing = if self.factors[0].values.is_empty() { lines * (length + 1) } else { 0 };
         Tiles::<f64>::count(&self.layout) * panel * size_of::<f64>()
@@ -36,7 +36,7 @@ impl LineFactors {
 
     /// Factors that await [`Self::factorise`].
     pub fn new(layout: Layout, band: Band) -> Self {
-        let panels = Panels::new(&layout);
+        let panels = Panels::new(&layout, &band);
         let (pattern_of_panel, factors) = ((0..panels.count()).collect(), vec![Pattern::EMPTY; panels.count()]);
         Self { layout, band, panels, pattern_of_panel, factors, tiles: Tiles::new(&layout, &panels) }
     }
@@ -46,7 +46,8 @@ impl LineFactors {
         let (layout, band, panels) = (self.layout, self.band, self.panels);
         let elimination = Elimination { band, length: layout.length, shift: 0.0, scale: 1.0 };
         let work = |panel: usize, factors: &mut [Pattern<f32>]| {
-            let starts: Vec<usize> = panels.lines(panel).map(|line| layout.start(line)).collect();
+            let lines = panels.lines(panel).cycle().take(panels.stored_lanes(panel));
+            let starts: Vec<usize> = lines.map(|line| layout.start(line)).collect();
             let mut values = Vec::with_capacity(layout.length * band.width() * starts.len());
             for position in 0..layout.length {
                 for slot in 0..band.width() {
@@ -61,6 +62,6 @@ impl LineFactors {
     /// Solves in place.
     pub fn solve(&self, x: &mut [f64]) {
         let Self { layout, band, panels, ref pattern_of_panel, ref factors, ref tiles } = *self;
-        Sweep { layout, band, panels, pattern_of_panel, factors, tiles, fused: None }.run(x, None);
+        Sweep { layout, band, panels, pattern_of_panel, factors, tiles, fused: None }.run(0, x, None);
     }
 }

@@ -1,6 +1,6 @@
 //! Where lines lie in a vector, and how they are batched into panels.
 
-use crate::vector::is_worth_threads;
+use crate::vector::{LANES, is_worth_threads};
 use std::ops::Range;
 
 /// The largest half-bandwidth of a line.
@@ -106,6 +106,11 @@ impl Band {
         (self.half << usize::from(self.is_cyclic)).min(length - 1)
     }
 
+    #[inline]
+    pub fn is_tridiagonal(&self, length: usize) -> bool {
+        self.half == 1 && !self.is_cyclic && length > 1
+    }
+
     /// The position eliminated at a turn. Taking a ring as 0, n−1, 1, n−2, ... makes it a plain band.
     #[inline(always)]
     pub fn position_at(&self, turn: usize, length: usize) -> usize {
@@ -127,9 +132,20 @@ impl Band {
     }
 }
 
+/// How the lines of a panel come to lie side by side.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Arrangement {
+    InPlace,
+    /// In registers: for tridiagonal lines that are contiguous.
+    Transposed,
+    /// In a tile.
+    Gathered,
+}
+
 /// Runs of consecutive lines that are solved together, one line to a SIMD lane.
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Panels {
+    pub(super) arrangement: Arrangement,
     /// The lines of a full panel.
     pub lanes: usize,
     /// Panels do not straddle groups of this many lines.
@@ -138,16 +154,30 @@ pub(crate) struct Panels {
 }
 
 impl Panels {
-    pub fn new(layout: &Layout) -> Self {
+    pub fn new(layout: &Layout, band: &Band) -> Self {
+        let across_blocks = |arrangement, lanes| Self { arrangement, lanes, group: layout.lines(), groups: 1 };
+        if layout.stride == 1 && band.is_tridiagonal(layout.length) {
+            return across_blocks(Arrangement::Transposed, LANES);
+        }
         if !layout.is_wide() {
             let blocks = (GATHERED_LANES / layout.stride).max(GATHERED_ELEMENTS / layout.block_size());
-            return Self { lanes: blocks * layout.stride, group: layout.lines(), groups: 1 };
+            return across_blocks(Arrangement::Gathered, blocks * layout.stride);
         }
         let threads = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
         let strips = layout.stride.div_ceil(WIDE_LANES);
         let strips = if layout.blocks < threads { strips.next_multiple_of(threads) } else { strips };
         let lanes = layout.stride.div_ceil(strips).next_multiple_of(WIDE_STRIDE);
-        Self { lanes, group: layout.stride, groups: layout.blocks }
+        Self { arrangement: Arrangement::InPlace, lanes, group: layout.stride, groups: layout.blocks }
+    }
+
+    /// The elements at whose multiples a vector can be cut, to solve each part alone.
+    pub fn unit(&self, layout: &Layout) -> usize {
+        if self.arrangement == Arrangement::Gathered { self.lanes * layout.length } else { layout.block_size() }
+    }
+
+    /// The lanes of a panel's coefficients, if its lines differ. Those past its lines are padding.
+    pub fn stored_lanes(&self, panel: usize) -> usize {
+        if self.arrangement == Arrangement::Transposed { self.lanes } else { self.lines(panel).len() }
     }
 
     fn per_group(&self) -> usize {

@@ -37,7 +37,7 @@ impl<T: AdiScalar> LineMatrix<T> {
         Self {
             layout,
             band,
-            panels: Panels::new(&layout),
+            panels: Panels::new(&layout, &band),
             pattern_of_panel: Vec::new(),
             patterns: Vec::new(),
             distinct: 0,
@@ -58,11 +58,11 @@ impl<T: AdiScalar> LineMatrix<T> {
                 self.patterns.push(Pattern::EMPTY);
             }
             let (known, spare) = self.patterns.split_at_mut(self.distinct);
-            let lines = self.panels.lines(panel);
-            for (lane, line) in lines.clone().enumerate() {
+            let lanes = self.panels.stored_lanes(panel);
+            for (lane, line) in self.panels.lines(panel).enumerate() {
                 self.line.fill(T::ZERO);
                 describe(line, &mut self.line);
-                set_lane(&mut spare[0], lane, lines.len(), &self.line);
+                set_lane(&mut spare[0], lane, lanes, &self.line);
             }
             let mut recent = (self.distinct.saturating_sub(RECENT_PATTERNS)..self.distinct).rev();
             let pattern = recent.find(|&index| known[index] == spare[0]).unwrap_or(self.distinct);

@@ -3,6 +3,7 @@
 mod circulation;
 mod factor;
 mod factors;
+mod fused;
 mod layout;
 mod lu;
 mod matrix;
@@ -15,6 +16,8 @@ mod sparse;
 mod substitute;
 mod sweep;
 mod tile;
+mod transposed;
+mod tridiagonal;
 
 pub(crate) use circulation::circulation;
 pub(crate) use factors::LineFactors;
@@ -26,4 +29,3 @@ pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
 pub(crate) use solver::LineSolver;
 pub(crate) use sparse::{SparseLu, parallelism};
-pub(crate) use substitute::contiguous;

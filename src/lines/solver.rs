@@ -1,13 +1,14 @@
 //! A matrix of lines together with its factorisation.
 
 use super::factor::{Elimination, slots};
+use super::fused::{Fused, Source};
 use super::layout::{Band, Layout, Panels};
 use super::matrix::{LineMatrix, Pattern};
 use super::rows::Entry;
 use super::sparse::SparseLu;
-use super::sweep::{Fused, Source, Sweep};
+use super::sweep::Sweep;
 use super::tile::Tiles;
-use crate::vector::{AdiScalar, Simd, Stage, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, LANES, Stage, for_chunks, is_worth_threads};
 use faer::Par;
 
 #[derive(Clone, Copy, Debug)]
@@ -42,10 +43,10 @@ impl<T: AdiScalar> LineSolver<T> {
 
     /// The most memory of a solver before it factorises, with `distinct` lines or else all.
     pub fn bytes(layout: &Layout, band: Band, distinct: Option<usize>) -> usize {
-        let panels = Panels::new(layout);
+        let panels = Panels::new(layout, &band);
         // Each distinct line may bring a whole panel, except for one alone. Filling takes two lines more.
         let stored = distinct.map_or(usize::MAX, |count| if count > 1 { 2 * count * panels.lanes } else { 1 });
-        let lines = stored.min(layout.lines()) + 2;
+        let lines = stored.min(layout.lines() + LANES) + 2;
         let values =
             lines * layout.length * band.width() + Tiles::<T>::count(layout) * Tiles::<T>::size(layout, &panels);
         values * size_of::<T>() + panels.count() * 16 * size_of::<usize>()
@@ -97,23 +98,37 @@ impl<T: AdiScalar> LineSolver<T> {
     pub fn solve(&self, x: &mut [T]) {
         match &self.pivoted {
             Some(lu) => lu.solve(x),
-            None => self.sweep(None).run(x, None),
+            None => self.sweep(None).run(0, x, None),
         }
     }
 
-    /// Solves a stage of `f(t, y) = A y + g(t)`, where `source` adds `γ h g(t)`.
-    pub fn solve_stage(&mut self, stage: &mut Stage<'_, T>, source: Source<'_, T>) -> Result<(), Singular> {
-        self.factorise(1.0, -stage.gamma * stage.h)?;
-        let fused =
-            Fused { previous: stage.previous, terms: stage.terms, source, inverse_gamma: T::of(1.0 / stage.gamma) };
+    /// Factorises the matrix of a stage.
+    pub fn prepare(&mut self, gamma_h: f64) -> Result<(), Singular> {
+        self.factorise(1.0, -gamma_h)
+    }
+
+    /// The elements at whose multiples a prepared stage can be cut.
+    pub fn unit(&self) -> usize {
+        let LineMatrix { layout, panels, .. } = &self.matrix;
+        if self.is_pivoted() { layout.unknowns() } else { panels.unit(layout) }
+    }
+
+    /// Solves a prepared stage of `f(t, y) = A y + g(t)`, or its part from the element `first` on. `source` adds `γ h g(t)`.
+    pub fn solve_stage(&self, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>) {
+        let fused = Fused {
+            previous: stage.previous,
+            first,
+            source,
+            lookahead: stage.lookahead,
+            inverse_gamma: T::of(1.0 / stage.gamma),
+        };
         if self.is_pivoted() {
-            fused.load(Simd::BASELINE, 0, stage.y, stage.f);
+            fused.load(0, stage.y, stage.f);
             self.solve(stage.y);
             stage.finish();
         } else {
-            self.sweep(Some(fused)).run(stage.y, Some(stage.f));
+            self.sweep(Some(fused)).run(first, stage.y, Some(stage.f));
         }
-        Ok(())
     }
 
     fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T, T> {

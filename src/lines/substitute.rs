@@ -1,55 +1,31 @@
-//! The line kernel: forward and back substitution on a panel, one line to a SIMD lane.
+//! The kernel for any band, rings included: forward and back substitution on a panel, one line to a SIMD lane.
 
 use super::factor::slots;
+use super::fused::FusedPanel;
 use super::layout::Band;
 use super::matrix::Pattern;
-use crate::vector::{AdiScalar, Simd};
+use crate::vector::{AdiScalar, Simd, contiguous, set_slopes};
+use faer::MatMut;
 use faer::reborrow::ReborrowMut;
-use faer::{ColMut, MatMut};
-
-/// Work on a row of the panel while it is in cache.
-pub(super) trait RowWork<T> {
-    /// Before the forward pass reads the row at `position`.
-    fn before(&mut self, simd: Simd, position: usize, row: &mut [T]);
-    /// Once the row at `position` is solved.
-    fn after(&mut self, position: usize, row: &[T]);
-}
-
-#[inline(always)]
-pub(crate) fn contiguous<T>(column: ColMut<'_, T>) -> &mut [T] {
-    column.try_as_col_major_mut().expect("panels have unit stride").as_slice_mut()
-}
 
 /// Solves in place. Column `k` of `panel` holds position `k` of every line.
 #[inline(always)]
 pub(super) fn substitute<T: AdiScalar, F: AdiScalar>(
     simd: Simd,
-    panel: MatMut<'_, T>,
-    band: &Band,
-    factors: &Pattern<F>,
-    work: &mut impl RowWork<T>,
-) {
-    // A literal band lets the compiler unroll the tridiagonal case.
-    match band.eliminated_half(panel.ncols()) {
-        1 if !band.is_cyclic => substitute_band(simd, panel, &Band { is_cyclic: false, ..*band }, 1, factors, work),
-        half => substitute_band(simd, panel, band, half, factors, work),
-    }
-}
-
-#[inline(always)]
-fn substitute_band<T: AdiScalar, F: AdiScalar>(
-    simd: Simd,
     mut panel: MatMut<'_, T>,
     band: &Band,
-    half: usize,
     factors: &Pattern<F>,
-    work: &mut impl RowWork<T>,
+    mut fused: Option<FusedPanel<'_, T>>,
 ) {
+    let half = band.eliminated_half(panel.ncols());
     let (length, lanes) = (panel.ncols(), factors.lanes);
     let factor = |turn: usize, slot: usize| &factors.values[(turn * slots(half) + slot) * lanes..][..lanes];
     for turn in 0..length {
         let k = band.position_at(turn, length);
-        work.before(simd, k, contiguous(panel.rb_mut().col_mut(k)));
+        if let Some(fused) = &mut fused {
+            let (offset, y) = (fused.offset_of(k), contiguous(panel.rb_mut().col_mut(k)));
+            fused.work.load(offset, y, contiguous(fused.f.rb_mut().col_mut(k)));
+        }
         for back in 1..=half.min(turn) {
             let (row, other) = panel.rb_mut().two_cols_mut(k, band.position_at(turn - back, length));
             subtract(simd, contiguous(row), None, factor(turn, half - back), contiguous(other));
@@ -68,7 +44,9 @@ fn substitute_band<T: AdiScalar, F: AdiScalar>(
                 *x = (*x * T::of(inverse.as_f64())).flushed();
             }
         }
-        work.after(k, row);
+        if let Some(fused) = &mut fused {
+            set_slopes(contiguous(fused.f.rb_mut().col_mut(k)), row, fused.work.inverse_gamma);
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! Scratch tiles, in which lines that are not side by side in memory are made so.
 
 use super::layout::{Layout, Panels};
-use crate::vector::{AdiScalar, Simd, is_worth_threads};
+use crate::vector::{AdiScalar, Simd, is_worth_threads, vectorised};
 use std::sync::Mutex;
 
 /// One gathering tile for each thread.
@@ -15,24 +15,31 @@ impl<T: AdiScalar> Tiles<T> {
 
     /// Of each tile, with room to align it.
     pub fn size(layout: &Layout, panels: &Panels) -> usize {
-        64 / size_of::<T>() + if layout.is_wide() { 0 } else { panels.lanes.min(layout.lines()) * layout.length }
+        64 / size_of::<T>() + if layout.is_wide() { 0 } else { panels.stored_lanes(0) * layout.length }
     }
 
     pub fn new(layout: &Layout, panels: &Panels) -> Self {
         Self((0..Self::count(layout)).map(|_| Mutex::new(vec![T::ZERO; Self::size(layout, panels)])).collect())
     }
 
-    pub fn lend(&self, size: usize, work: impl FnOnce(&mut [T])) {
+    pub fn lend(&self, work: impl FnOnce(&mut [T])) {
         let own = &self.0[rayon::current_thread_index().unwrap_or(0) % self.0.len()];
         let mut tile = own.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
-        let aligned = tile.as_ptr().align_offset(64).min(tile.len() - size);
-        work(&mut tile[aligned..][..size]);
+        let aligned = tile.as_ptr().align_offset(64).min(64 / size_of::<T>());
+        work(&mut tile[aligned..]);
     }
 }
 
 /// Copies `y`, whole blocks of the layout, to a tile in the order `[position][line]`, or back.
+pub(super) fn exchange<T: AdiScalar, const GATHERS: bool>(layout: &Layout, y: &mut [T], tile: &mut [T]) {
+    vectorised(
+        #[inline(always)]
+        |simd| exchange_with::<T, GATHERS>(simd, layout, y, tile),
+    );
+}
+
 #[inline(always)]
-pub(super) fn exchange<T: AdiScalar, const GATHERS: bool>(simd: Simd, layout: &Layout, y: &mut [T], tile: &mut [T]) {
+fn exchange_with<T: AdiScalar, const GATHERS: bool>(simd: Simd, layout: &Layout, y: &mut [T], tile: &mut [T]) {
     let (Layout { length, stride, .. }, lanes) = (*layout, y.len() / layout.length);
     // Contiguous lines go eight at a time, in 4 × 4 squares, which fills the tile's cache lines.
     let (squares, fast_lines) = (length / 4, if stride == 1 { lanes / 8 * 8 } else { 0 });

@@ -68,10 +68,10 @@ pub(super) struct Hierarchy {
 impl Level {
     fn new(stencil: Stencil, visits: usize) -> Result<Self, AdiError> {
         let residual = zeroed(stencil.size())?;
-        require_memory(
-            stencil.layouts.iter().map(LineFactors::tile_bytes).sum::<usize>() + size_of_val(&residual[..]),
-        )?;
-        let (smoothers, dominant_shift) = (stencil.smoothers(), stencil.dominant_shift(DOMINANCE));
+        let tiles: usize = stencil.smoothed_lines().map(|(layout, band)| LineFactors::tile_bytes(&layout, &band)).sum();
+        require_memory(tiles + size_of_val(&residual[..]))?;
+        let smoothers = stencil.smoothed_lines().map(|(layout, band)| LineFactors::new(layout, band)).collect();
+        let dominant_shift = stencil.dominant_shift(DOMINANCE);
         Ok(Self { residual, stencil, smoothers, dominant_shift, visits })
     }
 

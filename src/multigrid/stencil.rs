@@ -202,13 +202,10 @@ impl Stencil {
         2 + self.couplings.len() + self.links.iter().map(|links| 1 + usize::from(links.down.is_some())).sum::<usize>()
     }
 
-    pub fn smoothers(&self) -> Vec<LineFactors> {
-        let line = |links: &Links| {
-            LineFactors::new(links.layout, Band { half: 1, is_cyclic: links.is_cyclic, centre: Centre::RowSum })
-        };
-        let block =
-            |(layout, half)| LineFactors::new(layout, Band { half, is_cyclic: false, centre: Centre::Diagonal });
-        self.links.iter().map(line).chain(self.species.zip(self.coupling_reach()).map(block)).collect()
+    pub fn smoothed_lines(&self) -> impl Iterator<Item = (Layout, Band)> {
+        let line = |links: &Links| (links.layout, Band { half: 1, is_cyclic: links.is_cyclic, centre: Centre::RowSum });
+        let block = |(layout, half)| (layout, Band { half, is_cyclic: false, centre: Centre::Diagonal });
+        self.links.iter().map(line).chain(self.species.zip(self.coupling_reach()).map(block))
     }
 
     fn coupling_reach(&self) -> Option<usize> {

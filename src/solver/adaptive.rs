@@ -89,7 +89,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             let (h, handover) = if is_to_stop {
                 (remaining, Handover::Rebuild)
             } else {
-                (trajectory.controller.h, trajectory.strategy.handover())
+                (trajectory.controller.h, trajectory.strategy.handover(trajectory.controller.h))
             };
             let times = Times {
                 start: trajectory.origin + trajectory.elapsed,

@@ -19,5 +19,7 @@ pub use info::SplitInfo;
 pub(crate) use info::{Origin, UnsplitReason};
 pub(crate) use newton::NewtonSettings;
 pub(crate) use partitioner::{OwnSplit, Partitioner, ProblemPartitioner, Route, Source};
-pub(crate) use partitions::{Experience, Linearisation, Partitions, Reference, Verdict, Work, newton_failed, singular};
+pub(crate) use partitions::{
+    Experience, Linearisation, Lines, Partitions, Reference, Verdict, Work, newton_failed, singular,
+};
 pub(crate) use unsplit::{BoxProblem, Unsplit};

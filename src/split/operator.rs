@@ -233,7 +233,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
         };
         match matrix.solve(M::T::of(stage.gamma * stage.h), x) {
             Ok(()) if is_finite(x) => Ok(()),
-            _ => Err(singular(partition, stage)),
+            _ => Err(singular(partition, stage.t, stage.h)),
         }
     }
 

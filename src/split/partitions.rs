@@ -15,6 +15,12 @@ pub(crate) trait Partitions<T> {
     /// Solves a stage of an implicit partition. `γ` is positive.
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError>;
 
+    /// Lends the leading partitions that are line solves, prepared for a stage at `t`.
+    fn with_lines(&mut self, _t: T, _h: f64, _gamma: f64, visit: &mut dyn FnMut(Lines<'_, T>)) -> Result<(), AdiError> {
+        visit(Lines::NONE);
+        Ok(())
+    }
+
     /// About the spectral radius of the implicit partitions' Jacobian.
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError>;
 
@@ -70,6 +76,18 @@ pub(crate) trait Partitions<T> {
     }
 }
 
+/// The first two partitions, as far as their stages can be solved a part of the vector at a time.
+pub(crate) struct Lines<'a, T> {
+    /// The elements at whose multiples each can be cut.
+    pub units: [Option<usize>; 2],
+    /// `solve(partition, first, stage)` takes a stage's part from the element `first` on.
+    pub solve: &'a (dyn Fn(usize, usize, &mut Stage<'_, T>) + Sync),
+}
+
+impl<T> Lines<'_, T> {
+    pub const NONE: Self = Self { units: [None; 2], solve: &|_, _, _| () };
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Verdict {
     Sound,
@@ -119,8 +137,8 @@ pub(crate) struct Work {
     pub cycles: usize,
 }
 
-pub(crate) fn singular<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {
-    AdiError::SingularStage { partition, t: stage.t.as_f64(), h: stage.h, remedy: String::new() }
+pub(crate) fn singular<T: AdiScalar>(partition: usize, t: T, h: f64) -> AdiError {
+    AdiError::SingularStage { partition, t: t.as_f64(), h, remedy: String::new() }
 }
 
 pub(crate) fn newton_failed<T: AdiScalar>(partition: usize, stage: &Stage<'_, T>) -> AdiError {

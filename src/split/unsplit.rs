@@ -61,7 +61,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
         let gamma_h = stage.gamma * stage.h;
         let outcome = self.solver.factorise(&mut self.problem, 1.0 / gamma_h.abs(), gamma_h.signum());
         outcome.map_err(|breakdown| match breakdown {
-            Breakdown::Singular => singular(0, stage),
+            Breakdown::Singular => singular(0, stage.t, stage.h),
             Breakdown::Memory(error) => error,
         })?;
         Ok(self.newton.tolerances.weigh(stage.y, &mut self.solver.weights))

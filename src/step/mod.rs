@@ -5,10 +5,12 @@
 
 mod amend;
 mod dense;
+mod estimate;
 mod guess;
 mod jump;
-mod passes;
 mod relinearise;
+mod seeds;
+mod stage;
 mod start;
 mod stepper;
 mod tangent;
@@ -17,7 +19,7 @@ mod weights;
 
 pub(crate) use amend::Change;
 pub(crate) use dense::Segment;
-pub(crate) use passes::{Estimates, Output};
+pub(crate) use estimate::{Estimates, Output};
 pub(crate) use start::Sample;
 pub(crate) use stepper::{Stepper, Times};
 pub(crate) use vectors::History;

@@ -1,12 +1,13 @@
 //! The step itself.
 
-use super::passes::{Estimates, Estimator, Output, predict};
+use super::estimate::{Estimates, Estimator, Output};
+use super::seeds::Seeds;
 use super::vectors::{Columns, History, StepVectors};
-use super::weights::{Handover, Scheme, Weights};
+use super::weights::{Handover, Scheme};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{Partitions, SplitInfo};
-use crate::vector::{AdiScalar, Previous, Simd, Stage, Terms, Tolerances, zeroed};
+use crate::vector::{AdiScalar, Simd, Terms, Tolerances, zeroed};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
@@ -36,13 +37,13 @@ pub(crate) struct Stepper<T, Method> {
     pub(super) trial_h: f64,
     pub(super) tolerances: Rc<Tolerances<T>>,
     /// The prediction at constant step size, made once so that such steps allocate nothing.
-    steady: Vec<(usize, Weights<T>)>,
-    stage_terms: Vec<Weights<T>>,
+    pub(super) steady: (Handover, Seeds<T>),
+    pub(super) stage_terms: Vec<Seeds<T>>,
     estimator: Estimator<T>,
     /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
-    last_stages: Vec<Vec<T>>,
+    pub(super) last_stages: Vec<Vec<T>>,
     /// Whether the stages are solved by an iteration that is worth a good first guess.
-    guesses: bool,
+    pub(super) guesses: bool,
     method: PhantomData<Method>,
 }
 
@@ -51,7 +52,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         let scheme = Scheme::new(Method::TABLEAU, Columns::new(&Method::TABLEAU, split, unknowns));
         Ok(Self {
             trial: StepVectors::new(scheme.columns)?,
-            steady: scheme.prediction(1.0, Handover::Rescale, false),
+            steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
             stage_terms: scheme.stage_terms(),
             estimator: Estimator::new(&scheme),
             last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
@@ -101,18 +102,14 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     ) -> Result<Estimates, AdiError> {
         let ratio = times.h / history.h;
         let handover = if history.holds_derivatives { Handover::Rebuild } else { handover };
-        if ratio == 1.0 && handover == Handover::Rescale {
-            predict(&history.vectors, &self.steady, &mut self.trial);
-        } else {
-            predict(
-                &history.vectors,
-                &self.scheme.prediction(ratio, handover, history.holds_derivatives),
-                &mut self.trial,
-            );
+        let is_steady = ratio == 1.0 && !history.holds_derivatives;
+        if is_steady && handover != self.steady.0 {
+            self.steady = (handover, self.scheme.prediction(1.0, handover, false));
         }
+        let prediction = (!is_steady).then(|| self.scheme.prediction(ratio, handover, history.holds_derivatives));
         self.trial_h = times.h;
         for stage in 0..Method::TABLEAU.c().len() {
-            self.stage(stage, history, partitions, &times, output)?;
+            self.stage(stage, (history, prediction.as_ref()), partitions, &times, output)?;
         }
         let estimates = self.estimator.conclude(
             &mut self.trial,
@@ -126,53 +123,6 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
             return Err(AdiError::not_finite(times.start, times.h));
         }
         Ok(estimates)
-    }
-
-    /// Stage `i` in every direction, then in the explicit partition.
-    fn stage(
-        &mut self,
-        i: usize,
-        history: &History<T>,
-        partitions: &mut dyn Partitions<T>,
-        times: &Times,
-        output: &mut Output<'_, T>,
-    ) -> Result<(), AdiError> {
-        let (tableau, columns) = (const { &Method::TABLEAU }, self.scheme.columns);
-        let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
-        let is_last = i + 1 == tableau.c().len();
-        if self.guesses {
-            self.guess(i, history);
-        }
-        let mut kept =
-            [&mut *output.dy, &mut *output.y].into_iter().chain(self.last_stages.iter_mut().map(|y| &mut y[..]));
-        let mut previous = Previous::None;
-        for direction in 0..columns.implicit {
-            let (earlier, f, solution) = self.trial.split_at(columns.slope(i, direction));
-            let mut own = kept.next().filter(|_| is_last && direction + 1 < columns.implicit);
-            let y = own.as_deref_mut().unwrap_or(solution);
-            let (data, weight, column) = match i {
-                0 if history.holds_derivatives => (history.vectors.data(), gamma * h / history.h, 0),
-                0 => (history.vectors.data(), gamma * h / history.h, columns.slope(tableau.c().len() - 1, 0)),
-                _ => (earlier, gamma, columns.slope(i - 1, 0)),
-            };
-            let slope = [(T::of(weight), column * columns.stride)];
-            let increment = (!self.guesses).then_some(Terms { data, weights: &slope });
-            let terms = Terms { data: earlier, weights: &self.stage_terms[i * columns.implicit + direction] };
-            let mut stage = Stage { t, h, gamma, previous, terms, increment, is_last, y, f };
-            if gamma > 0.0 {
-                partitions.solve(direction, &mut stage)?;
-            } else {
-                stage.complete();
-                stage.y.copy_from_slice(stage.f);
-                partitions.evaluate(direction, t, stage.y, T::of(h), stage.f)?;
-            }
-            previous = own.map_or(Previous::InPlace, |own| Previous::In(own));
-        }
-        if columns.partitions > columns.implicit {
-            let (_, f, y) = self.trial.split_at(columns.slope(i, columns.implicit));
-            partitions.evaluate(columns.implicit, t, y, T::of(h), f)?;
-        }
-        Ok(())
     }
 
     /// Makes the last trial step the history.

@@ -3,7 +3,7 @@
 use super::stepper::Times;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Previous, Stage, Terms, add, combination, zeroed};
+use crate::vector::{AdiScalar, Previous, Stage, add, combination, zeroed};
 
 /// The equations about the state `y` at the start of a step.
 pub(super) struct Tangent<'t, T> {
@@ -42,8 +42,17 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
         for (direction, slope) in self.slopes.iter().enumerate() {
             // Without the perturbation, `self.y` would solve this stage.
             let f = &mut combination(&[(-gamma * h, slope)])?;
-            let (previous, terms) = (Previous::InPlace, Terms { data: &[], weights: &[] });
-            let mut stage = Stage { t, h, gamma, previous, terms, increment: None, is_last: false, y: &mut y, f };
+            let mut stage = Stage {
+                t,
+                h,
+                gamma,
+                previous: Previous::InPlace,
+                increment: None,
+                lookahead: Default::default(),
+                is_last: false,
+                y: &mut y,
+                f,
+            };
             self.partitions.solve(direction, &mut stage)?;
         }
         y.iter_mut().zip(self.y).for_each(|(y, &base)| *y = (*y - base) * T::of(1.0 / self.gain));

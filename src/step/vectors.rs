@@ -4,6 +4,7 @@ use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::SplitInfo;
 use crate::vector::{AdiScalar, zeroed};
+use faer::MatMut;
 
 /// The order of the vectors: the slopes stage by stage, the carries, and the solution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -94,6 +95,13 @@ impl<T: AdiScalar> StepVectors<T> {
         let columns = self.columns;
         let (rest, solution) = self.data_mut().split_at_mut(columns.solution() * columns.stride);
         (rest, &mut solution[..columns.unknowns])
+    }
+
+    /// All columns before `column`, and the others.
+    pub fn split_columns(&mut self, column: usize) -> (&[T], MatMut<'_, T>) {
+        let (Columns { stride, unknowns, .. }, count) = (self.columns, self.columns.count());
+        let (earlier, later) = self.data_mut().split_at_mut(column * stride);
+        (earlier, MatMut::from_column_major_slice_mut(later, stride, count - column).subrows_mut(0, unknowns))
     }
 
     /// All columns before `column`, that column, and the solution.

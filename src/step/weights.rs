@@ -8,10 +8,14 @@
 //! Y_i^μ = Y_i^(μ−1) + (U d^μ)_i + Σ_{j≤i} ΔA_ij F[μ][j]
 //! ```
 
+use super::seeds::Seeds;
 use super::vectors::Columns;
 use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
 use nalgebra::{DMatrix, DVector};
+
+/// The share of the defect that [`Handover::Drain`] removes.
+const DRAINED_SHARE: f64 = 0.5;
 
 /// Pairs of a weight and the offset of a column.
 pub(super) type Weights<T> = Vec<(T, usize)>;
@@ -21,6 +25,8 @@ pub(super) type Weights<T> = Vec<(T, usize)>;
 pub(crate) enum Handover {
     /// Keep the external stages, and add what the new step size changes in them.
     Rescale,
+    /// Rescale, and remove a share of the accumulated defect. That is stable only while the step is mildly stiff.
+    Drain,
     /// Rebuild them from the solution and its derivatives, which drops the accumulated defect.
     Rebuild,
     /// Keep those of the last direction, and rebuild the others as if each partition were constant.
@@ -55,6 +61,8 @@ pub(super) struct Scheme {
     /// `V = spread · gather`, with a row of `gather` for each carry.
     spread: DMatrix<f64>,
     gather: DMatrix<f64>,
+    /// `U` above `gather`: what a step begins with, from the external stages.
+    begun: DMatrix<f64>,
 }
 
 impl Scheme {
@@ -70,7 +78,10 @@ impl Scheme {
             DMatrix::identity(v.nrows(), v.nrows())
         };
         let nodes = fitted.iter().map(|&j| c[j]).collect();
-        Self { tableau, columns, fitted, nodes, spread, gather: v.rows(0, columns.carries).into() }
+        let gather: DMatrix<f64> = v.rows(0, columns.carries).into();
+        let mut begun = dense(tableau.u()).resize_vertically(c.len() + columns.carries, 0.0);
+        begun.rows_mut(c.len(), columns.carries).copy_from(&gather);
+        Self { tableau, columns, fitted, nodes, spread, gather, begun }
     }
 
     /// Takes a partition's slots to `z_k = h^k f^(k−1)`, `k = 1..p`, at a fraction of the step.
@@ -109,6 +120,15 @@ impl Scheme {
 
     /// A direction's external stages for a step `ratio` times the last, over the last one's columns.
     fn externals(&self, direction: usize, ratio: f64, handover: Handover, holds_derivatives: bool) -> DMatrix<f64> {
+        if handover == Handover::Drain {
+            // The last direction keeps its external stages.
+            let removed = match direction {
+                0 => -(1..self.columns.implicit)
+                    .fold(DMatrix::zeros(1, self.columns.count()), |sum, other| sum + self.defect(other)),
+                _ => self.defect(direction),
+            };
+            return self.externals(direction, ratio, Handover::Rescale, false) - &self.spread * removed * DRAINED_SHARE;
+        }
         if handover == Handover::Flatten && direction == 0 {
             let sum = |first: usize, handover| {
                 (first..self.columns.implicit).map(move |other| self.externals(other, ratio, handover, false))
@@ -131,37 +151,42 @@ impl Scheme {
         rows
     }
 
-    /// For each column that a step begins with (a seed `Uξ` per stage, and the carries), its weights.
-    pub fn prediction<T: AdiScalar>(
-        &self,
-        ratio: f64,
-        handover: Handover,
-        holds_derivatives: bool,
-    ) -> Vec<(usize, Weights<T>)> {
-        let mut outputs = Vec::new();
-        for direction in 0..self.columns.implicit {
-            let externals = self.externals(direction, ratio, handover, holds_derivatives);
-            for (stage, row) in (dense(self.tableau.u()) * &externals).row_iter().enumerate() {
-                outputs.push((self.columns.slope(stage, direction), self.sparse(row.iter())));
-            }
-            for (index, row) in (&self.gather * &externals).row_iter().enumerate() {
-                outputs.push((self.columns.carry(direction, index), self.sparse(row.iter())));
-            }
-        }
-        outputs
+    /// What a later direction carries over beyond what the derivatives call for.
+    fn defect(&self, direction: usize) -> DMatrix<f64> {
+        let [kept, rebuilt] =
+            [Handover::Rescale, Handover::Rebuild].map(|way| self.externals(direction, 1.0, way, false));
+        &self.gather * (kept - rebuilt)
     }
 
-    /// The earlier slopes in each stage equation, in the order `[stage][direction]`.
-    pub fn stage_terms<T: AdiScalar>(&self) -> Vec<Weights<T>> {
+    /// For each column that a step begins with (a seed `Uξ` per stage, and the carries), its weights.
+    pub fn prediction<T: AdiScalar>(&self, ratio: f64, handover: Handover, holds_derivatives: bool) -> Seeds<T> {
+        let (columns, mut seeds) = (&self.columns, Seeds::new(false));
+        for direction in 0..columns.implicit {
+            let stages = (0..self.tableau.c().len()).map(|stage| columns.slope(stage, direction));
+            let outputs = stages.chain((0..columns.carries).map(|index| columns.carry(direction, index)));
+            let outputs: Vec<_> = outputs.collect();
+            let rows = &self.begun * self.externals(direction, ratio, handover, holds_derivatives);
+            seeds.push(&outputs, &rows, columns.stride);
+        }
+        seeds
+    }
+
+    /// The earlier slopes in each stage equation, with the columns counted from that stage's first.
+    pub fn stage_terms<T: AdiScalar>(&self) -> Vec<Seeds<T>> {
         let below = [self.tableau.implicit(), self.tableau.explicit()].map(|base| {
             let mut a = dense(base.a());
             a.fill_diagonal(0.0);
             a
         });
         let rows: Vec<_> = (0..self.columns.implicit).map(|direction| self.for_direction(direction, &below)).collect();
-        (0..below[0].nrows())
-            .flat_map(|stage| rows.iter().map(move |rows| self.sparse(rows.row(stage).iter())))
-            .collect()
+        let of_stage = |stage: usize| {
+            let mut seeds = Seeds::new(true);
+            for (direction, rows) in rows.iter().enumerate() {
+                seeds.push(&[direction], &rows.rows(stage, 1).into(), self.columns.stride);
+            }
+            seeds
+        };
+        (0..below[0].nrows()).map(of_stage).collect()
     }
 
     /// The first external stage of the last direction, after the step.

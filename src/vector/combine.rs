@@ -1,10 +1,10 @@
 //! Linear combinations of many vectors in one pass over memory.
 
-use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised, zeroed};
+use super::{AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, is_worth_threads, vectorised, zeroed};
 use crate::error::AdiError;
 
-/// Elements between changes from one stream to another, few enough to keep all of them prefetched.
-const STRETCH: usize = 128;
+/// The elements that a pass over many vectors takes from each in turn. Their sums fill the registers.
+pub(crate) const BLOCK: usize = 32;
 
 /// `Σ weight · data[start..]` over pairs of a weight and a start.
 #[derive(Clone, Copy)]
@@ -28,9 +28,22 @@ impl<T: AdiScalar> Terms<'_, T> {
 
     #[inline(always)]
     fn update<const ADDS: bool>(&self, simd: Simd, offset: usize, out: &mut [T]) {
-        let done = self.blocks::<32, ADDS>(simd, offset, 0, out);
+        let done = self.blocks::<BLOCK, ADDS>(simd, offset, 0, out);
         let done = self.blocks::<8, ADDS>(simd, offset, done, out);
         self.blocks::<1, ADDS>(simd, offset, done, out);
+    }
+
+    /// So many packs from the element `at` on.
+    #[inline(always)]
+    pub fn packs<L: Lanes<T>, const COUNT: usize>(&self, lanes: L, at: usize) -> [L::Pack; COUNT] {
+        let mut sums = [lanes.splat(T::ZERO); COUNT];
+        for &(weight, start) in self.weights {
+            let (weight, term) = (lanes.splat(weight), &self.data[start + at..start + at + COUNT * L::WIDTH]);
+            for (index, sum) in sums.iter_mut().enumerate() {
+                *sum = weight.mul_add(lanes.load(term, index * L::WIDTH), *sum);
+            }
+        }
+        sums
     }
 
     /// The sums stay in registers while all terms stream past.
@@ -71,37 +84,47 @@ pub(crate) enum Previous<'a, T> {
 }
 
 impl<T: AdiScalar> Previous<'_, T> {
-    /// Completes `r = seed + previous + terms` on the elements from `offset` on, and copies it to `y`.
+    /// The elements from `offset` on, unless they are in `y`, or have been put there.
     #[inline(always)]
-    pub fn complete(&self, simd: Simd, terms: &Terms<'_, T>, offset: usize, y: &mut [T], seed: &mut [T]) {
-        for (index, (y, seed)) in y.chunks_mut(STRETCH).zip(seed.chunks_mut(STRETCH)).enumerate() {
-            let at = offset + index * STRETCH;
-            if !terms.weights.is_empty() {
-                terms.add(simd, at, seed);
+    pub fn part(&self, offset: usize, y: &mut [T]) -> Option<&[T]> {
+        match *self {
+            Previous::None => y.fill(T::ZERO),
+            Previous::InPlace => {}
+            Previous::In(other) => return Some(&other[offset..][..y.len()]),
+        }
+        None
+    }
+
+    /// Completes `r = seed + previous` on the elements from `offset` on, and copies it to `y`.
+    #[inline(always)]
+    pub fn complete(&self, offset: usize, y: &mut [T], seed: &mut [T]) {
+        match *self {
+            Previous::None => y.copy_from_slice(seed),
+            Previous::InPlace => {
+                for (y, r) in y.iter_mut().zip(seed) {
+                    (*y, *r) = (*y + *r, *y + *r);
+                }
             }
-            let both = y.iter_mut().zip(seed);
-            match *self {
-                Previous::None => both.for_each(|(y, r)| *y = *r),
-                Previous::InPlace => both.for_each(|(y, r)| (*y, *r) = (*y + *r, *y + *r)),
-                Previous::In(other) => {
-                    both.zip(&other[at..]).for_each(|((y, r), &other)| (*y, *r) = (other + *r, other + *r))
+            Previous::In(other) => {
+                for ((y, r), &other) in y.iter_mut().zip(seed).zip(&other[offset..]) {
+                    (*y, *r) = (other + *r, other + *r);
                 }
             }
         }
     }
 }
 
-/// The equation `Y = r + γ F` with `F = h f(t, Y)` and `r = seed + previous + terms`.
+/// The equation `Y = r + γ F` with `F = h f(t, Y)` and `r = seed + previous`.
 pub(crate) struct Stage<'a, T> {
     pub t: T,
     pub h: f64,
     pub gamma: f64,
     pub previous: Previous<'a, T>,
-    pub terms: Terms<'a, T>,
     /// An estimate of `γ F`, for starting an iteration, unless `y` holds a guess already.
     pub increment: Option<Terms<'a, T>>,
     /// Whether this is the step's last stage, where a partition checks its assumptions.
     pub is_last: bool,
+    pub lookahead: Lookahead<'a>,
     /// Receives `Y`.
     pub y: &'a mut [T],
     /// Holds the seed, and receives `F`.
@@ -111,13 +134,11 @@ pub(crate) struct Stage<'a, T> {
 impl<T: AdiScalar> Stage<'_, T> {
     /// Turns the seed into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
     pub fn complete(&mut self) {
-        let (n, Self { previous, terms, increment, .. }) = (self.y.len(), &*self);
-        let (previous, terms, increment) = (*previous, *terms, *increment);
+        let (n, previous, increment) = (self.y.len(), self.previous, self.increment);
         let work = |offset: usize, (y, f): (&mut [T], &mut [T])| {
             vectorised(
                 #[inline(always)]
                 |simd| {
-                    terms.add(simd, offset, f);
                     match previous {
                         Previous::None => {
                             if let Some(increment) = increment {

@@ -10,8 +10,28 @@ const LARGE_REQUEST: usize = 64 << 20;
 
 /// Zeros, or an error.
 pub(crate) fn zeroed<T: AdiScalar>(length: usize) -> Result<Vec<T>, AdiError> {
-    bytemuck::try_zeroed_vec(length).map_err(|()| AdiError::out_of_memory(length.saturating_mul(size_of::<T>())))
+    let mut zeros = bytemuck::try_zeroed_vec(length)
+        .map_err(|()| AdiError::out_of_memory(length.saturating_mul(size_of::<T>())))?;
+    prefer_huge_pages(&mut zeros);
+    Ok(zeros)
 }
+
+/// Small pages make the first touch several times dearer, and slow a pass over many vectors.
+#[cfg(target_os = "linux")]
+#[allow(unsafe_code)]
+fn prefer_huge_pages<T>(values: &mut [T]) {
+    const HUGE_PAGE: usize = 2 << 20;
+    let (start, bytes) = (values.as_mut_ptr().cast::<u8>(), size_of_val(values));
+    let skipped = start.align_offset(HUGE_PAGE);
+    let whole = bytes.saturating_sub(skipped) / HUGE_PAGE * HUGE_PAGE;
+    if whole > 0 {
+        // SAFETY: the range lies within `values`, and this advice leaves its contents alone. A refusal does no harm.
+        unsafe { libc::madvise(start.wrapping_add(skipped).cast(), whole, libc::MADV_HUGEPAGE) };
+    }
+}
+
+#[cfg(not(target_os = "linux"))]
+fn prefer_huge_pages<T>(_: &mut [T]) {}
 
 /// Fails unless so many more bytes can be had. It comes before allocations that cannot fail, such as diffsol's.
 pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {

@@ -2,17 +2,21 @@
 
 mod combine;
 mod host;
+mod lanes;
 mod memory;
 mod norm;
 mod parallel;
 mod scalar;
 mod simd;
 
-pub(crate) use combine::{Previous, Stage, Terms, add, combination, set_slopes};
+pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, set_slopes};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
+#[cfg(target_arch = "x86_64")]
+pub(crate) use lanes::{Avx2, Avx512};
+pub(crate) use lanes::{LANES, Lanes, Pack, Portable, in_packs, with_lanes};
 pub(crate) use memory::{require_memory, require_vectors, zeroed};
-pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs, weighted_max};
-pub(crate) use parallel::{CHUNK, for_chunks, in_parallel, is_worth_threads};
+pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs};
+pub(crate) use parallel::{CHUNK, contiguous, for_chunks, in_parallel, is_worth_threads};
 pub use scalar::AdiScalar;
 pub(crate) use scalar::{pseudo_random, sealed::Real};
-pub(crate) use simd::{Simd, vectorised};
+pub(crate) use simd::{Lookahead, Simd, vectorised};

@@ -1,6 +1,6 @@
 //! Every reduction over a whole state. A grid spread over several processes would replace these.
 
-use super::{AdiScalar, CHUNK, Simd, for_chunks, is_worth_threads, vectorised};
+use super::{AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, is_worth_threads, vectorised};
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -47,6 +47,13 @@ impl<T: AdiScalar> Tolerances<T> {
     #[inline(always)]
     pub fn weights(&self, offset: usize, y: &[T], weights: &mut [T]) {
         self.weights_up_to(T::INFINITY, offset, y, weights);
+    }
+
+    /// The weights for a pack of elements, which begins at `offset`.
+    #[inline(always)]
+    pub fn pack_weights<L: Lanes<T>>(&self, lanes: L, offset: usize, y: L::Pack) -> L::Pack {
+        let atol = if let [atol] = self.atol[..] { lanes.splat(atol) } else { lanes.load(&self.atol, offset) };
+        lanes.splat(T::ONE) / (atol + lanes.splat(self.rtol) * y.abs() + lanes.splat(T::NEGLIGIBLE))
     }
 
     #[inline(always)]
@@ -129,7 +136,8 @@ impl<T: AdiScalar> Tolerances<T> {
 #[derive(Clone, Copy)]
 pub(crate) struct SquareSums<const COUNT: usize>([[f64; LANES]; COUNT]);
 
-const LANES: usize = 16;
+/// Added to a number, this keeps its square from being subnormal, and slow.
+const OFFSET: f64 = 1e-100;
 
 impl<const COUNT: usize> SquareSums<COUNT> {
     pub const ZERO: Self = Self([[0.0; LANES]; COUNT]);
@@ -138,8 +146,7 @@ impl<const COUNT: usize> SquareSums<COUNT> {
     pub fn add<T: AdiScalar>(&mut self, simd: Simd, which: usize, values: &[T], weights: &[T]) {
         let mut sums = self.0[which];
         let mut add = |lane: usize, value: T, weight: T| {
-            // The offset keeps the square of a tiny number from being subnormal, and slow.
-            let scaled = simd.mul_add(value.as_f64(), weight.as_f64(), 1e-100);
+            let scaled = simd.mul_add(value.as_f64(), weight.as_f64(), OFFSET);
             sums[lane] = simd.mul_add(scaled, scaled, sums[lane]);
         };
         let (blocks, rest) = values.as_chunks::<LANES>();
@@ -153,6 +160,11 @@ impl<const COUNT: usize> SquareSums<COUNT> {
         self.0[which] = sums;
     }
 
+    #[inline(always)]
+    pub fn add_pack(&mut self, which: usize, weighted: impl Pack) {
+        weighted.add_squares(OFFSET, &mut self.0[which]);
+    }
+
     pub fn merge(self, other: Self) -> Self {
         Self(std::array::from_fn(|which| std::array::from_fn(|lane| self.0[which][lane] + other.0[which][lane])))
     }
@@ -164,24 +176,10 @@ impl<const COUNT: usize> SquareSums<COUNT> {
     }
 }
 
-/// The largest product of a piece of a vector that is not negative with its weights.
-#[inline(always)]
-pub(crate) fn weighted_max<T: AdiScalar>(values: &[T], weights: &[T]) -> f64 {
-    let ((blocks, rest), (weight_blocks, weight_rest)) = (values.as_chunks::<LANES>(), weights.as_chunks::<LANES>());
-    let larger = |a: T, b: T| if a > b { a } else { b };
-    let mut largest = [T::ZERO; LANES];
-    for (block, weights) in blocks.iter().zip(weight_blocks) {
-        for lane in 0..LANES {
-            largest[lane] = larger(block[lane] * weights[lane], largest[lane]);
-        }
-    }
-    let rest = rest.iter().zip(weight_rest).map(|(&value, &weight)| value * weight);
-    largest.into_iter().chain(rest).fold(T::ZERO, larger).as_f64()
-}
-
 /// The inner product of a piece of two vectors, summed in `f64`.
 #[inline(always)]
 pub(crate) fn dot<A: AdiScalar, B: AdiScalar>(simd: Simd, a: &[A], b: &[B]) -> f64 {
+    const LANES: usize = 16;
     let ((blocks, rest), (other_blocks, other_rest)) = (a.as_chunks::<LANES>(), b[..a.len()].as_chunks::<LANES>());
     let mut sums = [0.0; LANES];
     for (a, b) in blocks.iter().zip(other_blocks) {

@@ -1,7 +1,7 @@
 //! Threads. Work is cut by its size alone, so no result depends on the thread count.
 
 use super::{Simd, vectorised};
-use faer::MatMut;
+use faer::{ColMut, MatMut};
 
 /// Elements per piece of a streaming pass: a dozen such pieces fit the first-level cache.
 pub(crate) const CHUNK: usize = 128;
@@ -29,6 +29,12 @@ impl<T: Send + Sync> Divide for MatMut<'_, T> {
     fn divide(self, at: usize) -> (Self, Self) {
         self.split_at_row_mut(at)
     }
+}
+
+/// A column of a matrix that has been divided.
+#[inline(always)]
+pub(crate) fn contiguous<T>(column: ColMut<'_, T>) -> &mut [T] {
+    column.try_as_col_major_mut().expect("columns have unit stride").as_slice_mut()
 }
 
 impl<A: Divide> Divide for Option<A> {

@@ -1,6 +1,6 @@
 //! The processor's SIMD instructions, chosen at run time so that users need no compiler flags.
 
-use super::AdiScalar;
+use super::{AdiScalar, BLOCK};
 #[cfg(target_arch = "x86_64")]
 use {pulp::x86::V3, std::arch::x86_64::__m256d};
 
@@ -22,6 +22,14 @@ pub(crate) fn vectorised<R>(work: impl FnOnce(Simd) -> R) -> R {
         );
     }
     work(Simd::BASELINE)
+}
+
+#[cfg(target_arch = "x86_64")]
+impl From<V3> for Simd {
+    #[inline(always)]
+    fn from(avx2: V3) -> Self {
+        Self { avx2: Some(avx2) }
+    }
 }
 
 impl Simd {
@@ -53,6 +61,12 @@ impl Simd {
         let _ = (start, length);
     }
 
+    /// Asks for the elements that a pass over many vectors will need a few blocks after these.
+    #[inline(always)]
+    pub fn prefetch_ahead<T>(self, start: *const T, length: usize) {
+        self.prefetch(start.wrapping_add(4 * BLOCK), length);
+    }
+
     /// The compiler moves the elements one by one, which takes as long as the solve they are for.
     #[inline(always)]
     pub fn transpose<T: AdiScalar>(self, rows: [[T; 4]; 4]) -> [[T; 4]; 4] {
@@ -69,5 +83,39 @@ impl Simd {
         }
         let [a, b, c, d] = rows;
         [[a[0], b[0], c[0], d[0]], [a[1], b[1], c[1], d[1]], [a[2], b[2], c[2], d[2]], [a[3], b[3], c[3], d[3]]]
+    }
+}
+
+/// Parts of vectors that will be needed next. A kernel asks for them as it goes, so that memory is not idle while it computes.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Lookahead<'a> {
+    /// The address in each that goes with the kernel's first element.
+    addresses: &'a [usize],
+    offset: usize,
+}
+
+impl<'a> Lookahead<'a> {
+    pub fn new(addresses: &'a [usize]) -> Self {
+        Self { addresses, offset: 0 }
+    }
+
+    /// For a kernel that begins so many elements later.
+    #[inline(always)]
+    pub fn skip(self, elements: usize) -> Self {
+        Self { offset: self.offset + elements, ..self }
+    }
+
+    /// Shares the vectors between two passes.
+    #[inline(always)]
+    pub fn halves(self) -> [Self; 2] {
+        let (first, second) = self.addresses.split_at(self.addresses.len() / 2);
+        [Self { addresses: first, ..self }, Self { addresses: second, ..self }]
+    }
+
+    #[inline(always)]
+    pub fn fetch<T>(self, simd: Simd, at: usize, length: usize) {
+        for &address in self.addresses {
+            simd.prefetch(std::ptr::without_provenance::<T>(address).wrapping_add(self.offset + at), length);
+        }
     }
 }

@@ -13,6 +13,8 @@ use ledger::Ledger;
 
 /// Below this reach, errors in the history still decay in every mode.
 const MILD_REACH: f64 = 2.0;
+/// Below this reach, order 4 stays stable while its defect is drained. Lower orders gain nothing from that.
+const DRAINED_REACH: f64 = 1.0;
 /// From this reach on, a defect no longer decays soon by itself.
 const LASTING_REACH: f64 = 30.0;
 /// The defect that may hold the steps back; at which to act if the solution has settled; at which
@@ -146,10 +148,11 @@ impl Strategy {
         if self.extra_hold > 0.1 { MILD_REACH / self.stiffness } else { f64::INFINITY }
     }
 
-    pub fn handover(&self) -> Handover {
+    pub fn handover(&self, h: f64) -> Handover {
         match self.state {
             State::Rebuilt { steps: 0 } | State::Unsplit { steps: 0, .. } => Handover::Rebuild,
             State::Flattened => Handover::Flatten,
+            _ if self.order == 4 && !self.is_unsplit() && h.abs() * self.stiffness < DRAINED_REACH => Handover::Drain,
             _ => Handover::Rescale,
         }
     }

@@ -37,9 +37,11 @@ fn a_large_defect_is_rebuilt_away_while_it_decays_and_ends_the_split_once_it_las
     assert_eq!(started(true).after_success(&split_step(10.0, 3.0)), Action::Rebuild);
     let mut strategy = started(true);
     assert_eq!(strategy.after_success(&split_step(100.0, 3.0)), Action::LeaveSplit);
-    assert!(strategy.is_unsplit() && strategy.handover() == Handover::Rebuild && strategy.inherited_error(false) > 3.0);
+    assert!(
+        strategy.is_unsplit() && strategy.handover(1.0) == Handover::Rebuild && strategy.inherited_error(false) > 3.0
+    );
     assert_eq!(steps_until(&mut strategy, unsplit_step(100.0), Action::None), Some(4));
-    assert!(strategy.handover() == Handover::Rescale && strategy.inherited_error(false) == 0.0);
+    assert!(strategy.handover(1.0) == Handover::Rescale && strategy.inherited_error(false) == 0.0);
 }
 
 #[test]
@@ -87,6 +89,6 @@ fn a_split_that_cannot_be_left_is_rebuilt_restarted_or_flattened() {
 
     let mut settled = split_step(100.0, 1.0);
     settled.estimates.change = 1.0;
-    assert_eq!((strategy.after_success(&settled), strategy.handover()), (Action::Hold, Handover::Flatten));
+    assert_eq!((strategy.after_success(&settled), strategy.handover(1.0)), (Action::Hold, Handover::Flatten));
     assert_eq!(started(true).after_success(&settled), Action::LeaveSplit);
 }

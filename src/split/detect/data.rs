@@ -28,18 +28,30 @@ pub(super) struct Terms<T> {
     pub pins: Vec<(usize, T)>,
 }
 
+/// Those of the sorted values that belong to so many unknowns from `offset` on.
+pub(super) fn within<T>(values: &[(usize, T)], offset: usize, length: usize) -> impl Iterator<Item = &(usize, T)> {
+    values[values.partition_point(|&(index, _)| index < offset)..]
+        .iter()
+        .take_while(move |(index, _)| *index < offset + length)
+}
+
 impl<T: AdiScalar> Terms<T> {
     /// Adds `scale · b_partition` from `offset` on.
     pub fn add(&self, (partition, partitions): (usize, usize), scale: T, offset: usize, out: &mut [T]) {
         if let Some(shares) = self.at_ends.get(partition) {
-            let (first, end) = (shares.partition_point(|&(index, _)| index < offset), offset + out.len());
-            for &(index, share) in shares[first..].iter().take_while(|&&(index, _)| index < end) {
+            for &(index, share) in within(shares, offset, out.len()) {
                 out[index - offset] += scale * share;
             }
         }
         if partition + 1 == partitions {
             out.iter_mut().zip(&self.inner[offset..]).for_each(|(out, &source)| *out += scale * source);
         }
+    }
+
+    /// The first unknown from `offset` on at which `b_partition` may not be zero.
+    pub fn next(&self, (partition, partitions): (usize, usize), offset: usize) -> usize {
+        let share = self.at_ends.get(partition).and_then(|shares| within(shares, offset, self.inner.len()).next());
+        if partition + 1 == partitions { offset } else { share.map_or(usize::MAX, |share| share.0) }
     }
 
     pub fn pin(&self, y: &mut [T]) {

@@ -2,12 +2,12 @@
 
 use super::Reading;
 use super::apportion::Apportioned;
-use super::data::{Data, ROUNDING};
+use super::data::{Data, ROUNDING, Terms, within};
 use super::ends::Ends;
 use super::watch::Watch;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, circulation, parallelism};
-use crate::split::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, singular};
+use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
@@ -39,6 +39,26 @@ fn refer_to<M: Matrix<T: AdiScalar>>(data: &mut Data<M>, lines: &[LineSolver<M::
     let offset = data.refer_to(y);
     offset.fill(M::T::ZERO);
     lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, offset));
+}
+
+/// Solves the part of a prepared stage from the element `first` on.
+fn solve_part<T: AdiScalar>(
+    lines: &[LineSolver<T>],
+    data: &Terms<T>,
+    partition: usize,
+    first: usize,
+    stage: &mut Stage<'_, T>,
+) {
+    let (which, scale) = ((partition, lines.len()), T::of(stage.gamma * stage.h));
+    lines[partition].solve_stage(first, stage, &|offset, out| {
+        data.add(which, scale, offset, out);
+        data.next(which, offset + out.len())
+    });
+    // The first partition holds the algebraic rows, as the limit of infinite stiffness.
+    for &(row, value) in within(&data.pins, first, if partition == 0 { stage.y.len() } else { 0 }) {
+        stage.f[row - first] = (value - stage.y[row - first]) / T::of(stage.gamma);
+        stage.y[row - first] = value;
+    }
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
@@ -196,14 +216,26 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         self.update_data(stage.t);
-        let (data, which, scale) = (&self.data.terms, (partition, self.lines.len()), M::T::of(stage.gamma * stage.h));
-        let solved = self.lines[partition].solve_stage(stage, &|offset, out| data.add(which, scale, offset, out));
-        solved.map_err(|_| singular(partition, stage))?;
-        // The first partition holds the algebraic rows, as the limit of infinite stiffness.
-        for &(row, value) in data.pins.iter().filter(|_| partition == 0) {
-            stage.f[row] = (value - stage.y[row]) / M::T::of(stage.gamma);
-            stage.y[row] = value;
+        self.lines[partition].prepare(stage.gamma * stage.h).map_err(|_| singular(partition, stage.t, stage.h))?;
+        solve_part(&self.lines, &self.data.terms, partition, 0, stage);
+        Ok(())
+    }
+
+    fn with_lines(
+        &mut self,
+        t: M::T,
+        h: f64,
+        gamma: f64,
+        visit: &mut dyn FnMut(Lines<'_, M::T>),
+    ) -> Result<(), AdiError> {
+        self.update_data(t);
+        let mut units = [None; 2];
+        for (partition, (unit, lines)) in units.iter_mut().zip(&mut self.lines).enumerate() {
+            lines.prepare(gamma * h).map_err(|_| singular(partition, t, h))?;
+            *unit = Some(lines.unit());
         }
+        let (lines, data) = (&self.lines, &self.data.terms);
+        visit(Lines { units, solve: &|partition, first, stage| solve_part(lines, data, partition, first, stage) });
         Ok(())
     }
 

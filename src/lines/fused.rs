@@ -1,0 +1,42 @@
+//! The vector work of a stage, which is done on the way through its line solves.
+
+use crate::vector::{AdiScalar, Lookahead, Previous};
+use faer::MatMut;
+
+/// `source(offset, out)` adds a vector's elements from `offset` on to `out`. It returns an index up to
+/// which the later elements are known to be zero, so that it need not be asked for those.
+pub(crate) type Source<'a, T> = &'a (dyn Fn(usize, &mut [T]) -> usize + Sync);
+
+/// Before a solve `r` is completed and the right-hand side set to `r + source`. After it `r` becomes the slope.
+#[derive(Clone, Copy)]
+pub(super) struct Fused<'a, T> {
+    pub previous: Previous<'a, T>,
+    /// Where `previous` begins in the whole vector.
+    pub first: usize,
+    pub source: Source<'a, T>,
+    pub lookahead: Lookahead<'a>,
+    pub inverse_gamma: T,
+}
+
+impl<T: AdiScalar> Fused<'_, T> {
+    #[inline(always)]
+    pub fn load(&self, offset: usize, y: &mut [T], f: &mut [T]) {
+        self.previous.complete(offset - self.first, y, f);
+        (self.source)(offset, y);
+    }
+}
+
+/// The same for a panel that is solved where it lies.
+pub(super) struct FusedPanel<'a, T> {
+    pub work: Fused<'a, T>,
+    /// The panel's part of `f`, and where it begins in the whole vector.
+    pub f: MatMut<'a, T>,
+    pub offset: usize,
+}
+
+impl<T> FusedPanel<'_, T> {
+    #[inline(always)]
+    pub fn offset_of(&self, position: usize) -> usize {
+        self.offset + position * self.f.col_stride() as usize
+    }
+}

@@ -1,0 +1,102 @@
+//! The kernel for tridiagonal lines that are contiguous in memory. They are turned across the SIMD
+//! lanes in registers, on the way into the forward pass and out of the backward one.
+
+use super::factor::factors_of;
+use super::matrix::Pattern;
+use crate::vector::{AdiScalar, LANES, Lanes, Lookahead, Pack};
+
+/// Solves the lines in `y`, which are those of a panel from lane `first` on. `tile` has a line's length.
+#[inline(always)]
+pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
+    lanes: L,
+    y: &mut [T],
+    first: usize,
+    factors: &Pattern<F>,
+    tile: &mut [[T; LANES]],
+    lookahead: Lookahead<'_>,
+) {
+    if factors.lanes == 1 {
+        solve_with::<T, F, L, 1>(lanes, y, first, factors.values.as_chunks().0.as_chunks().0, tile, lookahead);
+    } else {
+        solve_with::<T, F, L, LANES>(lanes, y, first, factors.values.as_chunks().0.as_chunks().0, tile, lookahead);
+    }
+}
+
+#[inline(always)]
+fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
+    lanes: L,
+    y: &mut [T],
+    first: usize,
+    factors: &[[[F; STORED]; 3]],
+    tile: &mut [[T; LANES]],
+    lookahead: Lookahead<'_>,
+) {
+    let length = tile.len();
+    let (squares, rest) = tile.as_chunks_mut::<4>();
+    let (square_factors, rest_factors) = factors[..length].as_chunks::<4>();
+    let (whole, [early, late]) = (4 * squares.len(), lookahead.halves());
+
+    // A lane without a line of its own reads a neighbour's, and is not stored.
+    let (mut lines, last) = ([&y[..0]; LANES], y.len() - length);
+    for (lane, line) in lines.iter_mut().enumerate() {
+        *line = &y[last.min(lane.saturating_sub(first) * length)..][..length];
+    }
+    let mut x = lanes.splat(T::ZERO);
+    for (index, (square, factors)) in squares.iter_mut().zip(square_factors).enumerate() {
+        early.fetch::<T>(lanes.simd(), 4 * LANES * index, 4 * LANES);
+        let right = lanes.load_across(&lines, 4 * index);
+        for k in 0..4 {
+            x = factors_of(lanes, STORED == 1, &factors[k][0], 0).mul_sub_from(x, right[k]);
+            x.store(&mut square[k], 0);
+        }
+        // At each position, this would lengthen the chain of dependent operations.
+        x = x.flushed();
+    }
+    for (k, kept) in (whole..length).zip(rest.iter_mut()) {
+        for (kept, line) in kept.iter_mut().zip(&lines) {
+            *kept = line[k];
+        }
+    }
+    for (kept, factors) in rest.iter_mut().zip(rest_factors) {
+        x = factors_of(lanes, STORED == 1, &factors[0], 0).mul_sub_from(x, lanes.load(kept, 0));
+        x.store(kept, 0);
+    }
+
+    x = lanes.splat(T::ZERO);
+    for (k, (kept, factors)) in (whole..length).zip(rest.iter_mut().zip(rest_factors)).rev() {
+        x = backward(lanes, factors, kept, x);
+        x.flushed().store(kept, 0);
+        let (mut at, mut lane) = (k, first);
+        while at < y.len() {
+            y[at] = kept[lane];
+            (at, lane) = (at + length, lane + 1);
+        }
+    }
+    for (index, (square, factors)) in squares.iter().zip(square_factors).enumerate().rev() {
+        late.fetch::<T>(lanes.simd(), LANES * (whole - 4 - 4 * index), 4 * LANES);
+        let mut solved = [x; 4];
+        for k in (0..4).rev() {
+            x = backward(lanes, &factors[k], &square[k], x);
+            solved[k] = x.flushed();
+        }
+        x = solved[0];
+        for (lane, values) in L::Pack::along::<T>(solved).iter().enumerate() {
+            // A lane before the first wraps round to an index past the end.
+            let at = lane.wrapping_sub(first).wrapping_mul(length).wrapping_add(4 * index);
+            if at < y.len().saturating_sub(3) {
+                y[at..at + 4].copy_from_slice(values);
+            }
+        }
+    }
+}
+
+#[inline(always)]
+fn backward<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
+    lanes: L,
+    [_, inverse_pivot, upper]: &[[F; STORED]; 3],
+    eliminated: &[T; LANES],
+    after: L::Pack,
+) -> L::Pack {
+    let scaled = factors_of(lanes, STORED == 1, inverse_pivot, 0) * lanes.load(eliminated, 0);
+    factors_of(lanes, STORED == 1, upper, 0).mul_sub_from(after, scaled)
+}

@@ -1,0 +1,146 @@
+//! The pass that opens a stage: it sums what each direction's equation needs of earlier slopes.
+
+use crate::vector::{AdiScalar, BLOCK, LANES, Lanes, Pack, contiguous};
+use faer::reborrow::ReborrowMut;
+use faer::{MatMut, MatRef};
+use nalgebra::DMatrix;
+
+/// The most sums that share one reading of their terms. Order 4 has so many for each direction.
+const GROUP: usize = 5;
+
+/// Combinations of one set of columns, each for a column of its own.
+#[derive(Clone)]
+pub(super) struct Seeds<T> {
+    groups: Vec<Group<T>>,
+    /// Whether the combinations are added to their columns.
+    adds: bool,
+}
+
+#[derive(Clone)]
+struct Group<T> {
+    outputs: Vec<usize>,
+    terms: Vec<Term<T>>,
+}
+
+#[derive(Clone)]
+struct Term<T> {
+    start: usize,
+    weights: [T; GROUP],
+    /// Whether no earlier group reads its column.
+    is_first: bool,
+}
+
+impl<T: AdiScalar> Seeds<T> {
+    pub fn new(adds: bool) -> Self {
+        Self { groups: Vec::new(), adds }
+    }
+
+    /// Adds a row of weights for each output, over columns that lie `stride` apart.
+    pub fn push(&mut self, outputs: &[usize], rows: &DMatrix<f64>, stride: usize) {
+        for (first, outputs) in (0..).step_by(GROUP).zip(outputs.chunks(GROUP)) {
+            let rows = rows.rows(first, outputs.len());
+            let used =
+                rows.column_iter().enumerate().filter(|(_, weights)| weights.iter().any(|&weight| weight != 0.0));
+            let terms = used.map(|(column, weights)| Term {
+                start: column * stride,
+                weights: std::array::from_fn(|output| weights.get(output).map_or(T::ZERO, |&weight| T::of(weight))),
+                is_first: self.groups.iter().flat_map(|group| &group.terms).all(|term| term.start != column * stride),
+            });
+            let terms = terms.collect();
+            self.groups.push(Group { outputs: outputs.to_vec(), terms });
+        }
+    }
+
+    /// Where each column begins that is read or written.
+    pub fn starts(&self, data: &[T], target: MatRef<'_, T>) -> impl Iterator<Item = *const T> {
+        let inputs = self.groups.iter().flat_map(|group| &group.terms).filter(|term| term.is_first);
+        let outputs = self.groups.iter().flat_map(|group| &group.outputs);
+        inputs.map(|term| data[term.start..].as_ptr()).chain(outputs.map(move |&column| target.ptr_at(0, column)))
+    }
+
+    /// Computes the rows of `target`, which are the elements from `offset` on. The same part of the vectors
+    /// that begin at `wanted` is brought into the cache on the way.
+    #[inline(always)]
+    pub fn apply<L: Lanes<T>>(
+        &self,
+        lanes: L,
+        data: &[T],
+        offset: usize,
+        mut target: MatMut<'_, T>,
+        wanted: &[*const T],
+    ) {
+        let (data, rows, line) = (&data[offset..], target.nrows(), 64 / size_of::<T>());
+        let (single, mut at) = (lanes.narrowed::<1>(), 0);
+        while at < rows {
+            if !(offset + at).is_multiple_of(line) && at < line || at + LANES > rows {
+                at += self.block::<_, 1>(single, data, at, target.rb_mut());
+            } else if L::IS_ROOMY && at + BLOCK <= rows {
+                wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), BLOCK));
+                at += self.block::<L, { BLOCK / LANES }>(lanes, data, at, target.rb_mut());
+            } else {
+                wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), LANES));
+                at += self.block::<L, 1>(lanes, data, at, target.rb_mut());
+            }
+        }
+    }
+
+    /// Does so many packs from the row `at` on, and returns how many rows that is.
+    #[inline(always)]
+    fn block<L: Lanes<T>, const PACKS: usize>(
+        &self,
+        lanes: L,
+        data: &[T],
+        at: usize,
+        mut target: MatMut<'_, T>,
+    ) -> usize {
+        for group in &self.groups {
+            match group.outputs.len() {
+                1 => group.block::<L, 1, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
+                2 | 3 => group.block::<L, 3, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
+                4 => group.block::<L, 4, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
+                _ => group.block::<L, GROUP, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
+            }
+        }
+        PACKS * L::WIDTH
+    }
+}
+
+impl<T: AdiScalar> Group<T> {
+    /// The sums stay in registers while all terms stream past.
+    #[inline(always)]
+    fn block<L: Lanes<T>, const SUMS: usize, const PACKS: usize>(
+        &self,
+        lanes: L,
+        data: &[T],
+        at: usize,
+        mut target: MatMut<'_, T>,
+        adds: bool,
+    ) {
+        let (mut sums, rows) = ([[lanes.splat(T::ZERO); PACKS]; SUMS], PACKS * L::WIDTH);
+        for term in &self.terms {
+            let values = &data[term.start + at..term.start + at + rows];
+            if term.is_first {
+                lanes.simd().prefetch_ahead(values.as_ptr(), rows);
+            }
+            for pack in 0..PACKS {
+                let value = lanes.load(values, pack * L::WIDTH);
+                for (sum, &weight) in sums.iter_mut().zip(&term.weights) {
+                    sum[pack] = lanes.splat(weight).mul_add(value, sum[pack]);
+                }
+            }
+        }
+        // An iterator over the sums would keep them in memory.
+        macro_rules! store {
+            ($($index:literal)*) => {$(
+                if let (Some(sum), Some(&column)) = (sums.get($index), self.outputs.get($index)) {
+                    let out = &mut contiguous(target.rb_mut().col_mut(column))[at..at + rows];
+                    lanes.simd().prefetch_ahead(out.as_ptr(), rows);
+                    for (pack, &sum) in sum.iter().enumerate() {
+                        if adds { sum + lanes.load(out, pack * L::WIDTH) } else { sum.flushed() }.store(out, pack * L::WIDTH);
+                    }
+                }
+            )*};
+        }
+        store!(0 1 2 3 4);
+    }
+}
