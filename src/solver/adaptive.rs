@@ -17,6 +17,8 @@ use crate::vector::AdiScalar;
 const PROBE_STIFFNESS: f64 = 0.2;
 /// The error, in tolerances, that a start may leave in the history.
 const START_ERROR: f64 = 0.1;
+/// The most of the way to the stop time that a first step may go.
+const FIRST_SHARE: f64 = 0.05;
 /// How often the stiffness is estimated again, since it may change with the time or the state.
 const STEPS_PER_STIFFNESS: usize = 32;
 
@@ -162,8 +164,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let approach = &mut self.trajectory.approach;
         *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
         let span = approach.1;
-        // From rest there is nothing to go by, and a large step could pass over a source unseen.
-        let by_time = if scales.slope * from.h.abs().max(1.0) > 1.0 { (0.01 * span).max(probe) } else { probe };
+        // Near rest the error says little, and a step past the slope's own time scale could miss a source.
+        let is_moving = scales.slope * from.h.abs().max(1.0) > 1.0;
+        let by_time = (FIRST_SHARE * span).min(if is_moving { f64::INFINITY } else { 0.25 / rate }).max(probe);
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
         self.trajectory.controller = Controller::new(h.copysign(from.h), Method::TABLEAU.order());
