@@ -127,15 +127,17 @@ impl<T: AdiScalar> Direction<T> {
         let (mut outcome, mut reusable) = (Ok([0.0; 2]), None);
         self.lines.matrix_mut().fill(|line, out| {
             let (species, node) = model.mesh.locate(layout.start(line));
-            if outcome.is_ok() && reusable != Some(species) {
+            let is_new = outcome.is_ok() && reusable != Some(species);
+            if is_new {
                 let stencil = Stencil { model, moment, species, axis, through: model.mesh.point(&node) };
                 outcome = stencil.line(&mut self.rows);
                 reusable = model.species[species].is_uniform(axis).then_some(species);
+                out.iter_mut().zip(self.rows.as_flattened()).for_each(|(out, &value)| *out = T::of(value));
             }
             if let Ok([low, high]) = outcome {
                 (self.faces.weights[0][line], self.faces.weights[1][line]) = (low, high);
-                out.iter_mut().zip(self.rows.as_flattened()).for_each(|(out, &value)| *out = T::of(value));
             }
+            is_new
         });
         outcome.map(drop)
     }
@@ -174,6 +176,7 @@ impl Stencil<'_> {
         self.model.species[self.species].condition(Face { axis: self.axis, side })
     }
 
+    #[inline(always)]
     fn checked(
         &self,
         field: &super::field::AnyField,
@@ -191,6 +194,7 @@ impl Stencil<'_> {
         }
     }
 
+    #[inline(always)]
     fn diffusivity(&self, x: f64) -> Result<f64, GridError> {
         self.checked(&self.model.species[self.species].diffusion[self.axis], x, DIFFUSIVITY, 0.0)
     }

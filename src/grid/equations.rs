@@ -4,10 +4,10 @@ use super::GridError;
 use super::field::Moment;
 use super::model::Model;
 use super::operators::{Operators, at_time};
-use super::whole::Whole;
+use super::whole::unsplit;
 use crate::error::AdiError;
 use crate::lines::parallelism;
-use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, Unsplit, UnsplitReason};
+use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason};
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
@@ -88,7 +88,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Ok(Box::new(self.solver_operators(newton, t)?))
+        Ok(self.solver_operators(newton, t)?.into_split())
     }
 
     fn unsplit(
@@ -98,12 +98,13 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Ok(Box::new(Unsplit::new(
-            Whole::new(self.solver_operators(newton, t)?, t, y)?,
+        unsplit(
+            self.solver_operators(newton, t)?,
+            (t, y),
             SplitInfo::unsplit(reason),
-            newton.clone(),
+            newton,
             parallelism(&self.context),
-        )?))
+        )
     }
 }
 

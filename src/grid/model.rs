@@ -133,6 +133,7 @@ impl Model {
     }
 
     /// The error for a coefficient's value.
+    #[cold]
     pub fn refuse(
         &self,
         (name, requirement): (&'static str, &'static str),

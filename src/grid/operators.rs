@@ -9,7 +9,7 @@ use super::reaction::Reaction;
 use crate::error::AdiError;
 use crate::lines::{Entry, circulation};
 use crate::split::{Lines, NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
-use crate::vector::{AdiScalar, Stage, require_memory};
+use crate::vector::{AdiScalar, Stage, precompiled, require_memory};
 use std::sync::Arc;
 
 pub(super) struct Operators<T> {
@@ -57,43 +57,54 @@ impl<T: AdiScalar> Operators<T> {
 
     /// Evaluates and checks every coefficient at `t`. Only the ADI solver has `newton`.
     pub fn new(model: &Arc<Model>, p: &[f64], t: f64, newton: Option<&NewtonSettings<T>>) -> Result<Self, GridError> {
-        let (mesh, mixed, sources) =
-            (&model.mesh, Mixed::all(model), || model.species.iter().map(|species| &species.source));
-        let source = if sources().all(|source| source.is_zero()) {
-            Source::None
-        } else if sources().all(|source| source.is_constant()) || sources().any(|source| source.is_varying()) {
-            Source::Evaluated
-        } else {
-            let mut values = vec![T::ZERO; mesh.unknowns()];
-            Source::Evaluated.add(model, Moment { t, p }, 1.0, 0, &mut values);
-            Source::Stored(values)
-        };
-        let is_implicit = model.reaction.as_ref().map(|reaction| reaction.jacobian.is_some());
-        let info = SplitInfo {
-            origin: Origin::Grid,
-            uses_multigrid: false,
-            shape: mesh.sides.iter().map(|side| side.count).collect(),
-            species: mesh.species,
-            implicit: mesh.sides.len() + usize::from(is_implicit == Some(true)),
-            has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
-        };
-        let directions = (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect();
-        let slack = std::array::from_fn(|species| {
-            newton.map_or_else(Slack::default, |newton| Slack::of(&newton.tolerances, species * mesh.block))
-        });
-        let mut operators = Self {
-            model: model.clone(),
-            p: p.to_vec(),
-            info,
-            directions,
-            mixed,
-            reaction: model.reaction.clone().map(|reaction| Reaction { slack, ..reaction }),
-            source,
-            newton_limit: newton.map_or(0, NewtonSettings::iteration_limit),
-            newton_iterations: 0,
-        };
-        operators.update(t)?;
-        Ok(operators)
+        precompiled!(|model: &Arc<Model>,
+                      p: &[f64],
+                      t: f64,
+                      newton: Option<&NewtonSettings<T>>|
+         -> Result<Operators<T>, GridError> {
+            let (mesh, mixed, sources) =
+                (&model.mesh, Mixed::all(model), || model.species.iter().map(|species| &species.source));
+            let source = if sources().all(|source| source.is_zero()) {
+                Source::None
+            } else if sources().all(|source| source.is_constant()) || sources().any(|source| source.is_varying()) {
+                Source::Evaluated
+            } else {
+                let mut values = vec![T::ZERO; mesh.unknowns()];
+                Source::Evaluated.add(model, Moment { t, p }, 1.0, 0, &mut values);
+                Source::Stored(values)
+            };
+            let is_implicit = model.reaction.as_ref().map(|reaction| reaction.jacobian.is_some());
+            let info = SplitInfo {
+                origin: Origin::Grid,
+                uses_multigrid: false,
+                shape: mesh.sides.iter().map(|side| side.count).collect(),
+                species: mesh.species,
+                implicit: mesh.sides.len() + usize::from(is_implicit == Some(true)),
+                has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
+            };
+            let directions = (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect();
+            let slack = std::array::from_fn(|species| {
+                newton.map_or_else(Slack::default, |newton| Slack::of(&newton.tolerances, species * mesh.block))
+            });
+            let mut operators = Operators {
+                model: model.clone(),
+                p: p.to_vec(),
+                info,
+                directions,
+                mixed,
+                reaction: model.reaction.clone().map(|reaction| Reaction { slack, ..reaction }),
+                source,
+                newton_limit: newton.map_or(0, NewtonSettings::iteration_limit),
+                newton_iterations: 0,
+            };
+            operators.update(t)?;
+            Ok(operators)
+        })
+    }
+
+    pub fn into_split(self) -> Box<dyn Partitions<T>> {
+        let operators = self;
+        precompiled!(|operators: Operators<T>| -> Box<dyn Partitions<T>> { Box::new(operators) })
     }
 
     pub fn update(&mut self, t: f64) -> Result<(), GridError> {
@@ -154,22 +165,29 @@ impl<T: AdiScalar> Operators<T> {
 
     /// The whole right-hand side.
     pub fn rhs(&mut self, t: f64, y: &[T], out: &mut [T]) -> Result<(), GridError> {
-        out.fill(T::ZERO);
-        (0..self.info.partitions()).try_for_each(|partition| self.add(partition, t, y, 1.0, out))
+        let operators = self;
+        precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T], out: &mut [T]| -> Result<(), GridError> {
+            out.fill(T::ZERO);
+            (0..operators.info.partitions()).try_for_each(|partition| operators.add(partition, t, y, 1.0, out))
+        })
     }
 
     /// The Jacobian at `(t, y)` times `v`.
     pub fn jacobian_product(&mut self, t: f64, y: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
-        self.update(t)?;
-        let (model, moment) = (&*self.model, Moment { t, p: &self.p });
-        out.fill(T::ZERO);
-        self.directions.iter().for_each(|direction| direction.lines.matrix().add_product(T::ONE, v, out));
-        self.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
-        if let Some(reaction) = &self.reaction {
-            reaction
-                .for_each_entry(&model.mesh, moment, y, |entry| out[entry.row] += T::of(entry.value) * v[entry.column]);
-        }
-        Ok(())
+        let operators = self;
+        precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T], v: &[T], out: &mut [T]| -> Result<(), GridError> {
+            operators.update(t)?;
+            let (model, moment) = (&*operators.model, Moment { t, p: &operators.p });
+            out.fill(T::ZERO);
+            operators.directions.iter().for_each(|direction| direction.lines.matrix().add_product(T::ONE, v, out));
+            operators.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
+            if let Some(reaction) = &operators.reaction {
+                reaction.for_each_entry(&model.mesh, moment, y, |entry| {
+                    out[entry.row] += T::of(entry.value) * v[entry.column]
+                });
+            }
+            Ok(())
+        })
     }
 
     /// Visits the Jacobian's entries; one position may come more than once, to be summed.
@@ -186,15 +204,18 @@ impl<T: AdiScalar> Operators<T> {
 
     /// The Jacobian's entries, each position once. The positions never change, so some hold zero.
     pub fn jacobian_entries(&mut self, t: f64, y: &[T]) -> Result<Vec<Entry>, GridError> {
-        let mut entries = Vec::new();
-        self.for_each_entry(t, y, &mut |entry| entries.push(entry))?;
-        entries.sort_unstable_by_key(|entry| (entry.column, entry.row));
-        entries.dedup_by(|next, kept| {
-            let is_repeat = (next.row, next.column) == (kept.row, kept.column);
-            kept.value += if is_repeat { next.value } else { 0.0 };
-            is_repeat
-        });
-        Ok(entries)
+        let operators = self;
+        precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T]| -> Result<Vec<Entry>, GridError> {
+            let mut entries = Vec::new();
+            operators.for_each_entry(t, y, &mut |entry| entries.push(entry))?;
+            entries.sort_unstable_by_key(|entry| (entry.column, entry.row));
+            entries.dedup_by(|next, kept| {
+                let is_repeat = (next.row, next.column) == (kept.row, kept.column);
+                kept.value += if is_repeat { next.value } else { 0.0 };
+                is_repeat
+            });
+            Ok(entries)
+        })
     }
 }
 

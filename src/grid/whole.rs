@@ -4,10 +4,29 @@ use super::operators::{Operators, at_time};
 use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
-use crate::split::{BoxProblem, Linearisation, Partitions};
-use crate::vector::{AdiScalar, combination};
+use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit};
+use crate::vector::{AdiScalar, combination, precompiled};
+use faer::Par;
 
-pub(super) struct Whole<T> {
+/// The operators as one partition, linearised at a point.
+pub(super) fn unsplit<T: AdiScalar>(
+    operators: Operators<T>,
+    point: (T, &[T]),
+    info: SplitInfo,
+    newton: &NewtonSettings<T>,
+    par: Par,
+) -> Result<Box<dyn Partitions<T>>, AdiError> {
+    precompiled!(|operators: Operators<T>,
+                  point: (T, &[T]),
+                  info: SplitInfo,
+                  newton: &NewtonSettings<T>,
+                  par: Par|
+     -> Result<Box<dyn Partitions<T>>, AdiError> {
+        Ok(Box::new(Unsplit::new(Whole::new(operators, point.0, point.1)?, info, newton.clone(), par)?))
+    })
+}
+
+struct Whole<T> {
     operators: Operators<T>,
     shape: Shape,
     /// Without a state if the problem is linear.
@@ -15,7 +34,7 @@ pub(super) struct Whole<T> {
 }
 
 impl<T: AdiScalar> Whole<T> {
-    pub fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
+    fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
         let mesh = &operators.model.mesh;
         let axis = |layout: Layout, is_cyclic: bool, is_species: bool| Axis {
             layout,

@@ -5,24 +5,26 @@
 //! round (Kolmogorov's criterion). A flow that turns does not.
 
 use super::matrix::LineMatrix;
-use crate::vector::{AdiScalar, pseudo_random};
+use crate::vector::{AdiScalar, precompiled, pseudo_random};
 
 const SAMPLED_SQUARES: usize = 256;
 
 /// A rate, about the RMS vorticity of the flow in the sum of these directions.
 pub(crate) fn circulation<T: AdiScalar>(directions: &[&LineMatrix<T>]) -> f64 {
-    let mut sum = 0.0;
-    for (k, first) in directions.iter().enumerate() {
-        for second in &directions[..k] {
-            let size = first.layout.unknowns();
-            let corner = |sample: usize| ((2.0 * pseudo_random(sample).abs() - 1.0) * size as f64) as usize % size;
-            sum += (0..SAMPLED_SQUARES)
-                .filter_map(|sample| around(first, second, corner(sample)))
-                .map(|rate| rate * rate)
-                .sum::<f64>();
+    precompiled!(|directions: &[&LineMatrix<T>]| -> f64 {
+        let mut sum = 0.0;
+        for (k, first) in directions.iter().enumerate() {
+            for second in &directions[..k] {
+                let size = first.layout.unknowns();
+                let corner = |sample: usize| ((2.0 * pseudo_random(sample).abs() - 1.0) * size as f64) as usize % size;
+                sum += (0..SAMPLED_SQUARES)
+                    .filter_map(|sample| around(first, second, corner(sample)))
+                    .map(|rate| rate * rate)
+                    .sum::<f64>();
+            }
         }
-    }
-    (sum / SAMPLED_SQUARES as f64).sqrt()
+        (sum / SAMPLED_SQUARES as f64).sqrt()
+    })
 }
 
 /// For the square whose lowest corner is given, if there is one.

@@ -2,7 +2,7 @@
 
 use super::layout::{Band, Centre, MAX_HALF_BAND};
 use super::matrix::Pattern;
-use crate::vector::{AdiScalar, Lanes, vectorised};
+use crate::vector::{AdiScalar, vectorised};
 
 /// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
 const MAX_GROWTH: f64 = 64.0;
@@ -14,17 +14,6 @@ pub(super) fn slots(half: usize) -> usize {
     2 * half + 1
 }
 
-/// A pack of one slot's factors, from the line `at` on.
-#[inline(always)]
-pub(super) fn factors_of<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
-    lanes: L,
-    is_shared: bool,
-    slot: &[F],
-    at: usize,
-) -> L::Pack {
-    if is_shared { lanes.splat(T::of(slot[0].as_f64())) } else { lanes.load(slot, at) }
-}
-
 #[derive(Clone, Copy)]
 pub(super) struct Elimination {
     pub band: Band,
@@ -34,23 +23,24 @@ pub(super) struct Elimination {
 }
 
 impl Elimination {
-    /// Returns whether the factors can be trusted.
-    pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut Pattern<T>) -> bool {
+    /// The values that each line takes. The row sums of `U` in the last rows eliminated are kept behind the factors.
+    pub fn room(&self) -> usize {
         let half = self.band.eliminated_half(self.length);
-        factors.lanes = matrix.lanes;
-        // The row sums of `U` in the last rows eliminated are kept behind the factors.
-        let size = (self.length * slots(half) + half + 1) * matrix.lanes;
-        factors.values.reserve_exact(size.saturating_sub(factors.values.len()));
-        factors.values.resize(size, T::ZERO);
+        self.length * slots(half) + half + 1
+    }
+
+    /// Returns whether the factors can be trusted.
+    pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut [T]) -> bool {
+        let half = self.band.eliminated_half(self.length);
         if self.band.is_tridiagonal(self.length) {
             vectorised(
                 #[inline(always)]
-                |_| self.tridiagonal(matrix, &mut factors.values),
+                |_| self.tridiagonal(matrix, factors),
             )
         } else if half <= 4 {
-            self.rows::<S, T, 9>(half, matrix, &mut factors.values)
+            self.rows::<S, T, 9>(half, matrix, factors)
         } else {
-            self.rows::<S, T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, &mut factors.values)
+            self.rows::<S, T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, factors)
         }
     }
 

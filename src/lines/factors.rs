@@ -1,11 +1,12 @@
 //! The factors of a matrix of lines that is stored elsewhere.
 
-use super::factor::{Elimination, slots};
+use super::factor::Elimination;
 use super::layout::{Band, Layout, Panels};
 use super::matrix::Pattern;
+use super::store::Store;
 use super::sweep::Sweep;
 use super::tile::Tiles;
-use crate::vector::{LANES, for_chunks, is_worth_threads};
+use crate::vector::LANES;
 
 /// For smoothing. Nothing is pivoted, so a bad line shows only in the iteration that it serves.
 /// The factors are rounded to `f32`, since reading them is most of a solve's time.
@@ -15,7 +16,7 @@ pub(crate) struct LineFactors {
     band: Band,
     panels: Panels,
     pattern_of_panel: Vec<usize>,
-    factors: Vec<Pattern<f32>>,
+    factors: Store<f32>,
     tiles: Tiles<f64>,
 }
 
@@ -29,15 +30,14 @@ impl LineFactors {
     pub fn factor_bytes(&self) -> usize {
         let (Layout { length, .. }, lines) = (self.layout, self.layout.lines() + LANES);
         let panel = self.panels.lanes.min(lines) * (length * self.band.width() + 1);
-        let missing = if self.factors[0].values.is_empty() { lines * (length + 1) } else { 0 };
-        Tiles::<f64>::count(&self.layout) * panel * size_of::<f64>()
-            + missing * slots(self.band.eliminated_half(length)) * size_of::<f32>()
+        let factors = Store::<f32>::bytes(self.band.eliminated_half(length), length, lines, self.panels.count());
+        Tiles::<f64>::count(&self.layout) * panel * size_of::<f64>() + if self.factors.is_empty() { factors } else { 0 }
     }
 
     /// Factors that await [`Self::factorise`].
     pub fn new(layout: Layout, band: Band) -> Self {
         let panels = Panels::new(&layout, &band);
-        let (pattern_of_panel, factors) = ((0..panels.count()).collect(), vec![Pattern::EMPTY; panels.count()]);
+        let (pattern_of_panel, factors) = ((0..panels.count()).collect(), Store::EMPTY);
         Self { layout, band, panels, pattern_of_panel, factors, tiles: Tiles::new(&layout, &panels) }
     }
 
@@ -45,7 +45,7 @@ impl LineFactors {
     pub fn factorise(&mut self, entry: impl Fn(usize, usize, usize) -> f64 + Sync) {
         let (layout, band, panels) = (self.layout, self.band, self.panels);
         let elimination = Elimination { band, length: layout.length, shift: 0.0, scale: 1.0 };
-        let work = |panel: usize, factors: &mut [Pattern<f32>]| {
+        let lend = |panel: usize, visit: &mut dyn FnMut(&Pattern<f64>)| {
             let lines = panels.lines(panel).cycle().take(panels.stored_lanes(panel));
             let starts: Vec<usize> = lines.map(|line| layout.start(line)).collect();
             let mut values = Vec::with_capacity(layout.length * band.width() * starts.len());
@@ -54,9 +54,9 @@ impl LineFactors {
                     values.extend(starts.iter().map(|start| entry(start + position * layout.stride, position, slot)));
                 }
             }
-            elimination.factorise(&Pattern { lanes: starts.len(), values }, &mut factors[0]);
+            visit(&Pattern { lanes: starts.len(), values });
         };
-        for_chunks(&mut self.factors[..], (panels.count(), 1), is_worth_threads(layout.unknowns()), &work, |(), ()| ());
+        self.factors.factorise(&elimination, (0..panels.count()).map(|panel| panels.stored_lanes(panel)), lend);
     }
 
     /// Solves in place.

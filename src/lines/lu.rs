@@ -4,7 +4,7 @@ use super::recognise::recognise;
 use super::rows::{Entry, entries_of, transposed};
 use super::solver::LineSolver;
 use super::sparse::{SparseLu, parallelism};
-use crate::vector::{AdiScalar, all_finite};
+use crate::vector::{AdiScalar, all_finite, precompiled};
 use diffsol::{Context, LaError, Matrix, Vector};
 use diffsol_la::error::LinearSolverError;
 use diffsol_la::{LinearOp, LinearSolver};
@@ -43,13 +43,15 @@ pub(crate) enum Factorisation<T> {
 impl<T: AdiScalar> Factorisation<T> {
     /// `None` if the matrix is singular.
     pub fn new(size: usize, entries: &[Entry], par: Par) -> Option<Self> {
-        let Some(matrix) = recognise(size, entries) else {
-            log::debug!("the matrix is not made of lines; using sparse LU");
-            return SparseLu::new(size, entries, par).map(Self::General);
-        };
-        let mut solver = LineSolver::new(matrix, par);
-        solver.factorise(0.0, 1.0).ok()?;
-        Some(Self::Lines(Box::new(solver)))
+        precompiled!(|size: usize, entries: &[Entry], par: Par| -> Option<Factorisation<T>> {
+            let Some(matrix) = recognise(size, entries) else {
+                log::debug!("the matrix is not made of lines; using sparse LU");
+                return SparseLu::new(size, entries, par).map(Factorisation::General);
+            };
+            let mut solver = LineSolver::new(matrix, par);
+            solver.factorise(0.0, 1.0).ok()?;
+            Some(Factorisation::Lines(Box::new(solver)))
+        })
     }
 
     pub fn solve(&self, x: &mut [T]) {

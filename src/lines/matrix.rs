@@ -2,7 +2,7 @@
 
 use super::layout::{Band, Centre, Layout, Panels};
 use super::rows::Entry;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, LANES, max_abs, precompiled};
 
 /// Equal panels are looked for among this many of the latest distinct ones.
 const RECENT_PATTERNS: usize = 4;
@@ -49,8 +49,9 @@ impl<T: AdiScalar> LineMatrix<T> {
         &self.patterns[..self.distinct]
     }
 
-    /// Sets every line: `describe(line, rows)` gets zeros in the order `[position][slot]`.
-    pub fn fill(&mut self, mut describe: impl FnMut(usize, &mut [T])) {
+    /// Sets every line: `describe(line, rows)` writes it in the order `[position][slot]`, or else returns
+    /// false, for a line that repeats the one before.
+    pub fn fill(&mut self, mut describe: impl FnMut(usize, &mut [T]) -> bool) {
         self.distinct = 0;
         self.pattern_of_panel.clear();
         for panel in 0..self.panels.count() {
@@ -60,9 +61,9 @@ impl<T: AdiScalar> LineMatrix<T> {
             let (known, spare) = self.patterns.split_at_mut(self.distinct);
             let lanes = self.panels.stored_lanes(panel);
             for (lane, line) in self.panels.lines(panel).enumerate() {
-                self.line.fill(T::ZERO);
-                describe(line, &mut self.line);
-                set_lane(&mut spare[0], lane, lanes, &self.line);
+                if describe(line, &mut self.line) || lane == 0 || spare[0].lanes > 1 {
+                    set_lane(&mut spare[0], lane, lanes, &self.line);
+                }
             }
             let mut recent = (self.distinct.saturating_sub(RECENT_PATTERNS)..self.distinct).rev();
             let pattern = recent.find(|&index| known[index] == spare[0]).unwrap_or(self.distinct);
@@ -109,16 +110,23 @@ impl<T: AdiScalar> LineMatrix<T> {
 
     /// About the largest sum of magnitudes in a row, which bounds the eigenvalues.
     pub fn norm(&self) -> f64 {
-        let repeats = if self.band.centre == Centre::RowSum { 2.0 } else { 1.0 };
-        let mut largest = 0.0_f64;
-        for Pattern { lanes, values } in self.patterns() {
-            for row in values.chunks_exact(self.band.width() * lanes) {
-                for lane in 0..*lanes {
-                    largest = largest.max(row[lane..].iter().step_by(*lanes).map(|value| value.as_f64().abs()).sum());
+        let matrix = self;
+        precompiled!(|matrix: &LineMatrix<T>| -> f64 {
+            let repeats = if matrix.band.centre == Centre::RowSum { 2.0 } else { 1.0 };
+            let mut largest = [0.0; LANES];
+            for Pattern { lanes, values } in matrix.patterns() {
+                for row in values.chunks_exact(matrix.band.width() * lanes) {
+                    for first in (0..*lanes).step_by(LANES) {
+                        let mut sums = [0.0; LANES];
+                        for slot in row.chunks_exact(*lanes) {
+                            sums.iter_mut().zip(&slot[first..]).for_each(|(sum, value)| *sum += value.as_f64().abs());
+                        }
+                        largest.iter_mut().zip(sums).for_each(|(largest, sum)| *largest = sum.max(*largest));
+                    }
                 }
             }
-        }
-        repeats * largest
+            repeats * max_abs(&largest)
+        })
     }
 }
 

@@ -13,6 +13,7 @@ mod rows;
 mod shape;
 mod solver;
 mod sparse;
+mod store;
 mod substitute;
 mod sweep;
 mod tile;

@@ -2,24 +2,41 @@
 
 use super::layout::{Centre, Layout};
 use super::matrix::{LineMatrix, Pattern};
-use crate::vector::{AdiScalar, CHUNK, for_chunks, is_worth_threads};
+use super::store::factors_of;
+use crate::vector::{
+    AdiScalar, CHUNK, LANES, Lanes, Pack, for_chunks, in_packs, is_worth_threads, precompiled, vectorised, with_lanes,
+};
 
 impl<T: AdiScalar> LineMatrix<T> {
     /// `out += scale · A y`.
     pub fn add_product(&self, scale: T, y: &[T], out: &mut [T]) {
-        let layout = self.layout;
-        let unit = if layout.is_wide() { layout.stride } else { layout.block_size() };
-        let work = |offset: usize, out: &mut [T]| {
-            for (index, out) in out.chunks_exact_mut(unit).enumerate() {
-                let at = offset + index * unit;
-                if layout.is_wide() {
-                    self.across_lines(scale, y, at, out)
-                } else {
-                    self.along_lines(scale, &y[at..at + unit], at, out)
+        let matrix = self;
+        precompiled!(|matrix: &LineMatrix<T>, scale: T, y: &[T], out: &mut [T]| {
+            let layout = matrix.layout;
+            let is_diffusion = matrix.band.is_tridiagonal(layout.length) && matrix.band.centre == Centre::RowSum;
+            let unit = if layout.is_wide() { layout.stride } else { layout.block_size() };
+            let work = |offset: usize, out: &mut [T]| {
+                for (index, out) in out.chunks_exact_mut(unit).enumerate() {
+                    let at = offset + index * unit;
+                    if is_diffusion && layout.stride == 1 {
+                        matrix.along_tridiagonal(scale, &y[at..at + unit], at, out)
+                    } else if is_diffusion && layout.is_wide() {
+                        matrix.across_tridiagonal(scale, y, at, out)
+                    } else if layout.is_wide() {
+                        matrix.across_lines(scale, y, at, out)
+                    } else {
+                        matrix.along_lines(scale, &y[at..at + unit], at, out)
+                    }
                 }
-            }
-        };
-        for_chunks(out, (y.len(), (32 * CHUNK).next_multiple_of(unit)), is_worth_threads(y.len()), &work, |(), ()| ());
+            };
+            for_chunks(
+                out,
+                (y.len(), (32 * CHUNK).next_multiple_of(unit)),
+                is_worth_threads(y.len()),
+                &work,
+                |(), ()| (),
+            );
+        });
     }
 
     fn pattern_of(&self, panel: usize) -> &Pattern<T> {
@@ -54,6 +71,53 @@ impl<T: AdiScalar> LineMatrix<T> {
         }
     }
 
+    /// [`Self::across_lines`] in one loop, for three entries with a row sum.
+    fn across_tridiagonal(&self, scale: T, y: &[T], at: usize, out: &mut [T]) {
+        let (Layout { length, stride, .. }, k) = (self.layout, self.layout.position(at));
+        let first_panel = self.panels.containing(at / self.layout.block_size() * stride);
+        // A missing neighbour makes no difference.
+        let (down, up) = (if k > 0 { stride } else { 0 }, if k + 1 < length { stride } else { 0 });
+        for (strip, out) in out.chunks_mut(self.panels.lanes).enumerate() {
+            let (pattern, here, width) =
+                (self.pattern_of(first_panel + strip), at + strip * self.panels.lanes, out.len());
+            let [low, centre, high] =
+                [0, 1, 2].map(|slot| &pattern.values[(3 * k + slot) * pattern.lanes..][..pattern.lanes]);
+            let ([below, own, above], is_shared) =
+                ([here - down, here, here + up].map(|start| &y[start..][..width]), pattern.lanes == 1);
+            with_lanes!(T, |lanes| in_packs!(width, |lanes, at| {
+                let own = lanes.load(own, at);
+                let sum = factors_of(lanes, is_shared, low, at) * (lanes.load(below, at) - own)
+                    + factors_of(lanes, is_shared, centre, at) * own
+                    + factors_of(lanes, is_shared, high, at) * (lanes.load(above, at) - own);
+                (lanes.load(out, at) + lanes.splat(scale) * sum).store(out, at);
+            }));
+        }
+    }
+
+    /// [`Self::along_lines`] in one loop, for three entries with a row sum on a contiguous line.
+    fn along_tridiagonal(&self, scale: T, y: &[T], at: usize, out: &mut [T]) {
+        let (line, last) = (at / y.len(), y.len() - 1);
+        let Pattern { lanes, values } = self.pattern_of(line / LANES);
+        let sum = |[low, centre, high]: [T; 3], [below, own, above]: [T; 3]| {
+            scale * (low * (below - own) + centre * own + high * (above - own))
+        };
+        let lane = if *lanes == 1 { 0 } else { line % LANES };
+        let row = |k: usize| [0, 1, 2].map(|slot| values[(3 * k + slot) * lanes + lane]);
+        out[0] += sum(row(0), [y[0], y[0], y[1]]);
+        out[last] += sum(row(last), [y[last - 1], y[last], y[last]]);
+        let inner = out[1..last].iter_mut().zip(y.array_windows());
+        if *lanes == 1 {
+            vectorised(
+                #[inline(always)]
+                |_| inner.zip(&values.as_chunks().0[1..]).for_each(|((out, &y), &row)| *out += sum(row, y)),
+            );
+        } else {
+            for ((out, &y), [low, centre, high]) in inner.zip(&values.as_chunks::<LANES>().0.as_chunks().0[1..]) {
+                *out += sum([low[lane], centre[lane], high[lane]], y);
+            }
+        }
+    }
+
     /// All lines of the block `y`, which begins at element `at`.
     fn along_lines(&self, scale: T, y: &[T], at: usize, out: &mut [T]) {
         let (Layout { length, stride, .. }, width, half) = (self.layout, self.band.width(), self.band.half);
@@ -61,13 +125,6 @@ impl<T: AdiScalar> LineMatrix<T> {
             let line = at / length + start;
             let Pattern { lanes, values } = self.pattern_of(self.panels.containing(line));
             let entries = &values[line % self.panels.lanes % lanes..];
-            let is_fused = stride == 1 && half == 1 && length > 2 && self.band.centre == Centre::RowSum;
-            if is_fused {
-                let rows = entries.chunks(3 * lanes).skip(1).zip(y.windows(3));
-                for (out, (row, y)) in out[1..].iter_mut().zip(rows) {
-                    *out += scale * (row[0] * (y[0] - y[1]) + row[*lanes] * y[1] + row[2 * lanes] * (y[2] - y[1]));
-                }
-            }
             for slot in 0..width {
                 let share = self.own_share(slot);
                 let mut add = |k: usize, column: usize| {
@@ -75,9 +132,7 @@ impl<T: AdiScalar> LineMatrix<T> {
                     out[start + k * stride] += scale * entries[(k * width + slot) * lanes] * (other - share * own);
                 };
                 let inner = half.min(length)..length.saturating_sub(half).max(half.min(length));
-                if !is_fused {
-                    inner.clone().for_each(|k| add(k, k + slot - half));
-                }
+                inner.clone().for_each(|k| add(k, k + slot - half));
                 for k in (0..inner.start).chain(inner.end..length) {
                     self.band.column(k, slot, length).into_iter().for_each(|column| add(k, column));
                 }

@@ -51,6 +51,7 @@ pub(super) fn recognise<T: AdiScalar>(size: usize, entries: &[Entry]) -> Option<
     matrix.fill(|line, out| {
         let stored = rows.chunks_exact(band.width()).skip(layout.start(line)).step_by(stride);
         out.chunks_exact_mut(band.width()).zip(stored).for_each(|(out, row)| out.copy_from_slice(row));
+        true
     });
     Some(matrix)
 }

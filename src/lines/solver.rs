@@ -1,14 +1,15 @@
 //! A matrix of lines together with its factorisation.
 
-use super::factor::{Elimination, slots};
+use super::factor::Elimination;
 use super::fused::{Fused, Source};
 use super::layout::{Band, Layout, Panels};
-use super::matrix::{LineMatrix, Pattern};
+use super::matrix::LineMatrix;
 use super::rows::Entry;
 use super::sparse::SparseLu;
+use super::store::Store;
 use super::sweep::Sweep;
 use super::tile::Tiles;
-use crate::vector::{AdiScalar, LANES, Stage, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, LANES, Stage, precompiled};
 use faer::Par;
 
 #[derive(Clone, Copy, Debug)]
@@ -17,7 +18,7 @@ pub(crate) struct Singular;
 #[derive(Debug)]
 pub(crate) struct LineSolver<T> {
     matrix: LineMatrix<T>,
-    factors: Vec<Pattern<T>>,
+    factors: Store<T>,
     /// Replaces the factors when a line needs pivoting.
     pivoted: Option<SparseLu>,
     /// The `(shift, scale)` that is factorised.
@@ -33,7 +34,7 @@ impl<T: AdiScalar> LineSolver<T> {
         Self {
             tiles: Tiles::new(&matrix.layout, &matrix.panels),
             matrix,
-            factors: Vec::new(),
+            factors: Store::EMPTY,
             pivoted: None,
             current: None,
             par,
@@ -54,8 +55,9 @@ impl<T: AdiScalar> LineSolver<T> {
 
     /// The memory that the first factorisation takes.
     pub fn factor_bytes(&self) -> usize {
-        let (length, lanes) = (self.matrix.layout.length, self.matrix.patterns().iter().map(|pattern| pattern.lanes));
-        lanes.sum::<usize>() * (length + 1) * slots(self.matrix.band.eliminated_half(length)) * size_of::<T>()
+        let (length, patterns) = (self.matrix.layout.length, self.matrix.patterns());
+        let lines = patterns.iter().map(|pattern| pattern.lanes).sum();
+        Store::<T>::bytes(self.matrix.band.eliminated_half(length), length, lines, patterns.len())
     }
 
     pub fn matrix(&self) -> &LineMatrix<T> {
@@ -73,33 +75,37 @@ impl<T: AdiScalar> LineSolver<T> {
 
     /// Factorises `shift·I + scale·A`, unless that is done already.
     pub fn factorise(&mut self, shift: f64, scale: f64) -> Result<(), Singular> {
-        if self.current == Some((shift, scale)) {
-            return Ok(());
-        }
-        (self.current, self.pivoted) = (None, None);
-        self.factorisations += 1;
-        let (layout, patterns) = (self.matrix.layout, self.matrix.patterns());
-        let elimination = Elimination { band: self.matrix.band, length: layout.length, shift, scale };
-        self.factors.resize(patterns.len(), Pattern::EMPTY);
-        let is_threaded = is_worth_threads(patterns.iter().map(|pattern| pattern.lanes * layout.length).sum());
-        let one = |index: usize, factors: &mut [Pattern<T>]| elimination.factorise(&patterns[index], &mut factors[0]);
-        if !for_chunks(&mut self.factors[..], (patterns.len(), 1), is_threaded, &one, |a, b| a && b) {
-            log::debug!("a line needs pivoting; using sparse LU");
-            let mut entries: Vec<_> =
-                (0..layout.unknowns()).map(|row| Entry { row, column: row, value: shift }).collect();
-            self.matrix.for_each_entry(|entry| entries.push(Entry { value: scale * entry.value, ..entry }));
-            self.pivoted = Some(SparseLu::new(layout.unknowns(), &entries, self.par).ok_or(Singular)?);
-        }
-        self.current = Some((shift, scale));
-        Ok(())
+        let solver = self;
+        precompiled!(|solver: &mut LineSolver<T>, shift: f64, scale: f64| -> Result<(), Singular> {
+            if solver.current == Some((shift, scale)) {
+                return Ok(());
+            }
+            (solver.current, solver.pivoted) = (None, None);
+            solver.factorisations += 1;
+            let (layout, patterns) = (solver.matrix.layout, solver.matrix.patterns());
+            let elimination = Elimination { band: solver.matrix.band, length: layout.length, shift, scale };
+            let lanes = patterns.iter().map(|pattern| pattern.lanes);
+            if !solver.factors.factorise(&elimination, lanes, |index, visit| visit(&patterns[index])) {
+                log::debug!("a line needs pivoting; using sparse LU");
+                let mut entries: Vec<_> =
+                    (0..layout.unknowns()).map(|row| Entry { row, column: row, value: shift }).collect();
+                solver.matrix.for_each_entry(|entry| entries.push(Entry { value: scale * entry.value, ..entry }));
+                solver.pivoted = Some(SparseLu::new(layout.unknowns(), &entries, solver.par).ok_or(Singular)?);
+            }
+            solver.current = Some((shift, scale));
+            Ok(())
+        })
     }
 
     /// Solves with the factorised matrix, in place.
     pub fn solve(&self, x: &mut [T]) {
-        match &self.pivoted {
-            Some(lu) => lu.solve(x),
-            None => self.sweep(None).run(0, x, None),
-        }
+        let solver = self;
+        precompiled!(|solver: &LineSolver<T>, x: &mut [T]| {
+            match &solver.pivoted {
+                Some(lu) => lu.solve(x),
+                None => solver.sweep(None).run(0, x, None),
+            }
+        });
     }
 
     /// Factorises the matrix of a stage.
@@ -115,20 +121,23 @@ impl<T: AdiScalar> LineSolver<T> {
 
     /// Solves a prepared stage of `f(t, y) = A y + g(t)`, or its part from the element `first` on. `source` adds `γ h g(t)`.
     pub fn solve_stage(&self, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>) {
-        let fused = Fused {
-            previous: stage.previous,
-            first,
-            source,
-            lookahead: stage.lookahead,
-            inverse_gamma: T::of(1.0 / stage.gamma),
-        };
-        if self.is_pivoted() {
-            fused.load(0, stage.y, stage.f);
-            self.solve(stage.y);
-            stage.finish();
-        } else {
-            self.sweep(Some(fused)).run(first, stage.y, Some(stage.f));
-        }
+        let solver = self;
+        precompiled!(|solver: &LineSolver<T>, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>| {
+            let fused = Fused {
+                previous: stage.previous,
+                first,
+                source,
+                lookahead: stage.lookahead,
+                inverse_gamma: T::of(1.0 / stage.gamma),
+            };
+            if solver.is_pivoted() {
+                fused.load(0, stage.y, stage.f);
+                solver.solve(stage.y);
+                stage.finish();
+            } else {
+                solver.sweep(Some(fused)).run(first, stage.y, Some(stage.f));
+            }
+        });
     }
 
     fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T, T> {

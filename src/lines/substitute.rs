@@ -3,7 +3,7 @@
 use super::factor::slots;
 use super::fused::FusedPanel;
 use super::layout::Band;
-use super::matrix::Pattern;
+use super::store::Factors;
 use crate::vector::{AdiScalar, Simd, contiguous, set_slopes};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
@@ -14,7 +14,7 @@ pub(super) fn substitute<T: AdiScalar, F: AdiScalar>(
     simd: Simd,
     mut panel: MatMut<'_, T>,
     band: &Band,
-    factors: &Pattern<F>,
+    factors: Factors<'_, F>,
     mut fused: Option<FusedPanel<'_, T>>,
 ) {
     let half = band.eliminated_half(panel.ncols());

@@ -2,7 +2,7 @@
 
 use super::fused::{Fused, FusedPanel};
 use super::layout::{Arrangement, Band, Layout, Panels};
-use super::matrix::Pattern;
+use super::store::{Factors, Store};
 use super::substitute::substitute;
 use super::tile::{Tiles, exchange};
 use super::{transposed, tridiagonal};
@@ -19,7 +19,7 @@ pub(super) struct Sweep<'a, T, F> {
     pub panels: Panels,
     /// Which of the factors each panel has.
     pub pattern_of_panel: &'a [usize],
-    pub factors: &'a [Pattern<F>],
+    pub factors: &'a Store<F>,
     pub tiles: &'a Tiles<T>,
     pub fused: Option<Fused<'a, T>>,
 }
@@ -48,10 +48,10 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         for_chunks((y, f), (n, grain), is_threaded, &piece, |(), ()| ());
     }
 
-    fn factors_at(&self, offset: usize) -> &Pattern<F> {
+    fn factors_at(&self, offset: usize) -> Factors<'_, F> {
         let Self { layout, panels, pattern_of_panel, .. } = self;
         let line = offset / layout.block_size() * layout.stride + offset % layout.stride;
-        &self.factors[pattern_of_panel[panels.containing(line)]]
+        self.factors.get(pattern_of_panel[panels.containing(line)])
     }
 
     fn side_by_side(&self, offset: usize, y: MatMut<'_, T>, f: Option<MatMut<'_, T>>) {
@@ -103,7 +103,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
                         lanes,
                         lines,
                         first,
-                        &self.factors[self.pattern_of_panel[panel]],
+                        self.factors.get(self.pattern_of_panel[panel]),
                         tile,
                         lookahead,
                     );

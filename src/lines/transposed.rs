@@ -1,8 +1,7 @@
 //! The kernel for tridiagonal lines that are contiguous in memory. They are turned across the SIMD
 //! lanes in registers, on the way into the forward pass and out of the backward one.
 
-use super::factor::factors_of;
-use super::matrix::Pattern;
+use super::store::{Factors, factors_of};
 use crate::vector::{AdiScalar, LANES, Lanes, Lookahead, Pack};
 
 /// Solves the lines in `y`, which are those of a panel from lane `first` on. `tile` has a line's length.
@@ -11,7 +10,7 @@ pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
     lanes: L,
     y: &mut [T],
     first: usize,
-    factors: &Pattern<F>,
+    factors: Factors<'_, F>,
     tile: &mut [[T; LANES]],
     lookahead: Lookahead<'_>,
 ) {
@@ -44,6 +43,10 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
     let mut x = lanes.splat(T::ZERO);
     for (index, (square, factors)) in squares.iter_mut().zip(square_factors).enumerate() {
         early.fetch::<T>(lanes.simd(), 4 * LANES * index, 4 * LANES);
+        if STORED > 1 {
+            // Those of the next panel follow in memory.
+            lanes.simd().prefetch(factors.as_ptr().cast::<F>().wrapping_add(3 * STORED * length.min(64)), 12 * STORED);
+        }
         let right = lanes.load_across(&lines, 4 * index);
         for k in 0..4 {
             x = factors_of(lanes, STORED == 1, &factors[k][0], 0).mul_sub_from(x, right[k]);

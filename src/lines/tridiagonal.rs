@@ -1,8 +1,7 @@
 //! The kernel for tridiagonal lines that lie side by side. Each pass is one loop over a row, with the stage's work in it.
 
-use super::factor::factors_of;
 use super::fused::FusedPanel;
-use super::matrix::Pattern;
+use super::store::{Factors, factors_of};
 use crate::vector::{AdiScalar, Lanes, Pack, contiguous, in_packs, set_slopes};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
@@ -12,13 +11,13 @@ use faer::reborrow::ReborrowMut;
 pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
     lanes: L,
     panel: MatMut<'_, T>,
-    factors: &Pattern<F>,
+    factors: Factors<'_, F>,
     fused: Option<FusedPanel<'_, T>>,
 ) {
     if factors.lanes == 1 {
-        solve_with::<T, F, L, true>(lanes, panel, &factors.values, fused);
+        solve_with::<T, F, L, true>(lanes, panel, factors.values, fused);
     } else {
-        solve_with::<T, F, L, false>(lanes, panel, &factors.values, fused);
+        solve_with::<T, F, L, false>(lanes, panel, factors.values, fused);
     }
 }
 

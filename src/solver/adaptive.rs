@@ -8,7 +8,6 @@ use super::engine::{Advance, Engine, Point, Trajectory};
 use super::record::Cause;
 use super::strategy::{Accepted, Action};
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::{Partitioner, Route};
 use crate::step::{Estimates, Handover, Output, Segment, Times};
 use crate::vector::AdiScalar;
@@ -41,7 +40,7 @@ pub(super) fn adjoins<T: AdiScalar>(t: f64, stop: f64) -> bool {
     (stop - t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100
 }
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Goes on from `from` by one accepted step, or to `stop` if that comes first.
     pub fn advance_adaptive(
         &mut self,
@@ -169,7 +168,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let by_time = (FIRST_SHARE * span).min(if is_moving { f64::INFINITY } else { 0.25 / rate }).max(probe);
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
-        self.trajectory.controller = Controller::new(h.copysign(from.h), Method::TABLEAU.order());
+        self.trajectory.controller = Controller::new(h.copysign(from.h), self.tableau.order());
         self.trajectory.is_live = true;
         Ok(())
     }

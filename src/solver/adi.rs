@@ -3,6 +3,7 @@
 use super::advice::Run;
 use super::config::AdiConfig;
 use super::engine::{Advance, Engine, Point};
+use super::entry;
 use super::route::Splitting;
 use super::start::{Kind, Start};
 use super::state::AdiState;
@@ -19,6 +20,7 @@ use diffsol::{
     OdeSolverState, OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
 };
 use std::cell::RefCell;
+use std::marker::PhantomData;
 use std::rc::Rc;
 
 type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::V>) -> Result<(), DiffsolError>;
@@ -43,7 +45,7 @@ pub(crate) struct Hooks<Eqn: OdeEquations> {
 pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) problem: &'a OdeSolverProblem<Eqn>,
     pub(super) hooks: Rc<Hooks<Eqn>>,
-    pub(super) engine: Engine<Eqn::T, Method, ProblemPartitioner<'a, Eqn::M, LS>>,
+    pub(super) engine: Engine<Eqn::T, ProblemPartitioner<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
     pub(super) previous: Previous<Eqn::V>,
     /// Whether the state came from outside since the last step.
@@ -53,6 +55,7 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) last_error: Option<AdiError>,
     /// The Jacobian and the mass matrix, once asked for.
     pub(super) matrices: [RefCell<Option<Eqn::M>>; 2],
+    pub(super) method: PhantomData<Method>,
 }
 
 /// The point before the state. Its vectors receive the next step.
@@ -117,7 +120,15 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         config.check()?;
         check_state(problem, &state.as_ref())?;
         let engine = with_slice(&common.y, |y| {
-            Engine::new(partitioner, splitting, common.t, y, tolerances, config, problem.ode_options.fixed_step)
+            Engine::new(
+                Method::TABLEAU,
+                partitioner,
+                splitting,
+                (common.t, y),
+                tolerances,
+                config,
+                problem.ode_options.fixed_step,
+            )
         })?;
         let mut solver = Self {
             previous: Previous {
@@ -140,6 +151,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             stop: None,
             last_error: None,
             matrices: Default::default(),
+            method: PhantomData,
         };
         solver.take_over()?;
         Ok(solver)
@@ -293,7 +305,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         }
         self.previous.divided = beginning;
         if self.stop == Some(self.state.common.t) {
-            with_slice(&self.state.common.y, |y| self.engine.arrive(self.state.common.t.as_f64(), y));
+            with_slice(&self.state.common.y, |y| entry::arrive(&mut self.engine, self.state.common.t.as_f64(), y));
         }
 
         if let Some((t, index)) = self.find_root()? {
@@ -316,7 +328,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             [&common.y, &common.dy],
             |[y_out, dy_out], [y, dy], _| {
                 let (from, mut output) = (Point { t, y, dy, h }, Output { y: y_out, dy: dy_out });
-                outcome = Some(engine.advance(&from, stop, &mut output));
+                outcome = Some(entry::advance(engine, &from, stop, &mut output));
             },
         );
         let advance = outcome.expect("a vector has at least one batch")?;

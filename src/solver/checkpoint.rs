@@ -3,7 +3,7 @@
 use super::engine::{Engine, Trajectory};
 use super::route::Splitting;
 use crate::error::AdiError;
-use crate::method::{AdiMethod, GlmTableau};
+use crate::method::GlmTableau;
 use crate::split::{Experience, Linearisation, Partitioner, Route, SplitInfo};
 use crate::vector::AdiScalar;
 
@@ -26,7 +26,7 @@ struct Identity {
     fingerprint: u64,
 }
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn save(&self, fingerprint: impl FnOnce() -> u64) -> Option<Saved<T>> {
         let partitions = self.partitioner.current()?;
         Some(Saved {
@@ -40,7 +40,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
 
     fn identity(&self, fingerprint: u64) -> Identity {
         Identity {
-            tableau: Method::TABLEAU,
+            tableau: self.tableau,
             info: self.info.clone(),
             is_fixed: self.is_fixed,
             splitting: self.splitting,

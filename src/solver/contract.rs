@@ -165,6 +165,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             problem: self.problem,
             hooks: self.hooks.clone(),
             engine: self.engine.clone(),
+            method: self.method,
             // The partitions are made again on the first step, as for a checkpoint.
             state: self.state_clone(),
             is_foreign: true,

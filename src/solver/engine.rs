@@ -8,7 +8,7 @@ use super::route::Splitting;
 use super::start::Kind;
 use super::strategy::Strategy;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
+use crate::method::GlmTableau;
 use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, require_memory, zeroed};
@@ -77,29 +77,31 @@ pub(super) struct Trajectory<T: AdiScalar> {
     pub samples: Vec<Sample<T>>,
 }
 
-pub(super) struct Engine<T: AdiScalar, Method, P> {
-    pub partitioner: P,
+#[derive(Clone)]
+pub(super) struct Engine<T: AdiScalar, P: ?Sized> {
+    pub tableau: GlmTableau,
     pub unknowns: usize,
     pub splitting: Splitting,
     pub route: Route,
     /// Of the partitions in use, and of those that a detour has left.
     pub info: SplitInfo,
     pub own_split: SplitInfo,
-    pub stepper: Stepper<T, Method>,
+    pub stepper: Stepper<T>,
     pub trajectory: Trajectory<T>,
     pub tolerances: Rc<Tolerances<T>>,
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
     pub first_start: Kind<T>,
     pub record: Record,
+    pub partitioner: P,
 }
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
     pub fn new(
+        tableau: GlmTableau,
         mut partitioner: P,
         splitting: Splitting,
-        t: T,
-        y: &[T],
+        (t, y): (T, &[T]),
         tolerances: Rc<Tolerances<T>>,
         config: AdiConfig<T>,
         is_fixed: bool,
@@ -109,9 +111,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
         require_memory(
-            Stepper::<T, Method>::bytes(&info, y.len()) + partitions.factor_bytes() + SPARE_VECTORS * size_of_val(y),
+            Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + SPARE_VECTORS * size_of_val(y),
         )?;
-        let stepper = Stepper::new(&info, y.len(), tolerances.clone())?;
+        let stepper = Stepper::new(tableau, &info, y.len(), tolerances.clone())?;
         let trajectory = Trajectory {
             history: stepper.new_history()?,
             is_live: false,
@@ -124,7 +126,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             transient: None,
             approach: (f64::NAN, 0.0),
             controller: Controller::default(),
-            strategy: Strategy::new(Method::TABLEAU.order()),
+            strategy: Strategy::new(tableau.order()),
             work: 0.0,
             grading: Grading::default(),
             may_filter: true,
@@ -132,6 +134,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         };
         let (first_start, own_split) = (Kind::Graded, info.clone());
         Ok(Self {
+            tableau,
             partitioner,
             unknowns: y.len(),
             splitting,
@@ -147,9 +150,11 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             record,
         })
     }
+}
 
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// The stepper, the trajectory and the partitions, all at once.
-    pub fn parts(&mut self) -> (&mut Stepper<T, Method>, &mut Trajectory<T>, &mut dyn Partitions<T>) {
+    pub fn parts(&mut self) -> (&mut Stepper<T>, &mut Trajectory<T>, &mut dyn Partitions<T>) {
         let partitions = self.partitioner.current_mut().expect("`take_over` comes before any step");
         (&mut self.stepper, &mut self.trajectory, partitions)
     }
@@ -249,7 +254,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if !self.info.is_unsplit() {
             return 1.0;
         }
-        let stages = Method::TABLEAU.c().len();
+        let stages = self.tableau.c().len();
         (SWEEPS_PER_CYCLE * work.cycles + SWEEPS_PER_UNSPLIT_STAGE * stages) as f64
             / (stages * self.own_split.partitions()) as f64
     }
@@ -270,25 +275,5 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             return Err(AdiError::TooManySteps { t, h, steps, remedy: String::new() });
         }
         Ok(())
-    }
-}
-
-impl<T: AdiScalar, Method: AdiMethod, P: Clone> Clone for Engine<T, Method, P> {
-    fn clone(&self) -> Self {
-        Self {
-            partitioner: self.partitioner.clone(),
-            unknowns: self.unknowns,
-            splitting: self.splitting,
-            route: self.route,
-            info: self.info.clone(),
-            own_split: self.own_split.clone(),
-            stepper: self.stepper.clone(),
-            trajectory: self.trajectory.clone(),
-            tolerances: self.tolerances.clone(),
-            config: self.config.clone(),
-            is_fixed: self.is_fixed,
-            first_start: self.first_start.clone(),
-            record: self.record.clone(),
-        }
     }
 }

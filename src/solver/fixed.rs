@@ -5,12 +5,11 @@ use super::grading::Grading;
 use super::record::Cause;
 use super::start::Kind;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::{Partitioner, Route};
 use crate::step::{Handover, Output, Sample, Segment, Times};
 use crate::vector::{AdiScalar, combination, zeroed};
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
     /// A new start keeps to the whole steps of an `interrupted` one.
     pub fn advance_fixed(
@@ -64,7 +63,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
 
     fn keep_sample(&mut self, y: &[T]) -> Result<(), AdiError> {
         let samples = &mut self.trajectory.samples;
-        samples.drain(..samples.len().saturating_sub(Method::TABLEAU.order()));
+        samples.drain(..samples.len().saturating_sub(self.tableau.order()));
         samples.push(Sample { node: self.trajectory.grading.elapsed(), y: combination(&[(1.0, y)])? });
         Ok(())
     }
@@ -100,7 +99,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         interrupted: &Grading,
         output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
-        let tableau = &Method::TABLEAU;
+        let tableau = self.tableau;
         let mut grading = Grading::default();
         if self.route == Route::DETOUR {
             self.trajectory.samples.clear();
@@ -136,12 +135,9 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
             });
         }
         let stiffness = self.begin_trajectory(from)? * from.h.abs();
-        let grading = Grading::new(Method::TABLEAU.order(), stiffness);
-        let grading = if Method::TABLEAU.has_error_estimate() {
-            grading.filtered(Method::TABLEAU.order(), stiffness)
-        } else {
-            grading
-        };
+        let grading = Grading::new(self.tableau.order(), stiffness);
+        let grading =
+            if self.tableau.has_error_estimate() { grading.filtered(self.tableau.order(), stiffness) } else { grading };
         let (stepper, trajectory, partitions) = self.parts();
         stepper.start(
             &mut trajectory.history,
@@ -156,7 +152,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         let (mut samples, mut y, mut t) =
             (vec![Sample { node: 0.0, y: from.y.to_vec() }], zeroed(from.y.len())?, from.t);
         y.copy_from_slice(from.y);
-        while samples.len() < Method::TABLEAU.order() {
+        while samples.len() < self.tableau.order() {
             let advance = self.substep(&Point { t, y: &y, ..*from }, Grading::default(), output)?;
             y.copy_from_slice(output.y);
             t = advance.t;

@@ -3,14 +3,13 @@
 use super::adaptive::rounding;
 use super::engine::{Engine, Point};
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::Partitioner;
 use crate::vector::AdiScalar;
 
 /// How far a state may be from its algebraic equations, in tolerances. No step size makes up for that.
 const MOST_INCONSISTENCY: f64 = 0.2;
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Notes the equations just before the stop time `t`, unless it adjoins one that has not been left yet.
     /// If that fails, a new start will meet the error.
     pub fn arrive(&mut self, t: f64, y: &[T]) {

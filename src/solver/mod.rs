@@ -8,6 +8,7 @@ mod config;
 mod contract;
 mod control;
 mod engine;
+mod entry;
 mod fixed;
 mod grading;
 mod interpolate;

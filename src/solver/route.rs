@@ -2,7 +2,6 @@
 
 use super::engine::{Engine, Point};
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::{Origin, Partitioner, Route, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
 use crate::vector::{AdiScalar, combination, require_memory};
@@ -22,7 +21,7 @@ impl Splitting {
     }
 }
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Whether the problem has a split that the run may leave and come back to.
     pub fn has_detour(&self) -> bool {
         let is_box = matches!(self.own_split.origin, Origin::Grid | Origin::Detected);
@@ -61,7 +60,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         self.partitioner.build(Route::DETOUR, t, self.trajectory.history.solution())?;
         self.route = Route::DETOUR;
         let info = self.parts().2.info().clone();
-        let stepper = Stepper::new(&info, self.unknowns, self.tolerances.clone())?;
+        let stepper = Stepper::new(self.tableau, &info, self.unknowns, self.tolerances.clone())?;
         self.trajectory.history = stepper.merged_history(&self.trajectory.history)?;
         (self.stepper, self.info, self.trajectory.is_live, self.trajectory.is_stale) = (stepper, info, true, false);
         Ok(())
@@ -77,7 +76,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
         if info != self.info || self.trajectory.history.solution().len() != self.unknowns {
             // The old vectors make room first.
             self.make_stepper(&info, 0)?;
-            require_memory(Stepper::<T, Method>::bytes(&info, self.unknowns) + self.parts().2.factor_bytes())?;
+            require_memory(Stepper::<T>::bytes(&self.tableau, &info, self.unknowns) + self.parts().2.factor_bytes())?;
             self.make_stepper(&info, self.unknowns)?;
             self.info = info;
         }
@@ -85,7 +84,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     }
 
     fn make_stepper(&mut self, info: &SplitInfo, unknowns: usize) -> Result<(), AdiError> {
-        let stepper = Stepper::new(info, unknowns, self.tolerances.clone())?;
+        let stepper = Stepper::new(self.tableau, info, unknowns, self.tolerances.clone())?;
         (self.trajectory.history, self.stepper) = (stepper.new_history()?, stepper);
         Ok(())
     }

@@ -3,6 +3,7 @@
 use super::adaptive::adjoins;
 use super::adi::Adi;
 use super::engine::Point;
+use super::entry;
 use super::start::Kind;
 use super::state::Loan;
 use super::validate::check_state;
@@ -44,7 +45,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             }
             let (saved, (t, y)) =
                 (self.state.saved.take().map(|saved| (saved, self.fingerprint())), self.state.end_of_history());
-            continues = with_slice(y, |y| self.engine.take_over(t, y, saved))?;
+            continues = with_slice(y, |y| entry::take_over(&mut self.engine, t, y, saved))?;
         }
         // After an error from here on, the next step starts afresh.
         self.is_foreign = true;
@@ -72,8 +73,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         let is_changed = with_slice(&common.y, |now| with_slice(&loan.y, |before| now != before));
         if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
             let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
-                true => self.engine.equations_hold(from),
-                false => self.engine.depart(from).map(|_| true),
+                true => entry::equations_hold(&mut self.engine, from),
+                false => entry::depart(&mut self.engine, from).map(|_| true),
             })?;
             self.engine.trajectory.is_live &= holds;
         }
@@ -83,7 +84,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if is_changed && self.engine.trajectory.is_live {
             let mut outcome = Ok(());
             loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
-                outcome = self.engine.take_change(loan.t.as_f64(), before, after, slope);
+                outcome = entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope);
             });
             self.engine.count_side_work();
             outcome?;
@@ -101,7 +102,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if self.engine.is_fixed || self.finite_stop().is_some_and(|stop| adjoins::<Eqn::T>(common.t.as_f64(), stop)) {
             return Ok(());
         }
-        if let Some(after) = with_point(common.t, h, &common.y, &common.dy, |from| self.engine.depart(from))? {
+        if let Some(after) =
+            with_point(common.t, h, &common.y, &common.dy, |from| entry::depart(&mut self.engine, from))?
+        {
             self.forget_last_step();
             self.make_consistent(after)?;
             self.update_output_rate();
@@ -114,7 +117,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if self.problem.eqn.mass().is_none() {
             return Ok(());
         }
-        with_slice(&self.state.common.y, |y| self.engine.check_constraints(t, y))?;
+        with_slice(&self.state.common.y, |y| entry::check_constraints(&mut self.engine, t, y))?;
         if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
             (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
         }
@@ -127,7 +130,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         with_slice(&self.state.common.y, |y| self.engine.parts().2.linearise(t, y))?;
         self.constrain(t)?;
         let (common, mut outcome) = (&mut self.state.common, Ok(()));
-        common.dy.for_each_batch_host([&common.y], |dy, [y], _| outcome = self.engine.slope(t, y, dy));
+        common.dy.for_each_batch_host([&common.y], |dy, [y], _| outcome = entry::slope(&mut self.engine, t, y, dy));
         outcome
     }
 }

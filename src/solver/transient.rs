@@ -7,7 +7,6 @@
 use super::adaptive::rounding;
 use super::engine::{Advance, Engine, Point};
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::{Partitioner, Route};
 use crate::step::{Change, Segment, Times};
 use crate::vector::{AdiScalar, add, combination};
@@ -20,7 +19,7 @@ const LARGEST: f64 = 300.0;
 /// The most that a whole step of a transient and two half steps may differ by.
 const LARGEST_DIFFERENCE: f64 = 8.0;
 
-impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Whether a fixed start is in its unsplit end, whose history is to be replaced by differences of past solutions.
     fn awaits_samples(&self) -> bool {
         self.is_fixed && self.route == Route::DETOUR
@@ -36,7 +35,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     /// Whether the equations still give the slope at `from`. Fixed steps have no error test to tell.
     pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
         // The check needs an implicit first stage.
-        if Method::TABLEAU.implicit().a()[0][0] <= 0.0 {
+        if self.tableau.implicit().a()[0][0] <= 0.0 {
             return Ok(false);
         }
         let (allowed, y) = (1.0 + self.record.defect, self.without_transient(from.y)?);
@@ -51,7 +50,7 @@ impl<T: AdiScalar, Method: AdiMethod, P: Partitioner<T>> Engine<T, Method, P> {
     pub fn take_change(&mut self, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
         // A one-step method starts again at no cost.
-        if !Method::TABLEAU.has_error_estimate() {
+        if !self.tableau.has_error_estimate() {
             return Ok(());
         }
         let y = self.without_transient(before)?;

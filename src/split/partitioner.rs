@@ -71,7 +71,7 @@ impl<M: Matrix> Source<'_, M> {
 }
 
 /// Where a run gets its partitions. A clone has none until it builds them.
-pub(crate) trait Partitioner<T>: Clone {
+pub(crate) trait Partitioner<T> {
     /// Makes the partitions around `(t, y)`. After an error there are none.
     fn build(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError>;
     /// Whether the partitions come from a Jacobian, so that [`Route::Direct`] is open.

@@ -9,7 +9,6 @@ use super::tangent::Tangent;
 use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::Partitions;
 use crate::vector::{AdiScalar, add, all_finite, combination, zeroed};
 
@@ -36,7 +35,7 @@ pub(crate) struct Change<'c, T> {
     pub lag: f64,
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     fn tangent<'t>(
         &self,
         partitions: &'t mut dyn Partitions<T>,
@@ -45,7 +44,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         v: &[T],
     ) -> Result<Tangent<'t, T>, AdiError> {
         let size = self.tolerances.norm(v, y) / self.tolerances.norm(y, y);
-        Tangent::new(partitions, Method::TABLEAU.implicit().a()[0][0], times, y, size)
+        Tangent::new(partitions, self.scheme.tableau.implicit().a()[0][0], times, y, size)
     }
 
     /// A perturbation `v` a step later, with the equations taken at `(times.start, y)`, which should be the step's middle.

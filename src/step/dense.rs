@@ -7,7 +7,6 @@
 use super::stepper::Stepper;
 use super::vectors::History;
 use super::weights::{derivatives_at, quadrature};
-use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Simd, Terms};
 
 /// The interval between the last two reported points, and where its inner slopes are.
@@ -21,7 +20,7 @@ pub(crate) enum Segment {
     Short,
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// `y`, or else `y'`, at a `fraction` of an interval of length `span`, with `ends = [y0, y0', y1, y1']`.
     pub fn interpolate(
         &self,
@@ -31,7 +30,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         is_slope: bool,
         out: &mut [T],
     ) {
-        let (tableau, scheme) = (&Method::TABLEAU, &self.scheme);
+        let (tableau, scheme) = (&self.scheme.tableau, &self.scheme);
         let (vectors, h) = match segment {
             Segment::Accepted => (&history.vectors, history.h),
             _ => (&self.trial, self.trial_h),

@@ -3,16 +3,15 @@
 use super::stepper::Stepper;
 use super::vectors::History;
 use super::weights::quadrature;
-use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Terms, in_parallel};
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// Leaves a guess at stage `i` of an unsplit DIMSIM in the trial's solution: the stage before,
     /// plus the integral of the polynomial through the latest `p` slopes.
     ///
     /// The stage equation with an extrapolated slope would be further off in the stiff modes.
     pub(super) fn guess(&mut self, i: usize, history: &History<T>) {
-        let (c, columns, ratio) = (Method::TABLEAU.c(), self.scheme.columns, self.trial_h / history.h);
+        let (c, columns, ratio) = (self.scheme.tableau.c(), self.scheme.columns, self.trial_h / history.h);
         let (data, y) = self.trial.split_solution();
         if i == 0 {
             return y.copy_from_slice(history.solution());

@@ -2,11 +2,10 @@
 
 use super::stepper::Stepper;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::Partitions;
 use crate::vector::{AdiScalar, add, zeroed};
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// A sum of the partitions with unequal weights, so that their jumps do not cancel in it.
     pub fn blended_slope(&mut self, partitions: &mut dyn Partitions<T>, t: T, y: &[T]) -> Result<Vec<T>, AdiError> {
         let mut sum = zeroed(y.len())?;

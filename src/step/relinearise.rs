@@ -4,7 +4,6 @@ use super::stepper::{Stepper, Times};
 use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::Partitions;
 use crate::vector::{AdiScalar, Simd, Terms, add, all_finite};
 use nalgebra::DMatrix;
@@ -22,10 +21,10 @@ impl<T: AdiScalar> History<T> {
     }
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// Leaves the last step's stage values in the trial's first columns. They were not kept; the slopes give them back, smoothly in time.
     pub(super) fn recall_stages(&mut self, history: &History<T>) {
-        for (stage, &node) in Method::TABLEAU.c().iter().enumerate() {
+        for (stage, &node) in self.scheme.tableau.c().iter().enumerate() {
             let (state, weights) =
                 (self.trial.column_mut(stage), self.scheme.totals(quadrature(&self.scheme.nodes, 1.0, node)));
             state.copy_from_slice(history.solution());
@@ -45,7 +44,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     ) -> Result<bool, AdiError> {
         self.recall_stages(history);
         let columns = self.scheme.columns;
-        let (n, c) = (columns.unknowns, Method::TABLEAU.c());
+        let (n, c) = (columns.unknowns, self.scheme.tableau.c());
         let times = Times { start: now.start - history.h, h: history.h, ..now };
         let responses = self.scheme.carry_responses();
         let (states, slope) = self.trial.split_solution();

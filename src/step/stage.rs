@@ -8,7 +8,6 @@ use super::seeds::Seeds;
 use super::stepper::{Stepper, Times};
 use super::vectors::History;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::{Lines, Partitions};
 use crate::vector::{
     AdiScalar, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
@@ -37,7 +36,7 @@ fn plan(units: [Option<usize>; 2], unknowns: usize) -> (usize, usize) {
     (directions, (USUAL_SLAB / common).max(1) * common)
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// Stage `i` in every direction, then in the explicit partition. Without a `prediction`, the step size is unchanged.
     pub(super) fn stage(
         &mut self,
@@ -47,7 +46,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         times: &Times,
         output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
-        let (tableau, columns) = (const { &Method::TABLEAU }, self.scheme.columns);
+        let (tableau, columns) = (self.scheme.tableau, self.scheme.columns);
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
         let is_last = i + 1 == tableau.c().len();
         // The last stage of every direction is kept, to measure the defect.

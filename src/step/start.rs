@@ -4,7 +4,6 @@ use super::stepper::{Stepper, Times};
 use super::vectors::History;
 use super::weights::derivatives_at;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::split::Partitions;
 use crate::vector::{AdiScalar, all_finite};
 
@@ -41,10 +40,10 @@ impl<T: AdiScalar> History<T> {
     }
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
+impl<T: AdiScalar> Stepper<T> {
     /// Whether the slopes of a step determine enough derivatives to change the step size.
     pub fn can_rescale(&self) -> bool {
-        self.scheme.fitted.len() + 1 >= Method::TABLEAU.order()
+        self.scheme.fitted.len() + 1 >= self.scheme.tableau.order()
     }
 
     /// Starts from `f_σ`, and from `f_σ'` by an Euler step of `probe.h`, which must not be stiff.
@@ -73,7 +72,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         // Where the time cannot resolve the probe, its difference would be meaningless.
         let elapsed = (probe.at::<T>(1.0) - probe.at(0.0)).as_f64();
         let is_resolved = (elapsed / probe.h - 1.0).abs() < 0.01;
-        for partition in (0..columns.partitions).filter(|_| Method::TABLEAU.order() > 1) {
+        for partition in (0..columns.partitions).filter(|_| self.scheme.tableau.order() > 1) {
             partitions.evaluate(partition, probe.at(1.0), ahead, h, change)?;
             let slope = history.vectors.column(columns.slope(0, partition));
             change.iter_mut().zip(slope).for_each(|(change, &slope)| *change -= slope);
@@ -100,7 +99,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         for (sample, weights) in samples.iter().zip(weights.column_iter()) {
             for partition in 0..self.scheme.columns.partitions {
                 partitions.evaluate(partition, times.at(sample.node), &sample.y, T::of(times.h), slope)?;
-                for (k, &weight) in weights.iter().take(Method::TABLEAU.order()).enumerate() {
+                for (k, &weight) in weights.iter().take(self.scheme.tableau.order()).enumerate() {
                     history.add_derivative(partition, k, weight, slope);
                 }
             }

@@ -5,10 +5,9 @@ use super::seeds::Seeds;
 use super::vectors::{Columns, History, StepVectors};
 use super::weights::{Handover, Scheme};
 use crate::error::AdiError;
-use crate::method::AdiMethod;
+use crate::method::GlmTableau;
 use crate::split::{Partitions, SplitInfo};
 use crate::vector::{AdiScalar, Simd, Terms, Tolerances, zeroed};
-use std::marker::PhantomData;
 use std::rc::Rc;
 
 /// When a step takes place.
@@ -31,7 +30,8 @@ impl Times {
 }
 
 /// Takes trial steps from a [`History`], which it changes only on [`Self::accept`].
-pub(crate) struct Stepper<T, Method> {
+#[derive(Clone)]
+pub(crate) struct Stepper<T: AdiScalar> {
     pub(super) scheme: Scheme,
     pub(super) trial: StepVectors<T>,
     pub(super) trial_h: f64,
@@ -44,29 +44,32 @@ pub(crate) struct Stepper<T, Method> {
     pub(super) last_stages: Vec<Vec<T>>,
     /// Whether the stages are solved by an iteration that is worth a good first guess.
     pub(super) guesses: bool,
-    method: PhantomData<Method>,
 }
 
-impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
-    pub fn new(split: &SplitInfo, unknowns: usize, tolerances: Rc<Tolerances<T>>) -> Result<Self, AdiError> {
-        let scheme = Scheme::new(Method::TABLEAU, Columns::new(&Method::TABLEAU, split, unknowns));
+impl<T: AdiScalar> Stepper<T> {
+    pub fn new(
+        tableau: GlmTableau,
+        split: &SplitInfo,
+        unknowns: usize,
+        tolerances: Rc<Tolerances<T>>,
+    ) -> Result<Self, AdiError> {
+        let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
         Ok(Self {
             trial: StepVectors::new(scheme.columns)?,
             steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
             stage_terms: scheme.stage_terms(),
             estimator: Estimator::new(&scheme),
             last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
-            guesses: split.uses_multigrid && Method::TABLEAU.has_error_estimate(),
+            guesses: split.uses_multigrid && tableau.has_error_estimate(),
             scheme,
             trial_h: 0.0,
             tolerances,
-            method: PhantomData,
         })
     }
 
     /// The memory of a stepper and its history.
-    pub fn bytes(split: &SplitInfo, unknowns: usize) -> usize {
-        let columns = Columns::new(&Method::TABLEAU, split, unknowns);
+    pub fn bytes(tableau: &GlmTableau, split: &SplitInfo, unknowns: usize) -> usize {
+        let columns = Columns::new(tableau, split, unknowns);
         (2 * columns.count() + split.implicit.saturating_sub(3)) * columns.stride * size_of::<T>()
     }
 
@@ -108,7 +111,7 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
         }
         let prediction = (!is_steady).then(|| self.scheme.prediction(ratio, handover, history.holds_derivatives));
         self.trial_h = times.h;
-        for stage in 0..Method::TABLEAU.c().len() {
+        for stage in 0..self.scheme.tableau.c().len() {
             self.stage(stage, (history, prediction.as_ref()), partitions, &times, output)?;
         }
         let estimates = self.estimator.conclude(
@@ -129,20 +132,5 @@ impl<T: AdiScalar, Method: AdiMethod> Stepper<T, Method> {
     pub fn accept(&mut self, history: &mut History<T>) {
         std::mem::swap(&mut history.vectors, &mut self.trial);
         (history.h, history.holds_derivatives) = (self.trial_h, false);
-    }
-}
-
-impl<T: AdiScalar, Method: AdiMethod> Clone for Stepper<T, Method> {
-    fn clone(&self) -> Self {
-        Self {
-            scheme: self.scheme.clone(),
-            trial: self.trial.clone(),
-            tolerances: self.tolerances.clone(),
-            steady: self.steady.clone(),
-            stage_terms: self.stage_terms.clone(),
-            estimator: self.estimator.clone(),
-            last_stages: self.last_stages.clone(),
-            ..*self
-        }
     }
 }

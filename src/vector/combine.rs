@@ -1,6 +1,8 @@
 //! Linear combinations of many vectors in one pass over memory.
 
-use super::{AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, is_worth_threads, vectorised, zeroed};
+use super::{
+    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, is_worth_threads, precompiled, vectorised, zeroed,
+};
 use crate::error::AdiError;
 
 /// The elements that a pass over many vectors takes from each in turn. Their sums fill the registers.
@@ -134,27 +136,30 @@ pub(crate) struct Stage<'a, T> {
 impl<T: AdiScalar> Stage<'_, T> {
     /// Turns the seed into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
     pub fn complete(&mut self) {
-        let (n, previous, increment) = (self.y.len(), self.previous, self.increment);
-        let work = |offset: usize, (y, f): (&mut [T], &mut [T])| {
-            vectorised(
-                #[inline(always)]
-                |simd| {
-                    match previous {
-                        Previous::None => {
-                            if let Some(increment) = increment {
-                                y.copy_from_slice(f);
-                                increment.add(simd, offset, y);
+        let stage = self;
+        precompiled!(|stage: &mut Stage<'_, T>| {
+            let (n, previous, increment) = (stage.y.len(), stage.previous, stage.increment);
+            let work = |offset: usize, (y, f): (&mut [T], &mut [T])| {
+                vectorised(
+                    #[inline(always)]
+                    |simd| {
+                        match previous {
+                            Previous::None => {
+                                if let Some(increment) = increment {
+                                    y.copy_from_slice(f);
+                                    increment.add(simd, offset, y);
+                                }
+                                return;
                             }
-                            return;
+                            Previous::InPlace => {}
+                            Previous::In(other) => y.copy_from_slice(&other[offset..][..f.len()]),
                         }
-                        Previous::InPlace => {}
-                        Previous::In(other) => y.copy_from_slice(&other[offset..][..f.len()]),
-                    }
-                    f.iter_mut().zip(y).for_each(|(r, y)| *r += *y);
-                },
-            );
-        };
-        for_chunks((&mut *self.y, &mut *self.f), (n, 4 * CHUNK), is_worth_threads(n), &work, |(), ()| ());
+                        f.iter_mut().zip(y).for_each(|(r, y)| *r += *y);
+                    },
+                );
+            };
+            for_chunks((&mut *stage.y, &mut *stage.f), (n, 4 * CHUNK), is_worth_threads(n), &work, |(), ()| ());
+        });
     }
 
     /// Turns `r` into `F`, once `Y` is known.

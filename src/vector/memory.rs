@@ -19,7 +19,7 @@ pub(crate) fn zeroed<T: AdiScalar>(length: usize) -> Result<Vec<T>, AdiError> {
 /// Small pages make the first touch several times dearer, and slow a pass over many vectors.
 #[cfg(target_os = "linux")]
 #[allow(unsafe_code)]
-fn prefer_huge_pages<T>(values: &mut [T]) {
+pub(crate) fn prefer_huge_pages<T>(values: &mut [T]) {
     const HUGE_PAGE: usize = 2 << 20;
     let (start, bytes) = (values.as_mut_ptr().cast::<u8>(), size_of_val(values));
     let skipped = start.align_offset(HUGE_PAGE);
@@ -31,7 +31,7 @@ fn prefer_huge_pages<T>(values: &mut [T]) {
 }
 
 #[cfg(not(target_os = "linux"))]
-fn prefer_huge_pages<T>(_: &mut [T]) {}
+pub(crate) fn prefer_huge_pages<T>(_: &mut [T]) {}
 
 /// Fails unless so many more bytes can be had. It comes before allocations that cannot fail, such as diffsol's.
 pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {

@@ -6,6 +6,7 @@ mod lanes;
 mod memory;
 mod norm;
 mod parallel;
+mod precompiled;
 mod scalar;
 mod simd;
 
@@ -14,9 +15,10 @@ pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
 #[cfg(target_arch = "x86_64")]
 pub(crate) use lanes::{Avx2, Avx512};
 pub(crate) use lanes::{LANES, Lanes, Pack, Portable, in_packs, with_lanes};
-pub(crate) use memory::{require_memory, require_vectors, zeroed};
+pub(crate) use memory::{prefer_huge_pages, require_memory, require_vectors, zeroed};
 pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs};
 pub(crate) use parallel::{CHUNK, contiguous, for_chunks, in_parallel, is_worth_threads};
+pub(crate) use precompiled::precompiled;
 pub use scalar::AdiScalar;
 pub(crate) use scalar::{pseudo_random, sealed::Real};
 pub(crate) use simd::{Lookahead, Simd, vectorised};

@@ -1,6 +1,6 @@
 //! Every reduction over a whole state. A grid spread over several processes would replace these.
 
-use super::{AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, is_worth_threads, vectorised};
+use super::{AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, is_worth_threads, precompiled, vectorised};
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -76,34 +76,40 @@ impl<T: AdiScalar> Tolerances<T> {
     ///
     /// None is zero: an unknown whose error does not count still acts on the others.
     pub fn weigh(&self, y: &[T], weights: &mut [f64]) -> f64 {
-        let work = |offset: usize, out: &mut [f64]| {
-            vectorised(
-                #[inline(always)]
-                |simd| {
-                    let (mut weights, mut sum) = ([T::ZERO; CHUNK], SquareSums::<1>::ZERO);
-                    for (at, out) in (offset..).step_by(CHUNK).zip(out.chunks_mut(CHUNK)) {
-                        let (y, weights) = (&y[at..][..out.len()], &mut weights[..out.len()]);
-                        self.weights_up_to(self.loosest, at, y, weights);
-                        sum.add(simd, 0, y, weights);
-                        out.iter_mut().zip(weights).for_each(|(out, weight)| *out = weight.as_f64());
-                    }
-                    sum
-                },
-            )
-        };
-        for_chunks(weights, (y.len(), 32 * CHUNK), is_worth_threads(y.len()), &work, SquareSums::merge).norms(y.len())
-            [0]
+        let tolerances = self;
+        precompiled!(|tolerances: &Tolerances<T>, y: &[T], weights: &mut [f64]| -> f64 {
+            let work = |offset: usize, out: &mut [f64]| {
+                vectorised(
+                    #[inline(always)]
+                    |simd| {
+                        let (mut weights, mut sum) = ([T::ZERO; CHUNK], SquareSums::<1>::ZERO);
+                        for (at, out) in (offset..).step_by(CHUNK).zip(out.chunks_mut(CHUNK)) {
+                            let (y, weights) = (&y[at..][..out.len()], &mut weights[..out.len()]);
+                            tolerances.weights_up_to(tolerances.loosest, at, y, weights);
+                            sum.add(simd, 0, y, weights);
+                            out.iter_mut().zip(weights).for_each(|(out, weight)| *out = weight.as_f64());
+                        }
+                        sum
+                    },
+                )
+            };
+            for_chunks(weights, (y.len(), 32 * CHUNK), is_worth_threads(y.len()), &work, SquareSums::merge)
+                .norms(y.len())[0]
+        })
     }
 
     /// The size of `error` in tolerances, at the state `y`.
     pub fn norm(&self, error: &[T], y: &[T]) -> f64 {
-        let mut weights = [T::ZERO; CHUNK];
-        let mut sum = SquareSums::<1>::ZERO;
-        for (index, (error, y)) in error.chunks(CHUNK).zip(y.chunks(CHUNK)).enumerate() {
-            self.weights(index * CHUNK, y, &mut weights);
-            sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
-        }
-        sum.norms(y.len())[0]
+        let tolerances = self;
+        precompiled!(|tolerances: &Tolerances<T>, error: &[T], y: &[T]| -> f64 {
+            let mut weights = [T::ZERO; CHUNK];
+            let mut sum = SquareSums::<1>::ZERO;
+            for (index, (error, y)) in error.chunks(CHUNK).zip(y.chunks(CHUNK)).enumerate() {
+                tolerances.weights(index * CHUNK, y, &mut weights);
+                sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
+            }
+            sum.norms(y.len())[0]
+        })
     }
 
     /// The rounding error of `y`, which is `size` tolerances large, in the tolerances that were asked for.
@@ -117,18 +123,21 @@ impl<T: AdiScalar> Tolerances<T> {
 
     /// How far apart two states are, as a share of their size. Sizes of a few tolerances count as that.
     pub fn relative_distance(&self, a: &[T], b: &[T]) -> f64 {
-        let [mut weights, mut larger, mut difference] = [[T::ZERO; CHUNK]; 3];
-        let mut sums = SquareSums::<2>::ZERO;
-        for (index, (a, b)) in a.chunks(CHUNK).zip(b.chunks(CHUNK)).enumerate() {
-            for ((larger, difference), (&a, &b)) in larger.iter_mut().zip(&mut difference).zip(a.iter().zip(b)) {
-                (*larger, *difference) = (if a.magnitude() > b.magnitude() { a } else { b }, a - b);
+        let tolerances = self;
+        precompiled!(|tolerances: &Tolerances<T>, a: &[T], b: &[T]| -> f64 {
+            let [mut weights, mut larger, mut difference] = [[T::ZERO; CHUNK]; 3];
+            let mut sums = SquareSums::<2>::ZERO;
+            for (index, (a, b)) in a.chunks(CHUNK).zip(b.chunks(CHUNK)).enumerate() {
+                for ((larger, difference), (&a, &b)) in larger.iter_mut().zip(&mut difference).zip(a.iter().zip(b)) {
+                    (*larger, *difference) = (if a.magnitude() > b.magnitude() { a } else { b }, a - b);
+                }
+                tolerances.weights(index * CHUNK, &larger[..a.len()], &mut weights);
+                sums.add(Simd::BASELINE, 0, &difference[..a.len()], &weights[..a.len()]);
+                sums.add(Simd::BASELINE, 1, &larger[..a.len()], &weights[..a.len()]);
             }
-            self.weights(index * CHUNK, &larger[..a.len()], &mut weights);
-            sums.add(Simd::BASELINE, 0, &difference[..a.len()], &weights[..a.len()]);
-            sums.add(Simd::BASELINE, 1, &larger[..a.len()], &weights[..a.len()]);
-        }
-        let [distance, size] = sums.norms(a.len());
-        distance / size.max(10.0)
+            let [distance, size] = sums.norms(a.len());
+            distance / size.max(10.0)
+        })
     }
 }
 
@@ -191,11 +200,13 @@ pub(crate) fn dot<A: AdiScalar, B: AdiScalar>(simd: Simd, a: &[A], b: &[B]) -> f
 }
 
 pub(crate) fn all_finite<T: AdiScalar>(values: &[T]) -> bool {
-    // No early exit, so that the loop is vectorised.
-    values.iter().fold(true, |so_far, value| so_far & (value.magnitude() < T::INFINITY))
+    precompiled!(|values: &[T]| -> bool {
+        // No early exit, so that the loop is vectorised.
+        values.iter().fold(true, |so_far, value| so_far & (value.magnitude() < T::INFINITY))
+    })
 }
 
 /// The largest magnitude, passing over NaN.
 pub(crate) fn max_abs<T: AdiScalar>(values: &[T]) -> f64 {
-    values.iter().fold(0.0, |largest, value| value.as_f64().abs().max(largest))
+    precompiled!(|values: &[T]| -> f64 { values.iter().fold(0.0, |largest, value| value.as_f64().abs().max(largest)) })
 }

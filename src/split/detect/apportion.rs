@@ -77,7 +77,10 @@ impl Apportioned {
         let (Axis { layout, band, .. }, rows) = &self.bands[partition];
         matrix.fill(|line, out| {
             let stored = rows.chunks_exact(band.width()).skip(layout.start(line)).step_by(layout.stride);
-            out.iter_mut().zip(stored.flatten()).for_each(|(out, &value)| *out = T::of(value));
+            for (out, row) in out.chunks_exact_mut(band.width()).zip(stored) {
+                out.iter_mut().zip(row).for_each(|(out, &value)| *out = T::of(value));
+            }
+            true
         });
     }
 
