@@ -23,8 +23,10 @@ impl<T: AdiScalar> Tiles<T> {
     }
 
     pub fn lend(&self, work: impl FnOnce(&mut [T])) {
-        let own = &self.0[rayon::current_thread_index().unwrap_or(0) % self.0.len()];
-        let mut tile = own.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
+        // A thread outside the pool has no number, so each takes the first tile from its own on that is free.
+        let own = rayon::current_thread_index().map_or(0, |index| index + 1) % self.0.len();
+        let free = self.0[own..].iter().chain(&self.0[..own]).find_map(|tile| tile.try_lock().ok());
+        let mut tile = free.unwrap_or_else(|| self.0[own].lock().unwrap_or_else(std::sync::PoisonError::into_inner));
         let aligned = tile.as_ptr().align_offset(64).min(64 / size_of::<T>());
         work(&mut tile[aligned..]);
     }
