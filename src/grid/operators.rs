@@ -7,9 +7,10 @@ use super::mixed::Mixed;
 use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
-use crate::lines::{Entry, circulation};
+use crate::lines::{Entry, circulation, for_product_parts};
 use crate::split::{Lines, NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
-use crate::vector::{AdiScalar, Stage, precompiled, require_memory};
+use crate::vector::{AdiScalar, Stage, add, precompiled, require_memory};
+use std::ops::Range;
 use std::sync::Arc;
 
 pub(super) struct Operators<T> {
@@ -36,9 +37,7 @@ impl<T: AdiScalar> Source<T> {
     fn add(&self, model: &Model, moment: Moment<'_>, scale: f64, offset: usize, out: &mut [T]) {
         match self {
             Self::None => {}
-            Self::Stored(values) => {
-                out.iter_mut().zip(&values[offset..]).for_each(|(out, &value)| *out += T::of(scale) * value)
-            }
+            Self::Stored(values) => add(out, scale, &values[offset..]),
             Self::Evaluated => model.add_field(|species| &species.source, moment, scale, offset, out),
         }
     }
@@ -122,18 +121,35 @@ impl<T: AdiScalar> Operators<T> {
         self.reaction.as_ref().filter(|reaction| reaction.jacobian.is_some() == is_implicit)
     }
 
-    /// `out += scale · f_partition(t, y)`.
-    fn add(&mut self, partition: usize, t: f64, y: &[T], scale: f64, out: &mut [T]) -> Result<(), GridError> {
-        let (model, moment, is_last) = (&*self.model, Moment { t, p: &self.p }, partition + 1 == self.directions.len());
-        if let Some(direction) = self.directions.get_mut(partition) {
-            direction.update(model, moment)?;
-            direction.lines.matrix().add_product(T::of(scale), y, out);
-            direction.faces.add(scale, 0, out);
-            if is_last {
-                self.source.add(model, moment, scale, 0, out);
+    /// Sets `out` to `scale` times the sum of some directions at `(t, y)`. The source and the boundary terms come `with_data`.
+    fn sum_directions(
+        &mut self,
+        axes: Range<usize>,
+        (t, y): (f64, &[T]),
+        (scale, with_data): (f64, bool),
+        out: &mut [T],
+    ) -> Result<(), GridError> {
+        let (model, moment) = (&*self.model, Moment { t, p: &self.p });
+        let source = if with_data && axes.end == self.directions.len() { &self.source } else { &Source::None };
+        let directions = &mut self.directions[axes];
+        directions.iter_mut().try_for_each(|direction| direction.update(model, moment))?;
+        let directions = &*directions;
+        for_product_parts(directions.iter().map(|direction| direction.lines.matrix()), out, &|offset, out| {
+            out.fill(T::ZERO);
+            for direction in directions {
+                direction.lines.matrix().add_product(T::of(scale), y, offset, out);
+                if with_data {
+                    direction.faces.add(scale, offset, out);
+                }
             }
-            return Ok(());
-        }
+            source.add(model, moment, scale, offset, out);
+        });
+        Ok(())
+    }
+
+    /// `out += scale · f_partition(t, y)`, for a partition that is no direction.
+    fn add(&mut self, partition: usize, t: f64, y: &[T], scale: f64, out: &mut [T]) -> Result<(), GridError> {
+        let (model, moment) = (&*self.model, Moment { t, p: &self.p });
         let is_implicit = partition < self.info.implicit;
         for term in self.mixed.iter_mut().filter(|_| !is_implicit) {
             term.update(model, moment)?;
@@ -167,8 +183,9 @@ impl<T: AdiScalar> Operators<T> {
     pub fn rhs(&mut self, t: f64, y: &[T], out: &mut [T]) -> Result<(), GridError> {
         let operators = self;
         precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T], out: &mut [T]| -> Result<(), GridError> {
-            out.fill(T::ZERO);
-            (0..operators.info.partitions()).try_for_each(|partition| operators.add(partition, t, y, 1.0, out))
+            let directions = operators.directions.len();
+            operators.sum_directions(0..directions, (t, y), (1.0, true), out)?;
+            (directions..operators.info.partitions()).try_for_each(|partition| operators.add(partition, t, y, 1.0, out))
         })
     }
 
@@ -177,9 +194,8 @@ impl<T: AdiScalar> Operators<T> {
         let operators = self;
         precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T], v: &[T], out: &mut [T]| -> Result<(), GridError> {
             operators.update(t)?;
+            operators.sum_directions(0..operators.directions.len(), (t, v), (1.0, false), out)?;
             let (model, moment) = (&*operators.model, Moment { t, p: &operators.p });
-            out.fill(T::ZERO);
-            operators.directions.iter().for_each(|direction| direction.lines.matrix().add_product(T::ONE, v, out));
             operators.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
             if let Some(reaction) = &operators.reaction {
                 reaction.for_each_entry(&model.mesh, moment, y, |entry| {
@@ -206,9 +222,16 @@ impl<T: AdiScalar> Operators<T> {
     pub fn jacobian_entries(&mut self, t: f64, y: &[T]) -> Result<Vec<Entry>, GridError> {
         let operators = self;
         precompiled!(|operators: &mut Operators<T>, t: f64, y: &[T]| -> Result<Vec<Entry>, GridError> {
-            let mut entries = Vec::new();
-            operators.for_each_entry(t, y, &mut |entry| entries.push(entry))?;
-            entries.sort_unstable_by_key(|entry| (entry.column, entry.row));
+            // A counting sort by columns.
+            let mut ends = vec![0; y.len() + 1];
+            operators.for_each_entry(t, y, &mut |entry| ends[entry.column + 1] += 1)?;
+            (0..y.len()).for_each(|column| ends[column + 1] += ends[column]);
+            let mut entries = vec![Entry { row: 0, column: 0, value: 0.0 }; ends[y.len()]];
+            operators.for_each_entry(t, y, &mut |entry| {
+                entries[ends[entry.column]] = entry;
+                ends[entry.column] += 1;
+            })?;
+            entries.chunk_by_mut(|a, b| a.column == b.column).for_each(|column| column.sort_by_key(|entry| entry.row));
             entries.dedup_by(|next, kept| {
                 let is_repeat = (next.row, next.column) == (kept.row, kept.column);
                 kept.value += if is_repeat { next.value } else { 0.0 };
@@ -225,8 +248,12 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
     }
 
     fn evaluate(&mut self, partition: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
+        let (t, scale) = (t.as_f64(), scale.as_f64());
+        if partition < self.directions.len() {
+            return self.sum_directions(partition..partition + 1, (t, y), (scale, true), out).map_err(at_time(t));
+        }
         out.fill(T::ZERO);
-        self.add(partition, t.as_f64(), y, scale.as_f64(), out).map_err(at_time(t.as_f64()))
+        self.add(partition, t, y, scale, out).map_err(at_time(t))
     }
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {

@@ -26,6 +26,7 @@ pub(crate) use layout::{Band, Centre, Layout};
 pub use lu::LineLU;
 pub(crate) use lu::{Factorisation, assemble, solve_batches};
 pub(crate) use matrix::LineMatrix;
+pub(crate) use product::for_product_parts;
 pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
 pub(crate) use solver::LineSolver;

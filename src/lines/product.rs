@@ -4,39 +4,37 @@ use super::layout::{Centre, Layout};
 use super::matrix::{LineMatrix, Pattern};
 use super::store::factors_of;
 use crate::vector::{
-    AdiScalar, CHUNK, LANES, Lanes, Pack, for_chunks, in_packs, is_worth_threads, precompiled, vectorised, with_lanes,
+    AdiScalar, CHUNK, LANES, Lanes, Pack, for_chunks, in_packs, is_worth_threads, vectorised, with_lanes,
 };
 
+/// Calls `work(offset, part)` on parts of `out` that fit the cache, and that each of the matrices can be multiplied into.
+pub(crate) fn for_product_parts<'m, T: AdiScalar>(
+    matrices: impl Iterator<Item = &'m LineMatrix<T>>,
+    out: &mut [T],
+    work: &(dyn Fn(usize, &mut [T]) + Sync),
+) {
+    // The units of a box's directions divide each other.
+    let (unit, length) = (matrices.map(LineMatrix::product_unit).max().unwrap_or(1), out.len());
+    for_chunks(out, (length, (16 * CHUNK).next_multiple_of(unit)), is_worth_threads(length), &work, |(), ()| ());
+}
+
 impl<T: AdiScalar> LineMatrix<T> {
-    /// `out += scale · A y`.
-    pub fn add_product(&self, scale: T, y: &[T], out: &mut [T]) {
-        let matrix = self;
-        precompiled!(|matrix: &LineMatrix<T>, scale: T, y: &[T], out: &mut [T]| {
-            let layout = matrix.layout;
-            let is_diffusion = matrix.band.is_tridiagonal(layout.length) && matrix.band.centre == Centre::RowSum;
-            let unit = if layout.is_wide() { layout.stride } else { layout.block_size() };
-            let work = |offset: usize, out: &mut [T]| {
-                for (index, out) in out.chunks_exact_mut(unit).enumerate() {
-                    let at = offset + index * unit;
-                    if is_diffusion && layout.stride == 1 {
-                        matrix.along_tridiagonal(scale, &y[at..at + unit], at, out)
-                    } else if is_diffusion && layout.is_wide() {
-                        matrix.across_tridiagonal(scale, y, at, out)
-                    } else if layout.is_wide() {
-                        matrix.across_lines(scale, y, at, out)
-                    } else {
-                        matrix.along_lines(scale, &y[at..at + unit], at, out)
-                    }
-                }
-            };
-            for_chunks(
-                out,
-                (y.len(), (32 * CHUNK).next_multiple_of(unit)),
-                is_worth_threads(y.len()),
-                &work,
-                |(), ()| (),
-            );
-        });
+    fn product_unit(&self) -> usize {
+        if self.layout.is_wide() { self.layout.stride } else { self.layout.block_size() }
+    }
+
+    /// `out += scale · A y`, on a part from [`for_product_parts`].
+    pub fn add_product(&self, scale: T, y: &[T], offset: usize, out: &mut [T]) {
+        let (layout, unit) = (self.layout, self.product_unit());
+        let is_diffusion = self.band.is_tridiagonal(layout.length) && self.band.centre == Centre::RowSum;
+        for (at, out) in (offset..).step_by(unit).zip(out.chunks_exact_mut(unit)) {
+            match (layout.is_wide(), is_diffusion) {
+                (true, true) => self.across_tridiagonal(scale, y, at, out),
+                (true, false) => self.across_lines(scale, y, at, out),
+                (false, true) if layout.stride == 1 => self.along_tridiagonal(scale, &y[at..at + unit], at, out),
+                (false, _) => self.along_lines(scale, &y[at..at + unit], at, out),
+            }
+        }
     }
 
     fn pattern_of(&self, panel: usize) -> &Pattern<T> {

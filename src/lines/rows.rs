@@ -35,10 +35,10 @@ impl Rows {
         entries.clone().for_each(|entry| starts[entry.row + 1] += 1);
         (0..size).for_each(|row| starts[row + 1] += starts[row]);
         let (mut next, mut columns, mut values) = (starts.clone(), vec![0; starts[size]], vec![0.0; starts[size]]);
-        for Entry { row, column, value } in entries {
+        entries.for_each(|Entry { row, column, value }| {
             (columns[next[row]], values[next[row]]) = (column, value);
             next[row] += 1;
-        }
+        });
         Self { starts, columns, values }
     }
 
@@ -54,6 +54,11 @@ impl Rows {
         })
     }
 
+    #[inline]
+    fn columns_of(&self, row: usize) -> &[usize] {
+        &self.columns[self.starts[row]..self.starts[row + 1]]
+    }
+
     pub fn row_times(&self, row: usize, v: &[f64]) -> f64 {
         self.row(row).map(|entry| entry.value * v[entry.column]).sum()
     }
@@ -63,7 +68,7 @@ impl Rows {
     }
 
     pub fn links(&self, a: usize, b: usize) -> bool {
-        self.row(a).any(|entry| entry.column == b) || self.row(b).any(|entry| entry.column == a)
+        self.columns_of(a).contains(&b) || self.columns_of(b).contains(&a)
     }
 
     pub fn diagonal(&self, row: usize) -> f64 {
@@ -90,14 +95,17 @@ impl Rows {
 
     /// Colours such that no two columns of one colour share a row.
     pub fn colour(&self) -> Vec<usize> {
+        let (mut colours, mut taken_for) = (Vec::<usize>::with_capacity(self.size()), Vec::new());
         let flipped = self.off_diagonal().map(|entry| Entry { row: entry.column, column: entry.row, ..entry });
         let transposed = Self::new(self.size(), flipped);
-        let (mut colours, mut taken_for) = (Vec::<usize>::with_capacity(self.size()), Vec::new());
         for column in 0..self.size() {
-            for row in transposed.row(column).map(|entry| entry.column).chain([column]) {
-                let neighbours = self.row(row).map(|entry| entry.column).chain([row]);
-                neighbours.filter(|&other| other < column).for_each(|other| taken_for[colours[other]] = column);
-            }
+            let mut take = |row: usize| {
+                for &other in self.columns_of(row).iter().chain([&row]).filter(|&&other| other < column) {
+                    taken_for[colours[other]] = column;
+                }
+            };
+            transposed.columns_of(column).iter().for_each(|&row| take(row));
+            take(column);
             let free = taken_for.iter().position(|&user| user != column).unwrap_or(taken_for.len());
             taken_for.resize(taken_for.len().max(free + 1), column);
             colours.push(free);

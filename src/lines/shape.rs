@@ -34,7 +34,7 @@ fn locate(
 ) -> Option<(usize, usize, usize)> {
     let offset = entry.row.abs_diff(entry.column);
     let (axis, layout) = layouts.enumerate().rev().find(|(_, layout)| layout.stride <= offset)?;
-    let (from, steps) = (layout.position(entry.row), offset / layout.stride);
+    let (from, steps) = (layout.position(entry.row), if offset == layout.stride { 1 } else { offset / layout.stride });
     let to = if entry.column > entry.row { from + steps } else { from.checked_sub(steps)? };
     (steps * layout.stride == offset && to < layout.length).then_some((axis, from, to))
 }

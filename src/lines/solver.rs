@@ -121,23 +121,15 @@ impl<T: AdiScalar> LineSolver<T> {
 
     /// Solves a prepared stage of `f(t, y) = A y + g(t)`, or its part from the element `first` on. `source` adds `γ h g(t)`.
     pub fn solve_stage(&self, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>) {
-        let solver = self;
-        precompiled!(|solver: &LineSolver<T>, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>| {
-            let fused = Fused {
-                previous: stage.previous,
-                first,
-                source,
-                lookahead: stage.lookahead,
-                inverse_gamma: T::of(1.0 / stage.gamma),
-            };
-            if solver.is_pivoted() {
-                fused.load(0, stage.y, stage.f);
-                solver.solve(stage.y);
-                stage.finish();
-            } else {
-                solver.sweep(Some(fused)).run(first, stage.y, Some(stage.f));
-            }
-        });
+        let (previous, lookahead, inverse_gamma) = (stage.previous, stage.lookahead, T::of(1.0 / stage.gamma));
+        let fused = Fused { previous, first, source, lookahead, inverse_gamma };
+        if self.is_pivoted() {
+            fused.load(0, stage.y, stage.f);
+            self.solve(stage.y);
+            stage.finish();
+        } else {
+            self.sweep(Some(fused)).run(first, stage.y, Some(stage.f));
+        }
     }
 
     fn sweep<'a>(&'a self, fused: Option<Fused<'a, T>>) -> Sweep<'a, T, T> {

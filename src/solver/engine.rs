@@ -11,7 +11,7 @@ use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
-use crate::vector::{AdiScalar, Tolerances, require_memory, zeroed};
+use crate::vector::{AdiScalar, Tolerances, add, require_memory, zeroed};
 use std::rc::Rc;
 
 /// What the multigrid's work takes as long as, in line sweeps of a split step.
@@ -165,7 +165,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         dy.fill(T::ZERO);
         for partition in 0..count {
             partitions.evaluate(partition, t, y, T::ONE, &mut term)?;
-            dy.iter_mut().zip(&term).for_each(|(dy, &term)| *dy += term);
+            add(dy, 1.0, &term);
         }
         Ok(())
     }

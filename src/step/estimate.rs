@@ -3,7 +3,7 @@
 use super::vectors::StepVectors;
 use super::weights::{Scheme, Weights, derivatives_at, quadrature};
 use crate::vector::{
-    AdiScalar, BLOCK, CHUNK, LANES, Lanes, Pack, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads, max_abs,
+    AdiScalar, BLOCK, CHUNK, LANES, Lanes, Pack, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads,
     with_lanes,
 };
 
@@ -99,7 +99,7 @@ impl<T: AdiScalar> Estimator<T> {
                     let targets = [&mut solution[at..], &mut y[at..], &mut dy[at..]];
                     pass.block::<_, 1>(lanes.narrowed::<1>(), offset + at, targets, &mut totals);
                 }
-                (totals.sums, max_abs(&totals.worst))
+                (totals.sums, totals.worst.iter().fold(0.0, |worst, lane| lane.as_f64().max(worst)))
             })
         };
         let targets = (solution, (&mut *output.y, &mut *output.dy));

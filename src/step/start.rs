@@ -5,7 +5,7 @@ use super::vectors::History;
 use super::weights::derivatives_at;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, all_finite};
+use crate::vector::{AdiScalar, add, all_finite};
 
 /// The largest norm of any `f_σ` and of any `f_σ'` at the start, in tolerances.
 #[derive(Clone, Copy, Debug)]
@@ -36,7 +36,7 @@ impl<T: AdiScalar> History<T> {
     /// `z_k += weight · values`, for `z_k = h^(k+1) f^(k)` of a partition.
     pub fn add_derivative(&mut self, partition: usize, k: usize, weight: f64, values: &[T]) {
         let column = self.vectors.column_mut(self.vectors.columns.slope(k, partition));
-        column.iter_mut().zip(values).for_each(|(z, &value)| *z += T::of(weight) * value);
+        add(column, weight, values);
     }
 }
 
@@ -66,7 +66,7 @@ impl<T: AdiScalar> Stepper<T> {
             if !all_finite(slope) {
                 return Err(AdiError::not_finite(probe.start, probe.h));
             }
-            ahead.iter_mut().zip(&*slope).for_each(|(ahead, &slope)| *ahead += slope);
+            add(ahead, 1.0, slope);
             scales.slope = scales.slope.max(self.tolerances.norm(slope, y) / probe.h.abs());
         }
         // Where the time cannot resolve the probe, its difference would be meaningless.
@@ -75,7 +75,7 @@ impl<T: AdiScalar> Stepper<T> {
         for partition in (0..columns.partitions).filter(|_| self.scheme.tableau.order() > 1) {
             partitions.evaluate(partition, probe.at(1.0), ahead, h, change)?;
             let slope = history.vectors.column(columns.slope(0, partition));
-            change.iter_mut().zip(slope).for_each(|(change, &slope)| *change -= slope);
+            add(change, -1.0, slope);
             if all_finite(change) {
                 scales.curvature = scales.curvature.max(self.tolerances.norm(change, y) / probe.h.powi(2));
                 history.add_derivative(partition, 1, f64::from(u8::from(is_resolved)), change);

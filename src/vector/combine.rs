@@ -1,7 +1,8 @@
 //! Linear combinations of many vectors in one pass over memory.
 
 use super::{
-    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, is_worth_threads, precompiled, vectorised, zeroed,
+    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, in_packs, in_parallel, is_worth_threads, precompiled,
+    vectorised, with_lanes, zeroed,
 };
 use crate::error::AdiError;
 
@@ -170,7 +171,26 @@ impl<T: AdiScalar> Stage<'_, T> {
 
 /// `target += weight · values`.
 pub(crate) fn add<T: AdiScalar>(target: &mut [T], weight: f64, values: &[T]) {
-    Terms { data: values, weights: &[(T::of(weight), 0)] }.add(Simd::BASELINE, 0, target);
+    precompiled!(|target: &mut [T], weight: f64, values: &[T]| {
+        let values = &values[..target.len()];
+        with_lanes!(T, |lanes| in_packs!(target.len(), |lanes, at| {
+            (lanes.load(target, at) + lanes.splat(T::of(weight)) * lanes.load(values, at)).store(target, at);
+        }));
+    });
+}
+
+/// `out = a − b`.
+pub(crate) fn difference<T: AdiScalar>(out: &mut [T], a: &[T], b: &[T]) {
+    precompiled!(|out: &mut [T], a: &[T], b: &[T]| {
+        in_parallel(
+            out,
+            a.len(),
+            #[inline(always)]
+            |_, at, out| {
+                out.iter_mut().zip(a[at..].iter().zip(&b[at..])).for_each(|(out, (&a, &b))| *out = a - b);
+            },
+        );
+    });
 }
 
 /// A new vector from pairs of a weight and a vector, of which there is at least one.

@@ -10,7 +10,7 @@ mod precompiled;
 mod scalar;
 mod simd;
 
-pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, set_slopes};
+pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, difference, set_slopes};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
 #[cfg(target_arch = "x86_64")]
 pub(crate) use lanes::{Avx2, Avx512};

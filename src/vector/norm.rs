@@ -1,6 +1,9 @@
 //! Every reduction over a whole state. A grid spread over several processes would replace these.
 
-use super::{AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, is_worth_threads, precompiled, vectorised};
+use super::{
+    AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, in_packs, is_worth_threads, precompiled, vectorised,
+    with_lanes,
+};
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -43,33 +46,20 @@ impl<T: AdiScalar> Tolerances<T> {
         atol + (self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
     }
 
-    /// The weights for the elements `y`, which begin at `offset`.
-    #[inline(always)]
-    pub fn weights(&self, offset: usize, y: &[T], weights: &mut [T]) {
-        self.weights_up_to(T::INFINITY, offset, y, weights);
-    }
-
     /// The weights for a pack of elements, which begins at `offset`.
     #[inline(always)]
     pub fn pack_weights<L: Lanes<T>>(&self, lanes: L, offset: usize, y: L::Pack) -> L::Pack {
-        let atol = if let [atol] = self.atol[..] { lanes.splat(atol) } else { lanes.load(&self.atol, offset) };
-        lanes.splat(T::ONE) / (atol + lanes.splat(self.rtol) * y.abs() + lanes.splat(T::NEGLIGIBLE))
+        self.weights_with(lanes, self.absolute(lanes, offset), y)
     }
 
     #[inline(always)]
-    fn weights_up_to(&self, most: T, offset: usize, y: &[T], weights: &mut [T]) {
-        let weight = |atol: T, y: T| {
-            T::ONE / (if atol < most { atol } else { most } + self.rtol * y.magnitude() + T::NEGLIGIBLE)
-        };
-        if let [atol] = self.atol[..] {
-            for (out, &y) in weights.iter_mut().zip(y) {
-                *out = weight(atol, y);
-            }
-        } else {
-            for ((out, &y), &atol) in weights.iter_mut().zip(y).zip(&self.atol[offset..]) {
-                *out = weight(atol, y);
-            }
-        }
+    fn absolute<L: Lanes<T>>(&self, lanes: L, offset: usize) -> L::Pack {
+        if let [atol] = self.atol[..] { lanes.splat(atol) } else { lanes.load(&self.atol, offset) }
+    }
+
+    #[inline(always)]
+    fn weights_with<L: Lanes<T>>(&self, lanes: L, atol: L::Pack, y: L::Pack) -> L::Pack {
+        lanes.splat(T::ONE) / (atol + lanes.splat(self.rtol) * y.abs() + lanes.splat(T::NEGLIGIBLE))
     }
 
     /// Writes weights for an iterative solve at the state `y`, and returns its size in them.
@@ -79,19 +69,14 @@ impl<T: AdiScalar> Tolerances<T> {
         let tolerances = self;
         precompiled!(|tolerances: &Tolerances<T>, y: &[T], weights: &mut [f64]| -> f64 {
             let work = |offset: usize, out: &mut [f64]| {
-                vectorised(
-                    #[inline(always)]
-                    |simd| {
-                        let (mut weights, mut sum) = ([T::ZERO; CHUNK], SquareSums::<1>::ZERO);
-                        for (at, out) in (offset..).step_by(CHUNK).zip(out.chunks_mut(CHUNK)) {
-                            let (y, weights) = (&y[at..][..out.len()], &mut weights[..out.len()]);
-                            tolerances.weights_up_to(tolerances.loosest, at, y, weights);
-                            sum.add(simd, 0, y, weights);
-                            out.iter_mut().zip(weights).for_each(|(out, weight)| *out = weight.as_f64());
-                        }
-                        sum
-                    },
-                )
+                let mut sum = SquareSums::<1>::ZERO;
+                with_lanes!(T, |lanes| in_packs!(out.len(), |lanes, at| {
+                    let (y, atol) = (lanes.load(y, offset + at), tolerances.absolute(lanes, offset + at));
+                    let weights = tolerances.weights_with(lanes, atol.min(lanes.splat(tolerances.loosest)), y);
+                    sum.add_pack(0, y * weights);
+                    weights.store(out, at);
+                }));
+                sum
             };
             for_chunks(weights, (y.len(), 32 * CHUNK), is_worth_threads(y.len()), &work, SquareSums::merge)
                 .norms(y.len())[0]
@@ -102,12 +87,10 @@ impl<T: AdiScalar> Tolerances<T> {
     pub fn norm(&self, error: &[T], y: &[T]) -> f64 {
         let tolerances = self;
         precompiled!(|tolerances: &Tolerances<T>, error: &[T], y: &[T]| -> f64 {
-            let mut weights = [T::ZERO; CHUNK];
             let mut sum = SquareSums::<1>::ZERO;
-            for (index, (error, y)) in error.chunks(CHUNK).zip(y.chunks(CHUNK)).enumerate() {
-                tolerances.weights(index * CHUNK, y, &mut weights);
-                sum.add(Simd::BASELINE, 0, error, &weights[..y.len()]);
-            }
+            with_lanes!(T, |lanes| in_packs!(y.len(), |lanes, at| {
+                sum.add_pack(0, lanes.load(error, at) * tolerances.pack_weights(lanes, at, lanes.load(y, at)));
+            }));
             sum.norms(y.len())[0]
         })
     }
@@ -125,16 +108,14 @@ impl<T: AdiScalar> Tolerances<T> {
     pub fn relative_distance(&self, a: &[T], b: &[T]) -> f64 {
         let tolerances = self;
         precompiled!(|tolerances: &Tolerances<T>, a: &[T], b: &[T]| -> f64 {
-            let [mut weights, mut larger, mut difference] = [[T::ZERO; CHUNK]; 3];
             let mut sums = SquareSums::<2>::ZERO;
-            for (index, (a, b)) in a.chunks(CHUNK).zip(b.chunks(CHUNK)).enumerate() {
-                for ((larger, difference), (&a, &b)) in larger.iter_mut().zip(&mut difference).zip(a.iter().zip(b)) {
-                    (*larger, *difference) = (if a.magnitude() > b.magnitude() { a } else { b }, a - b);
-                }
-                tolerances.weights(index * CHUNK, &larger[..a.len()], &mut weights);
-                sums.add(Simd::BASELINE, 0, &difference[..a.len()], &weights[..a.len()]);
-                sums.add(Simd::BASELINE, 1, &larger[..a.len()], &weights[..a.len()]);
-            }
+            with_lanes!(T, |lanes| in_packs!(a.len(), |lanes, at| {
+                let (a, b) = (lanes.load(a, at), lanes.load(b, at));
+                let larger = a.abs().max(b.abs());
+                let weights = tolerances.pack_weights(lanes, at, larger);
+                sums.add_pack(0, (a - b) * weights);
+                sums.add_pack(1, larger * weights);
+            }));
             let [distance, size] = sums.norms(a.len());
             distance / size.max(10.0)
         })
@@ -150,24 +131,6 @@ const OFFSET: f64 = 1e-100;
 
 impl<const COUNT: usize> SquareSums<COUNT> {
     pub const ZERO: Self = Self([[0.0; LANES]; COUNT]);
-
-    #[inline(always)]
-    pub fn add<T: AdiScalar>(&mut self, simd: Simd, which: usize, values: &[T], weights: &[T]) {
-        let mut sums = self.0[which];
-        let mut add = |lane: usize, value: T, weight: T| {
-            let scaled = simd.mul_add(value.as_f64(), weight.as_f64(), OFFSET);
-            sums[lane] = simd.mul_add(scaled, scaled, sums[lane]);
-        };
-        let (blocks, rest) = values.as_chunks::<LANES>();
-        let (weight_blocks, weight_rest) = weights.as_chunks::<LANES>();
-        for (block, weights) in blocks.iter().zip(weight_blocks) {
-            for lane in 0..LANES {
-                add(lane, block[lane], weights[lane]);
-            }
-        }
-        rest.iter().zip(weight_rest).for_each(|(&value, &weight)| add(0, value, weight));
-        self.0[which] = sums;
-    }
 
     #[inline(always)]
     pub fn add_pack(&mut self, which: usize, weighted: impl Pack) {
@@ -202,11 +165,20 @@ pub(crate) fn dot<A: AdiScalar, B: AdiScalar>(simd: Simd, a: &[A], b: &[B]) -> f
 pub(crate) fn all_finite<T: AdiScalar>(values: &[T]) -> bool {
     precompiled!(|values: &[T]| -> bool {
         // No early exit, so that the loop is vectorised.
-        values.iter().fold(true, |so_far, value| so_far & (value.magnitude() < T::INFINITY))
+        vectorised(
+            #[inline(always)]
+            |_| values.iter().fold(true, |so_far, value| so_far & (value.magnitude() < T::INFINITY)),
+        )
     })
 }
 
 /// The largest magnitude, passing over NaN.
 pub(crate) fn max_abs<T: AdiScalar>(values: &[T]) -> f64 {
-    precompiled!(|values: &[T]| -> f64 { values.iter().fold(0.0, |largest, value| value.as_f64().abs().max(largest)) })
+    precompiled!(|values: &[T]| -> f64 {
+        let mut largest = [T::ZERO; LANES];
+        with_lanes!(T, |lanes| in_packs!(values.len(), |lanes, at| {
+            lanes.load(values, at).abs().max(lanes.load(&largest, 0)).store(&mut largest, 0);
+        }));
+        largest.iter().fold(0.0, |largest, value| value.as_f64().max(largest))
+    })
 }

@@ -5,7 +5,7 @@
 use super::Reading;
 use super::ends::Ends;
 use crate::split::Reference;
-use crate::vector::{AdiScalar, Real, add, copy_in, copy_out, max_abs, with_slice_mut};
+use crate::vector::{AdiScalar, Real, add, copy_in, difference, max_abs, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
 /// The rounding error of `f`, in units of that of its terms.
@@ -16,7 +16,9 @@ pub(super) struct Data<M: Matrix> {
     pub terms: Terms<M::T>,
     /// The time of the terms, if they are current.
     t: Option<M::T>,
+    /// The reference, unless it has been written over.
     x: M::V,
+    holds_reference: bool,
     out: M::V,
 }
 
@@ -44,7 +46,7 @@ impl<T: AdiScalar> Terms<T> {
             }
         }
         if partition + 1 == partitions {
-            out.iter_mut().zip(&self.inner[offset..]).for_each(|(out, &source)| *out += scale * source);
+            add(out, scale.as_f64(), &self.inner[offset..]);
         }
     }
 
@@ -68,13 +70,14 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
             terms: Terms { at_ends: vec![Vec::new(); directions], inner: zeros(), pins: Vec::new() },
             t: None,
             x: like.clone(),
+            holds_reference: false,
             out: like.clone(),
         }
     }
 
     /// Makes the next call of [`Self::update`] evaluate the equations.
     pub fn forget(&mut self) {
-        self.t = None;
+        (self.t, self.holds_reference) = (None, false);
     }
 
     /// Takes `y` as the reference, and returns the offset for the caller to adjust.
@@ -85,11 +88,14 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
         &mut self.reference.offset
     }
 
-    /// Sets the pins for `t`, and leaves `M⁻¹ f` at `y` with those pins in the inner terms. `y` defaults to the reference.
+    /// Sets the pins for `t`, and leaves `M⁻¹ f` at `y` with those pins in `self.out`. `y` defaults to the reference.
     fn evaluate(&mut self, reading: &Reading<'_, M>, t: M::T, y: Option<&[M::T]>) {
         let Reading { rhs, jacobian, mass, .. } = reading;
+        let was_held = std::mem::replace(&mut self.holds_reference, y.is_none() && mass.pinned.is_empty());
         let y = y.unwrap_or(&self.reference.y);
-        copy_in(&mut self.x, y);
+        if !(was_held && self.holds_reference) {
+            copy_in(&mut self.x, y);
+        }
         rhs.call_inplace(&self.x, t, &mut self.out);
         if !mass.pinned.is_empty() {
             let solve = |&row: &usize| (row, y[row] - self.out.get_index(row) / M::T::of(jacobian.rows.diagonal(row)));
@@ -98,8 +104,7 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
             with_slice_mut(&mut self.x, |x| self.terms.pin(x));
             rhs.call_inplace(&self.x, t, &mut self.out);
         }
-        copy_out(&mut self.terms.inner, M::T::ONE, &self.out);
-        mass.divide(&mut self.terms.inner);
+        with_slice_mut(&mut self.out, |out| mass.divide(out));
     }
 
     /// Brings the terms to the time `t`.
@@ -109,7 +114,7 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
         }
         self.evaluate(reading, t, None);
         let Terms { at_ends, inner, .. } = &mut self.terms;
-        inner.iter_mut().zip(&self.reference.offset).for_each(|(value, &offset)| *value -= offset);
+        with_slice(&self.out, |f| difference(inner, f, &self.reference.offset));
         ends.iter().zip(at_ends).for_each(|(ends, shares)| ends.take_data(inner, shares));
     }
 
@@ -118,10 +123,10 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
         let mut size = stiffness * max_abs(y).max(max_abs(&self.reference.y));
         let [first, mut second] = times.map(|t| {
             self.evaluate(reading, t, Some(y));
-            let mut change = self.terms.inner.clone();
+            let mut change = self.out.clone_as_vec();
             size += max_abs(&change);
             self.evaluate(reading, t, None);
-            add(&mut change, -1.0, &self.terms.inner);
+            with_slice(&self.out, |f| add(&mut change, -1.0, f));
             change
         });
         self.forget();

@@ -2,13 +2,14 @@
 
 use super::Reading;
 use super::apportion::Apportioned;
-use super::data::{Data, ROUNDING, Terms, within};
+use super::data::{Data, ROUNDING};
 use super::ends::Ends;
+use super::linear;
 use super::watch::Watch;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, circulation, parallelism};
 use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Verdict, Work, singular};
-use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, CHUNK, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
 /// The relative distance from the solution at which the reference is moved.
@@ -27,6 +28,8 @@ pub(crate) struct Detected<'a, M: Matrix> {
     watch: Option<Watch<M::V>>,
     linearised_at: Linearisation<M::T>,
     stiffness: f64,
+    /// The least magnitude on the diagonal of `M⁻¹ J`, in each chunk of rows.
+    least_diagonals: Vec<f64>,
     /// The first [`Self::jacobian_checksum`], while the problem has been linear.
     checksum: f64,
     data: Data<M>,
@@ -36,29 +39,7 @@ pub(crate) struct Detected<'a, M: Matrix> {
 
 /// Takes `y` as the reference, with the data `f(t, y) − J y`.
 fn refer_to<M: Matrix<T: AdiScalar>>(data: &mut Data<M>, lines: &[LineSolver<M::T>], y: &[M::T]) {
-    let offset = data.refer_to(y);
-    offset.fill(M::T::ZERO);
-    lines.iter().for_each(|lines| lines.matrix().add_product(M::T::ONE, y, offset));
-}
-
-/// Solves the part of a prepared stage from the element `first` on.
-fn solve_part<T: AdiScalar>(
-    lines: &[LineSolver<T>],
-    data: &Terms<T>,
-    partition: usize,
-    first: usize,
-    stage: &mut Stage<'_, T>,
-) {
-    let (which, scale) = ((partition, lines.len()), T::of(stage.gamma * stage.h));
-    lines[partition].solve_stage(first, stage, &|offset, out| {
-        data.add(which, scale, offset, out);
-        data.next(which, offset + out.len())
-    });
-    // The first partition holds the algebraic rows, as the limit of infinite stiffness.
-    for &(row, value) in within(&data.pins, first, if partition == 0 { stage.y.len() } else { 0 }) {
-        stage.f[row - first] = (value - stage.y[row - first]) / T::of(stage.gamma);
-        stage.y[row - first] = value;
-    }
+    linear::multiply(lines, y, data.refer_to(y));
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
@@ -76,6 +57,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
             watch: None,
             stiffness: 0.0,
+            least_diagonals: Vec::new(),
             checksum: 0.0,
             linearised_at: Linearisation { t, y: y.clone() },
             data: Data::new(&state, ends.len()),
@@ -111,7 +93,13 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             parts.fill(partition, lines.matrix_mut());
         }
         self.stiffness = self.lines.iter().map(|lines| lines.matrix().norm()).sum();
-        if self.info.has_explicit {
+        if !self.info.has_explicit {
+            let Reading { jacobian, mass, .. } = &self.reading;
+            let (size, diagonal) =
+                (jacobian.rows.size(), |row: usize| (jacobian.rows.diagonal(row) * mass.inverse(row)).abs());
+            let least = |first: usize| (first..size.min(first + CHUNK)).map(diagonal).fold(f64::INFINITY, f64::min);
+            self.least_diagonals = (0..size).step_by(CHUNK).map(least).collect();
+        } else {
             self.watch =
                 Some(Watch::new(&self.reading.jacobian.rows, &parts, &self.reading.shape, &self.reading.mass, &self.x));
         }
@@ -140,10 +128,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     fn subtract_implicit(&mut self, y: &[M::T]) {
         with_slice_mut(&mut self.out, |rest| {
             self.reading.mass.divide(rest);
-            for (partition, lines) in self.lines.iter().enumerate() {
-                lines.matrix().add_product(-M::T::ONE, y, rest);
-                self.data.terms.add((partition, self.lines.len()), -M::T::ONE, 0, rest);
-            }
+            linear::add_partitions(&self.lines, &self.data.terms, 0..self.lines.len(), -M::T::ONE, y, rest);
         });
     }
 
@@ -167,7 +152,18 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
                 let excess = rest.as_f64().abs() - rounding * (stencil + self.data.terms.inner[row].as_f64().abs());
                 excess <= 0.0 || excess <= rounding * shares().map(|share| share.as_f64().abs()).sum::<f64>()
             };
-            with_slice(&self.out, |rest| rest.iter().enumerate().all(is_rounding))
+            with_slice(&self.out, |rest| {
+                let is_small = |(chunk, &diagonal): (usize, &f64)| {
+                    let rows = chunk * CHUNK..rest.len().min((chunk + 1) * CHUNK);
+                    // The diagonal's term alone nearly always settles it.
+                    linear::is_within(
+                        &rest[rows.clone()],
+                        rounding * diagonal,
+                        [&x[rows.start..], &reference[rows.start..]],
+                    ) || rows.clone().zip(&rest[rows]).all(is_rounding)
+                };
+                self.least_diagonals.iter().enumerate().all(is_small)
+            })
         })
     }
 
@@ -202,10 +198,9 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         out: &mut [M::T],
     ) -> Result<(), AdiError> {
         self.update_data(t);
-        if let Some(lines) = self.lines.get(partition) {
+        if partition < self.lines.len() {
             out.fill(M::T::ZERO);
-            lines.matrix().add_product(scale, y, out);
-            self.data.terms.add((partition, self.lines.len()), scale, 0, out);
+            linear::add_partitions(&self.lines, &self.data.terms, partition..partition + 1, scale, y, out);
         } else {
             self.call(t, y);
             self.subtract_implicit(y);
@@ -217,7 +212,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         self.update_data(stage.t);
         self.lines[partition].prepare(stage.gamma * stage.h).map_err(|_| singular(partition, stage.t, stage.h))?;
-        solve_part(&self.lines, &self.data.terms, partition, 0, stage);
+        linear::solve_part(&self.lines, &self.data.terms, partition, 0, stage);
         Ok(())
     }
 
@@ -235,7 +230,10 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
             *unit = Some(lines.unit());
         }
         let (lines, data) = (&self.lines, &self.data.terms);
-        visit(Lines { units, solve: &|partition, first, stage| solve_part(lines, data, partition, first, stage) });
+        visit(Lines {
+            units,
+            solve: &|partition, first, stage| linear::solve_part(lines, data, partition, first, stage),
+        });
         Ok(())
     }
 

@@ -9,6 +9,7 @@ use crate::lines::{Entry, Rows};
 use crate::split::domain::Function;
 use crate::split::stage_matrix::allocate;
 use crate::vector::{AdiScalar, Real, pseudo_random, require_memory, with_slice, with_slice_mut};
+use diffsol::matrix::sparsity::MatrixSparsityRef;
 use diffsol::{Matrix, Vector};
 use std::cell::Cell;
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -75,13 +76,16 @@ impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
     /// Samples at `(t, y)`, and finds out the `supply` if that is not known.
     pub fn new(rhs: &Function<'_, M>, supply: &Cell<Supply>, t: M::T, y: &M::V) -> Result<Self, AdiError> {
         let mut matrix: M = allocate(y.len(), rhs.op.with(|rhs| rhs.jacobian_sparsity()), y.context())?;
-        require_memory(
-            matrix.triplet_iter().1.filter(|_| M::is_sparse()).count() * BYTES_PER_ENTRY + y.len() * BYTES_PER_ROW,
-        )?;
+        let pattern = matrix.sparsity().map_or_else(Vec::new, |sparsity| sparsity.indices());
+        require_memory(pattern.len() * BYTES_PER_ENTRY + y.len() * BYTES_PER_ROW)?;
         if supply.get() == Supply::Unknown {
             supply.set(try_product(rhs, t, y, &mut matrix));
         }
-        let (rows, has_products) = (rows_of(&matrix), supply.get() != Supply::MatrixOnly);
+        let (rows, has_products) = (
+            Rows::new(y.len(), pattern.iter().map(|&(row, column)| Entry { row, column, value: 0.0 })),
+            supply.get() != Supply::MatrixOnly,
+        );
+        drop(pattern);
         let method = if has_products && M::is_sparse() && rows.longest() <= LONGEST_COLOURED_ROW {
             Sampling::Coloured { colours: rows.colour(), direction: y.clone() }
         } else {

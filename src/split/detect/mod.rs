@@ -9,6 +9,7 @@ mod data;
 mod detected;
 mod ends;
 mod jacobian;
+mod linear;
 mod mass;
 mod watch;
 mod whole;
