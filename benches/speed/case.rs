@@ -1,36 +1,62 @@
-//! The problems on which the solvers are compared.
+//! The problems on which the solvers are compared. `c/problem.h` states them again for the peers in C.
 
+use crate::support::Outcome;
 use crate::support::methods::AdiDimsim3;
 use crate::support::paper::{GridProblem, Heat, exact};
 use diffsol::{OdeSolverMethod, Vector};
 use diffsol_adi::prelude::*;
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Paper,
+    /// A hot ball in a medium whose diffusivity varies ninefold.
+    Rough,
+    /// The same ball on stretched axes, with a diffusivity of 1 along the first and 0.001 along the last.
+    Stretched,
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Case {
-    /// A hot ball in a medium whose diffusivity varies ninefold, rather than the paper's problem.
-    pub is_rough: bool,
+    pub kind: Kind,
     pub dimensions: usize,
     pub points: usize,
 }
 
-pub fn rough_diffusivity(x: &[f64]) -> f64 {
-    1.0 + 0.8 * x.iter().map(|x| (6.0 * x).sin()).product::<f64>()
+pub fn rough_diffusivity<const D: usize>() -> Field<D> {
+    Field::steady(|x: [f64; D], _| 1.0 + 0.8 * x.iter().map(|x| (6.0 * x).sin()).product::<f64>())
+}
+
+/// A hot ball in a box with cold faces.
+pub fn ball<const D: usize>(grid: GridBuilder<D>) -> GridProblem {
+    let inside = |x: [f64; D], _: &[f64]| f64::from(x.iter().map(|x| (x - 0.5).powi(2)).sum::<f64>() < 0.09);
+    grid.boundaries(Boundary::dirichlet(0.0)).init(Field::steady(inside)).build().unwrap()
 }
 
 impl Case {
-    pub fn heat(&self) -> Heat {
-        Heat::new(self.dimensions, self.points)
+    pub const fn new(kind: Kind, dimensions: usize, points: usize) -> Self {
+        Self { kind, dimensions, points }
+    }
+
+    /// The problem's name, its dimensions and its points.
+    pub fn words(&self) -> [String; 3] {
+        [format!("{:?}", self.kind).to_lowercase(), self.dimensions.to_string(), self.points.to_string()]
+    }
+
+    pub fn from_words([name, dimensions, points]: &[String; 3]) -> Option<Self> {
+        let (dimensions, points) = (dimensions.parse().ok()?, points.parse().ok()?);
+        let cases = [Kind::Paper, Kind::Rough, Kind::Stretched].map(|kind| Self { kind, dimensions, points });
+        cases.into_iter().find(|case| case.words()[0] == *name)
     }
 
     pub fn span(&self) -> f64 {
-        if self.is_rough { 0.05 } else { 1.0 }
+        if self.kind == Kind::Paper { 1.0 } else { 0.05 }
     }
 
     pub fn problem(&self, tolerance: f64) -> GridProblem {
-        let mut problem = match (self.is_rough, self.dimensions) {
-            (false, _) => self.heat().problem().unwrap(),
-            (true, 2) => self.rough::<2>(),
-            (true, _) => self.rough::<3>(),
+        let mut problem = match (self.kind, self.dimensions) {
+            (Kind::Paper, _) => Heat::new(self.dimensions, self.points).problem().unwrap(),
+            (_, 2) => self.hot_ball::<2>(),
+            _ => self.hot_ball::<3>(),
         };
         problem.rtol = tolerance;
         problem.atol.fill(tolerance);
@@ -38,33 +64,34 @@ impl Case {
         problem
     }
 
-    fn rough<const D: usize>(&self) -> GridProblem {
-        let ball = |x: [f64; D], _: &[f64]| f64::from(x.iter().map(|x| (x - 0.5).powi(2)).sum::<f64>() < 0.09);
-        let grid = GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, self.points + 2)))
-            .boundaries(Boundary::dirichlet(0.0));
-        grid.diffusion(Field::steady(|x: [f64; D], _| rough_diffusivity(&x))).init(Field::steady(ball)).build().unwrap()
+    fn hot_ball<const D: usize>(&self) -> GridProblem {
+        let grid = if self.kind == Kind::Rough {
+            GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, self.points + 2))).diffusion(rough_diffusivity())
+        } else {
+            let grid = GridBuilder::new([(); D].map(|()| Axis::stretched(0.0, 1.0, self.points + 2, 0.5, 0.1)));
+            (0..D).fold(grid, |grid, axis| grid.diffusion_along(axis, 1e-3_f64.powf(axis as f64 / (D - 1) as f64)))
+        };
+        ball(grid)
     }
 
-    /// The exact solution, or else ours at a tight tolerance, which the peers then have to converge to.
-    pub fn reference(&self) -> Vec<f64> {
-        if !self.is_rough {
-            return self.heat().sample(|x| exact(x, 1.0));
+    /// The exact solution, or else ours at a tight tolerance, which the peers then have to converge to. That is kept in a file.
+    pub fn reference(&self) -> Outcome<Vec<f64>> {
+        if self.kind == Kind::Paper {
+            return Ok(Heat::new(self.dimensions, self.points).sample(|x| exact(x, 1.0)));
         }
-        let problem = self.problem(2e-11);
-        let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
-        solver.solve_dense(&[self.span()]).unwrap();
-        solver.state().y.clone_as_vec()
+        let path = format!("{}/{}.bin", env!("CARGO_TARGET_TMPDIR"), self.words().join("_"));
+        if !std::fs::exists(&path)? {
+            let problem = self.problem(2e-11);
+            let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>()?;
+            solver.solve_dense(&[self.span()])?;
+            std::fs::write(&path, bytemuck::cast_slice(&solver.state().y.clone_as_vec()))?;
+        }
+        Ok(bytemuck::pod_collect_to_vec(&std::fs::read(path)?))
     }
 }
 
 impl std::fmt::Display for Case {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(
-            f,
-            "{} {}{}",
-            if self.is_rough { "rough" } else { "paper" },
-            self.points,
-            ["²", "³"][self.dimensions - 2]
-        )
+        write!(f, "{} {}{}", self.words()[0], self.points, ["²", "³"][self.dimensions - 2])
     }
 }

@@ -1,16 +1,15 @@
 //! The cost of a step and of its parts, against the memory's own speed.
 
+use crate::case::{ball, rough_diffusivity};
 use crate::counting::peak_bytes;
 use crate::support::Outcome;
 use crate::support::methods::{AdiDimsim3, AdiDimsim4};
 use crate::support::paper::{GridProblem, Heat, fix_steps};
 use crate::{on_threads, timed, with_order};
-use diffsol::{FaerContext, FaerSparseMat, FaerVec, LinearSolver, OdeEquations, OdeSolverMethod, Op, Vector};
+use diffsol::{OdeSolverMethod, Op};
 use diffsol_adi::Start;
 use diffsol_adi::prelude::*;
 use rayon::prelude::*;
-use std::sync::{Arc, Mutex};
-use std::time::Instant;
 
 /// The least nanoseconds per unknown of `work` in half a second, or in five calls.
 fn per_unknown(unknowns: usize, mut work: impl FnMut()) -> f64 {
@@ -87,84 +86,27 @@ pub fn steps() -> Outcome {
     Ok(())
 }
 
-/// One direction's solve through `LineLU`, on one thread.
-fn sweep<const D: usize>(points: usize, axis: usize) -> f64 {
-    let axes = [(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2));
-    let lines = GridBuilder::new(axes)
-        .diffusion_along(axis, 1e-3)
-        .reaction(|u, _, _, _, r| r[0] = -u[0])
-        .boundaries(Boundary::dirichlet(0.0))
-        .init(0.0)
-        .build()
-        .unwrap();
-    let ones = FaerVec::from_element(lines.eqn.nstates(), 1.0, FaerContext::default());
-    let (mut lu, mut x) = (LineLU::default(), ones.clone());
-    LinearSolver::<FaerSparseMat<f64>>::set_linearisation(&mut lu, &lines.eqn.rhs(), &ones, 0.0);
-    assert!(lu.uses_lines());
-    per_unknown(ones.len(), || diffsol_la::LinearSolver::<FaerSparseMat<f64>>::solve_in_place(&lu, &mut x).unwrap())
-}
-
-/// Each direction's share of a step's middle stage, with the vector work fused into it.
-///
-/// A direction's sweep begins by evaluating its boundary data, so that data serves as a clock.
-fn fused_sweeps<const D: usize>(points: usize) -> Vec<f64> {
-    let marks = Arc::new(Mutex::new(Vec::<(usize, Instant)>::new()));
-    let mut grid = GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2)))
-        .diffusion(1e-3)
-        .boundaries(Boundary::dirichlet(0.0))
-        .init(1.0);
-    for axis in 0..D {
-        let marks = marks.clone();
-        let clock = move |x: [f64; D], _: f64, _: &[f64]| {
-            if x.iter().all(|&x| x < 1.5 / (points + 1) as f64) {
-                marks.lock().unwrap().push((axis, Instant::now()));
-            }
-            1.0
-        };
-        grid = grid.boundary(Face::low(axis), Boundary::dirichlet(Field::varying(clock)));
+/// Adaptive steps of order 3 on the rough problem, with their factorisations, against those with a diffusivity of 1.
+pub fn variable() -> Outcome {
+    fn cost<const D: usize>(points: usize, diffusivity: Field<D>) -> f64 {
+        let problem =
+            ball(GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2))).diffusion(diffusivity));
+        let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
+        let mut take = |steps: usize| (0..steps).for_each(|_| _ = solver.step().unwrap());
+        // The first steps grow slowly, and so seldom factorise.
+        take(60);
+        let batches = (0..6).map(|_| timed(|| take(12)).0 / 12.0);
+        1e9 * batches.fold(f64::MAX, f64::min) / problem.eqn.nstates() as f64
     }
-    let mut problem = grid.build().unwrap();
-    fix_steps(&mut problem, 1.0, 100);
-    let at_rest = Start::derivatives(vec![vec![vec![0.0; problem.eqn.nstates()]; 3]; D]);
-    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap().with_start(at_rest).unwrap();
-    let mut least = vec![f64::MAX; D];
-    for _ in 0..20 {
-        marks.lock().unwrap().clear();
-        solver.step().unwrap();
-        // Counted from the end: the first stage reuses the data of the step before.
-        let marks = marks.lock().unwrap();
-        for pair in marks[marks.len() - 2 * D..].windows(2).take(D) {
-            least[pair[0].0] =
-                least[pair[0].0].min(1e9 * (pair[1].1 - pair[0].1).as_secs_f64() / problem.eqn.nstates() as f64);
-        }
+    fn row<const D: usize>(points: usize) {
+        let [constant, variable] =
+            in_turns(|| on_threads(1, || [1.0.into(), rough_diffusivity()].map(|field| cost::<D>(points, field))));
+        println!("| {} | {constant:.1} | {variable:.1} | {:.2} |", label(Heat::new(D, points)), variable / constant);
     }
-    least
-}
-
-pub fn sweeps() -> Outcome {
-    println!(
-        "| grid | in a step, ns per unknown | slowest / fastest | bare `LineLU` | slowest / fastest |\n|---|---|---|---|---|"
-    );
-    for heat in [Heat::new(2, 1000), Heat::new(2, 1024), Heat::new(3, 125), Heat::new(3, 128)] {
-        let (is_plane, points) = (heat.dimensions == 2, heat.points);
-        let fused = on_threads(1, || if is_plane { fused_sweeps::<2>(points) } else { fused_sweeps::<3>(points) });
-        let one = |axis| if is_plane { sweep::<2>(points, axis) } else { sweep::<3>(points, axis) };
-        let bare: Vec<f64> = on_threads(1, || (0..heat.dimensions).map(one).collect());
-        let spread =
-            |times: &[f64]| times.iter().copied().fold(0.0, f64::max) / times.iter().copied().fold(f64::MAX, f64::min);
-        println!("| {} | {fused:.2?} | {:.2} | {bare:.2?} | {:.2} |", label(heat), spread(&fused), spread(&bare));
-    }
-    Ok(())
-}
-
-pub fn small_grids() -> Outcome {
-    println!("| grid | time with the global pool / one thread |\n|---|---|");
-    for heat in
-        [(2, 32), (2, 256), (2, 320), (3, 32), (3, 48)].map(|(dimensions, points)| Heat::new(dimensions, points))
-    {
-        let [pool, alone] = in_turns(|| [heat_step(heat, 3), on_threads(1, || heat_step(heat, 3))]);
-        println!("| {} | {:.2} |", label(heat), pool / alone);
-    }
+    println!("| grid | constant, ns per unknown | variable | ratio |\n|---|---|---|---|");
+    row::<2>(255);
+    row::<2>(511);
+    row::<3>(63);
     Ok(())
 }
 

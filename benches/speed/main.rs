@@ -1,7 +1,8 @@
 //! Every speed and memory figure of `docs/performance.md`, each as a ratio within one run.
 //!
 //! `cargo bench --bench speed` runs all sections; name some after `--` to run only those.
-//! Words after `only` choose rows of a comparison, as in `peers only paper 1e-8 CVODE`.
+//! Words after `only` choose rows of a comparison, as in `peers only paper 1e-8 'CVODE|RKC'`.
+//! With `--search`, a comparison also tries tolerances looser than those in `docs/peers.csv`.
 
 #[path = "../../examples/support/counting.rs"]
 mod counting;
@@ -9,7 +10,7 @@ mod counting;
 mod support;
 
 mod case;
-mod cvode;
+mod contest;
 mod hard;
 mod kernels;
 mod peers;
@@ -22,8 +23,8 @@ type Section = (&'static str, fn() -> Outcome);
 
 const SECTIONS: [Section; 9] = [
     ("steps", kernels::steps),
-    ("sweeps", kernels::sweeps),
-    ("threads", kernels::small_grids),
+    ("variable", kernels::variable),
+    ("threads", peers::threads),
     ("subnormals", kernels::subnormals),
     ("scaling", kernels::scaling),
     ("hard", hard::against_bdf),
@@ -45,6 +46,9 @@ fn on_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {
 }
 
 fn run() -> Outcome {
+    if std::env::args().nth(1).is_some_and(|word| word == "solve") {
+        return solvers::solve(&std::env::args().skip(2).collect::<Vec<_>>());
+    }
     let chosen: Vec<String> = std::env::args()
         .skip(1)
         .take_while(|word| word != "only")

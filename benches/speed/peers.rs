@@ -1,199 +1,140 @@
 //! Times at equal measured error.
 
-use crate::case::Case;
+use crate::case::{Case, Kind};
+use crate::contest::{Contest, Entry, HEADER};
 use crate::solvers::Solver;
 use crate::support::chart::{Panel, log_log};
-use crate::support::paper::relative_error;
 use crate::support::{Outcome, make_folder};
-use crate::{cvode, on_threads};
 use std::path::Path;
 
-/// Tolerances are tried in steps of this factor.
-const RUNG: f64 = 1.333;
-/// A run of fewer seconds than this is timed as the median of three.
-const SHORT: f64 = 2.0;
-const DIRECT: [Solver; 4] = [Solver::Bdf, Solver::TrBdf2, Solver::Cvode, Solver::Douglas];
-const ITERATIVE: [Solver; 2] = [Solver::Cvode, Solver::Douglas];
-
-#[derive(Clone, Copy)]
-struct Run {
-    tolerance: f64,
-    seconds: f64,
-    error: f64,
-}
-
-struct Contest {
-    case: Case,
-    reference: Vec<f64>,
-    /// The same problem on a small grid, on which a slow solver finds its tolerance.
-    pilot: Option<Box<Contest>>,
-}
-
-impl Contest {
-    fn new(case: Case) -> Self {
-        let small = Case { points: if case.dimensions == 2 { 48 } else { 14 }, ..case };
-        Self {
-            case,
-            reference: case.reference(),
-            pilot: Some(Box::new(Self { case: small, reference: small.reference(), pilot: None })),
-        }
-    }
-
-    fn run(&self, solver: Solver, tolerance: f64) -> Option<Run> {
-        let (mut seconds, y) = solver.run(&self.case, tolerance)?;
-        if self.pilot.is_some() && seconds < SHORT {
-            let mut three = [seconds, solver.run(&self.case, tolerance)?.0, solver.run(&self.case, tolerance)?.0];
-            three.sort_by(f64::total_cmp);
-            seconds = three[1];
-        }
-        let error = relative_error(&y, &self.reference);
-        if self.pilot.is_some() {
-            eprintln!("  {}, {solver} at {tolerance:.1e}: {seconds:.3} s, error {error:.1e}", self.case);
-        }
-        Some(Run { tolerance, seconds, error })
-    }
-
-    /// The run at the loosest tolerance found to reach `target`.
-    fn reach(&self, solver: Solver, target: f64) -> Option<Run> {
-        let mut tolerance = match &self.pilot {
-            Some(pilot) => pilot.reach(solver, target)?.tolerance,
-            None => (3e4 * target).min(0.1),
-        };
-        while tolerance > 1e-13 {
-            let run = self.run(solver, tolerance)?;
-            if run.error <= target {
-                return Some(self.loosen(solver, run, target));
-            }
-            // A long run is not worth repeating for a small change, which hardly moves its time.
-            let least = if run.seconds > 10.0 { RUNG * RUNG } else { RUNG };
-            tolerance /= if self.pilot.is_some() { (run.error / target).clamp(least, 30.0) } else { RUNG };
-        }
-        None
-    }
-
-    /// A run far below the target has done more work than was asked, so a looser one gets its chance.
-    fn loosen(&self, solver: Solver, run: Run, target: f64) -> Run {
-        if self.pilot.is_none() || run.error > target / 2.5 {
-            return run;
-        }
-        match self.run(solver, run.tolerance * (0.7 * target / run.error).min(30.0)) {
-            Some(looser) if looser.error <= target && looser.seconds < run.seconds => {
-                self.loosen(solver, looser, target)
-            }
-            _ => run,
-        }
-    }
-
-    /// The fastest of the solvers on two threads, with its time on one and on two.
-    fn best(&self, solvers: &[Solver], target: f64) -> Option<(Solver, Run, [f64; 2])> {
-        let runs = solvers.iter().filter_map(|&solver| Some((solver, on_threads(2, || self.reach(solver, target))?)));
-        let (solver, run) = runs.min_by(|a, b| a.1.seconds.total_cmp(&b.1.seconds))?;
-        Some((solver, run, [on_threads(1, || self.run(solver, run.tolerance))?.seconds, run.seconds]))
-    }
-
-    /// Prints a row for each peer, and returns every solver's error and seconds.
-    fn hold(&self, ours: &[Solver], peers: &[Solver], target: f64) -> Outcome<Vec<(String, (f64, f64))>> {
-        let is_chosen = |peer: &Solver| is_chosen(&format!("{} {target:e} {peer}", self.case));
-        let peers: Vec<Solver> = peers
-            .iter()
-            .copied()
-            .filter(|peer| is_chosen(peer) && (*peer != Solver::Cvode || cvode::is_available()))
-            .collect();
-        if peers.is_empty() {
-            return Ok(Vec::new());
-        }
-        let (own, run, [one, two]) = self.best(ours, target).ok_or("no ADI-DIMSIM reached the error")?;
-        let row = |name: String, seconds: String, error: String, ratios: String| {
-            println!("| {} | {target:e} | {name} | {seconds} | {error} | {ratios} |", self.case)
-        };
-        row(format!("**{own}**"), format!("{one:.2} / {two:.2}"), format!("{:.1e}", run.error), String::new());
-        let mut points = vec![("ADI-DIMSIM".to_string(), (run.error, one))];
-        for peer in peers {
-            // Only what runs on our kernels uses the second thread.
-            let is_threaded = matches!(peer, Solver::Douglas | Solver::Adi(_));
-            let result = match peer {
-                _ if is_threaded => self.best(&[peer], target).map(|(_, run, seconds)| (run, seconds)),
-                _ => self.reach(peer, target).map(|run| (run, [run.seconds; 2])),
-            };
-            let Some((run, [first, second])) = result else {
-                let limit = peer.patience();
-                row(
-                    peer.to_string(),
-                    format!("> {limit}"),
-                    "not reached".into(),
-                    format!("> {:.0} / > {:.0}", limit / one, limit / two),
-                );
-                continue;
-            };
-            let seconds = if is_threaded { format!("{first:.2} / {second:.2}") } else { format!("{first:.2}") };
-            row(
-                peer.to_string(),
-                seconds,
-                format!("{:.1e}", run.error),
-                format!("{:.1} / {:.1}", first / one, second / two),
-            );
-            points.push((peer.to_string(), (run.error, first)));
-        }
-        Ok(points)
-    }
-}
+const CASES: [Case; 7] = [
+    Case::new(Kind::Paper, 2, 511),
+    Case::new(Kind::Paper, 3, 63),
+    Case::new(Kind::Paper, 3, 127),
+    Case::new(Kind::Rough, 2, 255),
+    Case::new(Kind::Rough, 3, 63),
+    Case::new(Kind::Stretched, 2, 255),
+    Case::new(Kind::Stretched, 3, 63),
+];
+const PEERS: [Solver; 6] =
+    [Solver::Pfmg, Solver::VCycle, Solver::Rkc, Solver::BdfMultigrid, Solver::BdfLu, Solver::Douglas];
 
 /// Whether a row's problem, target and solver contain every word given after `only`.
 pub fn is_chosen(row: &str) -> bool {
-    std::env::args().skip_while(|word| word != "only").skip(1).all(|word| word.starts_with("--") || row.contains(&word))
+    let mut words = std::env::args().skip_while(|word| word != "only").skip(1);
+    words.all(|word| word.starts_with("--") || word.split('|').any(|choice| row.contains(choice)))
 }
 
-fn print_header() {
-    println!(
-        "| problem | target | solver | seconds, 1 / 2 threads | error | our gain, 1 / 2 threads |\n|---|---|---|---|---|---|"
-    );
+/// The orders that may be the fastest.
+fn orders(case: &Case, target: f64) -> &'static [usize] {
+    match case.kind {
+        _ if target > 1e-5 => &[2, 3],
+        Kind::Paper => &[3],
+        _ if target > 1e-7 => &[3, 4],
+        _ => &[4],
+    }
+}
+
+/// Leaves out what would only be given up.
+fn is_feasible(peer: Solver, case: &Case, target: f64) -> bool {
+    let is_large = case.dimensions == 3 && case.points > 100;
+    match peer {
+        Solver::BdfLu => case.dimensions == 2,
+        Solver::BdfMultigrid => !is_large,
+        Solver::Douglas => !is_large || target > 1e-5,
+        _ => true,
+    }
+}
+
+pub fn compare() -> Outcome {
+    let is_built =
+        |peer: &Solver| peer.build().map_err(|needs| println!("{peer} is left out: it needs {needs}.\n")).is_ok();
+    let peers: Vec<Solver> = PEERS.into_iter().filter(is_built).collect();
+    let names: String = peers.iter().map(|peer| format!(" {peer} |")).collect();
+    println!("| problem | error | our order | seconds |{names}\n|{}", "---|".repeat(4 + peers.len()));
+    let (mut csv, mut panels) = (HEADER.to_string(), Vec::new());
+    make_folder(Path::new("out"))?;
+    for case in CASES {
+        let (contest, mut curves) = (Contest::new(case)?, Vec::new());
+        for target in [1e-4, 1e-6, 1e-8] {
+            let takes_part =
+                |peer: &Solver| is_feasible(*peer, &case, target) && is_chosen(&format!("{case} {target:e} {peer}"));
+            if !peers.iter().any(takes_part) {
+                continue;
+            }
+            let solvers = orders(&case, target)
+                .iter()
+                .map(|&order| Solver::Adi(order))
+                .chain(peers.iter().copied().filter(takes_part));
+            let mut entries: Vec<Entry> = solvers.filter_map(|solver| contest.reach(solver, target)).collect();
+            contest.time(&mut entries);
+            csv.extend(entries.iter().map(|entry| contest.row(target, entry)));
+            print_row(&format!("{case} | {target:e}"), &entries, &peers, &mut curves)?;
+        }
+        let axes = ["relative error", "seconds on one thread"];
+        panels.extend((!curves.is_empty()).then(|| Panel {
+            title: case.to_string(),
+            axes,
+            curves,
+            guides: Vec::new(),
+        }));
+        std::fs::write("out/peers.csv", &csv)?;
+        log_log(Path::new("out/work_precision.svg"), &panels)?;
+    }
+    println!("\nwrote out/peers.csv and out/work_precision.svg");
+    Ok(())
+}
+
+/// Prints each peer's time over that of our fastest order, and adds them all to the curves.
+fn print_row(label: &str, entries: &[Entry], peers: &[Solver], curves: &mut Vec<(String, Vec<(f64, f64)>)>) -> Outcome {
+    let ours = entries
+        .iter()
+        .filter_map(|entry| if let Solver::Adi(order) = entry.solver { Some((order, entry)) } else { None });
+    let (order, own) =
+        ours.min_by(|a, b| a.1.seconds().total_cmp(&b.1.seconds())).ok_or("no ADI-DIMSIM reached the error")?;
+    let mut add_point = |name: String, entry: &Entry| match curves.iter_mut().find(|curve| curve.0 == name) {
+        Some(curve) => curve.1.push((entry.error, entry.seconds())),
+        None => curves.push((name, vec![(entry.error, entry.seconds())])),
+    };
+    add_point("ADI-DIMSIM".into(), own);
+    print!("| {label} | {order} | {:.3} |", own.seconds());
+    for &peer in peers {
+        let entry =
+            entries.iter().find(|entry| entry.solver == peer).inspect(|entry| add_point(peer.to_string(), entry));
+        print!(" {} |", entry.map_or(String::new(), |entry| format!("{:.2}", entry.seconds() / own.seconds())));
+    }
+    println!();
+    Ok(())
 }
 
 pub fn swap() -> Outcome {
-    print_header();
-    for (dimensions, points) in [(2, 512), (3, 40)] {
-        Contest::new(Case { is_rough: false, dimensions, points }).hold(
-            &[Solver::Swapped(3)],
-            &[Solver::Bdf, Solver::Adi(3)],
-            1e-7,
-        )?;
+    println!("| problem | builder, seconds | swap, seconds | swap / builder |\n|---|---|---|---|");
+    for case in [Case::new(Kind::Paper, 2, 512), Case::new(Kind::Paper, 3, 40), Case::new(Kind::Rough, 2, 255)] {
+        let contest = Contest::new(case)?;
+        let builder = contest.reach(Solver::Adi(3), 1e-7).ok_or("the error was not reached")?;
+        let mut entries = [Entry { solver: Solver::Swapped, ..builder.clone() }, builder];
+        contest.time(&mut entries);
+        let [swap, builder] = entries.map(|entry| entry.seconds());
+        println!("| {case} | {builder:.2} | {swap:.2} | {:.2} |", swap / builder);
     }
     Ok(())
 }
 
-pub fn compare() -> Outcome {
-    if !cvode::is_available() {
-        println!("CVODE is left out: it needs a C compiler and SUNDIALS 6 (Debian's libsundials-dev).\n");
-    }
-    print_header();
-    let mut panels = Vec::new();
-    for (is_rough, dimensions, points, peers) in [
-        (false, 2, 512, &DIRECT[..]),
-        (false, 3, 40, &DIRECT),
-        (false, 3, 64, &ITERATIVE),
-        (false, 3, 128, &ITERATIVE[..1]),
-        (true, 2, 256, &DIRECT),
-        (true, 3, 24, &DIRECT),
-    ] {
-        let (contest, mut curves) =
-            (Contest::new(Case { is_rough, dimensions, points }), Vec::<(String, Vec<_>)>::new());
-        for (target, orders) in [(1e-4, [2, 3]), (1e-8, [3, 4])] {
-            for (name, point) in contest.hold(&orders.map(Solver::Adi), peers, target)? {
-                match curves.iter_mut().find(|curve| curve.0 == name) {
-                    Some(curve) => curve.1.push(point),
-                    None => curves.push((name, vec![point])),
-                }
+/// Whole adaptive runs of order 3, on rayon's global pool.
+pub fn threads() -> Outcome {
+    println!("| problem | gain of 2 threads |\n|---|---|");
+    let papers = [(2, 128), (2, 256), (2, 512), (2, 1024), (3, 32), (3, 40), (3, 64), (3, 128)];
+    let papers = papers.map(|(dimensions, points)| Case::new(Kind::Paper, dimensions, points));
+    for case in papers.into_iter().chain([Case::new(Kind::Rough, 2, 256), Case::new(Kind::Rough, 3, 40)]) {
+        let (mut least, mut spent) = ([f64::INFINITY; 2], 0.0);
+        for round in (0..30).map(|round| round % 2) {
+            let seconds = Solver::Adi(3).run(&case, 3e-6, round + 1).ok_or("a run failed")?.seconds;
+            (least[round], spent) = (least[round].min(seconds), spent + seconds);
+            if round == 1 && spent > 15.0 {
+                break;
             }
         }
-        panels.push(Panel {
-            title: contest.case.to_string(),
-            axes: ["relative error", "seconds on one thread"],
-            curves,
-            guides: Vec::new(),
-        });
-        make_folder(Path::new("out"))?;
-        log_log(Path::new("out/work_precision.svg"), &panels)?;
+        println!("| {case} | {:.2} |", least[0] / least[1]);
     }
-    println!("\nwrote out/work_precision.svg");
     Ok(())
 }

@@ -5,7 +5,7 @@ use plotters::coord::Shift;
 use plotters::prelude::*;
 use std::path::Path;
 
-const COLOURS: [RGBColor; 7] = [
+const COLOURS: [RGBColor; 8] = [
     RGBColor(0, 114, 178),
     RGBColor(213, 94, 0),
     RGBColor(0, 158, 115),
@@ -13,6 +13,7 @@ const COLOURS: [RGBColor; 7] = [
     RGBColor(230, 159, 0),
     RGBColor(86, 180, 233),
     BLACK,
+    RGBColor(150, 150, 150),
 ];
 
 pub type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
@@ -34,12 +35,18 @@ pub fn page(path: &Path, count: usize, draw: impl Fn(usize, &Area<'_>) -> Outcom
     Ok(page.present()?)
 }
 
+/// Curves of one name have one colour in all panels.
 pub fn log_log(path: &Path, panels: &[Panel]) -> Outcome {
-    page(path, panels.len(), |index, area| panels[index].draw(area))
+    let mut names = Vec::new();
+    for (name, _) in panels.iter().flat_map(|panel| &panel.curves) {
+        names.extend((!names.contains(&name)).then_some(name));
+    }
+    let colour_of = |name: &String| COLOURS[names.iter().take_while(|&&other| other != name).count() % COLOURS.len()];
+    page(path, panels.len(), |index, area| panels[index].draw(area, &colour_of))
 }
 
 impl Panel {
-    fn draw(&self, area: &Area<'_>) -> Outcome {
+    fn draw(&self, area: &Area<'_>, colour_of: &dyn Fn(&String) -> RGBColor) -> Outcome {
         let points = || self.curves.iter().flat_map(|curve| &curve.1).filter(|point| point.0 > 0.0 && point.1 > 0.0);
         let range = |part: fn(&(f64, f64)) -> f64| {
             points().map(part).fold((f64::MAX, 0.0_f64), |(low, high), value| (low.min(value), high.max(value)))
@@ -74,7 +81,8 @@ impl Panel {
             .x_label_formatter(&sparse_label)
             .y_label_formatter(&label)
             .draw()?;
-        for ((name, curve), colour) in self.curves.iter().zip(COLOURS.into_iter().cycle()) {
+        for (name, curve) in &self.curves {
+            let colour = colour_of(name);
             let series = chart.draw_series(LineSeries::new(curve.iter().copied(), colour.stroke_width(2)))?;
             series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], colour.stroke_width(2)));
             chart.draw_series(curve.iter().map(|&point| Circle::new(point, 3, colour.filled())))?;
