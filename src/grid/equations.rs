@@ -215,10 +215,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
 
 impl<M: Matrix<T: AdiScalar>> ConstantOp for GridInit<'_, M> {
     fn call_inplace(&self, t: M::T, y: &mut M::V) {
-        y.fill(M::T::ZERO);
-        with_slice_mut(y, |y| {
-            self.0.model.add_field(|species| &species.init, Moment { t: t.as_f64(), p: &self.0.p }, 1.0, 0, y)
-        });
+        with_slice_mut(y, |y| self.0.model.initialise(Moment { t: t.as_f64(), p: &self.0.p }, y));
     }
 }
 

@@ -5,7 +5,7 @@ use super::field::{AnyField, Moment, Row};
 use super::mesh::{Mesh, Side};
 use super::reaction::Reaction;
 use super::{Axis, Face, GridError, MAX_DIMENSIONS, Node, Point};
-use crate::vector::{AdiScalar, require_vectors};
+use crate::vector::{AdiScalar, precompiled, require_vectors};
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
@@ -111,7 +111,7 @@ impl Model {
     /// `out += scale · field` on the unknowns from `offset` on, with each species' own field.
     pub fn add_field<T: AdiScalar>(
         &self,
-        field: impl Fn(&Species) -> &AnyField,
+        field: fn(&Species) -> &AnyField,
         moment: Moment<'_>,
         scale: f64,
         offset: usize,
@@ -129,6 +129,14 @@ impl Model {
                 field.add_row(Row { coordinates, ..row }, moment, scale, &mut wide[..out.len()]);
                 out.iter_mut().zip(wide).for_each(|(out, value)| *out += T::of(value));
             }
+        });
+    }
+
+    pub fn initialise<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
+        let model = self;
+        precompiled!(|model: &Model, moment: Moment<'_>, y: &mut [T]| {
+            y.fill(T::ZERO);
+            model.add_field(|species| &species.init, moment, 1.0, 0, y);
         });
     }
 

@@ -2,10 +2,11 @@
 
 use super::layout::{Band, Centre, MAX_HALF_BAND};
 use super::matrix::Pattern;
-use crate::vector::{AdiScalar, vectorised};
+use super::thomas::{self, omits_lower};
+use crate::vector::{AdiScalar, with_lanes};
 
 /// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
-const MAX_GROWTH: f64 = 64.0;
+pub(super) const MAX_GROWTH: f64 = 64.0;
 
 /// Slots of a factorised row with half-bandwidth `b`: `b` of `L`, the inverse pivot, then `b` of
 /// `U`, divided by the pivot.
@@ -23,99 +24,22 @@ pub(super) struct Elimination {
 }
 
 impl Elimination {
-    /// The values that each line takes. The row sums of `U` in the last rows eliminated are kept behind the factors.
-    pub fn room(&self) -> usize {
+    /// The values that a panel takes. What the last rows eliminated pass on is kept behind the factors.
+    pub fn room<T>(&self, lanes: usize, ratios: &[T]) -> usize {
         let half = self.band.eliminated_half(self.length);
-        self.length * slots(half) + half + 1
+        lanes * (self.length * (slots(half) - usize::from(omits_lower(lanes, ratios))) + half + 1)
     }
 
-    /// Returns whether the factors can be trusted.
-    pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut [T]) -> bool {
+    /// Returns whether the factors can be trusted. `ratios` are those of the matrix's links, if it has any.
+    pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, ratios: &[T], factors: &mut [T]) -> bool {
         let half = self.band.eliminated_half(self.length);
         if self.band.is_tridiagonal(self.length) {
-            vectorised(
-                #[inline(always)]
-                |_| self.tridiagonal(matrix, factors),
-            )
+            with_lanes!(f64, |lanes| thomas::factorise(lanes, self, matrix, ratios, factors))
         } else if half <= 4 {
             self.rows::<S, T, 9>(half, matrix, factors)
         } else {
             self.rows::<S, T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, factors)
         }
-    }
-
-    /// As [`Self::rows`], with the lanes in SIMD registers.
-    #[inline(always)]
-    fn tridiagonal<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, factors: &mut [T]) -> bool {
-        let lanes = matrix.lanes;
-        let (factors, carried) = factors.split_at_mut(3 * self.length * lanes);
-        carried.fill(T::ZERO);
-        let mut is_stable = true;
-        for (k, (entries, row)) in
-            matrix.values.chunks_exact(3 * lanes).zip(factors.chunks_exact_mut(3 * lanes)).enumerate()
-        {
-            let scales = [k > 0, true, k + 1 < self.length].map(|is_on_line| if is_on_line { self.scale } else { 0.0 });
-            for lane in (0..lanes / 8).map(|block| 8 * block) {
-                is_stable &= self.tridiagonal_lanes::<S, T, 8>(
-                    scales,
-                    &entries[lane..],
-                    &mut row[lane..],
-                    carried,
-                    (lane, lanes),
-                );
-            }
-            for lane in lanes / 8 * 8..lanes {
-                is_stable &= self.tridiagonal_lanes::<S, T, 1>(
-                    scales,
-                    &entries[lane..],
-                    &mut row[lane..],
-                    carried,
-                    (lane, lanes),
-                );
-            }
-        }
-        is_stable
-    }
-
-    /// `carried` holds the inverse pivots of the row before, and then its row sums of `U`, or else its upper entries.
-    #[inline(always)]
-    fn tridiagonal_lanes<S: AdiScalar, T: AdiScalar, const WIDTH: usize>(
-        &self,
-        scales: [f64; 3],
-        entries: &[S],
-        row: &mut [T],
-        carried: &mut [T],
-        (first, lanes): (usize, usize),
-    ) -> bool {
-        let (mut stored, mut before, mut new) = ([[S::ZERO; WIDTH]; 3], [[T::ZERO; WIDTH]; 2], [[T::ZERO; WIDTH]; 4]);
-        for (slot, stored) in stored.iter_mut().enumerate() {
-            stored.copy_from_slice(&entries[slot * lanes..][..WIDTH]);
-        }
-        for (slot, before) in before.iter_mut().enumerate() {
-            before.copy_from_slice(&carried[slot * lanes + first..][..WIDTH]);
-        }
-        let (has_sums, mut is_stable) = (self.band.centre == Centre::RowSum, true);
-        for lane in 0..WIDTH {
-            let (lower, upper) = (scales[0] * stored[0][lane].as_f64(), scales[2] * stored[2][lane].as_f64());
-            let centre = self.shift + scales[1] * stored[1][lane].as_f64();
-            let change = lower * before[1][lane].as_f64();
-            let pivot = if has_sums { (centre - change) - upper } else { centre - change };
-            let (inverse, growth) =
-                (1.0 / pivot, lower.abs() + if has_sums { (change - lower).abs() } else { change.abs() });
-            is_stable &= (growth <= MAX_GROWTH * (lower.abs() + centre.abs() + upper.abs()))
-                & (pivot.abs() < f64::INFINITY)
-                & (T::of(inverse).magnitude() < T::INFINITY);
-            new[0][lane] = T::of(lower * before[0][lane].as_f64());
-            new[1][lane] = T::of(inverse);
-            new[2][lane] = T::of(upper * inverse);
-            new[3][lane] = T::of(if has_sums { centre - change } else { upper } * inverse);
-        }
-        for slot in 0..3 {
-            row[slot * lanes..][..WIDTH].copy_from_slice(&new[slot]);
-        }
-        carried[first..][..WIDTH].copy_from_slice(&new[1]);
-        carried[lanes + first..][..WIDTH].copy_from_slice(&new[3]);
-        is_stable
     }
 
     fn rows<S: AdiScalar, T: AdiScalar, const ROOM: usize>(

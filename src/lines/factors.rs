@@ -56,7 +56,7 @@ impl LineFactors {
             }
             visit(&Pattern { lanes: starts.len(), values });
         };
-        self.factors.factorise(&elimination, (0..panels.count()).map(|panel| panels.stored_lanes(panel)), lend);
+        self.factors.factorise(&elimination, &[], (0..panels.count()).map(|panel| panels.stored_lanes(panel)), lend);
     }
 
     /// Solves in place.

@@ -28,6 +28,8 @@ pub(crate) struct LineMatrix<T> {
     patterns: Vec<Pattern<T>>,
     distinct: usize,
     line: Vec<T>,
+    /// See [`Self::link_ratios`].
+    pub(super) ratios: Vec<T>,
 }
 
 impl<T: AdiScalar> LineMatrix<T> {
@@ -42,6 +44,7 @@ impl<T: AdiScalar> LineMatrix<T> {
             patterns: Vec::new(),
             distinct: 0,
             line,
+            ratios: Vec::new(),
         }
     }
 
@@ -70,6 +73,27 @@ impl<T: AdiScalar> LineMatrix<T> {
             self.pattern_of_panel.push(pattern);
             self.distinct += usize::from(pattern == self.distinct);
         }
+        self.ratios = self.link_ratios().unwrap_or_default();
+    }
+
+    /// Each position's link down, over the link up from the position before, if unequal tridiagonal lines
+    /// share that. Diffusion does, and then needs two factors for each unknown in place of three.
+    fn link_ratios(&self) -> Option<Vec<T>> {
+        let (patterns, length) = (self.patterns(), self.layout.length);
+        if !self.band.is_tridiagonal(length) || matches!(patterns, [] | [Pattern { lanes: 1, .. }]) {
+            return None;
+        }
+        let Pattern { lanes, values } = &patterns[0];
+        let ratio = |k: usize| if k == 0 { T::ZERO } else { values[3 * k * lanes] / values[(3 * k - 1) * lanes] };
+        let ratios: Vec<T> = (0..length).map(ratio).collect();
+        let agrees = |Pattern { lanes, values }: &Pattern<T>| {
+            values[2 * lanes..].chunks(3 * lanes).zip(&ratios[1..]).all(|(links, &ratio)| {
+                links[..*lanes].iter().zip(&links[*lanes..]).fold(true, |so_far, (&up, &down)| {
+                    so_far & ((down - ratio * up).magnitude() <= T::of(4.0) * T::EPSILON * down.magnitude())
+                })
+            })
+        };
+        patterns.iter().all(agrees).then_some(ratios)
     }
 
     /// Visits every entry of the band; one position may come more than once, to be summed.

@@ -16,6 +16,7 @@ mod sparse;
 mod store;
 mod substitute;
 mod sweep;
+mod thomas;
 mod tile;
 mod transposed;
 mod tridiagonal;

@@ -85,7 +85,10 @@ impl<T: AdiScalar> LineSolver<T> {
             let (layout, patterns) = (solver.matrix.layout, solver.matrix.patterns());
             let elimination = Elimination { band: solver.matrix.band, length: layout.length, shift, scale };
             let lanes = patterns.iter().map(|pattern| pattern.lanes);
-            if !solver.factors.factorise(&elimination, lanes, |index, visit| visit(&patterns[index])) {
+            if !solver
+                .factors
+                .factorise(&elimination, &solver.matrix.ratios, lanes, |index, visit| visit(&patterns[index]))
+            {
                 log::debug!("a line needs pivoting; using sparse LU");
                 let mut entries: Vec<_> =
                     (0..layout.unknowns()).map(|row| Entry { row, column: row, value: shift }).collect();

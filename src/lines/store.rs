@@ -9,6 +9,8 @@ use crate::vector::{AdiScalar, Lanes, for_chunks, is_worth_threads, prefer_huge_
 pub(super) struct Factors<'a, F> {
     pub lanes: usize,
     pub values: &'a [F],
+    /// If there are any, the slot of `L` is left out: it is a position's ratio times the `U` of the one before.
+    pub ratios: &'a [F],
 }
 
 /// A pack of one slot's factors, from the line `at` on.
@@ -27,10 +29,11 @@ pub(super) struct Store<F> {
     values: Vec<F>,
     /// The start and the lanes of each panel's factors.
     places: Vec<(usize, usize)>,
+    ratios: Vec<F>,
 }
 
 impl<F: AdiScalar> Store<F> {
-    pub const EMPTY: Self = Self { values: Vec::new(), places: Vec::new() };
+    pub const EMPTY: Self = Self { values: Vec::new(), places: Vec::new(), ratios: Vec::new() };
 
     /// The memory that so many lines take in so many panels.
     pub fn bytes(half: usize, length: usize, lines: usize, panels: usize) -> usize {
@@ -44,7 +47,7 @@ impl<F: AdiScalar> Store<F> {
     #[inline(always)]
     pub fn get(&self, index: usize) -> Factors<'_, F> {
         let (start, lanes) = self.places[index];
-        Factors { lanes, values: &self.values[start..] }
+        Factors { lanes, values: &self.values[start..], ratios: if lanes > 1 { &self.ratios } else { &[] } }
     }
 
     /// Factorises panels with the given lanes. `lend(index, visit)` shows the entries of each. Returns
@@ -52,14 +55,17 @@ impl<F: AdiScalar> Store<F> {
     pub fn factorise<S: AdiScalar>(
         &mut self,
         elimination: &Elimination,
+        ratios: &[F],
         lanes: impl Iterator<Item = usize> + Clone,
         lend: impl Fn(usize, &mut dyn FnMut(&Pattern<S>)) + Sync,
     ) -> bool {
-        let (room, total) = (elimination.room(), lanes.clone().sum::<usize>());
-        let line = 64 / size_of::<F>();
-        if self.values.len() < total * room + line {
+        let room = |lanes: usize| elimination.room(lanes, ratios);
+        let (size, line) = (lanes.clone().map(room).sum::<usize>(), 64 / size_of::<F>());
+        let is_threaded = is_worth_threads(lanes.clone().sum::<usize>() * elimination.length);
+        ratios.clone_into(&mut self.ratios);
+        if self.values.len() < size + line {
             self.values = Vec::new();
-            self.values = vec![F::ZERO; total * room + line];
+            self.values = vec![F::ZERO; size + line];
             prefer_huge_pages(&mut self.values);
         }
         let mut start = self.values.as_ptr().align_offset(64).min(line);
@@ -67,15 +73,14 @@ impl<F: AdiScalar> Store<F> {
         self.places.clear();
         for lanes in lanes {
             self.places.push((start, lanes));
-            parts.extend(rest.split_off_mut(..lanes * room));
-            start += lanes * room;
+            parts.extend(rest.split_off_mut(..room(lanes)));
+            start += room(lanes);
         }
         let one = |index: usize, part: &mut [&mut [F]]| {
             let mut is_stable = false;
-            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, part[0]));
+            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, ratios, part[0]));
             is_stable
         };
-        let is_threaded = is_worth_threads(total * elimination.length);
         for_chunks(&mut parts[..], (self.places.len(), 1), is_threaded, &one, |a, b| a && b)
     }
 }

@@ -14,25 +14,26 @@ pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
     tile: &mut [[T; LANES]],
     lookahead: Lookahead<'_>,
 ) {
-    if factors.lanes == 1 {
-        solve_with::<T, F, L, 1>(lanes, y, first, factors.values.as_chunks().0.as_chunks().0, tile, lookahead);
-    } else {
-        solve_with::<T, F, L, LANES>(lanes, y, first, factors.values.as_chunks().0.as_chunks().0, tile, lookahead);
+    match factors {
+        Factors { lanes: 1, .. } => solve_with::<T, F, L, 1, 3>(lanes, y, first, factors, tile, lookahead),
+        Factors { ratios: [], .. } => solve_with::<T, F, L, LANES, 3>(lanes, y, first, factors, tile, lookahead),
+        _ => solve_with::<T, F, L, LANES, 2>(lanes, y, first, factors, tile, lookahead),
     }
 }
 
 #[inline(always)]
-fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
+fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize, const SLOTS: usize>(
     lanes: L,
     y: &mut [T],
     first: usize,
-    factors: &[[[F; STORED]; 3]],
+    Factors { values, ratios, .. }: Factors<'_, F>,
     tile: &mut [[T; LANES]],
     lookahead: Lookahead<'_>,
 ) {
     let length = tile.len();
     let (squares, rest) = tile.as_chunks_mut::<4>();
-    let (square_factors, rest_factors) = factors[..length].as_chunks::<4>();
+    let rows: &[[[F; STORED]; SLOTS]] = &values.as_chunks().0.as_chunks().0[..length];
+    let (square_factors, rest_factors) = rows.as_chunks::<4>();
     let (whole, [early, late]) = (4 * squares.len(), lookahead.halves());
 
     // A lane without a line of its own reads a neighbour's, and is not stored.
@@ -40,16 +41,19 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
     for (lane, line) in lines.iter_mut().enumerate() {
         *line = &y[last.min(lane.saturating_sub(first) * length)..][..length];
     }
-    let mut x = lanes.splat(T::ZERO);
+    let (mut x, mut upper) = (lanes.splat(T::ZERO), lanes.splat(T::ZERO));
     for (index, (square, factors)) in squares.iter_mut().zip(square_factors).enumerate() {
         early.fetch::<T>(lanes.simd(), 4 * LANES * index, 4 * LANES);
         if STORED > 1 {
             // Those of the next panel follow in memory.
-            lanes.simd().prefetch(factors.as_ptr().cast::<F>().wrapping_add(3 * STORED * length.min(64)), 12 * STORED);
+            lanes.simd().prefetch(
+                factors.as_ptr().cast::<F>().wrapping_add(SLOTS * STORED * length.min(64)),
+                4 * SLOTS * STORED,
+            );
         }
         let right = lanes.load_across(&lines, 4 * index);
         for k in 0..4 {
-            x = factors_of(lanes, STORED == 1, &factors[k][0], 0).mul_sub_from(x, right[k]);
+            x = lower(lanes, &factors[k], ratios.get(4 * index + k), &mut upper).mul_sub_from(x, right[k]);
             x.store(&mut square[k], 0);
         }
         // At each position, this would lengthen the chain of dependent operations.
@@ -60,8 +64,8 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
             *kept = line[k];
         }
     }
-    for (kept, factors) in rest.iter_mut().zip(rest_factors) {
-        x = factors_of(lanes, STORED == 1, &factors[0], 0).mul_sub_from(x, lanes.load(kept, 0));
+    for (k, (kept, factors)) in (whole..length).zip(rest.iter_mut().zip(rest_factors)) {
+        x = lower(lanes, factors, ratios.get(k), &mut upper).mul_sub_from(x, lanes.load(kept, 0));
         x.store(kept, 0);
     }
 
@@ -93,13 +97,28 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
     }
 }
 
+/// A position's `L`. Where that is not stored, `upper` passes on each position's `U` to the next.
 #[inline(always)]
-fn backward<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize>(
+fn lower<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize, const SLOTS: usize>(
     lanes: L,
-    [_, inverse_pivot, upper]: &[[F; STORED]; 3],
+    factors: &[[F; STORED]; SLOTS],
+    ratio: Option<&F>,
+    upper: &mut L::Pack,
+) -> L::Pack {
+    if SLOTS == 3 {
+        return factors_of(lanes, STORED == 1, &factors[0], 0);
+    }
+    lanes.splat(ratio.map_or(T::ZERO, |ratio| T::of(ratio.as_f64())))
+        * std::mem::replace(upper, lanes.load(&factors[1], 0))
+}
+
+#[inline(always)]
+fn backward<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize, const SLOTS: usize>(
+    lanes: L,
+    factors: &[[F; STORED]; SLOTS],
     eliminated: &[T; LANES],
     after: L::Pack,
 ) -> L::Pack {
-    let scaled = factors_of(lanes, STORED == 1, inverse_pivot, 0) * lanes.load(eliminated, 0);
-    factors_of(lanes, STORED == 1, upper, 0).mul_sub_from(after, scaled)
+    let scaled = factors_of(lanes, STORED == 1, &factors[SLOTS - 2], 0) * lanes.load(eliminated, 0);
+    factors_of(lanes, STORED == 1, &factors[SLOTS - 1], 0).mul_sub_from(after, scaled)
 }

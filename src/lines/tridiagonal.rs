@@ -15,9 +15,9 @@ pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
     fused: Option<FusedPanel<'_, T>>,
 ) {
     if factors.lanes == 1 {
-        solve_with::<T, F, L, true>(lanes, panel, factors.values, fused);
+        solve_with::<T, F, L, true>(lanes, panel, factors, fused);
     } else {
-        solve_with::<T, F, L, false>(lanes, panel, factors.values, fused);
+        solve_with::<T, F, L, false>(lanes, panel, factors, fused);
     }
 }
 
@@ -25,15 +25,17 @@ pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
 fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const IS_SHARED: bool>(
     lanes: L,
     mut panel: MatMut<'_, T>,
-    factors: &[F],
+    Factors { values: factors, ratios, .. }: Factors<'_, F>,
     mut fused: Option<FusedPanel<'_, T>>,
 ) {
     let (width, last, pitch, simd) = (panel.nrows(), panel.ncols() - 1, panel.col_stride() as usize, lanes.simd());
     let stored = if IS_SHARED { 1 } else { width };
-    let factor = |k: usize, slot: usize| &factors[(3 * k + slot) * stored..][..stored];
+    // Without a slot of its own, `L` is found in the last one of the row before.
+    let (slots, missing) = if ratios.is_empty() { (3, 0) } else { (2, 1) };
+    let factor = |k: usize, slot: usize| &factors[(slots * k + slot - missing) * stored..][..stored];
     // The processor's own prefetcher loses its way between rows, and runs the wrong way in the backward pass.
     let rows_ahead = (256 / width).max(1);
-    let (ahead, factors_ahead) = (pitch * rows_ahead, 3 * stored * rows_ahead);
+    let (ahead, factors_ahead) = (pitch * rows_ahead, slots * stored * rows_ahead);
 
     let [early, late] = fused
         .as_ref()
@@ -47,11 +49,12 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const IS_SHARED: bool>(
     for k in 1..last + 1 {
         let (row, before) = panel.rb_mut().two_cols_mut(k, k - 1);
         let (row, before, lower) = (&mut contiguous(row)[..width], &contiguous(before)[..width], factor(k, 0));
+        let ratio = ratios.get(k).map_or(T::ONE, |ratio| T::of(ratio.as_f64()));
         let Some(fused) = &mut fused else {
             in_packs!(width, |lanes, at| {
                 simd.prefetch(row.as_ptr().wrapping_add(at + ahead), 1);
                 simd.prefetch(lower.as_ptr().wrapping_add(at + factors_ahead), usize::from(!IS_SHARED));
-                let lower = factors_of(lanes, IS_SHARED, lower, at);
+                let lower = lower_of::<T, F, _, IS_SHARED>(lanes, lower, ratio, at);
                 lower.mul_sub_from(lanes.load(before, at), lanes.load(row, at)).flushed().store(row, at);
             });
             continue;
@@ -71,7 +74,7 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const IS_SHARED: bool>(
                 None => lanes.load(row, at),
             };
             let r = lanes.load(f, at) + previous;
-            let new = factors_of(lanes, IS_SHARED, lower, at).mul_sub_from(lanes.load(before, at), r);
+            let new = lower_of::<T, F, _, IS_SHARED>(lanes, lower, ratio, at).mul_sub_from(lanes.load(before, at), r);
             r.store(f, at);
             new.flushed().store(row, at);
         });
@@ -108,6 +111,17 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const IS_SHARED: bool>(
             slope.store(f, at);
         });
     }
+}
+
+#[inline(always)]
+fn lower_of<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const IS_SHARED: bool>(
+    lanes: L,
+    slot: &[F],
+    ratio: T,
+    at: usize,
+) -> L::Pack {
+    let stored = factors_of(lanes, IS_SHARED, slot, at);
+    if IS_SHARED { stored } else { lanes.splat(ratio) * stored }
 }
 
 #[inline(always)]

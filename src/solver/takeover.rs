@@ -10,7 +10,7 @@ use super::validate::check_state;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::Partitioner;
-use crate::vector::{AdiScalar, Real, with_slice};
+use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverState, StateRefMut, Vector};
 use std::hash::{DefaultHasher, Hasher};
 
@@ -82,9 +82,12 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             self.constrain(loan.t)?;
         }
         if is_changed && self.engine.trajectory.is_live {
-            let mut outcome = Ok(());
-            loan.dy.for_each_batch_host([&loan.y, &self.state.common.y], |slope, [before, after], _| {
-                outcome = entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope);
+            let outcome = with_slice_mut(&mut loan.dy, |slope| {
+                with_slice(&loan.y, |before| {
+                    with_slice(&self.state.common.y, |after| {
+                        entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope)
+                    })
+                })
             });
             self.engine.count_side_work();
             outcome?;
@@ -121,7 +124,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
             (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
         }
-        self.state.common.y.for_each_batch_host([], |y, [], _| self.engine.parts().2.constrain(t, y));
+        with_slice_mut(&mut self.state.common.y, |y| self.engine.parts().2.constrain(t, y));
         Ok(())
     }
 
@@ -129,9 +132,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
         with_slice(&self.state.common.y, |y| self.engine.parts().2.linearise(t, y))?;
         self.constrain(t)?;
-        let (common, mut outcome) = (&mut self.state.common, Ok(()));
-        common.dy.for_each_batch_host([&common.y], |dy, [y], _| outcome = entry::slope(&mut self.engine, t, y, dy));
-        outcome
+        let common = &mut self.state.common;
+        with_slice_mut(&mut common.dy, |dy| with_slice(&common.y, |y| entry::slope(&mut self.engine, t, y, dy)))
     }
 }
 

@@ -4,7 +4,7 @@ use super::newton::{NewtonSettings, Progress};
 use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
-use crate::vector::{AdiScalar, Stage, in_parallel};
+use crate::vector::{AdiScalar, Stage, in_parallel, precompiled};
 use faer::Par;
 
 /// The most runs of GMRES for a stage of a linear problem.
@@ -40,13 +40,13 @@ pub(crate) trait BoxProblem<T>: Jacobian {
     }
 }
 
-pub(crate) struct Unsplit<T, P> {
+pub(crate) struct Unsplit<T, P: ?Sized> {
     info: SplitInfo,
-    problem: P,
     solver: BoxSolver,
     newton: NewtonSettings<T>,
     newton_iterations: usize,
     steps_since_jacobian: usize,
+    problem: P,
 }
 
 impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
@@ -54,6 +54,27 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
         let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns(), par)?;
         let info = SplitInfo { uses_multigrid: true, ..info };
         Ok(Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 })
+    }
+}
+
+impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
+    fn solve_stage(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        stage.complete();
+        self.problem.constrain(stage.t, stage.y);
+        let outcome = if self.problem.is_linear() { self.solve_linear(stage) } else { self.solve_nonlinear(stage) };
+        // The Jacobian may be from the state that failed.
+        outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
+        stage.finish();
+        Ok(())
+    }
+
+    fn relinearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        if self.problem.linearisation().is_some_and(|around| around.t != t || around.y != y) {
+            self.solver.forget_jacobian();
+            self.problem.linearise(t, y)?;
+        }
+        self.steps_since_jacobian = 0;
+        Ok(())
     }
 
     /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
@@ -120,7 +141,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
         let is_old = self.steps_since_jacobian >= self.newton.steps_per_jacobian;
         for round in usize::from(is_old)..=self.newton.max_jacobians {
             if round > 0 {
-                self.linearise(stage.t, stage.y)?;
+                self.relinearise(stage.t, stage.y)?;
             }
             let state_norm = self.prepare(stage)?;
             let goal = self.newton.multigrid_goal(state_norm);
@@ -160,13 +181,10 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     }
 
     fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        stage.complete();
-        self.problem.constrain(stage.t, stage.y);
-        let outcome = if self.problem.is_linear() { self.solve_linear(stage) } else { self.solve_nonlinear(stage) };
-        // The Jacobian may be from the state that failed.
-        outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
-        stage.finish();
-        Ok(())
+        let unsplit = self;
+        precompiled!(|unsplit: &mut Unsplit<T, dyn BoxProblem<T> + '_>,
+                      stage: &mut Stage<'_, T>|
+         -> Result<(), AdiError> { unsplit.solve_stage(stage) })
     }
 
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
@@ -190,12 +208,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     }
 
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
-        if self.problem.linearisation().is_some_and(|around| around.t != t || around.y != y) {
-            self.solver.forget_jacobian();
-            self.problem.linearise(t, y)?;
-        }
-        self.steps_since_jacobian = 0;
-        Ok(())
+        Unsplit::relinearise(self, t, y)
     }
 
     fn experience(&self) -> Experience<T> {

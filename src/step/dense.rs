@@ -7,7 +7,7 @@
 use super::stepper::Stepper;
 use super::vectors::History;
 use super::weights::{derivatives_at, quadrature};
-use crate::vector::{AdiScalar, Simd, Terms};
+use crate::vector::{AdiScalar, Simd, Terms, precompiled};
 
 /// The interval between the last two reported points, and where its inner slopes are.
 #[derive(Clone, Copy, Debug)]
@@ -23,6 +23,25 @@ pub(crate) enum Segment {
 impl<T: AdiScalar> Stepper<T> {
     /// `y`, or else `y'`, at a `fraction` of an interval of length `span`, with `ends = [y0, y0', y1, y1']`.
     pub fn interpolate(
+        &self,
+        step: (&History<T>, Segment),
+        ends: [&[T]; 4],
+        place: (f64, f64),
+        is_slope: bool,
+        out: &mut [T],
+    ) {
+        let stepper = self;
+        precompiled!(|stepper: &Stepper<T>,
+                      step: (&History<T>, Segment),
+                      ends: [&[T]; 4],
+                      place: (f64, f64),
+                      is_slope: bool,
+                      out: &mut [T]| {
+            stepper.polynomial(step, ends, place, is_slope, out);
+        });
+    }
+
+    fn polynomial(
         &self,
         (history, segment): (&History<T>, Segment),
         ends: [&[T]; 4],

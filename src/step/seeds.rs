@@ -8,17 +8,24 @@ use nalgebra::DMatrix;
 /// The most sums that share one reading of their terms. Order 4 has so many for each direction.
 const GROUP: usize = 5;
 
+/// What becomes of a sum.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Sink {
+    Add,
+    Assign,
+    /// Assign it past the cache, which could not keep it until it is needed.
+    Stream,
+}
+
 /// Combinations of one set of columns, each for a column of its own.
 #[derive(Clone)]
 pub(super) struct Seeds<T> {
     groups: Vec<Group<T>>,
-    /// Whether the combinations are added to their columns.
-    adds: bool,
 }
 
 #[derive(Clone)]
 struct Group<T> {
-    outputs: Vec<usize>,
+    outputs: Vec<(usize, Sink)>,
     terms: Vec<Term<T>>,
 }
 
@@ -31,12 +38,10 @@ struct Term<T> {
 }
 
 impl<T: AdiScalar> Seeds<T> {
-    pub fn new(adds: bool) -> Self {
-        Self { groups: Vec::new(), adds }
-    }
+    pub const NONE: Self = Self { groups: Vec::new() };
 
     /// Adds a row of weights for each output, over columns that lie `stride` apart.
-    pub fn push(&mut self, outputs: &[usize], rows: &DMatrix<f64>, stride: usize) {
+    pub fn push(&mut self, outputs: &[(usize, Sink)], rows: &DMatrix<f64>, stride: usize) {
         for (first, outputs) in (0..).step_by(GROUP).zip(outputs.chunks(GROUP)) {
             let rows = rows.rows(first, outputs.len());
             let used =
@@ -51,11 +56,11 @@ impl<T: AdiScalar> Seeds<T> {
         }
     }
 
-    /// Where each column begins that is read or written.
+    /// Where each column begins that has to come into the cache.
     pub fn starts(&self, data: &[T], target: MatRef<'_, T>) -> impl Iterator<Item = *const T> {
         let inputs = self.groups.iter().flat_map(|group| &group.terms).filter(|term| term.is_first);
-        let outputs = self.groups.iter().flat_map(|group| &group.outputs);
-        inputs.map(|term| data[term.start..].as_ptr()).chain(outputs.map(move |&column| target.ptr_at(0, column)))
+        let outputs = self.groups.iter().flat_map(|group| &group.outputs).filter(|output| output.1 != Sink::Stream);
+        inputs.map(|term| data[term.start..].as_ptr()).chain(outputs.map(move |&(column, _)| target.ptr_at(0, column)))
     }
 
     /// Computes the rows of `target`, which are the elements from `offset` on. The same part of the vectors
@@ -82,6 +87,7 @@ impl<T: AdiScalar> Seeds<T> {
                 at += self.block::<L, 1>(lanes, data, at, target.rb_mut());
             }
         }
+        lanes.simd().fence();
     }
 
     /// Does so many packs from the row `at` on, and returns how many rows that is.
@@ -95,10 +101,10 @@ impl<T: AdiScalar> Seeds<T> {
     ) -> usize {
         for group in &self.groups {
             match group.outputs.len() {
-                1 => group.block::<L, 1, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
-                2 | 3 => group.block::<L, 3, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
-                4 => group.block::<L, 4, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
-                _ => group.block::<L, GROUP, PACKS>(lanes, data, at, target.rb_mut(), self.adds),
+                1 => group.block::<L, 1, PACKS>(lanes, data, at, target.rb_mut()),
+                2 | 3 => group.block::<L, 3, PACKS>(lanes, data, at, target.rb_mut()),
+                4 => group.block::<L, 4, PACKS>(lanes, data, at, target.rb_mut()),
+                _ => group.block::<L, GROUP, PACKS>(lanes, data, at, target.rb_mut()),
             }
         }
         PACKS * L::WIDTH
@@ -114,7 +120,6 @@ impl<T: AdiScalar> Group<T> {
         data: &[T],
         at: usize,
         mut target: MatMut<'_, T>,
-        adds: bool,
     ) {
         let (mut sums, rows) = ([[lanes.splat(T::ZERO); PACKS]; SUMS], PACKS * L::WIDTH);
         for term in &self.terms {
@@ -130,17 +135,42 @@ impl<T: AdiScalar> Group<T> {
             }
         }
         // An iterator over the sums would keep them in memory.
-        macro_rules! store {
+        macro_rules! deliver {
             ($($index:literal)*) => {$(
-                if let (Some(sum), Some(&column)) = (sums.get($index), self.outputs.get($index)) {
-                    let out = &mut contiguous(target.rb_mut().col_mut(column))[at..at + rows];
-                    lanes.simd().prefetch_ahead(out.as_ptr(), rows);
-                    for (pack, &sum) in sum.iter().enumerate() {
-                        if adds { sum + lanes.load(out, pack * L::WIDTH) } else { sum.flushed() }.store(out, pack * L::WIDTH);
-                    }
+                if let (Some(&sum), Some(&(column, sink))) = (sums.get($index), self.outputs.get($index)) {
+                    sink.take(lanes, sum, &mut contiguous(target.rb_mut().col_mut(column))[at..at + rows]);
                 }
             )*};
         }
-        store!(0 1 2 3 4);
+        deliver!(0 1 2 3 4);
+    }
+}
+
+impl Sink {
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    fn take<T: AdiScalar, L: Lanes<T>, const PACKS: usize>(self, lanes: L, sum: [L::Pack; PACKS], out: &mut [T]) {
+        if self != Self::Stream {
+            lanes.simd().prefetch_ahead(out.as_ptr(), out.len());
+        }
+        let packs = sum.iter().enumerate().map(|(index, &pack)| (index * L::WIDTH, pack));
+        match self {
+            Self::Add => {
+                for (at, pack) in packs {
+                    (pack + lanes.load(out, at)).store(out, at);
+                }
+            }
+            Self::Assign => {
+                for (at, pack) in packs {
+                    pack.flushed().store(out, at);
+                }
+            }
+            Self::Stream => {
+                for (at, pack) in packs {
+                    // SAFETY: `Seeds::apply` writes each element once, reads none of them, and ends with a fence.
+                    unsafe { pack.flushed().stream(out, at) };
+                }
+            }
+        }
     }
 }

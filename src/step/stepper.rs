@@ -7,7 +7,7 @@ use super::weights::{Handover, Scheme};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::{Partitions, SplitInfo};
-use crate::vector::{AdiScalar, Simd, Terms, Tolerances, zeroed};
+use crate::vector::{AdiScalar, Simd, Terms, Tolerances, precompiled, zeroed};
 use std::rc::Rc;
 
 /// When a step takes place.
@@ -53,17 +53,23 @@ impl<T: AdiScalar> Stepper<T> {
         unknowns: usize,
         tolerances: Rc<Tolerances<T>>,
     ) -> Result<Self, AdiError> {
-        let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
-        Ok(Self {
-            trial: StepVectors::new(scheme.columns)?,
-            steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
-            stage_terms: scheme.stage_terms(),
-            estimator: Estimator::new(&scheme),
-            last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
-            guesses: split.uses_multigrid && tableau.has_error_estimate(),
-            scheme,
-            trial_h: 0.0,
-            tolerances,
+        precompiled!(|tableau: GlmTableau,
+                      split: &SplitInfo,
+                      unknowns: usize,
+                      tolerances: Rc<Tolerances<T>>|
+         -> Result<Stepper<T>, AdiError> {
+            let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
+            Ok(Stepper {
+                trial: StepVectors::new(scheme.columns)?,
+                steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
+                stage_terms: scheme.stage_terms(),
+                estimator: Estimator::new(&scheme),
+                last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
+                guesses: split.uses_multigrid && tableau.has_error_estimate(),
+                scheme,
+                trial_h: 0.0,
+                tolerances,
+            })
         })
     }
 

@@ -8,7 +8,7 @@
 //! Y_i^μ = Y_i^(μ−1) + (U d^μ)_i + Σ_{j≤i} ΔA_ij F[μ][j]
 //! ```
 
-use super::seeds::Seeds;
+use super::seeds::{Seeds, Sink};
 use super::vectors::Columns;
 use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
@@ -16,6 +16,9 @@ use nalgebra::{DMatrix, DVector};
 
 /// The share of the defect that [`Handover::Drain`] removes.
 const DRAINED_SHARE: f64 = 0.5;
+
+/// The most that a step's vectors may take, for a cache to hold them beside the history.
+const CACHED_BYTES: usize = 12 << 20;
 
 /// Pairs of a weight and the offset of a column.
 pub(super) type Weights<T> = Vec<(T, usize)>;
@@ -160,11 +163,13 @@ impl Scheme {
 
     /// For each column that a step begins with (a seed `Uξ` per stage, and the carries), its weights.
     pub fn prediction<T: AdiScalar>(&self, ratio: f64, handover: Handover, holds_derivatives: bool) -> Seeds<T> {
-        let (columns, mut seeds) = (&self.columns, Seeds::new(false));
+        let (columns, mut seeds) = (&self.columns, Seeds::NONE);
+        let is_large = columns.count() * columns.stride * size_of::<T>() > CACHED_BYTES;
+        let sink = |column: usize| if is_large && column >= columns.partitions { Sink::Stream } else { Sink::Assign };
         for direction in 0..columns.implicit {
             let stages = (0..self.tableau.c().len()).map(|stage| columns.slope(stage, direction));
             let outputs = stages.chain((0..columns.carries).map(|index| columns.carry(direction, index)));
-            let outputs: Vec<_> = outputs.collect();
+            let outputs: Vec<_> = outputs.map(|column| (column, sink(column))).collect();
             let rows = &self.begun * self.externals(direction, ratio, handover, holds_derivatives);
             seeds.push(&outputs, &rows, columns.stride);
         }
@@ -180,9 +185,9 @@ impl Scheme {
         });
         let rows: Vec<_> = (0..self.columns.implicit).map(|direction| self.for_direction(direction, &below)).collect();
         let of_stage = |stage: usize| {
-            let mut seeds = Seeds::new(true);
+            let mut seeds = Seeds::NONE;
             for (direction, rows) in rows.iter().enumerate() {
-                seeds.push(&[direction], &rows.rows(stage, 1).into(), self.columns.stride);
+                seeds.push(&[(direction, Sink::Add)], &rows.rows(stage, 1).into(), self.columns.stride);
             }
             seeds
         };

@@ -44,6 +44,11 @@ pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
 
 /// [`require_memory`] for so many vectors, once the threads that will work on them have taken their share.
 pub(crate) fn require_vectors<T>(vectors: usize, unknowns: usize) -> Result<(), AdiError> {
+    start_threads(unknowns);
+    require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))
+}
+
+fn start_threads(unknowns: usize) {
     static THREADS: Once = Once::new();
     if is_worth_threads(unknowns) && rayon::current_thread_index().is_none() {
         THREADS.call_once(|| {
@@ -53,7 +58,6 @@ pub(crate) fn require_vectors<T>(vectors: usize, unknowns: usize) -> Result<(), 
             while receiver.recv_timeout(Duration::from_millis(100)).is_ok() {}
         });
     }
-    require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))
 }
 
 /// Linux grants more than the machine or the process's control group has, and kills whoever uses it.

@@ -19,15 +19,17 @@ pub(crate) struct Tolerances<T> {
 
 impl<T: AdiScalar> Tolerances<T> {
     pub fn new(rtol: T, atol: &[T]) -> Self {
-        let is_uniform = atol.windows(2).all(|pair| pair[0] == pair[1]);
-        let finite = atol.iter().copied().filter(|&atol| atol < T::INFINITY);
-        let loosest = finite.reduce(|a, b| if a > b { a } else { b }).unwrap_or(T::ONE);
-        Self {
-            rtol,
-            asked_rtol: rtol,
-            loosest,
-            atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
-        }
+        precompiled!(|rtol: T, atol: &[T]| -> Tolerances<T> {
+            let is_uniform = atol.windows(2).all(|pair| pair[0] == pair[1]);
+            let finite = atol.iter().copied().filter(|&atol| atol < T::INFINITY);
+            let loosest = finite.reduce(|a, b| if a > b { a } else { b }).unwrap_or(T::ONE);
+            Tolerances {
+                rtol,
+                asked_rtol: rtol,
+                loosest,
+                atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
+            }
+        })
     }
 
     /// With a relative tolerance of at least so many units of rounding.

@@ -67,6 +67,15 @@ impl Simd {
         self.prefetch(start.wrapping_add(4 * BLOCK), length);
     }
 
+    /// Completes the stores that went past the cache.
+    #[inline(always)]
+    pub fn fence(self) {
+        #[cfg(target_arch = "x86_64")]
+        if let Some(V3 { sse, .. }) = self.avx2 {
+            sse._mm_sfence();
+        }
+    }
+
     /// The compiler moves the elements one by one, which takes as long as the solve they are for.
     #[inline(always)]
     pub fn transpose<T: AdiScalar>(self, rows: [[T; 4]; 4]) -> [[T; 4]; 4] {

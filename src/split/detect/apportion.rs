@@ -1,11 +1,8 @@
 //! Divides the entries of a Jacobian among the partitions.
 
 use super::ends::Ends;
-use super::mass::DiagonalMass;
 use crate::lines::{Axis, Entry, LineMatrix, Rows, Shape};
-use crate::vector::{AdiScalar, Real};
-use diffsol::Matrix;
-use diffsol::Scalar;
+use crate::vector::{AdiScalar, precompiled};
 
 /// The Jacobian of `M⁻¹ f`, as rows of each partition's band.
 pub(super) struct Apportioned {
@@ -16,7 +13,8 @@ pub(super) struct Apportioned {
 }
 
 impl Apportioned {
-    pub fn new<M: Matrix<T: AdiScalar>>(rows: &Rows, shape: &Shape, ends: &[Ends], mass: &DiagonalMass<'_, M>) -> Self {
+    /// `inverse_mass` is zero in the algebraic rows. `rounding` is that of the entries.
+    pub fn new(rows: &Rows, shape: &Shape, ends: &[Ends], inverse_mass: &dyn Fn(usize) -> f64, rounding: f64) -> Self {
         let (size, directions) = (rows.size(), ends.len());
         let axes = shape.directions().chain(shape.species());
         let mut bands: Vec<_> = axes.map(|axis| (*axis, vec![0.0; size * axis.band.width()])).collect();
@@ -24,11 +22,11 @@ impl Apportioned {
         let mut column_sums = row_sums.clone();
         let (mut correlation, mut has_leftovers) = (0.0_f64, false);
         let mut strengths = vec![0.0; directions];
-        for row in (0..size).filter(|&row| !mass.is_pinned(row)) {
-            let (mut leftover, mut net_leftover) = (0.0, 0.0);
+        for row in (0..size).filter(|&row| inverse_mass(row) != 0.0) {
+            let (mut leftover, mut net_leftover, inverse) = (0.0, 0.0, inverse_mass(row));
             strengths.fill(0.0);
-            for entry in rows.row(row).filter(|entry| !mass.is_pinned(entry.column)) {
-                let Entry { column, value, .. } = Entry { value: entry.value * mass.inverse(row), ..entry };
+            for entry in rows.row(row).filter(|entry| inverse_mass(entry.column) != 0.0) {
+                let Entry { column, value, .. } = Entry { value: entry.value * inverse, ..entry };
                 match shape.place(&entry) {
                     _ if column == row => diagonal[row] = value,
                     Some((partition, slot)) => {
@@ -65,7 +63,7 @@ impl Apportioned {
             (0..directions)
                 .for_each(|partition| add_to_centre(partition, row, row_sums[partition][row] - sums[partition][row]));
             // Below rounding it is noise, which would keep equal lines from sharing their factors.
-            if remainder.inner[row].abs() > 8.0 * M::T::EPSILON.as_f64() * diagonal[row].abs() {
+            if remainder.inner[row].abs() > 8.0 * rounding * diagonal[row].abs() {
                 add_to_centre(shape.axes.len() - 1, row, remainder.inner[row]);
             }
         }
@@ -74,13 +72,16 @@ impl Apportioned {
     }
 
     pub fn fill<T: AdiScalar>(&self, partition: usize, matrix: &mut LineMatrix<T>) {
-        let (Axis { layout, band, .. }, rows) = &self.bands[partition];
-        matrix.fill(|line, out| {
-            let stored = rows.chunks_exact(band.width()).skip(layout.start(line)).step_by(layout.stride);
-            for (out, row) in out.chunks_exact_mut(band.width()).zip(stored) {
-                out.iter_mut().zip(row).for_each(|(out, &value)| *out = T::of(value));
-            }
-            true
+        let parts = self;
+        precompiled!(|parts: &Apportioned, partition: usize, matrix: &mut LineMatrix<T>| {
+            let (Axis { layout, band, .. }, rows) = &parts.bands[partition];
+            matrix.fill(|line, out| {
+                let stored = rows.chunks_exact(band.width()).skip(layout.start(line)).step_by(layout.stride);
+                for (out, row) in out.chunks_exact_mut(band.width()).zip(stored) {
+                    out.iter_mut().zip(row).for_each(|(out, &value)| *out = T::of(value));
+                }
+                true
+            });
         });
     }
 

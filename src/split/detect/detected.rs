@@ -46,7 +46,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     pub(super) fn new(reading: Reading<'a, M>, order: usize, t: M::T, state: M::V) -> Self {
         let Reading { jacobian, shape, mass, .. } = &reading;
         let is_linked = |a: usize, b: usize| !mass.is_pinned(a) && !mass.is_pinned(b) && jacobian.rows.links(a, b);
-        let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, is_linked)).collect();
+        let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, &is_linked)).collect();
         let axes = shape.directions().chain(shape.species());
         let y = state.clone_as_vec();
         let mut detected = Self {
@@ -86,7 +86,9 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
 
     /// Builds the partitions from the Jacobian sampled at `linearised_at`.
     fn adopt_jacobian(&mut self) {
-        let parts = Apportioned::new(&self.reading.jacobian.rows, &self.reading.shape, &self.ends, &self.reading.mass);
+        let Reading { jacobian, shape, mass, .. } = &self.reading;
+        let parts =
+            Apportioned::new(&jacobian.rows, shape, &self.ends, &|row| mass.inverse(row), M::T::EPSILON.as_f64());
         self.correlation.1 = parts.correlation;
         self.info.has_explicit |= parts.has_leftovers;
         for (partition, lines) in self.lines.iter_mut().enumerate() {
@@ -94,7 +96,6 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         }
         self.stiffness = self.lines.iter().map(|lines| lines.matrix().norm()).sum();
         if !self.info.has_explicit {
-            let Reading { jacobian, mass, .. } = &self.reading;
             let (size, diagonal) =
                 (jacobian.rows.size(), |row: usize| (jacobian.rows.diagonal(row) * mass.inverse(row)).abs());
             let least = |first: usize| (first..size.min(first + CHUNK)).map(diagonal).fold(f64::INFINITY, f64::min);

@@ -19,7 +19,7 @@ pub(super) struct Ends(Vec<End>);
 
 impl Ends {
     /// Lines also end where `is_linked` says so: at holes, and at algebraic rows.
-    pub fn new(axis: &Axis, is_linked: impl Fn(usize, usize) -> bool) -> Self {
+    pub fn new(axis: &Axis, is_linked: &dyn Fn(usize, usize) -> bool) -> Self {
         let (layout, mut ends) = (axis.layout, Vec::new());
         for line in 0..layout.lines() {
             let start = layout.start(line);

@@ -39,6 +39,17 @@ pub(crate) trait Pack:
     Copy + Add<Output = Self> + Sub<Output = Self> + Mul<Output = Self> + Div<Output = Self>
 {
     fn store<T: AdiScalar>(self, values: &mut [T], at: usize);
+
+    /// Stores past the cache, which saves reading the old elements first.
+    ///
+    /// # Safety
+    /// This thread must call [`Simd::fence`] before the elements are used again.
+    #[inline(always)]
+    #[allow(unsafe_code)]
+    unsafe fn stream<T: AdiScalar>(self, values: &mut [T], at: usize) {
+        self.store(values, at);
+    }
+
     /// The inverse of [`Lanes::load_across`]: four elements of each line.
     fn along<T: AdiScalar>(packs: [Self; 4]) -> [[T; 4]; LANES];
     /// `self · b + c`.

@@ -162,8 +162,26 @@ impl Pack for Ymm {
     #[inline(always)]
     fn store<T: AdiScalar>(self, values: &mut [T], at: usize) {
         let values = &mut values[at..at + LANES];
-        write(values, 0, self.0[0]);
-        write(values, 4, self.0[1]);
+        for (at, half) in [(0, self.0[0]), (4, self.0[1])] {
+            if size_of::<T>() == size_of::<f64>() {
+                write(values, at, half)
+            } else {
+                write(values, at, self.1.avx._mm256_cvtpd_ps(half))
+            }
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn stream<T: AdiScalar>(self, values: &mut [T], at: usize) {
+        let start = values[at..at + LANES].as_mut_ptr();
+        if size_of::<T>() != size_of::<f64>() || !start.addr().is_multiple_of(size_of::<__m256d>()) {
+            return self.store(values, at);
+        }
+        // SAFETY: the elements are borrowed and aligned, and the caller fences.
+        unsafe {
+            self.1.avx._mm256_stream_pd(start.cast(), self.0[0]);
+            self.1.avx._mm256_stream_pd(start.add(4).cast(), self.0[1]);
+        }
     }
 
     #[inline(always)]
@@ -267,7 +285,21 @@ impl Zmm {
 impl Pack for Zmm {
     #[inline(always)]
     fn store<T: AdiScalar>(self, values: &mut [T], at: usize) {
-        write(values, at, self.0);
+        if size_of::<T>() == size_of::<f64>() {
+            write(values, at, self.0)
+        } else {
+            write(values, at, avx512!(_mm512_cvtpd_ps(self.0)))
+        }
+    }
+
+    #[inline(always)]
+    unsafe fn stream<T: AdiScalar>(self, values: &mut [T], at: usize) {
+        let start = values[at..at + LANES].as_mut_ptr();
+        if size_of::<T>() != size_of::<f64>() || !start.addr().is_multiple_of(size_of::<Self>()) {
+            return self.store(values, at);
+        }
+        // SAFETY: the elements are borrowed and aligned, the processor has the instruction, and the caller fences.
+        unsafe { _mm512_stream_pd(start.cast(), self.0) }
     }
 
     #[inline(always)]
