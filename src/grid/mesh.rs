@@ -95,7 +95,11 @@ impl Mesh {
 
     #[inline]
     pub fn point(&self, node: &Node) -> Point {
-        std::array::from_fn(|axis| self.sides.get(axis).map_or(0.0, |side| side.nodes[node[axis]]))
+        let mut point = Point::default();
+        for ((x, side), &node) in point.iter_mut().zip(&self.sides).zip(node) {
+            *x = side.nodes[node];
+        }
+        point
     }
 
     /// Cuts the unknowns `offset..offset + length` where they leave a row along axis 0, and calls

@@ -2,10 +2,12 @@
 
 use super::boundary::Condition;
 use super::field::{AnyField, Moment};
+use super::mesh::Mesh;
 use super::model::Model;
 use super::{Face, GridError, Node};
 use crate::lines::Entry;
-use crate::vector::{AdiScalar, CHUNK, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, CHUNK, Lanes, Pack, for_chunks, in_packs, is_worth_threads, with_lanes};
+use std::ops::Range;
 
 const MIXED: (&str, &str) =
     ("mixed coefficient", "its square must not exceed four times the product of the two diffusivities");
@@ -20,6 +22,18 @@ pub(super) struct Mixed {
     time: Option<f64>,
     /// For each of the two axes, the first difference at each node.
     slopes: [Vec<[(usize, f64); 3]>; 2],
+    /// The weights of the first of those, by place in the stencil.
+    inner_weights: [Vec<f64>; 3],
+    edges: Vec<Edge>,
+    /// Whether the conditions on the two axes' faces depend on the time.
+    has_varying_faces: bool,
+}
+
+/// `∂_k ∂_l u` at the first or last unknown along either axis, where the conditions come in.
+struct Edge {
+    within_block: usize,
+    given: f64,
+    terms: [(usize, f64); 9],
 }
 
 /// What a stencil multiplies.
@@ -33,14 +47,16 @@ impl Mixed {
     pub fn bytes(model: &Model) -> usize {
         let of_term = |(axes, field): &([usize; 2], AnyField)| {
             let nodes: usize = axes.iter().map(|&axis| model.mesh.sides[axis].nodes.len()).sum();
-            nodes * size_of::<[(usize, f64); 3]>()
+            let edges: usize = axes.iter().map(|&axis| 2 * model.mesh.block / model.mesh.sides[axis].count).sum();
+            nodes * size_of::<([(usize, f64); 3], [f64; 3])>()
+                + edges.min(model.mesh.block) * size_of::<Edge>()
                 + if field.is_constant() { 0 } else { model.mesh.block * size_of::<f64>() }
         };
         model.species.iter().flat_map(|species| &species.mixed).map(of_term).sum()
     }
 
     pub fn all(model: &Model) -> Vec<Self> {
-        let slopes = |axis: usize| {
+        let slopes = |axis: usize| -> Vec<_> {
             (0..model.mesh.sides[axis].nodes.len()).map(|node| model.mesh.sides[axis].slope(node)).collect()
         };
         let terms = model
@@ -56,15 +72,31 @@ impl Mixed {
                 values: Vec::new(),
                 time: None,
                 slopes: axes.map(slopes),
+                inner_weights: [0, 1, 2].map(|place| slopes(axes[0]).iter().map(|slope| slope[place].1).collect()),
+                edges: Vec::new(),
+                has_varying_faces: axes.iter().flat_map(|&axis| [Face::low(axis), Face::high(axis)]).any(|face| {
+                    let condition = model.species[species].condition(face);
+                    condition.data().is_some_and(AnyField::is_varying)
+                        || matches!(condition, Condition::Robin { alpha, .. } if alpha.is_varying())
+                }),
             })
             .collect()
     }
 
     pub fn update(&mut self, model: &Model, moment: Moment<'_>) -> Result<(), GridError> {
-        if self.time.is_some_and(|time| time == moment.t || !self.field.is_varying()) {
-            return Ok(());
+        let time = self.time.take();
+        let is_due = |varies: bool| time.is_none_or(|time| varies && time != moment.t);
+        if is_due(self.field.is_varying()) {
+            self.evaluate(model, moment)?;
         }
-        self.time = None;
+        if is_due(self.has_varying_faces) {
+            self.find_edges(model, moment);
+        }
+        self.time = Some(moment.t);
+        Ok(())
+    }
+
+    fn evaluate(&mut self, model: &Model, moment: Moment<'_>) -> Result<(), GridError> {
         self.values.clear();
         self.values.reserve_exact(if self.field.is_constant() { 1 } else { model.mesh.block });
         for index in 0..model.mesh.block {
@@ -79,8 +111,42 @@ impl Mixed {
                 self.values.push(value);
             }
         }
-        self.time = Some(moment.t);
         Ok(())
+    }
+
+    /// The part of a run along axis 0, which begins at `node`, that has no edges.
+    fn interior(&self, mesh: &Mesh, node: &Node, length: usize) -> Range<usize> {
+        let inner = |axis: usize| mesh.sides[axis].first + 1..mesh.sides[axis].first + mesh.sides[axis].count - 1;
+        if !self.axes.iter().all(|&axis| axis == 0 || inner(axis).contains(&node[axis])) {
+            return 0..0;
+        }
+        if self.axes[0] > 0 {
+            return 0..length;
+        }
+        let [start, end] = [inner(0).start, inner(0).end].map(|bound| bound.saturating_sub(node[0]).min(length));
+        start..end.max(start)
+    }
+
+    fn find_edges(&mut self, model: &Model, moment: Moment<'_>) {
+        let (mesh, mut edges) = (&model.mesh, std::mem::take(&mut self.edges));
+        let count: usize = self.axes.iter().map(|&axis| 2 * mesh.block / mesh.sides[axis].count).sum();
+        edges.clear();
+        edges.reserve_exact(count.min(mesh.block));
+        mesh.for_each_row(0, mesh.block, |_, first, range| {
+            let interior = self.interior(mesh, &first, range.len());
+            for along in (0..interior.start).chain(interior.end..range.len()) {
+                let (within_block, mut node, mut used) = (range.start + along, first, 0);
+                let mut edge =
+                    Edge { within_block, given: 0.0, terms: [(self.species * mesh.block + within_block, 0.0); 9] };
+                node[0] += along;
+                self.stencil(model, moment, node, |operand, weight| match operand {
+                    Operand::Unknown(index) => (edge.terms[used], used) = ((index, weight), used + 1),
+                    Operand::Given(value) => edge.given += weight * value,
+                });
+                edges.push(edge);
+            }
+        });
+        self.edges = edges;
     }
 
     pub fn varies(&self) -> bool {
@@ -92,49 +158,52 @@ impl Mixed {
     }
 
     /// `out += scale · m ∂_k ∂_l u`, without the boundary data unless `has_data`.
-    pub fn add<T: AdiScalar>(
-        &self,
-        model: &Model,
-        moment: Moment<'_>,
-        (scale, has_data): (f64, bool),
-        y: &[T],
-        out: &mut [T],
-    ) {
-        let (mesh, base) = (&model.mesh, self.species * model.mesh.block);
-        let [first, second] = self.axes.map(|axis| &mesh.sides[axis]);
+    pub fn add<T: AdiScalar>(&self, mesh: &Mesh, (scale, has_data): (f64, bool), y: &[T], out: &mut [T]) {
+        let (y_block, out) = (&y[self.species * mesh.block..], &mut out[self.species * mesh.block..][..mesh.block]);
         let work = |offset: usize, out: &mut [T]| {
             mesh.for_each_row(offset, out.len(), |_, mut node, range| {
-                for at in range {
-                    let ([i, j], index) = (self.axes.map(|axis| node[axis]), base + offset + at);
-                    let mut sum = 0.0;
-                    if i > first.first
-                        && i + 1 < first.first + first.count
-                        && j > second.first
-                        && j + 1 < second.first + second.count
-                    {
-                        for (b, (_, outer)) in self.slopes[1][j].iter().enumerate() {
-                            let row = &y[index + b * second.stride - second.stride - first.stride..];
-                            sum += outer
-                                * (0..3).map(|a| self.slopes[0][i][a].1 * row[a * first.stride].as_f64()).sum::<f64>();
-                        }
-                    } else {
-                        self.stencil(model, moment, node, |operand, weight| match operand {
-                            Operand::Unknown(other) => sum += weight * y[other].as_f64(),
-                            Operand::Given(value) => sum += if has_data { weight * value } else { 0.0 },
-                        });
-                    }
-                    out[at] += T::of(scale * self.coefficient(offset + at) * sum);
-                    node[0] += 1;
+                let interior = self.interior(mesh, &node, range.len());
+                if !interior.is_empty() {
+                    node[0] += interior.start;
+                    let first = offset + range.start + interior.start;
+                    self.add_interior(mesh, (first, &node), scale, y_block, &mut out[range][interior]);
                 }
             });
         };
-        for_chunks(
-            &mut out[base..][..mesh.block],
-            (mesh.block, 32 * CHUNK),
-            is_worth_threads(mesh.block),
-            &work,
-            |(), ()| (),
-        );
+        for_chunks(&mut *out, (mesh.block, 32 * CHUNK), is_worth_threads(mesh.block), &work, |(), ()| ());
+        for Edge { within_block, given, terms } in &self.edges {
+            let sum = terms
+                .iter()
+                .fold(if has_data { *given } else { 0.0 }, |sum, &(index, weight)| sum + weight * y[index].as_f64());
+            out[*within_block] += T::of(scale * self.coefficient(*within_block) * sum);
+        }
+    }
+
+    /// The same on a run along axis 0, from the unknown `first` of the species on, which is at `node`.
+    fn add_interior<T: AdiScalar>(
+        &self,
+        mesh: &Mesh,
+        (first, node): (usize, &Node),
+        scale: f64,
+        y: &[T],
+        out: &mut [T],
+    ) {
+        let ([inner, outer], [i, j]) =
+            (self.axes.map(|axis| mesh.sides[axis].stride), self.axes.map(|axis| node[axis]));
+        let (corner, is_along) = (&y[first - inner - outer..], self.axes[0] == 0);
+        with_lanes!(f64, |lanes| in_packs!(out.len(), |lanes, at| {
+            let mut sum = lanes.splat(0.0);
+            for (a, weights) in self.inner_weights.iter().enumerate() {
+                let mut across = lanes.splat(0.0);
+                for (b, &(_, weight)) in self.slopes[1][j].iter().enumerate() {
+                    across = across + lanes.splat(weight) * lanes.load(corner, a * inner + b * outer + at);
+                }
+                sum = sum + across * if is_along { lanes.load(weights, i + at) } else { lanes.splat(weights[i]) };
+            }
+            let coefficient =
+                if let [value] = self.values[..] { lanes.splat(value) } else { lanes.load(&self.values, first + at) };
+            (lanes.load(out, at) + lanes.splat(scale) * coefficient * sum).store(out, at);
+        }));
     }
 
     pub fn for_each_entry(&self, model: &Model, moment: Moment<'_>, mut visit: impl FnMut(Entry)) {

@@ -153,7 +153,7 @@ impl<T: AdiScalar> Operators<T> {
         let is_implicit = partition < self.info.implicit;
         for term in self.mixed.iter_mut().filter(|_| !is_implicit) {
             term.update(model, moment)?;
-            term.add(model, moment, (scale, true), y, out);
+            term.add(&model.mesh, (scale, true), y, out);
         }
         if let Some(reaction) = self.reaction(is_implicit) {
             reaction.add(&model.mesh, moment, scale, y, out);
@@ -196,7 +196,7 @@ impl<T: AdiScalar> Operators<T> {
             operators.update(t)?;
             operators.sum_directions(0..operators.directions.len(), (t, v), (1.0, false), out)?;
             let (model, moment) = (&*operators.model, Moment { t, p: &operators.p });
-            operators.mixed.iter().for_each(|term| term.add(model, moment, (1.0, false), v, out));
+            operators.mixed.iter().for_each(|term| term.add(&model.mesh, (1.0, false), v, out));
             if let Some(reaction) = &operators.reaction {
                 reaction.for_each_entry(&model.mesh, moment, y, |entry| {
                     out[entry.row] += T::of(entry.value) * v[entry.column]
