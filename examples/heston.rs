@@ -15,6 +15,12 @@ use support::{Outcome, paper::GridProblem, picture};
 
 adi_dimsim!(order = 2);
 
+/// The grids that `--accuracy` goes through.
+const FINENESSES: [usize; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
+
+/// A price, with the problem and the solution that it comes from.
+type Priced = (f64, GridProblem, FaerVec<f64>);
+
 /// Prices a European call in the Heston model. The picture shows its time value over price and variance.
 #[derive(Parser)]
 #[command(allow_negative_numbers = true)]
@@ -49,6 +55,9 @@ struct Call {
     /// The time to expiry.
     #[arg(long, default_value_t = 1.0)]
     maturity: f64,
+    /// The error allowed in the price. The grid is refined until an estimate meets it. Without this, two fixed grids are used.
+    #[arg(long)]
+    accuracy: Option<f64>,
     /// The folder for the picture and the field.
     #[arg(long, default_value = "out")]
     out: std::path::PathBuf,
@@ -59,25 +68,20 @@ impl Call {
         self.spot / self.strike * ((self.rate - self.dividend) * self.maturity).exp()
     }
 
-    /// The value today on a grid of some fineness, with the problem and its solution.
-    fn solve(&self, fineness: usize) -> Outcome<(f64, GridProblem, FaerVec<f64>)> {
+    /// The value today on a grid of some fineness.
+    fn solve(&self, fineness: usize, tolerance: f64) -> Outcome<Priced> {
         let Self { v0, kappa, theta, sigma, rho, maturity, .. } = *self;
         let (level, spread) = (v0.max(theta), sigma * sigma * maturity.min(0.5 / kappa));
         // The price axis is stretched around the strike, which is a node on every grid.
         let width = 0.5 * (level * maturity).sqrt().min(1.0);
-        let pitch = (1.0 / width).asinh() / 16.0;
+        let pitch = (1.0 / width).asinh() / 8.0;
         let above = ((self.forward().max(1.0) * (3.0 * ((level + spread) * maturity).sqrt()).exp() / width).asinh()
             / pitch)
             .ceil()
-            .min(200.0);
-        let prices = Axis::stretched(
-            0.0,
-            1.0 + width * (above * pitch).sinh(),
-            (16 + above as usize) * fineness + 1,
-            1.0,
-            width,
-        );
-        let variances = Axis::stretched(0.0, 3.0 * level + 8.0 * spread, 16 * fineness + 1, 0.0, 0.3 * level);
+            .min(100.0);
+        let prices =
+            Axis::stretched(0.0, 1.0 + width * (above * pitch).sinh(), (8 + above as usize) * fineness + 1, 1.0, width);
+        let variances = Axis::stretched(0.0, 3.0 * level + 8.0 * spread, 8 * fineness + 1, 0.0, 0.3 * level);
 
         // In conservative form, each drift loses the derivative of its diffusivity.
         let problem = GridBuilder::new([prices, variances])
@@ -91,8 +95,8 @@ impl Call {
             .boundary(Face::low(1), Boundary::degenerate())
             .boundary(Face::high(1), Boundary::neumann(0.0))
             .init(Field::steady(|[x, _]: [f64; 2], _| (x - 1.0).max(0.0)))
-            .rtol(1e-6)
-            .atol(1e-6)
+            .rtol(tolerance)
+            .atol(tolerance)
             .build()?;
         let mut solver = problem.adi::<AdiDimsim2, LineLU<f64>>()?;
         solver.solve_dense(&[maturity])?;
@@ -103,21 +107,53 @@ impl Call {
     }
 
     /// The price, extrapolated from two grids, with the finer grid's solution.
-    fn price(&self) -> Outcome<(f64, GridProblem, FaerVec<f64>)> {
+    fn price(&self) -> Outcome<Priced> {
         let are_positive =
             [self.spot, self.strike, self.kappa, self.theta, self.maturity].iter().all(|&x| x > 0.0 && x.is_finite());
         if !(are_positive && self.v0 >= 0.0 && self.sigma >= 0.0 && self.rho.abs() <= 1.0 && self.forward().is_normal())
         {
             return Err("give a positive spot, strike, kappa, theta and maturity, v0 and sigma of at least 0, rho within ±1, and finite rates".into());
         }
-        let ((coarse, ..), (fine, problem, y)) = (self.solve(2)?, self.solve(4)?);
+        if let Some(accuracy) = self.accuracy {
+            return self.refine(accuracy);
+        }
+        let ((coarse, ..), (fine, problem, y)) = (self.solve(4, 1e-6)?, self.solve(8, 1e-6)?);
         println!("the two grids give {coarse:.6} and {fine:.6}");
-        Ok((fine + (fine - coarse) / 3.0, problem, y))
+        Ok((extrapolate([(4, coarse), (8, fine)]), problem, y))
+    }
+
+    /// Extrapolates from finer and finer pairs of grids, until two results agree.
+    fn refine(&self, accuracy: f64) -> Outcome<Priced> {
+        if !(accuracy > 0.0 && accuracy.is_finite()) {
+            return Err("give a positive accuracy, in the units of the price".into());
+        }
+        // The time steps are refined too, so that the comparison sees their error.
+        let tolerance = |fineness: usize| (accuracy / self.strike).min(1e-5) * 12.0 / (fineness * fineness) as f64;
+        let (mut coarse, mut last, mut change) =
+            ((FINENESSES[0], self.solve(FINENESSES[0], tolerance(FINENESSES[0]))?.0), f64::NAN, f64::NAN);
+        for &fineness in &FINENESSES[1..] {
+            let (value, problem, y) = self.solve(fineness, tolerance(fineness))?;
+            let price = extrapolate([coarse, (fineness, value)]);
+            change = (price - last).abs();
+            if change <= accuracy {
+                println!("the last refinement moved the price by {change:.1e}");
+                return Ok((price, problem, y));
+            }
+            (coarse, last) = ((fineness, value), price);
+        }
+        Err(format!("the finest grid still moved the price by {change:.1e}; ask for less accuracy").into())
     }
 }
 
+/// The limit of values whose errors go as the inverse square of the fineness.
+fn extrapolate([(coarse, a), (fine, b)]: [(usize, f64); 2]) -> f64 {
+    b + (b - a) / ((fine as f64 / coarse as f64).powi(2) - 1.0)
+}
+
 fn run(call: Call) -> Outcome {
+    let began = std::time::Instant::now();
     let (price, problem, y) = call.price()?;
+    println!("pricing took {:.1} ms", 1e3 * began.elapsed().as_secs_f64());
     let time_value = |x: f64, v: f64| Ok(problem.eqn.value_at(&y, call.maturity, 0, &[x, v])? - (x - 1.0).max(0.0));
     picture::save(&call.out, "heston", (&problem.eqn, &y), |a, b| time_value(2.0 * a, 3.0 * call.theta * b))?;
     println!("price = {price:.6}");
