@@ -3,7 +3,7 @@
 //! Fluxes are taken halfway between nodes. A node on a Neumann or Robin face has half a cell.
 
 use super::boundary::Condition;
-use super::field::{Moment, Row};
+use super::field::{AnyField, Moment, Row};
 use super::model::Model;
 use super::{Face, GridError, Point};
 use crate::lines::{Band, Centre, Layout, LineMatrix, LineSolver};
@@ -23,6 +23,9 @@ pub(super) struct Direction<T> {
     times: (Option<f64>, Option<f64>),
     /// One line's rows, for reuse while the coefficients are constant.
     rows: Vec<[f64; 3]>,
+    /// Halfway between the nodes: the coordinates, and one line's diffusivities.
+    midpoints: Vec<f64>,
+    diffusivities: Vec<f64>,
 }
 
 /// For the first and the last row of each line.
@@ -77,7 +80,7 @@ impl<T: AdiScalar> Direction<T> {
     pub fn bytes(model: &Model, axis: usize) -> usize {
         let (layout, is_uniform) =
             (model.mesh.layout(axis), model.species.iter().all(|species| species.is_uniform(axis)));
-        let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>();
+        let own = (4 * layout.lines() + 5 * layout.length + 2) * size_of::<f64>();
         own + LineSolver::<T>::bytes(&layout, band(model, axis), is_uniform.then_some(model.species.len()))
     }
 
@@ -90,6 +93,8 @@ impl<T: AdiScalar> Direction<T> {
             .iter()
             .any(|species| species.diffusion[axis].is_varying() || species.advection[axis].is_varying())
             || all().any(|condition| matches!(condition, Condition::Robin { alpha, .. } if alpha.is_varying()));
+        let side = &model.mesh.sides[axis];
+        let midpoints: Vec<f64> = (0..side.nodes.len() - 1).map(|i| side.nodes[i] + 0.5 * side.length(i)).collect();
         let zeros = || [(); 2].map(|()| vec![0.0; layout.lines()]);
         let has_data = faces.map(|face| conditions(face).filter_map(Condition::data).any(|data| !data.is_zero()));
         Self {
@@ -99,6 +104,8 @@ impl<T: AdiScalar> Direction<T> {
             varies: (matrix_varies, matrix_varies || all().filter_map(Condition::data).any(|data| data.is_varying())),
             times: (None, None),
             rows: vec![[0.0; 3]; layout.length],
+            diffusivities: vec![0.0; midpoints.len()],
+            midpoints,
         }
     }
 
@@ -130,7 +137,11 @@ impl<T: AdiScalar> Direction<T> {
             let is_new = outcome.is_ok() && reusable != Some(species);
             if is_new {
                 let stencil = Stencil { model, moment, species, axis, through: model.mesh.point(&node) };
-                outcome = stencil.line(&mut self.rows);
+                // A whole line at once, so that what is constant along it is computed once.
+                let row = Row { through: stencil.through, along: axis, coordinates: &self.midpoints };
+                self.diffusivities.fill(0.0);
+                model.species[species].diffusion[axis].add_row(row, moment, 1.0, &mut self.diffusivities);
+                outcome = stencil.line(&self.diffusivities, &mut self.rows);
                 reusable = model.species[species].is_uniform(axis).then_some(species);
                 out.iter_mut().zip(self.rows.as_flattened()).for_each(|(out, &value)| *out = T::of(value));
             }
@@ -177,39 +188,42 @@ impl Stencil<'_> {
     }
 
     #[inline(always)]
-    fn checked(
-        &self,
-        field: &super::field::AnyField,
-        x: f64,
-        kind: (&'static str, &'static str),
-        lowest: f64,
-    ) -> Result<f64, GridError> {
-        let mut point = self.through;
-        point[self.axis] = x;
-        let value = field.at(&point, self.moment);
+    fn point(&self, x: f64) -> Point {
+        std::array::from_fn(|axis| if axis == self.axis { x } else { self.through[axis] })
+    }
+
+    #[inline(always)]
+    fn checked(&self, value: f64, x: f64, kind: (&'static str, &'static str), lowest: f64) -> Result<f64, GridError> {
         if value.is_finite() && value >= lowest {
             Ok(value)
         } else {
-            Err(self.model.refuse(kind, (self.species, self.axis), &point, value))
+            Err(self.model.refuse(kind, (self.species, self.axis), &self.point(x), value))
         }
     }
 
     #[inline(always)]
-    fn diffusivity(&self, x: f64) -> Result<f64, GridError> {
-        self.checked(&self.model.species[self.species].diffusion[self.axis], x, DIFFUSIVITY, 0.0)
+    fn value(
+        &self,
+        field: &AnyField,
+        x: f64,
+        kind: (&'static str, &'static str),
+        lowest: f64,
+    ) -> Result<f64, GridError> {
+        self.checked(field.at(&self.point(x), self.moment), x, kind, lowest)
     }
 
     /// Fills rows of `[below, row sum, above]`, and returns the weights of the data on the two faces.
-    fn line(&self, rows: &mut [[f64; 3]]) -> Result<[f64; 2], GridError> {
+    fn line(&self, diffusivities: &[f64], rows: &mut [[f64; 3]]) -> Result<[f64; 2], GridError> {
         let side = &self.model.mesh.sides[self.axis];
         let conductance = |interval: Option<usize>| {
-            interval.map_or(Ok(0.0), |i| Ok(self.diffusivity(side.nodes[i] + 0.5 * side.length(i))? / side.length(i)))
+            let Some(i) = interval else { return Ok(0.0) };
+            Ok(self.checked(diffusivities[i], side.nodes[i] + 0.5 * side.length(i), DIFFUSIVITY, 0.0)? / side.length(i))
         };
         let (mut weights, mut below) = ([0.0; 2], conductance(side.intervals(side.first)[0])?);
         for (row, node) in rows.iter_mut().zip(side.first..) {
             let (intervals, cell) = (side.intervals(node), side.cell(node));
             let above = conductance(intervals[1])?;
-            let velocity = self.checked(
+            let velocity = self.value(
                 &self.model.species[self.species].advection[self.axis],
                 side.nodes[node],
                 VELOCITY,
@@ -236,10 +250,10 @@ impl Stencil<'_> {
     fn close(&self, row: &mut [f64; 3], face: Face, node: usize, velocity: f64) -> Result<f64, GridError> {
         let side = &self.model.mesh.sides[self.axis];
         let (x, cell, inner) = (side.nodes[node], side.cell(node), 2 - 2 * face.side);
-        let diffusion = self.diffusivity(x)? / cell;
+        let diffusion = self.value(&self.model.species[self.species].diffusion[self.axis], x, DIFFUSIVITY, 0.0)? / cell;
         if let Condition::Robin { alpha, .. } = self.condition(face.side) {
             let weight = diffusion + face.outward() * velocity;
-            row[1] -= weight * self.checked(alpha, x, ROBIN, f64::MIN)?;
+            row[1] -= weight * self.value(alpha, x, ROBIN, f64::MIN)?;
             return Ok(weight);
         }
         let refuse = |requirement| Err(GridError::InvalidBoundary { face, requirement });

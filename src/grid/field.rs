@@ -31,7 +31,7 @@ pub(super) struct Moment<'p> {
     pub p: &'p [f64],
 }
 
-/// The points that differ from `through` in coordinate `along`, which is 0 or 1.
+/// The points that differ from `through` in coordinate `along`.
 #[derive(Clone, Copy)]
 pub(super) struct Row<'x> {
     pub through: Point,
@@ -64,12 +64,11 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Function
     fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
         vectorised(
             #[inline(always)]
-            |_| {
-                if row.along == 0 {
-                    self.add_along::<0>(row, moment, scale, out)
-                } else {
-                    self.add_along::<1>(row, moment, scale, out)
-                }
+            |_| match row.along {
+                1 => self.add_along::<1>(row, moment, scale, out),
+                2 if const { D > 2 } => self.add_along::<2>(row, moment, scale, out),
+                3 if const { D > 3 } => self.add_along::<3>(row, moment, scale, out),
+                _ => self.add_along::<0>(row, moment, scale, out),
             },
         );
     }
@@ -108,6 +107,7 @@ impl AnyField {
         matches!(self, Self::Varying(_))
     }
 
+    #[inline]
     pub fn at(&self, point: &Point, moment: Moment<'_>) -> f64 {
         match self {
             Self::Constant(value) => *value,

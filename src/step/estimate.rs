@@ -43,8 +43,8 @@ pub(crate) struct Estimates {
 pub(super) struct Estimator<T> {
     /// Where the solution is an external stage, rather than the last internal one.
     external: Option<Weights<T>>,
-    /// Of each column but the solution: in the integral of the slopes, in the residual, and in the slope at the end.
-    weights: Vec<[T; 3]>,
+    /// With the offset of each column that counts: in the integral of the slopes, in the residual, and in the slope at the end.
+    weights: Vec<(usize, [T; 3])>,
     worst_node_allowance: f64,
 }
 
@@ -67,7 +67,12 @@ impl<T: AdiScalar> Estimator<T> {
         }
         Self {
             external,
-            weights,
+            weights: weights
+                .into_iter()
+                .enumerate()
+                .map(|(column, weights)| (column * columns.stride, weights))
+                .filter(|term| term.1 != [T::ZERO; 3])
+                .collect(),
             worst_node_allowance: if tableau.order() > 3 { HIGH_ORDER_ALLOWANCE } else { WORST_NODE_ALLOWANCE },
         }
     }
@@ -84,9 +89,8 @@ impl<T: AdiScalar> Estimator<T> {
         output: &mut Output<'_, T>,
     ) -> Estimates {
         let (n, directions, inverse_h) = (before.len(), trial.columns.implicit, T::of(1.0 / h));
-        let stride = trial.columns.stride;
         let (data, solution) = trial.split_solution();
-        let pass = Pass { estimator: self, data, stride, directions, further, before, tolerances, inverse_h };
+        let pass = Pass { estimator: self, data, directions, further, before, tolerances, inverse_h };
         let work = |offset: usize, (solution, (y, dy)): (&mut [T], (&mut [T], &mut [T]))| {
             with_lanes!(T, |lanes| {
                 let (mut totals, whole) =
@@ -121,7 +125,6 @@ impl<T: AdiScalar> Estimator<T> {
 struct Pass<'p, T> {
     estimator: &'p Estimator<T>,
     data: &'p [T],
-    stride: usize,
     directions: usize,
     further: &'p [Vec<T>],
     before: &'p [T],
@@ -152,10 +155,10 @@ impl<T: AdiScalar> Pass<'_, T> {
         for block in [solution.as_ptr(), y.as_ptr(), dy.as_ptr(), before.as_ptr()] {
             lanes.simd().prefetch_ahead(block, rows);
         }
-        let (zero, mut start) = ([lanes.splat(T::ZERO); PACKS], at);
+        let zero = [lanes.splat(T::ZERO); PACKS];
         let (mut integral, mut residual, mut slope) = (zero, zero, zero);
-        for &[to_integral, to_residual, to_slope] in &estimator.weights {
-            let values = &data[start..start + rows];
+        for &(start, [to_integral, to_residual, to_slope]) in &estimator.weights {
+            let values = &data[start + at..start + at + rows];
             lanes.simd().prefetch_ahead(values.as_ptr(), rows);
             for pack in 0..PACKS {
                 let value = lanes.load(values, pack * L::WIDTH);
@@ -163,7 +166,6 @@ impl<T: AdiScalar> Pass<'_, T> {
                 residual[pack] = lanes.splat(to_residual).mul_add(value, residual[pack]);
                 slope[pack] = lanes.splat(to_slope).mul_add(value, slope[pack]);
             }
-            start += self.stride;
         }
         let external = match &estimator.external {
             Some(weights) => Terms { data, weights }.packs::<L, PACKS>(lanes, at),

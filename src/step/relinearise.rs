@@ -16,7 +16,9 @@ impl<T: AdiScalar> History<T> {
             (0..columns.carries).map(move |index| (columns.carry(direction, index), response[(index, column)]))
         });
         for (target, share) in carries.filter(|&(_, share)| share != 0.0).chain([(column, 1.0)]) {
-            add(self.vectors.column_mut(target), share, values);
+            for column in columns.total_of(target, columns.stages).into_iter().chain([target]) {
+                add(self.vectors.column_mut(column), share, values);
+            }
         }
     }
 }

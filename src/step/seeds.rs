@@ -1,7 +1,7 @@
 //! The pass that opens a stage: it sums what each direction's equation needs of earlier slopes.
 
 use crate::vector::{AdiScalar, BLOCK, LANES, Lanes, Pack, contiguous};
-use faer::reborrow::ReborrowMut;
+use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 use nalgebra::DMatrix;
 
@@ -17,7 +17,7 @@ pub(super) enum Sink {
     Stream,
 }
 
-/// Combinations of one set of columns, each for a column of its own.
+/// Combinations of columns, each for a column of the trial. They are those of the history if that is given, and else the trial's own.
 #[derive(Clone)]
 pub(super) struct Seeds<T> {
     groups: Vec<Group<T>>,
@@ -31,7 +31,7 @@ struct Group<T> {
 
 #[derive(Clone)]
 struct Term<T> {
-    start: usize,
+    column: usize,
     weights: [T; GROUP],
     /// Whether no earlier group reads its column.
     is_first: bool,
@@ -40,16 +40,16 @@ struct Term<T> {
 impl<T: AdiScalar> Seeds<T> {
     pub const NONE: Self = Self { groups: Vec::new() };
 
-    /// Adds a row of weights for each output, over columns that lie `stride` apart.
-    pub fn push(&mut self, outputs: &[(usize, Sink)], rows: &DMatrix<f64>, stride: usize) {
+    /// Adds a row of weights for each output.
+    pub fn push(&mut self, outputs: &[(usize, Sink)], rows: &DMatrix<f64>) {
         for (first, outputs) in (0..).step_by(GROUP).zip(outputs.chunks(GROUP)) {
             let rows = rows.rows(first, outputs.len());
             let used =
                 rows.column_iter().enumerate().filter(|(_, weights)| weights.iter().any(|&weight| weight != 0.0));
             let terms = used.map(|(column, weights)| Term {
-                start: column * stride,
+                column,
                 weights: std::array::from_fn(|output| weights.get(output).map_or(T::ZERO, |&weight| T::of(weight))),
-                is_first: self.groups.iter().flat_map(|group| &group.terms).all(|term| term.start != column * stride),
+                is_first: self.groups.iter().flat_map(|group| &group.terms).all(|term| term.column != column),
             });
             let terms = terms.collect();
             self.groups.push(Group { outputs: outputs.to_vec(), terms });
@@ -57,10 +57,12 @@ impl<T: AdiScalar> Seeds<T> {
     }
 
     /// Where each column begins that has to come into the cache.
-    pub fn starts(&self, data: &[T], target: MatRef<'_, T>) -> impl Iterator<Item = *const T> {
+    pub fn starts(&self, history: Option<MatRef<'_, T>>, trial: MatRef<'_, T>) -> impl Iterator<Item = *const T> {
         let inputs = self.groups.iter().flat_map(|group| &group.terms).filter(|term| term.is_first);
         let outputs = self.groups.iter().flat_map(|group| &group.outputs).filter(|output| output.1 != Sink::Stream);
-        inputs.map(|term| data[term.start..].as_ptr()).chain(outputs.map(move |&(column, _)| target.ptr_at(0, column)))
+        let inputs = inputs
+            .map(move |term| history.map_or(trial.ptr_at(0, term.column), |history| history.ptr_at(0, term.column)));
+        inputs.chain(outputs.map(move |&(column, _)| trial.ptr_at(0, column)))
     }
 
     /// Computes the rows of `target`, which are the elements from `offset` on. The same part of the vectors
@@ -69,22 +71,22 @@ impl<T: AdiScalar> Seeds<T> {
     pub fn apply<L: Lanes<T>>(
         &self,
         lanes: L,
-        data: &[T],
+        history: Option<MatRef<'_, T>>,
         offset: usize,
         mut target: MatMut<'_, T>,
         wanted: &[*const T],
     ) {
-        let (data, rows, line) = (&data[offset..], target.nrows(), 64 / size_of::<T>());
+        let (rows, line) = (target.nrows(), 64 / size_of::<T>());
         let (single, mut at) = (lanes.narrowed::<1>(), 0);
         while at < rows {
             if !(offset + at).is_multiple_of(line) && at < line || at + LANES > rows {
-                at += self.block::<_, 1>(single, data, at, target.rb_mut());
+                at += self.block::<_, 1>(single, history, at, target.rb_mut());
             } else if L::IS_ROOMY && at + BLOCK <= rows {
                 wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), BLOCK));
-                at += self.block::<L, { BLOCK / LANES }>(lanes, data, at, target.rb_mut());
+                at += self.block::<L, { BLOCK / LANES }>(lanes, history, at, target.rb_mut());
             } else {
                 wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), LANES));
-                at += self.block::<L, 1>(lanes, data, at, target.rb_mut());
+                at += self.block::<L, 1>(lanes, history, at, target.rb_mut());
             }
         }
         lanes.simd().fence();
@@ -95,16 +97,16 @@ impl<T: AdiScalar> Seeds<T> {
     fn block<L: Lanes<T>, const PACKS: usize>(
         &self,
         lanes: L,
-        data: &[T],
+        history: Option<MatRef<'_, T>>,
         at: usize,
         mut target: MatMut<'_, T>,
     ) -> usize {
         for group in &self.groups {
             match group.outputs.len() {
-                1 => group.block::<L, 1, PACKS>(lanes, data, at, target.rb_mut()),
-                2 | 3 => group.block::<L, 3, PACKS>(lanes, data, at, target.rb_mut()),
-                4 => group.block::<L, 4, PACKS>(lanes, data, at, target.rb_mut()),
-                _ => group.block::<L, GROUP, PACKS>(lanes, data, at, target.rb_mut()),
+                1 => group.block::<L, 1, PACKS>(lanes, history, at, target.rb_mut()),
+                2 | 3 => group.block::<L, 3, PACKS>(lanes, history, at, target.rb_mut()),
+                4 => group.block::<L, 4, PACKS>(lanes, history, at, target.rb_mut()),
+                _ => group.block::<L, GROUP, PACKS>(lanes, history, at, target.rb_mut()),
             }
         }
         PACKS * L::WIDTH
@@ -117,13 +119,17 @@ impl<T: AdiScalar> Group<T> {
     fn block<L: Lanes<T>, const SUMS: usize, const PACKS: usize>(
         &self,
         lanes: L,
-        data: &[T],
+        history: Option<MatRef<'_, T>>,
         at: usize,
         mut target: MatMut<'_, T>,
     ) {
         let (mut sums, rows) = ([[lanes.splat(T::ZERO); PACKS]; SUMS], PACKS * L::WIDTH);
+        let source = match history {
+            Some(history) => history.subrows(at, rows),
+            None => target.rb().subrows(at, rows),
+        };
         for term in &self.terms {
-            let values = &data[term.start + at..term.start + at + rows];
+            let values = source.col(term.column).try_as_col_major().expect("columns have unit stride").as_slice();
             if term.is_first {
                 lanes.simd().prefetch_ahead(values.as_ptr(), rows);
             }
@@ -167,7 +173,7 @@ impl Sink {
             }
             Self::Stream => {
                 for (at, pack) in packs {
-                    // SAFETY: `Seeds::apply` writes each element once, reads none of them, and ends with a fence.
+                    // SAFETY: `Seeds::apply` streams only what it computes from the history, writes each element once, and ends with a fence.
                     unsafe { pack.flushed().stream(out, at) };
                 }
             }

@@ -6,14 +6,14 @@
 use super::estimate::Output;
 use super::seeds::Seeds;
 use super::stepper::{Stepper, Times};
-use super::vectors::History;
+use super::vectors::{Columns, History};
 use crate::error::AdiError;
 use crate::split::{Lines, Partitions};
 use crate::vector::{
     AdiScalar, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
 };
-use faer::MatMut;
 use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{MatMut, MatRef};
 
 /// The elements of a slab whose lines are short, and the most that lines may span to be solved in slabs.
 const USUAL_SLAB: usize = 2048;
@@ -36,6 +36,62 @@ fn plan(units: [Option<usize>; 2], unknowns: usize) -> (usize, usize) {
     (directions, (USUAL_SLAB / common).max(1) * common)
 }
 
+/// A stage of the trial step.
+#[derive(Clone, Copy)]
+struct Place<T> {
+    index: usize,
+    t: T,
+    h: f64,
+    gamma: f64,
+    columns: Columns,
+}
+
+impl<T: AdiScalar> Place<T> {
+    /// The last stage of every direction is kept, to measure the defect. That of the last is the solution.
+    fn keeps(&self, direction: usize) -> bool {
+        self.index + 1 == self.columns.stages && direction + 1 < self.columns.implicit
+    }
+
+    fn equation<'a>(&self, previous: Previous<'a, T>, y: &'a mut [T], f: &'a mut [T]) -> Stage<'a, T> {
+        let (Self { t, h, gamma, .. }, is_last) = (*self, self.index + 1 == self.columns.stages);
+        Stage { t, h, gamma, previous, increment: None, lookahead: Lookahead::default(), is_last, y, f }
+    }
+
+    /// Computes the seeds, and solves as many directions as the slabs allow. Returns how many that is.
+    fn in_slabs(
+        &self,
+        seeds: &Seeds<T>,
+        history: Option<MatRef<'_, T>>,
+        trial: MatMut<'_, T>,
+        lines: &Lines<'_, T>,
+        output: &mut Output<'_, T>,
+    ) -> usize {
+        let (n, solution) = (self.columns.unknowns, self.columns.solution());
+        let (directions, slab) = plan(lines.units, n);
+        let work = |first: usize, (mut trial, (dy, y)): (MatMut<'_, T>, (&mut [T], &mut [T]))| {
+            let history = history.map(|history| history.subrows(first, y.len()));
+            let results = if self.keeps(0) { [dy.as_ptr(), y.as_ptr()] } else { [trial.ptr_at(0, solution); 2] };
+            let wanted = &results[..if self.keeps(0) { directions } else { directions.min(1) }];
+            with_lanes!(T, |lanes| seeds.apply(lanes, history, first, trial.rb_mut(), wanted));
+
+            let (mut next, mut count) = ([0; 2 * FETCHED], 0);
+            for (next, start) in next.iter_mut().zip(seeds.starts(history, trial.rb())) {
+                (*next, count) = (start.wrapping_add(slab).addr(), count + 1);
+            }
+            let (share, mut previous) = (FETCHED.min(count / directions.max(1)), Previous::None);
+            for (direction, kept) in [dy, y].into_iter().enumerate().take(directions) {
+                let (f, solution) = trial.rb_mut().two_cols_mut(self.columns.slope(self.index, direction), solution);
+                let y = if self.keeps(direction) { &mut *kept } else { contiguous(solution) };
+                let lookahead = Lookahead::new(&next[direction * share..][..share]);
+                (lines.solve)(direction, first, &mut Stage { lookahead, ..self.equation(previous, y, contiguous(f)) });
+                previous = if self.keeps(direction) { Previous::In(kept) } else { Previous::InPlace };
+            }
+        };
+        for_chunks((trial, (&mut *output.dy, &mut *output.y)), (n, slab), is_worth_threads(n), &work, |(), ()| ());
+        directions
+    }
+}
+
 impl<T: AdiScalar> Stepper<T> {
     /// Stage `i` in every direction, then in the explicit partition. Without a `prediction`, the step size is unchanged.
     pub(super) fn stage(
@@ -48,82 +104,36 @@ impl<T: AdiScalar> Stepper<T> {
     ) -> Result<(), AdiError> {
         let (tableau, columns) = (self.scheme.tableau, self.scheme.columns);
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
-        let is_last = i + 1 == tableau.c().len();
-        // The last stage of every direction is kept, to measure the defect.
-        let is_kept = |direction: usize| is_last && direction + 1 < columns.implicit;
+        let place = Place { index: i, t, h, gamma, columns };
         if self.guesses {
             self.guess(i, history);
         }
 
-        let mut solved = 0;
-        let mut open = |lines: Lines<'_, T>| {
-            let (n, (earlier, later)) = (columns.unknowns, self.trial.split_columns(columns.slope(i, 0)));
-            let (seeds, data) = match i {
-                0 => (prediction.unwrap_or(&self.steady.1), history.vectors.data()),
-                _ => (&self.stage_terms[i], earlier),
-            };
-            let (directions, slab) = plan(lines.units, n);
-            let work = |first: usize, (mut later, (dy, y)): (MatMut<'_, T>, (&mut [T], &mut [T]))| {
-                let solution = later.ncols() - 1;
-                let targets = if is_kept(0) { [dy.as_ptr(), y.as_ptr()] } else { [later.ptr_at(0, solution); 2] };
-                let wanted = &targets[..if is_kept(0) { directions } else { directions.min(1) }];
-                with_lanes!(T, |lanes| seeds.apply(lanes, data, first, later.rb_mut(), wanted));
-                let mut next = [0; 2 * FETCHED];
-                let count = next
-                    .iter_mut()
-                    .zip(seeds.starts(&data[first..], later.rb()))
-                    .map(|(next, start)| *next = start.wrapping_add(slab).addr())
-                    .count();
-                let share = FETCHED.min(count / directions.max(1));
-                let mut previous = Previous::None;
-                for (direction, kept) in [dy, y].into_iter().enumerate().take(directions) {
-                    let (f, solution) = later.rb_mut().two_cols_mut(direction, solution);
-                    let (y, f) = (if is_kept(direction) { &mut *kept } else { contiguous(solution) }, contiguous(f));
-                    (lines.solve)(
-                        direction,
-                        first,
-                        &mut Stage {
-                            t,
-                            h,
-                            gamma,
-                            previous,
-                            increment: None,
-                            lookahead: Lookahead::new(&next[direction * share..][..share]),
-                            is_last,
-                            y,
-                            f,
-                        },
-                    );
-                    previous = if is_kept(direction) { Previous::In(kept) } else { Previous::InPlace };
-                }
-            };
-            let targets = (later, (&mut *output.dy, &mut *output.y));
-            for_chunks(targets, (n, slab), is_worth_threads(n), &work, |(), ()| ());
-            solved = directions;
-        };
+        let (mut solved, source) = (0, (i == 0).then(|| history.vectors.as_matrix()));
+        let seeds = if i == 0 { prediction.unwrap_or(&self.steady.1) } else { &self.stage_terms[i] };
+        let mut open =
+            |lines: Lines<'_, T>| solved = place.in_slabs(seeds, source, self.trial.as_matrix_mut(), &lines, output);
         if gamma > 0.0 {
             partitions.with_lines(t, h, gamma, &mut open)?;
         } else {
             open(Lines::NONE);
         }
 
+        let latest = if history.holds_derivatives { 0 } else { columns.slope(columns.stages - 1, 0) };
+        let from_history = [(T::of(gamma * h / history.h), latest * columns.stride)];
         let mut kept =
             [&mut *output.dy, &mut *output.y].into_iter().chain(self.last_stages.iter_mut().map(|y| &mut y[..]));
         let mut previous = Previous::None;
         for direction in 0..columns.implicit {
-            let mut own = kept.next().filter(|_| is_kept(direction));
+            let mut own = kept.next().filter(|_| place.keeps(direction));
             if direction >= solved {
                 let (earlier, f, solution) = self.trial.split_at(columns.slope(i, direction));
-                let y = own.as_deref_mut().unwrap_or(solution);
-                let (data, weight, column) = match i {
-                    0 if history.holds_derivatives => (history.vectors.data(), gamma * h / history.h, 0),
-                    0 => (history.vectors.data(), gamma * h / history.h, columns.slope(tableau.c().len() - 1, 0)),
-                    _ => (earlier, gamma, columns.slope(i - 1, 0)),
+                let increment = match i.checked_sub(1) {
+                    None => Terms { data: history.vectors.data(), weights: &from_history },
+                    Some(before) => Terms { data: earlier, weights: &self.increments[before] },
                 };
-                let slope = [(T::of(weight), column * columns.stride)];
-                let increment = (!self.guesses).then_some(Terms { data, weights: &slope });
-                let mut stage =
-                    Stage { t, h, gamma, previous, increment, lookahead: Lookahead::default(), is_last, y, f };
+                let mut stage = place.equation(previous, own.as_deref_mut().unwrap_or(solution), f);
+                stage.increment = (!self.guesses).then_some(increment);
                 if gamma > 0.0 {
                     partitions.solve(direction, &mut stage)?;
                 } else {

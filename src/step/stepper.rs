@@ -3,7 +3,7 @@
 use super::estimate::{Estimates, Estimator, Output};
 use super::seeds::Seeds;
 use super::vectors::{Columns, History, StepVectors};
-use super::weights::{Handover, Scheme};
+use super::weights::{Handover, Scheme, Weights};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::{Partitions, SplitInfo};
@@ -39,6 +39,8 @@ pub(crate) struct Stepper<T: AdiScalar> {
     /// The prediction at constant step size, made once so that such steps allocate nothing.
     pub(super) steady: (Handover, Seeds<T>),
     pub(super) stage_terms: Vec<Seeds<T>>,
+    /// For each stage but the first, an estimate of its `γ F` in the first partition.
+    pub(super) increments: Vec<Weights<T>>,
     estimator: Estimator<T>,
     /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
     pub(super) last_stages: Vec<Vec<T>>,
@@ -63,6 +65,9 @@ impl<T: AdiScalar> Stepper<T> {
                 trial: StepVectors::new(scheme.columns)?,
                 steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
                 stage_terms: scheme.stage_terms(),
+                increments: (1..tableau.c().len())
+                    .map(|i| scheme.first_slope(i - 1, tableau.implicit().a()[i][i]))
+                    .collect(),
                 estimator: Estimator::new(&scheme),
                 last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
                 guesses: split.uses_multigrid && tableau.has_error_estimate(),
@@ -88,8 +93,10 @@ impl<T: AdiScalar> Stepper<T> {
     pub fn merged_history(&self, split: &History<T>) -> Result<History<T>, AdiError> {
         let (mut vectors, columns) = (StepVectors::new(self.scheme.columns)?, split.vectors.columns);
         for slot in 0..columns.slots {
-            let all: Vec<_> =
-                (0..columns.partitions).map(|own| (T::ONE, columns.slope(slot, own) * columns.stride)).collect();
+            let begun = if split.holds_derivatives { 0 } else { columns.stages };
+            let own = (0..columns.partitions).map(|partition| columns.slope(slot, partition));
+            let apart = own.filter(|&column| columns.total_of(column, begun).is_none());
+            let all: Vec<_> = apart.map(|column| (T::ONE, column * columns.stride)).collect();
             Terms { data: split.vectors.data(), weights: &all }.assign(Simd::BASELINE, 0, vectors.column_mut(slot));
         }
         vectors.split_solution().1.copy_from_slice(split.solution());

@@ -4,15 +4,20 @@ use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::SplitInfo;
 use crate::vector::{AdiScalar, zeroed};
-use faer::MatMut;
+use faer::{MatMut, MatRef};
+use nalgebra::DMatrix;
 
 /// The order of the vectors: the slopes stage by stage, the carries, and the solution.
+///
+/// The estimates need only totals, so some columns hold those in place of the first partition's own:
+/// the carries, and each stage's slopes once the next stage has begun.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Columns {
     pub unknowns: usize,
     pub stride: usize,
     pub implicit: usize,
     pub partitions: usize,
+    pub stages: usize,
     /// Room for a slope per stage, or for a derivative per order.
     pub slots: usize,
     /// The vectors that `V ξ` takes per direction: one for a DIMSIM.
@@ -28,6 +33,7 @@ impl Columns {
             stride,
             implicit: split.implicit,
             partitions: split.partitions(),
+            stages: tableau.c().len(),
             slots: tableau.c().len().max(tableau.order()),
             carries: if tableau.has_equal_v_rows() { 1 } else { tableau.v().len() },
         }
@@ -37,12 +43,35 @@ impl Columns {
         stage * self.partitions + partition
     }
 
+    /// The first direction's are the large ones. They come last, so that a sum is rounded at their size only once.
     pub fn carry(&self, direction: usize, index: usize) -> usize {
-        self.slots * self.partitions + direction * self.carries + index
+        self.solution() - (direction + 1) * self.carries + index
     }
 
     pub fn solution(&self) -> usize {
-        self.carry(self.implicit, 0)
+        self.slots * self.partitions + self.implicit * self.carries
+    }
+
+    /// The column that holds a total in which this one is counted, once so many stages have begun.
+    pub fn total_of(&self, column: usize, begun: usize) -> Option<usize> {
+        let total = match column.checked_sub(self.slots * self.partitions) {
+            None if column / self.partitions + 1 < begun => self.slope(column / self.partitions, 0),
+            Some(carry) if column < self.solution() => self.carry(0, carry % self.carries),
+            _ => column,
+        };
+        (total != column).then_some(total)
+    }
+
+    /// Turns weights on each partition's own vectors into weights on the columns, once so many stages have begun.
+    pub fn as_stored(&self, mut rows: DMatrix<f64>, begun: usize) -> DMatrix<f64> {
+        for (column, total) in (0..self.count()).filter_map(|column| Some((column, self.total_of(column, begun)?))) {
+            for mut row in rows.row_iter_mut() {
+                let excess = row[column] - row[total];
+                // Weights that are equal but for rounding must not make a column count.
+                row[column] = if excess.abs() <= 8.0 * f64::EPSILON * row[total].abs() { 0.0 } else { excess };
+            }
+        }
+        rows
     }
 
     pub fn count(&self) -> usize {
@@ -97,11 +126,14 @@ impl<T: AdiScalar> StepVectors<T> {
         (rest, &mut solution[..columns.unknowns])
     }
 
-    /// All columns before `column`, and the others.
-    pub fn split_columns(&mut self, column: usize) -> (&[T], MatMut<'_, T>) {
+    pub fn as_matrix(&self) -> MatRef<'_, T> {
+        let Columns { stride, unknowns, .. } = self.columns;
+        MatRef::from_column_major_slice(self.data(), stride, self.columns.count()).subrows(0, unknowns)
+    }
+
+    pub fn as_matrix_mut(&mut self) -> MatMut<'_, T> {
         let (Columns { stride, unknowns, .. }, count) = (self.columns, self.columns.count());
-        let (earlier, later) = self.data_mut().split_at_mut(column * stride);
-        (earlier, MatMut::from_column_major_slice_mut(later, stride, count - column).subrows_mut(0, unknowns))
+        MatMut::from_column_major_slice_mut(self.data_mut(), stride, count).subrows_mut(0, unknowns)
     }
 
     /// All columns before `column`, that column, and the solution.

@@ -166,17 +166,20 @@ impl Scheme {
         let (columns, mut seeds) = (&self.columns, Seeds::NONE);
         let is_large = columns.count() * columns.stride * size_of::<T>() > CACHED_BYTES;
         let sink = |column: usize| if is_large && column >= columns.partitions { Sink::Stream } else { Sink::Assign };
-        for direction in 0..columns.implicit {
+        let begin = |direction: usize| &self.begun * self.externals(direction, ratio, handover, holds_derivatives);
+        let mut rows: Vec<_> = (0..columns.implicit).map(begin).collect();
+        let total = rows.iter().sum::<DMatrix<f64>>().rows(columns.stages, columns.carries).into_owned();
+        rows[0].rows_mut(columns.stages, columns.carries).copy_from(&total);
+        for (direction, rows) in rows.into_iter().enumerate() {
             let stages = (0..self.tableau.c().len()).map(|stage| columns.slope(stage, direction));
             let outputs = stages.chain((0..columns.carries).map(|index| columns.carry(direction, index)));
             let outputs: Vec<_> = outputs.map(|column| (column, sink(column))).collect();
-            let rows = &self.begun * self.externals(direction, ratio, handover, holds_derivatives);
-            seeds.push(&outputs, &rows, columns.stride);
+            seeds.push(&outputs, &columns.as_stored(rows, if holds_derivatives { 0 } else { columns.stages }));
         }
         seeds
     }
 
-    /// The earlier slopes in each stage equation, with the columns counted from that stage's first.
+    /// The earlier slopes in each stage equation, and the total of the stage before.
     pub fn stage_terms<T: AdiScalar>(&self) -> Vec<Seeds<T>> {
         let below = [self.tableau.implicit(), self.tableau.explicit()].map(|base| {
             let mut a = dense(base.a());
@@ -185,9 +188,18 @@ impl Scheme {
         });
         let rows: Vec<_> = (0..self.columns.implicit).map(|direction| self.for_direction(direction, &below)).collect();
         let of_stage = |stage: usize| {
-            let mut seeds = Seeds::NONE;
+            let (columns, mut seeds) = (&self.columns, Seeds::NONE);
+            let Some(before) = stage.checked_sub(1) else { return seeds };
             for (direction, rows) in rows.iter().enumerate() {
-                seeds.push(&[(direction, Sink::Add)], &rows.rows(stage, 1).into(), self.columns.stride);
+                seeds.push(
+                    &[(columns.slope(stage, direction), Sink::Add)],
+                    &columns.as_stored(rows.rows(stage, 1).into(), stage),
+                );
+            }
+            if columns.partitions > 1 {
+                let mut others = DMatrix::zeros(1, columns.count());
+                others.columns_mut(columns.slope(before, 1), columns.partitions - 1).fill(1.0);
+                seeds.push(&[(columns.slope(before, 0), Sink::Add)], &others);
             }
             seeds
         };
@@ -223,9 +235,17 @@ impl Scheme {
         self.sparse(row.iter())
     }
 
-    /// Drops the zeros of a row over all columns.
+    /// The first partition's slope at a stage that is complete, times a weight.
+    pub fn first_slope<T: AdiScalar>(&self, stage: usize, weight: f64) -> Weights<T> {
+        let column = self.columns.slope(stage, 0);
+        self.sparse((0..self.columns.count()).map(|other| if other == column { &weight } else { &0.0 }))
+    }
+
+    /// Takes a row of weights on each partition's own vectors to those on the columns of a complete step.
     pub fn sparse<'r, T: AdiScalar>(&self, row: impl Iterator<Item = &'r f64>) -> Weights<T> {
-        let kept = row.enumerate().filter(|(_, weight)| **weight != 0.0);
+        let row =
+            self.columns.as_stored(DMatrix::from_iterator(1, self.columns.count(), row.copied()), self.columns.stages);
+        let kept = row.iter().enumerate().filter(|(_, weight)| **weight != 0.0);
         kept.map(|(column, &weight)| (T::of(weight), column * self.columns.stride)).collect()
     }
 }
