@@ -124,8 +124,8 @@ impl Call {
 
     /// Extrapolates from finer and finer pairs of grids, until two results agree.
     fn refine(&self, accuracy: f64) -> Outcome<Priced> {
-        if !(accuracy > 0.0 && accuracy.is_finite()) {
-            return Err("give a positive accuracy, in the units of the price".into());
+        if !(accuracy >= 1e-8 * self.strike && accuracy.is_finite()) {
+            return Err("give an accuracy in the units of the price, of at least 1e-8 of the strike".into());
         }
         // The time steps are refined too, so that the comparison sees their error.
         let tolerance = |fineness: usize| (accuracy / self.strike).min(1e-5) * 12.0 / (fineness * fineness) as f64;

@@ -53,6 +53,19 @@ fn other_markets_match_the_fourier_formula() {
 }
 
 #[test]
+fn the_accuracy_asked_for_is_reached() {
+    for market in ["", "--strike 120 --rho 0.9", "--maturity 0.05", "--maturity 5 --spot 70 --sigma 0.5"] {
+        for accuracy in [1e-2, 1e-3, 1e-4] {
+            let call = call(&format!("{market} --accuracy {accuracy}"));
+            assert_abs_diff_eq!(call.price().unwrap().0, by_fourier(&call), epsilon = accuracy);
+        }
+    }
+    for flags in ["--accuracy 0", "--accuracy NaN", "--accuracy 1e-12"] {
+        assert!(call(flags).price().is_err(), "{flags}");
+    }
+}
+
+#[test]
 fn impossible_markets_are_refused() {
     for flags in ["--rho 1.1", "--strike 0", "--maturity -1", "--v0 NaN", "--rate inf"] {
         assert!(call(flags).price().is_err(), "{flags}");

@@ -2,6 +2,8 @@
 //! well, but takes a recurrence or a long expression apart.
 
 mod portable;
+#[cfg(test)]
+mod tests;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
