@@ -54,7 +54,11 @@ impl Terms {
 
 fn sample<const D: usize>(sides: [usize; D], function: impl Fn(&[f64]) -> f64) -> Vec<f64> {
     let point = |mut index: usize| {
-        sides.map(|points| (std::mem::replace(&mut index, index / points) % points + 1) as f64 / (points + 1) as f64)
+        sides.map(|points| {
+            let node = index % points + 1;
+            index /= points;
+            node as f64 / (points + 1) as f64
+        })
     };
     (0..sides.iter().product()).map(|index| function(&point(index))).collect()
 }

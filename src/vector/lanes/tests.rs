@@ -25,7 +25,7 @@ fn check<L: Lanes<f64>>(lanes: L) {
     expect(lanes.load(&narrow, 0), &|_, b, _| f64::from(b as f32));
     b.add_squares(0.5, &mut sums);
     expect(lanes.load(&sums, 0), &|_, b, _| simd.mul_add(b + 0.5, b + 0.5, 1.0));
-    let mut poisoned = [0.0; LANES];
+    let mut poisoned = [0.0_f64; LANES];
     lanes.splat(f64::NAN).flushed().store(&mut poisoned, 0);
     assert!(poisoned.iter().all(|value| value.is_nan()));
 
