@@ -9,7 +9,7 @@ use crate::support::paper::relative_error;
 const RUNGS: [f64; 6] = [1.0, 1.5, 2.0, 3.0, 5.0, 7.0];
 /// Each solver is timed this often, unless that would take longer than these seconds.
 const ROUNDS: usize = 5;
-const SECONDS_OF_ROUNDS: f64 = 15.0;
+const SECONDS_OF_ROUNDS: f64 = 8.0;
 
 pub const HEADER: &str = "problem,dimensions,points,target,solver,tolerance,steps,seconds,error\n";
 /// The rows of the manual. A search begins at their tolerances.

@@ -2,8 +2,8 @@
 
 use super::layout::{Band, Centre, MAX_HALF_BAND};
 use super::matrix::Pattern;
-use super::thomas::{self, omits_lower};
-use crate::vector::{AdiScalar, with_lanes};
+use super::thomas::{SPARE_ROWS, omits_lower};
+use crate::vector::AdiScalar;
 
 /// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
 pub(super) const MAX_GROWTH: f64 = 64.0;
@@ -19,6 +19,7 @@ pub(super) fn slots(half: usize) -> usize {
 pub(super) struct Elimination {
     pub band: Band,
     pub length: usize,
+    pub is_twisted: bool,
     pub shift: f64,
     pub scale: f64,
 }
@@ -27,14 +28,16 @@ impl Elimination {
     /// The values that a panel takes. What the last rows eliminated pass on is kept behind the factors.
     pub fn room<T>(&self, lanes: usize, ratios: &[T]) -> usize {
         let half = self.band.eliminated_half(self.length);
-        lanes * (self.length * (slots(half) - usize::from(omits_lower(lanes, ratios))) + half + 1)
+        lanes
+            * (self.length * (slots(half) - usize::from(omits_lower(lanes, ratios)))
+                + if self.band.is_tridiagonal(self.length) { SPARE_ROWS } else { half + 1 })
     }
 
     /// Returns whether the factors can be trusted. `ratios` are those of the matrix's links, if it has any.
     pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, ratios: &[T], factors: &mut [T]) -> bool {
         let half = self.band.eliminated_half(self.length);
         if self.band.is_tridiagonal(self.length) {
-            with_lanes!(f64, |lanes| thomas::factorise(lanes, self, matrix, ratios, factors))
+            self.tridiagonal(matrix, ratios, factors)
         } else if half <= 4 {
             self.rows::<S, T, 9>(half, matrix, factors)
         } else {

@@ -44,7 +44,8 @@ impl LineFactors {
     /// `entry(index, position, slot)` gives a slot of the row of an unknown, at a position on its line.
     pub fn factorise(&mut self, entry: impl Fn(usize, usize, usize) -> f64 + Sync) {
         let (layout, band, panels) = (self.layout, self.band, self.panels);
-        let elimination = Elimination { band, length: layout.length, shift: 0.0, scale: 1.0 };
+        let elimination =
+            Elimination { band, length: layout.length, is_twisted: panels.is_twisted(), shift: 0.0, scale: 1.0 };
         let lend = |panel: usize, visit: &mut dyn FnMut(&Pattern<f64>)| {
             let lines = panels.lines(panel).cycle().take(panels.stored_lanes(panel));
             let starts: Vec<usize> = lines.map(|line| layout.start(line)).collect();

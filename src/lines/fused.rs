@@ -34,9 +34,14 @@ pub(super) struct FusedPanel<'a, T> {
     pub offset: usize,
 }
 
-impl<T> FusedPanel<'_, T> {
+impl<'a, T> FusedPanel<'a, T> {
+    #[inline(always)]
+    pub fn lookahead(&self) -> Lookahead<'a> {
+        self.work.lookahead.skip(self.offset - self.work.first)
+    }
+
     #[inline(always)]
     pub fn offset_of(&self, position: usize) -> usize {
-        self.offset + position * self.f.col_stride() as usize
+        self.offset.wrapping_add_signed(position as isize * self.f.col_stride())
     }
 }

@@ -1,6 +1,7 @@
 //! Where lines lie in a vector, and how they are batched into panels.
 
-use crate::vector::{LANES, is_worth_threads};
+use super::twisted::first_half;
+use crate::vector::{LANES, THREADED_UNKNOWNS, is_worth_threads};
 use std::ops::Range;
 
 /// The largest half-bandwidth of a line.
@@ -136,6 +137,8 @@ impl Band {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Arrangement {
     InPlace,
+    /// In place, and eliminated from both ends: for tridiagonal lines that span a large vector.
+    Twisted,
     /// In registers: for tridiagonal lines that are contiguous.
     Transposed,
     /// In a tile.
@@ -164,10 +167,20 @@ impl Panels {
             return across_blocks(Arrangement::Gathered, blocks * layout.stride);
         }
         let threads = if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 };
+        // The arithmetic must not depend on the threads that there are.
+        let is_twisted = layout.blocks == 1
+            && layout.unknowns() >= THREADED_UNKNOWNS
+            && band.is_tridiagonal(first_half(layout.length));
+        let (arrangement, threads) =
+            if is_twisted { (Arrangement::Twisted, threads.div_ceil(2)) } else { (Arrangement::InPlace, threads) };
         let strips = layout.stride.div_ceil(WIDE_LANES);
         let strips = if layout.blocks < threads { strips.next_multiple_of(threads) } else { strips };
         let lanes = layout.stride.div_ceil(strips).next_multiple_of(WIDE_STRIDE);
-        Self { arrangement: Arrangement::InPlace, lanes, group: layout.stride, groups: layout.blocks }
+        Self { arrangement, lanes, group: layout.stride, groups: layout.blocks }
+    }
+
+    pub fn is_twisted(&self) -> bool {
+        self.arrangement == Arrangement::Twisted
     }
 
     /// The elements at whose multiples a vector can be cut, to solve each part alone.

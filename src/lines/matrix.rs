@@ -93,7 +93,7 @@ impl<T: AdiScalar> LineMatrix<T> {
                 })
             })
         };
-        patterns.iter().all(agrees).then_some(ratios)
+        (ratios[1..].iter().all(|ratio| ratio.as_f64().is_normal()) && patterns.iter().all(agrees)).then_some(ratios)
     }
 
     /// Visits every entry of the band; one position may come more than once, to be summed.

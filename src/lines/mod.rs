@@ -20,6 +20,7 @@ mod thomas;
 mod tile;
 mod transposed;
 mod tridiagonal;
+mod twisted;
 
 pub(crate) use circulation::circulation;
 pub(crate) use factors::LineFactors;

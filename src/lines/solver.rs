@@ -83,7 +83,13 @@ impl<T: AdiScalar> LineSolver<T> {
             (solver.current, solver.pivoted) = (None, None);
             solver.factorisations += 1;
             let (layout, patterns) = (solver.matrix.layout, solver.matrix.patterns());
-            let elimination = Elimination { band: solver.matrix.band, length: layout.length, shift, scale };
+            let elimination = Elimination {
+                band: solver.matrix.band,
+                length: layout.length,
+                is_twisted: solver.matrix.panels.is_twisted(),
+                shift,
+                scale,
+            };
             let lanes = patterns.iter().map(|pattern| pattern.lanes);
             if !solver
                 .factors

@@ -13,6 +13,26 @@ pub(super) struct Factors<'a, F> {
     pub ratios: &'a [F],
 }
 
+impl<'a, F> Factors<'a, F> {
+    /// The values of one position of tridiagonal lines.
+    #[inline(always)]
+    pub fn row_size(&self) -> usize {
+        (if self.ratios.is_empty() { 3 } else { 2 }) * self.lanes
+    }
+
+    /// One of their three slots. A missing `L` gives the `U` of the position before.
+    #[inline(always)]
+    pub fn slot(&self, position: usize, slot: usize) -> &'a [F] {
+        &self.values[(position + 1) * self.row_size() - (3 - slot) * self.lanes..][..self.lanes]
+    }
+
+    /// Those past so many positions.
+    pub fn after(&self, positions: usize) -> Self {
+        let ratios = self.ratios.get(positions..).unwrap_or_default();
+        Self { lanes: self.lanes, values: &self.values[positions * self.row_size()..], ratios }
+    }
+}
+
 /// A pack of one slot's factors, from the line `at` on.
 #[inline(always)]
 pub(super) fn factors_of<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
@@ -37,7 +57,7 @@ impl<F: AdiScalar> Store<F> {
 
     /// The memory that so many lines take in so many panels.
     pub fn bytes(half: usize, length: usize, lines: usize, panels: usize) -> usize {
-        lines * (length + 1) * slots(half) * size_of::<F>() + 64 * (panels + 1)
+        lines * (length + 2) * slots(half) * size_of::<F>() + 64 * (panels + 1)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -62,7 +82,8 @@ impl<F: AdiScalar> Store<F> {
         let room = |lanes: usize| elimination.room(lanes, ratios);
         let (size, line) = (lanes.clone().map(room).sum::<usize>(), 64 / size_of::<F>());
         let is_threaded = is_worth_threads(lanes.clone().sum::<usize>() * elimination.length);
-        ratios.clone_into(&mut self.ratios);
+        self.ratios.clear();
+        self.ratios.extend(elimination.ratios_by_turn(ratios));
         if self.values.len() < size + line {
             self.values = Vec::new();
             self.values = vec![F::ZERO; size + line];
@@ -78,7 +99,7 @@ impl<F: AdiScalar> Store<F> {
         }
         let one = |index: usize, part: &mut [&mut [F]]| {
             let mut is_stable = false;
-            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, ratios, part[0]));
+            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, &self.ratios, part[0]));
             is_stable
         };
         for_chunks(&mut parts[..], (self.places.len(), 1), is_threaded, &one, |a, b| a && b)

@@ -5,7 +5,8 @@ use super::layout::{Arrangement, Band, Layout, Panels};
 use super::store::{Factors, Store};
 use super::substitute::substitute;
 use super::tile::{Tiles, exchange};
-use super::{transposed, tridiagonal};
+use super::transposed;
+use super::tridiagonal::Panel;
 use crate::vector::{AdiScalar, LANES, for_chunks, is_worth_threads, set_slopes, vectorised, with_lanes};
 use faer::MatMut;
 
@@ -34,6 +35,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         let piece = |offset: usize, (y, f): (&mut [T], Option<&mut [T]>)| match self.panels.arrangement {
             Arrangement::Transposed => self.transposed(first + offset, y, f),
             Arrangement::Gathered => self.gathered(first + offset, y, f),
+            Arrangement::Twisted => self.twisted(y, f, is_threaded),
             Arrangement::InPlace => {
                 let view = |slice| MatMut::from_column_major_slice_mut(slice, layout.stride, layout.length);
                 let strip = |lane: usize, (y, f)| self.side_by_side(first + offset + lane, y, f);
@@ -48,7 +50,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         for_chunks((y, f), (n, grain), is_threaded, &piece, |(), ()| ());
     }
 
-    fn factors_at(&self, offset: usize) -> Factors<'_, F> {
+    pub(super) fn factors_at(&self, offset: usize) -> Factors<'_, F> {
         let Self { layout, panels, pattern_of_panel, .. } = self;
         let line = offset / layout.block_size() * layout.stride + offset % layout.stride;
         self.factors.get(pattern_of_panel[panels.containing(line)])
@@ -58,7 +60,9 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         let (fused, factors) =
             (self.fused.zip(f).map(|(work, f)| FusedPanel { work, f, offset }), self.factors_at(offset));
         if self.band.is_tridiagonal(self.layout.length) {
-            with_lanes!(T, |lanes| tridiagonal::solve(lanes, y, factors, fused));
+            let mut panel = Panel { y, factors, fused };
+            panel.forward();
+            panel.backward();
         } else {
             vectorised(
                 #[inline(always)]

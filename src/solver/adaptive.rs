@@ -18,6 +18,8 @@ const PROBE_STIFFNESS: f64 = 0.2;
 const START_ERROR: f64 = 0.1;
 /// The most of the way to the stop time that a first step may go.
 const FIRST_SHARE: f64 = 0.05;
+/// A larger relative change is motion, however loose the tolerance.
+const RESTING_CHANGE: f64 = 1e-6;
 /// How often the stiffness is estimated again, since it may change with the time or the state.
 const STEPS_PER_STIFFNESS: usize = 32;
 
@@ -164,7 +166,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
         let span = approach.1;
         // Near rest the error says little, and a step past the slope's own time scale could miss a source.
-        let is_moving = scales.slope * from.h.abs().max(1.0) > 1.0;
+        let is_moving = scales.slope * from.h.abs().max(1.0) > (RESTING_CHANGE / self.tolerances.relative()).min(1.0);
         let by_time = (FIRST_SHARE * span).min(if is_moving { f64::INFINITY } else { 0.25 / rate }).max(probe);
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());

@@ -66,7 +66,7 @@ impl<T: AdiScalar> NewtonSettings<T> {
     /// tightened with the accuracy.
     pub fn multigrid_goal(&self, state_norm: f64) -> Goal {
         let goal = self.multigrid_scale * self.goal / (1e-4 * state_norm).max(1.0).powf(0.25);
-        let [least, most] = [goal, MULTIGRID_SLACK * goal].map(|goal| goal.max(4.0 * T::EPSILON.as_f64() * state_norm));
+        let [least, most] = [goal, MULTIGRID_SLACK * goal].map(|goal| goal.max(2.0 * T::EPSILON.as_f64() * state_norm));
         Goal { share: self.multigrid_scale * MULTIGRID_SHARE, least, most }
     }
 

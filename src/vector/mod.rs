@@ -17,7 +17,7 @@ pub(crate) use lanes::{Avx2, Avx512};
 pub(crate) use lanes::{LANES, Lanes, Pack, Portable, in_packs, with_lanes};
 pub(crate) use memory::{prefer_huge_pages, require_memory, require_vectors, zeroed};
 pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs};
-pub(crate) use parallel::{CHUNK, contiguous, for_chunks, in_parallel, is_worth_threads};
+pub(crate) use parallel::{CHUNK, THREADED_UNKNOWNS, contiguous, for_chunks, in_parallel, is_worth_threads};
 pub(crate) use precompiled::precompiled;
 pub use scalar::AdiScalar;
 pub(crate) use scalar::{pseudo_random, sealed::Real};

@@ -42,6 +42,10 @@ impl<T: AdiScalar> Tolerances<T> {
         Self { rtol: least, ..self }
     }
 
+    pub fn relative(&self) -> f64 {
+        self.rtol.as_f64()
+    }
+
     /// The tolerance of one unknown at a value. It is finite.
     pub fn at(&self, index: usize, value: T) -> f64 {
         let atol = self.atol[index.min(self.atol.len() - 1)].as_f64().min(self.loosest.as_f64());

@@ -9,7 +9,7 @@ use std::sync::{Mutex, PoisonError};
 /// Elements per piece of a streaming pass: a dozen such pieces fit the first-level cache.
 pub(crate) const CHUNK: usize = 128;
 /// The fewest unknowns for which waking the threads pays.
-const THREADED_UNKNOWNS: usize = 50_000;
+pub(crate) const THREADED_UNKNOWNS: usize = 50_000;
 /// How often work is halved across threads: enough to balance, too few to cost.
 const TASK_LEVELS: u32 = 3;
 /// How long to wait for other threads before going to sleep.
