@@ -50,8 +50,15 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Closure<
     /// With the user's closure inlined here, what is constant along the row is computed once.
     #[inline(always)]
     fn add_along<const ALONG: usize>(&self, row: Row<'_>, Moment { t, p }: Moment<'_>, scale: f64, out: &mut [f64]) {
-        for (out, &x) in out.iter_mut().zip(row.coordinates) {
-            *out += scale * (self.0)(std::array::from_fn(|k| if k == ALONG { x } else { row.through[k] }), t, p);
+        let (mut point, coordinates, mut at) = ([0.0; D], &row.coordinates[..out.len()], 0);
+        point.copy_from_slice(&row.through[..D]);
+        // This is compiled in the user's crate, where iterators would slow a debug build several times.
+        while at < out.len() {
+            if ALONG < D {
+                point[ALONG] = coordinates[at];
+            }
+            out[at] += scale * (self.0)(point, t, p);
+            at += 1;
         }
     }
 }
