@@ -165,9 +165,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let approach = &mut self.trajectory.approach;
         *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
         let span = approach.1;
-        // Near rest the error says little, and a step past the slope's own time scale could miss a source.
+        // From rest there is nothing to go by, and a large step could pass over a source unseen.
         let is_moving = scales.slope * from.h.abs().max(1.0) > (RESTING_CHANGE / self.tolerances.relative()).min(1.0);
-        let by_time = (FIRST_SHARE * span).min(if is_moving { f64::INFINITY } else { 0.25 / rate }).max(probe);
+        let by_time = if is_moving { (FIRST_SHARE * span).max(probe) } else { probe };
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
         self.trajectory.controller = Controller::new(h.copysign(from.h), self.tableau.order());

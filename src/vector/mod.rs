@@ -8,6 +8,7 @@ mod norm;
 mod parallel;
 mod precompiled;
 mod scalar;
+mod share;
 mod simd;
 
 pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, difference, set_slopes};

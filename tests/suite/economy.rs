@@ -35,14 +35,18 @@ fn a_looser_tolerance_never_takes_many_more_steps() {
     }
 }
 
-/// `u' = exp(−((t − 0.02)/0.002)²)` has a slope of 4e-44 at the start, and none to speak of at any stage of a long first step.
+/// No stage of a long first step would see this pulse. At the start it is 1e-41, and the drift is lost in rounding.
 #[test]
 fn a_start_near_rest_does_not_pass_over_an_early_pulse() {
-    let pulse = Field::varying(|_, t, _| 1e3 * (-((t - 0.02) / 0.002).powi(2)).exp());
-    let mut problem = unit_box::<2>(15).boundaries(Boundary::neumann(0.0)).source(pulse).init(0.0).build().unwrap();
-    for tolerance in [1e-2, 1e-5] {
-        let y = steps_and_solution(&mut problem, 3, tolerance, 1.0).1;
-        assert!(rms_error(&y, &vec![2.0 * PI.sqrt(); y.len()]) < 20.0 * tolerance, "{} at {tolerance}", y[0]);
+    for (level, drift) in [(0.0, 0.0), (1.0, 1e-14)] {
+        let pulse = Field::varying(move |_, t, _| drift + 1e3 * (-((t - 0.012) / 0.0012).powi(2)).exp());
+        let mut problem =
+            unit_box::<2>(15).boundaries(Boundary::neumann(0.0)).source(pulse).init(level).build().unwrap();
+        for tolerance in [1e-2, 1e-5] {
+            let y = steps_and_solution(&mut problem, 3, tolerance, 1.0).1;
+            let error = rms_error(&y, &vec![level + 1.2 * PI.sqrt(); y.len()]);
+            assert!(error < 20.0 * tolerance, "from {level} at {tolerance}: {error:e}");
+        }
     }
 }
 

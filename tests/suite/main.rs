@@ -1,4 +1,4 @@
-//! The integration tests, in one binary because each binary compiles the solver anew.
+//! The integration tests, in one binary because each binary compiles its generic code anew.
 
 #[path = "../../examples/support/mod.rs"]
 mod support;
