@@ -71,7 +71,9 @@ impl Contest {
         let known = known.lines().find_map(|line| line.strip_prefix(&key)?.split(',').next()?.parse::<f64>().ok());
         let mut rung = (6.0 * known.unwrap_or(10.0 * target).log10()).round() as i32;
         let mut best = self.run(solver, rung)?;
-        let is_settled = known.is_some() && (0.4 * target..=target).contains(&best.error) && !std::env::args().any(|word| word == "--search");
+        let is_settled = known.is_some()
+            && (0.4 * target..=target).contains(&best.error)
+            && !std::env::args().any(|word| word == "--search");
         // The errors go as the tolerance or more slowly, so no passing rung is jumped over.
         let rungs_to_target = |entry: &Entry| ((5.0 * (entry.error / target).log10().abs()) as i32).clamp(1, 9);
         while best.error.is_nan() || best.error > target {

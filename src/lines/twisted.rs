@@ -18,6 +18,9 @@ pub(super) fn first_half(length: usize) -> usize {
 /// `y` and `f` on some lines, with their positions in the order of elimination.
 type Half<'a, T> = (MatMut<'a, T>, Option<MatMut<'a, T>>);
 
+/// Work on both halves of a strip, and their joint.
+type OnHalves<T, F> = fn(&mut [Panel<'_, T, F>; 2], &[F]);
+
 impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
     /// Solves for the whole vector, which is one block.
     pub(super) fn twisted(&self, y: &mut [T], f: Option<&mut [T]>, is_threaded: bool) {
@@ -29,8 +32,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         };
         let ((y_top, y_bottom), (f_top, f_bottom)) = (halve(y), f.map(halve).unzip());
         let mut halves = [(y_top, f_top), (y_bottom, f_bottom)];
-        let in_strips = |[top, bottom]: &mut [Half<'_, T>; 2],
-                         work: &(dyn Fn(&mut [Panel<'_, T, F>; 2], &[F]) + Sync)| {
+        let in_strips = |[top, bottom]: &mut [Half<'_, T>; 2], work: OnHalves<T, F>| {
             let strip = |lane: usize, (top, bottom)| {
                 work(
                     &mut [self.half(0, lane, top), self.half(1, lane, bottom)],
@@ -41,7 +43,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
         };
         if !is_threaded {
             // A strip at a time stays in the cache.
-            return in_strips(&mut halves, &|[top, bottom], joint| {
+            return in_strips(&mut halves, |[top, bottom], joint| {
                 top.forward();
                 bottom.forward();
                 top.join(bottom, joint);
@@ -63,7 +65,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
             for_chunks(halves, (2, 1), true, &half, |(), ()| ());
         };
         in_halves(&mut halves, |panel| panel.forward());
-        in_strips(&mut halves, &|[top, bottom], joint| top.join(bottom, joint));
+        in_strips(&mut halves, |[top, bottom], joint| top.join(bottom, joint));
         in_halves(&mut halves, |panel| panel.backward());
     }
 
