@@ -35,6 +35,15 @@ fn steps_at_constant_size_do_not_allocate() {
             check(fixed(heat).adi::<AdiDimsim3, LineLU<f64>>().unwrap());
         }
         check(unsplit(fixed(Heat::new(2, 20))).adi::<AdiDimsim3, LineLU<f64>>().unwrap());
+        // Its lines are assembled and factorised at every stage.
+        let mut varying = GridBuilder::new([Axis::uniform(0.0, 1.0, 20), Axis::uniform(0.0, 1.0, 20)])
+            .diffusion(Field::varying(|[x, y], t, _| 1.0 + x * y * t))
+            .boundaries(Boundary::dirichlet(1.0))
+            .init(0.0)
+            .build()
+            .unwrap();
+        fix_steps(&mut varying, 1.0, 30);
+        check(varying.adi::<AdiDimsim3, LineLU<f64>>().unwrap());
         let mut line = GridBuilder::new([Axis::uniform(0.0, 1.0, 50)])
             .diffusion(1.0)
             .boundaries(Boundary::dirichlet(1.0))

@@ -1,38 +1,11 @@
 //! Banded LU of `shift·I + scale·A` without pivoting, watched for the need of it.
 
-use super::layout::{Band, Centre, MAX_HALF_BAND};
+use super::elimination::{Elimination, MAX_GROWTH, slots};
+use super::layout::{Centre, MAX_HALF_BAND};
 use super::matrix::Pattern;
-use super::thomas::{SPARE_ROWS, omits_lower};
 use crate::vector::AdiScalar;
 
-/// Rows of `|L||U|` may exceed those of the matrix by this much before pivoting takes over.
-pub(super) const MAX_GROWTH: f64 = 64.0;
-
-/// Slots of a factorised row with half-bandwidth `b`: `b` of `L`, the inverse pivot, then `b` of
-/// `U`, divided by the pivot.
-#[inline]
-pub(super) fn slots(half: usize) -> usize {
-    2 * half + 1
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Elimination {
-    pub band: Band,
-    pub length: usize,
-    pub is_twisted: bool,
-    pub shift: f64,
-    pub scale: f64,
-}
-
 impl Elimination {
-    /// The values that a panel takes. What the last rows eliminated pass on is kept behind the factors.
-    pub fn room<T>(&self, lanes: usize, ratios: &[T]) -> usize {
-        let half = self.band.eliminated_half(self.length);
-        lanes
-            * (self.length * (slots(half) - usize::from(omits_lower(lanes, ratios)))
-                + if self.band.is_tridiagonal(self.length) { SPARE_ROWS } else { half + 1 })
-    }
-
     /// Returns whether the factors can be trusted. `ratios` are those of the matrix's links, if it has any.
     pub fn factorise<S: AdiScalar, T: AdiScalar>(&self, matrix: &Pattern<S>, ratios: &[T], factors: &mut [T]) -> bool {
         let half = self.band.eliminated_half(self.length);

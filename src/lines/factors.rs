@@ -1,6 +1,6 @@
 //! The factors of a matrix of lines that is stored elsewhere.
 
-use super::factor::Elimination;
+use super::elimination::Elimination;
 use super::layout::{Band, Layout, Panels};
 use super::matrix::Pattern;
 use super::store::Store;

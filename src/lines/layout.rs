@@ -1,6 +1,5 @@
 //! Where lines lie in a vector, and how they are batched into panels.
 
-use super::twisted::first_half;
 use crate::vector::{LANES, THREADED_UNKNOWNS, is_worth_threads};
 use std::ops::Range;
 
@@ -143,6 +142,11 @@ pub(super) enum Arrangement {
     Transposed,
     /// In a tile.
     Gathered,
+}
+
+/// The positions in the first half of a twisted line.
+pub(super) fn first_half(length: usize) -> usize {
+    length / 2
 }
 
 /// Runs of consecutive lines that are solved together, one line to a SIMD lane.

@@ -28,7 +28,8 @@ pub(crate) struct LineMatrix<T> {
     patterns: Vec<Pattern<T>>,
     distinct: usize,
     line: Vec<T>,
-    /// See [`Self::link_ratios`].
+    /// Each position's link down, over the link up from the position before, if unequal tridiagonal lines
+    /// share that. Diffusion does, and then needs two factors for each unknown in place of three.
     pub(super) ratios: Vec<T>,
 }
 
@@ -73,19 +74,21 @@ impl<T: AdiScalar> LineMatrix<T> {
             self.pattern_of_panel.push(pattern);
             self.distinct += usize::from(pattern == self.distinct);
         }
-        self.ratios = self.link_ratios().unwrap_or_default();
+        self.ratios.clear();
+        if !self.find_ratios() {
+            self.ratios.clear();
+        }
     }
 
-    /// Each position's link down, over the link up from the position before, if unequal tridiagonal lines
-    /// share that. Diffusion does, and then needs two factors for each unknown in place of three.
-    fn link_ratios(&self) -> Option<Vec<T>> {
-        let (patterns, length) = (self.patterns(), self.layout.length);
+    /// Takes the ratios from the first line, and returns whether they serve for all.
+    fn find_ratios(&mut self) -> bool {
+        let (patterns, length, ratios) = (&self.patterns[..self.distinct], self.layout.length, &mut self.ratios);
         if !self.band.is_tridiagonal(length) || matches!(patterns, [] | [Pattern { lanes: 1, .. }]) {
-            return None;
+            return false;
         }
         let Pattern { lanes, values } = &patterns[0];
         let ratio = |k: usize| if k == 0 { T::ZERO } else { values[3 * k * lanes] / values[(3 * k - 1) * lanes] };
-        let ratios: Vec<T> = (0..length).map(ratio).collect();
+        ratios.extend((0..length).map(ratio));
         let agrees = |Pattern { lanes, values }: &Pattern<T>| {
             values[2 * lanes..].chunks(3 * lanes).zip(&ratios[1..]).all(|(links, &ratio)| {
                 links[..*lanes].iter().zip(&links[*lanes..]).fold(true, |so_far, (&up, &down)| {
@@ -93,7 +96,7 @@ impl<T: AdiScalar> LineMatrix<T> {
                 })
             })
         };
-        (ratios[1..].iter().all(|ratio| ratio.as_f64().is_normal()) && patterns.iter().all(agrees)).then_some(ratios)
+        ratios[1..].iter().all(|ratio| ratio.as_f64().is_normal()) && patterns.iter().all(agrees)
     }
 
     /// Visits every entry of the band; one position may come more than once, to be summed.

@@ -1,6 +1,7 @@
 //! Matrices made of independent banded lines: storage, factorisation and solves.
 
 mod circulation;
+mod elimination;
 mod factor;
 mod factors;
 mod fused;

@@ -1,6 +1,6 @@
 //! A matrix of lines together with its factorisation.
 
-use super::factor::Elimination;
+use super::elimination::Elimination;
 use super::fused::{Fused, Source};
 use super::layout::{Band, Layout, Panels};
 use super::matrix::LineMatrix;

@@ -1,8 +1,8 @@
 //! The factors of all distinct panels, in one allocation, so that a sweep reads them in order.
 
-use super::factor::{Elimination, slots};
+use super::elimination::{Elimination, slots};
 use super::matrix::Pattern;
-use crate::vector::{AdiScalar, Lanes, for_chunks, is_worth_threads, prefer_huge_pages};
+use crate::vector::{AdiScalar, Divide, Lanes, for_chunks, is_worth_threads, prefer_huge_pages};
 
 /// The factors of one panel, in the order `[position][slot][lane]`. A single lane stands for all its lines.
 #[derive(Clone, Copy)]
@@ -90,18 +90,31 @@ impl<F: AdiScalar> Store<F> {
             prefer_huge_pages(&mut self.values);
         }
         let mut start = self.values.as_ptr().align_offset(64).min(line);
-        let (mut rest, mut parts) = (&mut self.values[start..], Vec::new());
         self.places.clear();
         for lanes in lanes {
             self.places.push((start, lanes));
-            parts.extend(rest.split_off_mut(..room(lanes)));
             start += room(lanes);
         }
-        let one = |index: usize, part: &mut [&mut [F]]| {
+        let one = |index: usize, Rooms { values, .. }: Rooms<'_, F>| {
             let mut is_stable = false;
-            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, &self.ratios, part[0]));
+            lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, &self.ratios, values));
             is_stable
         };
-        for_chunks(&mut parts[..], (self.places.len(), 1), is_threaded, &one, |a, b| a && b)
+        let rooms = Rooms { values: &mut self.values[start - size..start], places: &self.places };
+        for_chunks(rooms, (self.places.len(), 1), is_threaded, &one, |a, b| a && b)
+    }
+}
+
+/// The factors of consecutive panels, to be divided between panels.
+struct Rooms<'a, F> {
+    values: &'a mut [F],
+    places: &'a [(usize, usize)],
+}
+
+impl<F: Send> Divide for Rooms<'_, F> {
+    fn divide(self, at: usize) -> (Self, Self) {
+        let (before, after) = self.places.split_at(at);
+        let (low, high) = self.values.split_at_mut(after[0].0 - before[0].0);
+        (Self { values: low, places: before }, Self { values: high, places: after })
     }
 }

@@ -1,6 +1,6 @@
 //! The kernel for any band, rings included: forward and back substitution on a panel, one line to a SIMD lane.
 
-use super::factor::slots;
+use super::elimination::slots;
 use super::fused::FusedPanel;
 use super::layout::Band;
 use super::store::Factors;

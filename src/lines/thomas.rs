@@ -1,19 +1,10 @@
 //! The elimination of tridiagonal lines, with the lanes in SIMD registers.
 
-use super::factor::{Elimination, MAX_GROWTH};
-use super::layout::Centre;
+use super::elimination::{Elimination, MAX_GROWTH, omits_lower};
+use super::layout::{Centre, first_half};
 use super::matrix::Pattern;
-use super::twisted::first_half;
 use crate::vector::{AdiScalar, LANES, Lanes, Pack, in_packs, with_lanes};
 use std::ops::Range;
-
-/// The rows of lanes behind the factors: two for each half to pass on from row to row. The first ends as the joint.
-pub(super) const SPARE_ROWS: usize = 4;
-
-/// Whether a panel's `L` is left to be found from its `U`. For a single lane that would save nothing.
-pub(super) fn omits_lower<T>(lanes: usize, ratios: &[T]) -> bool {
-    lanes > 1 && !ratios.is_empty()
-}
 
 impl Elimination {
     /// The position that a turn eliminates, and the slots of its links to the positions before and after.

@@ -4,16 +4,12 @@
 //! whole lines would move half of it between their caches, which can take ten times as long as the solve.
 
 use super::fused::FusedPanel;
+use super::layout::first_half;
 use super::sweep::Sweep;
 use super::tridiagonal::Panel;
 use crate::vector::{AdiScalar, for_chunks};
 use faer::MatMut;
 use faer::reborrow::ReborrowMut;
-
-/// The positions of the first half.
-pub(super) fn first_half(length: usize) -> usize {
-    length / 2
-}
 
 /// `y` and `f` on some lines, with their positions in the order of elimination.
 type Half<'a, T> = (MatMut<'a, T>, Option<MatMut<'a, T>>);

@@ -1,6 +1,7 @@
 //! Scalars, and passes over plain slices: what every other module computes with.
 
 mod combine;
+mod divide;
 mod host;
 mod lanes;
 mod memory;
@@ -12,13 +13,14 @@ mod share;
 mod simd;
 
 pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, difference, set_slopes};
+pub(crate) use divide::{Divide, contiguous};
 pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
 #[cfg(target_arch = "x86_64")]
 pub(crate) use lanes::{Avx2, Avx512};
 pub(crate) use lanes::{LANES, Lanes, Pack, Portable, in_packs, with_lanes};
 pub(crate) use memory::{prefer_huge_pages, require_memory, require_vectors, zeroed};
 pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, max_abs};
-pub(crate) use parallel::{CHUNK, THREADED_UNKNOWNS, contiguous, for_chunks, in_parallel, is_worth_threads};
+pub(crate) use parallel::{CHUNK, THREADED_UNKNOWNS, for_chunks, in_parallel, is_worth_threads};
 pub(crate) use precompiled::precompiled;
 pub use scalar::AdiScalar;
 pub(crate) use scalar::{pseudo_random, sealed::Real};

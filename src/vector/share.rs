@@ -1,7 +1,7 @@
 //! Threads, for a caller outside rayon's pool. It takes part in the work, since to put it to sleep and
 //! wake it takes as long as a pass over a small grid.
 
-use super::parallel::{Divide, halve, middle};
+use super::divide::{Divide, halve, middle};
 use std::ops::Range;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, PoisonError};
