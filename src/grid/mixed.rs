@@ -42,14 +42,17 @@ enum Operand {
     Given(f64),
 }
 
+fn most_edges(mesh: &Mesh, axes: &[usize; 2]) -> usize {
+    axes.iter().map(|&axis| 2 * mesh.block / mesh.sides[axis].count).sum::<usize>().min(mesh.block)
+}
+
 impl Mixed {
     /// The memory of [`Self::all`] the terms.
     pub fn bytes(model: &Model) -> usize {
         let of_term = |(axes, field): &([usize; 2], AnyField)| {
             let nodes: usize = axes.iter().map(|&axis| model.mesh.sides[axis].nodes.len()).sum();
-            let edges: usize = axes.iter().map(|&axis| 2 * model.mesh.block / model.mesh.sides[axis].count).sum();
             nodes * size_of::<([(usize, f64); 3], [f64; 3])>()
-                + edges.min(model.mesh.block) * size_of::<Edge>()
+                + most_edges(&model.mesh, axes) * size_of::<Edge>()
                 + if field.is_constant() { 0 } else { model.mesh.block * size_of::<f64>() }
         };
         model.species.iter().flat_map(|species| &species.mixed).map(of_term).sum()
@@ -129,9 +132,8 @@ impl Mixed {
 
     fn find_edges(&mut self, model: &Model, moment: Moment<'_>) {
         let (mesh, mut edges) = (&model.mesh, std::mem::take(&mut self.edges));
-        let count: usize = self.axes.iter().map(|&axis| 2 * mesh.block / mesh.sides[axis].count).sum();
         edges.clear();
-        edges.reserve_exact(count.min(mesh.block));
+        edges.reserve_exact(most_edges(mesh, &self.axes));
         mesh.for_each_row(0, mesh.block, |_, first, range| {
             let interior = self.interior(mesh, &first, range.len());
             for along in (0..interior.start).chain(interior.end..range.len()) {

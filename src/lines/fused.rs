@@ -18,7 +18,13 @@ pub(super) struct Fused<'a, T> {
     pub inverse_gamma: T,
 }
 
-impl<T: AdiScalar> Fused<'_, T> {
+impl<'a, T: AdiScalar> Fused<'a, T> {
+    /// For a kernel that begins at `offset` in the whole vector.
+    #[inline(always)]
+    pub fn lookahead_at(&self, offset: usize) -> Lookahead<'a> {
+        self.lookahead.skip(offset - self.first)
+    }
+
     #[inline(always)]
     pub fn load(&self, offset: usize, y: &mut [T], f: &mut [T]) {
         self.previous.complete(offset - self.first, y, f);
@@ -34,10 +40,10 @@ pub(super) struct FusedPanel<'a, T> {
     pub offset: usize,
 }
 
-impl<'a, T> FusedPanel<'a, T> {
+impl<'a, T: AdiScalar> FusedPanel<'a, T> {
     #[inline(always)]
     pub fn lookahead(&self) -> Lookahead<'a> {
-        self.work.lookahead.skip(self.offset - self.work.first)
+        self.work.lookahead_at(self.offset)
     }
 
     #[inline(always)]

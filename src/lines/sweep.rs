@@ -97,8 +97,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
             let (tile, mut line) = (&mut tile.as_chunks_mut().0[..length], offset / length);
             with_lanes!(T, |lanes| {
                 let mut rest = y;
-                let mut lookahead =
-                    self.fused.map(|fused| fused.lookahead.skip(offset - fused.first)).unwrap_or_default();
+                let mut lookahead = self.fused.map(|fused| fused.lookahead_at(offset)).unwrap_or_default();
                 while !rest.is_empty() {
                     let (panel, first) = (line / LANES, line % LANES);
                     let lines;

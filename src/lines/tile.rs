@@ -1,7 +1,7 @@
 //! Scratch tiles, in which lines that are not side by side in memory are made so.
 
 use super::layout::{Layout, Panels};
-use crate::vector::{AdiScalar, Simd, is_worth_threads, vectorised};
+use crate::vector::{AdiScalar, LANES, Lanes, Pack, is_worth_threads, with_lanes};
 use std::sync::Mutex;
 
 /// One gathering tile for each thread.
@@ -34,33 +34,33 @@ impl<T: AdiScalar> Tiles<T> {
 
 /// Copies `y`, whole blocks of the layout, to a tile in the order `[position][line]`, or back.
 pub(super) fn exchange<T: AdiScalar, const GATHERS: bool>(layout: &Layout, y: &mut [T], tile: &mut [T]) {
-    vectorised(
-        #[inline(always)]
-        |simd| exchange_with::<T, GATHERS>(simd, layout, y, tile),
-    );
+    with_lanes!(T, |lanes| exchange_with::<T, _, GATHERS>(lanes, layout, y, tile));
 }
 
 #[inline(always)]
-fn exchange_with<T: AdiScalar, const GATHERS: bool>(simd: Simd, layout: &Layout, y: &mut [T], tile: &mut [T]) {
-    let (Layout { length, stride, .. }, lanes) = (*layout, y.len() / layout.length);
-    // Contiguous lines go eight at a time, in 4 × 4 squares, which fills the tile's cache lines.
-    let (squares, fast_lines) = (length / 4, if stride == 1 { lanes / 8 * 8 } else { 0 });
-    for (group, eight) in y[..fast_lines * length].chunks_exact_mut(8 * length).enumerate() {
-        let mut lines = eight.chunks_exact_mut(length).map(|line| &mut line.as_chunks_mut::<4>().0[..squares]);
-        let lines: [&mut [[T; 4]]; 8] = std::array::from_fn(|_| lines.next().unwrap_or_default());
-        for (k, four) in (0..squares).zip(tile.chunks_exact_mut(4 * lanes)) {
-            let (upper, lower) = four.split_at_mut(2 * lanes);
-            let ((a, b), (c, d)) = (upper.split_at_mut(lanes), lower.split_at_mut(lanes));
-            let at = 8 * group..8 * group + 8;
-            let rows = [&mut a[at.clone()], &mut b[at.clone()], &mut c[at.clone()], &mut d[at]];
-            for half in [0, 4] {
-                let mut square = [[T::ZERO; 4]; 4];
-                for i in 0..4 {
-                    square[i].copy_from_slice(if GATHERS { &lines[half + i][k] } else { &rows[i][half..half + 4] });
+fn exchange_with<T: AdiScalar, L: Lanes<T>, const GATHERS: bool>(
+    lanes: L,
+    layout: &Layout,
+    y: &mut [T],
+    tile: &mut [T],
+) {
+    let (Layout { length, stride, .. }, width) = (*layout, y.len() / layout.length);
+    // Contiguous lines are turned in registers, four positions at a time.
+    let (squares, fast_lines) = (length / 4, if stride == 1 { width / LANES * LANES } else { 0 });
+    for (first, lines) in (0..).step_by(LANES).zip(y[..fast_lines * length].chunks_exact_mut(LANES * length)) {
+        for (k, four) in (0..).step_by(4).zip(tile.chunks_exact_mut(4 * width).take(squares)) {
+            if GATHERS {
+                let lines = std::array::from_fn(|lane| &lines[lane * length..][..length]);
+                for (row, pack) in lanes.load_across(&lines, k).into_iter().enumerate() {
+                    pack.store(four, row * width + first);
                 }
-                for (i, values) in simd.transpose(square).iter().enumerate() {
-                    if GATHERS { &mut rows[i][half..half + 4] } else { &mut lines[half + i][k] }
-                        .copy_from_slice(values);
+            } else {
+                let mut packs = [lanes.splat(T::ZERO); 4];
+                for (row, pack) in packs.iter_mut().enumerate() {
+                    *pack = lanes.load(four, row * width + first);
+                }
+                for (lane, values) in L::Pack::along::<T>(packs).iter().enumerate() {
+                    lines[lane * length + k..][..4].copy_from_slice(values);
                 }
             }
         }
@@ -68,7 +68,7 @@ fn exchange_with<T: AdiScalar, const GATHERS: bool>(simd: Simd, layout: &Layout,
     for (block, values) in y.chunks_exact_mut(length * stride).enumerate() {
         let first = if block < fast_lines { 4 * squares } else { 0 };
         for k in first..length {
-            for (own, copy) in values[k * stride..][..stride].iter_mut().zip(&mut tile[k * lanes + block * stride..]) {
+            for (own, copy) in values[k * stride..][..stride].iter_mut().zip(&mut tile[k * width + block * stride..]) {
                 if GATHERS { *copy = *own } else { *own = *copy }
             }
         }

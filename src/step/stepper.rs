@@ -92,8 +92,8 @@ impl<T: AdiScalar> Stepper<T> {
     /// The history of this unsplit method that continues a split one. It has no carries, so the next step must rebuild.
     pub fn merged_history(&self, split: &History<T>) -> Result<History<T>, AdiError> {
         let (mut vectors, columns) = (StepVectors::new(self.scheme.columns)?, split.vectors.columns);
+        let begun = columns.begun(split.holds_derivatives);
         for slot in 0..columns.slots {
-            let begun = if split.holds_derivatives { 0 } else { columns.stages };
             let own = (0..columns.partitions).map(|partition| columns.slope(slot, partition));
             let apart = own.filter(|&column| columns.total_of(column, begun).is_none());
             let all: Vec<_> = apart.map(|column| (T::ONE, column * columns.stride)).collect();

@@ -52,6 +52,11 @@ impl Columns {
         self.slots * self.partitions + self.implicit * self.carries
     }
 
+    /// The stages that have begun in a history: none if it holds the derivatives of a start.
+    pub fn begun(&self, holds_derivatives: bool) -> usize {
+        if holds_derivatives { 0 } else { self.stages }
+    }
+
     /// The column that holds a total in which this one is counted, once so many stages have begun.
     pub fn total_of(&self, column: usize, begun: usize) -> Option<usize> {
         let total = match column.checked_sub(self.slots * self.partitions) {

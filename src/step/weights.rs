@@ -174,7 +174,7 @@ impl Scheme {
             let stages = (0..self.tableau.c().len()).map(|stage| columns.slope(stage, direction));
             let outputs = stages.chain((0..columns.carries).map(|index| columns.carry(direction, index)));
             let outputs: Vec<_> = outputs.map(|column| (column, sink(column))).collect();
-            seeds.push(&outputs, &columns.as_stored(rows, if holds_derivatives { 0 } else { columns.stages }));
+            seeds.push(&outputs, &columns.as_stored(rows, columns.begun(holds_derivatives)));
         }
         seeds
     }

@@ -1,8 +1,8 @@
 //! Linear combinations of many vectors in one pass over memory.
 
 use super::{
-    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Simd, for_chunks, in_packs, in_parallel, is_worth_threads, precompiled,
-    vectorised, with_lanes, zeroed,
+    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Portable, Simd, for_chunks, in_packs, in_parallel, is_worth_threads,
+    precompiled, vectorised, with_lanes, zeroed,
 };
 use crate::error::AdiError;
 
@@ -36,7 +36,7 @@ impl<T: AdiScalar> Terms<'_, T> {
         self.blocks::<1, ADDS>(simd, offset, done, out);
     }
 
-    /// So many packs from the element `at` on.
+    /// So many packs from the element `at` on. The sums stay in registers while all terms stream past.
     #[inline(always)]
     pub fn packs<L: Lanes<T>, const COUNT: usize>(&self, lanes: L, at: usize) -> [L::Pack; COUNT] {
         let mut sums = [lanes.splat(T::ZERO); COUNT];
@@ -49,7 +49,7 @@ impl<T: AdiScalar> Terms<'_, T> {
         sums
     }
 
-    /// The sums stay in registers while all terms stream past.
+    /// Does the whole blocks from the element `at` of `out` on, and returns where they end.
     #[inline(always)]
     fn blocks<const WIDTH: usize, const ADDS: bool>(
         &self,
@@ -58,18 +58,11 @@ impl<T: AdiScalar> Terms<'_, T> {
         mut at: usize,
         out: &mut [T],
     ) -> usize {
-        for block in out[at..].as_chunks_mut::<WIDTH>().0 {
-            let mut sums = [T::ZERO; WIDTH];
-            for &(weight, start) in self.weights {
-                let term = &self.data[start + offset + at..][..WIDTH];
-                for lane in 0..WIDTH {
-                    sums[lane] = simd.mul_add(weight, term[lane], sums[lane]);
-                }
-            }
+        let lanes = Portable::<T, WIDTH>::new(simd);
+        while at + WIDTH <= out.len() {
+            let [sum] = self.packs(lanes, offset + at);
             // The large operand comes last, so that the sum is rounded at its size only once.
-            for lane in 0..WIDTH {
-                block[lane] = if ADDS { block[lane] + sums[lane] } else { sums[lane].flushed() };
-            }
+            if ADDS { lanes.load(out, at) + sum } else { sum.flushed() }.store(out, at);
             at += WIDTH;
         }
         at
@@ -137,6 +130,9 @@ pub(crate) struct Stage<'a, T> {
 impl<T: AdiScalar> Stage<'_, T> {
     /// Turns the seed into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
     pub fn complete(&mut self) {
+        if matches!((self.previous, self.increment), (Previous::None, None)) {
+            return;
+        }
         let stage = self;
         precompiled!(|stage: &mut Stage<'_, T>| {
             let (n, previous, increment) = (stage.y.len(), stage.previous, stage.increment);

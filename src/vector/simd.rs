@@ -2,7 +2,7 @@
 
 use super::{AdiScalar, BLOCK};
 #[cfg(target_arch = "x86_64")]
-use {pulp::x86::V3, std::arch::x86_64::__m256d};
+use pulp::x86::V3;
 
 /// What the code inside [`vectorised`] may use. Once inlined there, it is a constant.
 #[derive(Clone, Copy)]
@@ -74,24 +74,6 @@ impl Simd {
         if let Some(V3 { sse, .. }) = self.avx2 {
             sse._mm_sfence();
         }
-    }
-
-    /// The compiler moves the elements one by one, which takes as long as the solve they are for.
-    #[inline(always)]
-    pub fn transpose<T: AdiScalar>(self, rows: [[T; 4]; 4]) -> [[T; 4]; 4] {
-        #[cfg(target_arch = "x86_64")]
-        if let (Some(V3 { avx, .. }), Ok([a, b, c, d])) = (self.avx2, bytemuck::try_cast::<_, [__m256d; 4]>(rows)) {
-            let (ab_even, ab_odd) = (avx._mm256_unpacklo_pd(a, b), avx._mm256_unpackhi_pd(a, b));
-            let (cd_even, cd_odd) = (avx._mm256_unpacklo_pd(c, d), avx._mm256_unpackhi_pd(c, d));
-            return bytemuck::cast([
-                avx._mm256_permute2f128_pd::<0x20>(ab_even, cd_even),
-                avx._mm256_permute2f128_pd::<0x20>(ab_odd, cd_odd),
-                avx._mm256_permute2f128_pd::<0x31>(ab_even, cd_even),
-                avx._mm256_permute2f128_pd::<0x31>(ab_odd, cd_odd),
-            ]);
-        }
-        let [a, b, c, d] = rows;
-        [[a[0], b[0], c[0], d[0]], [a[1], b[1], c[1], d[1]], [a[2], b[2], c[2], d[2]], [a[3], b[3], c[3], d[3]]]
     }
 }
 
