@@ -7,7 +7,7 @@ use super::substitute::substitute;
 use super::tile::{Tiles, exchange};
 use super::transposed;
 use super::tridiagonal::Panel;
-use crate::vector::{AdiScalar, LANES, for_chunks, is_worth_threads, set_slopes, vectorised, with_lanes};
+use crate::vector::{AdiScalar, for_chunks, is_worth_threads, set_slopes, vectorised, with_lanes};
 use faer::MatMut;
 
 /// The elements of the transposed lines that are taken at once.
@@ -94,24 +94,13 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
     fn transposed(&self, offset: usize, y: &mut [T], f: Option<&mut [T]>) {
         let length = self.layout.length;
         self.with_tile(offset, y, f, |y, tile| {
-            let (tile, mut line) = (&mut tile.as_chunks_mut().0[..length], offset / length);
+            let tile = &mut tile.as_chunks_mut().0[..length];
             with_lanes!(T, |lanes| {
-                let mut rest = y;
                 let mut lookahead = self.fused.map(|fused| fused.lookahead_at(offset)).unwrap_or_default();
-                while !rest.is_empty() {
-                    let (panel, first) = (line / LANES, line % LANES);
-                    let lines;
-                    (lines, rest) = rest.split_at_mut(rest.len().min((LANES - first) * length));
-                    transposed::solve(
-                        lanes,
-                        lines,
-                        first,
-                        self.factors.get(self.pattern_of_panel[panel]),
-                        tile,
-                        lookahead,
-                    );
+                for (panel, first, lines) in transposed::in_panels(y, offset / length, length) {
+                    let factors = self.factors.get(self.pattern_of_panel[panel]);
+                    transposed::solve(lanes, lines, first, factors, tile, lookahead);
                     lookahead = lookahead.skip(lines.len());
-                    line += LANES - first;
                 }
             });
         });

@@ -4,6 +4,39 @@
 use super::store::{Factors, factors_of};
 use crate::vector::{AdiScalar, LANES, Lanes, Lookahead, Pack};
 
+/// Cuts contiguous lines, which begin with the one numbered `line`, at the ends of panels. Gives each part's panel and first lane.
+#[inline(always)]
+pub(super) fn in_panels<T>(
+    mut rest: &mut [T],
+    mut line: usize,
+    length: usize,
+) -> impl Iterator<Item = (usize, usize, &mut [T])> {
+    std::iter::from_fn(move || {
+        let (panel, first) = (line / LANES, line % LANES);
+        line += LANES - first;
+        let part = rest.split_off_mut(..rest.len().min((LANES - first) * length))?;
+        (!part.is_empty()).then_some((panel, first, part))
+    })
+}
+
+/// The lines of such a part. A lane without a line of its own reads a neighbour's, and must not be stored.
+#[inline(always)]
+pub(super) fn lines_by_lane<T>(y: &[T], first: usize, length: usize) -> [&[T]; LANES] {
+    let (mut lines, last) = ([&y[..0]; LANES], y.len() - length);
+    for (lane, line) in lines.iter_mut().enumerate() {
+        *line = &y[last.min(lane.saturating_sub(first) * length)..][..length];
+    }
+    lines
+}
+
+/// The four elements from `k` on of a lane's line in such a part, if it has one.
+#[inline(always)]
+pub(super) fn four_of<T>(y: &mut [T], first: usize, length: usize, lane: usize, k: usize) -> Option<&mut [T]> {
+    // A lane before the first wraps round to an index past the end.
+    let at = lane.wrapping_sub(first).wrapping_mul(length).wrapping_add(k);
+    if at < y.len().saturating_sub(3) { Some(&mut y[at..at + 4]) } else { None }
+}
+
 /// Solves the lines in `y`, which are those of a panel from lane `first` on. `tile` has a line's length.
 #[inline(always)]
 pub(super) fn solve<T: AdiScalar, F: AdiScalar, L: Lanes<T>>(
@@ -36,11 +69,7 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize, cons
     let (square_factors, rest_factors) = rows.as_chunks::<4>();
     let (whole, [early, late]) = (4 * squares.len(), lookahead.halves());
 
-    // A lane without a line of its own reads a neighbour's, and is not stored.
-    let (mut lines, last) = ([&y[..0]; LANES], y.len() - length);
-    for (lane, line) in lines.iter_mut().enumerate() {
-        *line = &y[last.min(lane.saturating_sub(first) * length)..][..length];
-    }
+    let lines = lines_by_lane(y, first, length);
     let (mut x, mut upper) = (lanes.splat(T::ZERO), lanes.splat(T::ZERO));
     for (index, (square, factors)) in squares.iter_mut().zip(square_factors).enumerate() {
         early.fetch::<T>(lanes.simd(), 4 * LANES * index, 4 * LANES);
@@ -88,10 +117,8 @@ fn solve_with<T: AdiScalar, F: AdiScalar, L: Lanes<T>, const STORED: usize, cons
         }
         x = solved[0];
         for (lane, values) in L::Pack::along::<T>(solved).iter().enumerate() {
-            // A lane before the first wraps round to an index past the end.
-            let at = lane.wrapping_sub(first).wrapping_mul(length).wrapping_add(4 * index);
-            if at < y.len().saturating_sub(3) {
-                y[at..at + 4].copy_from_slice(values);
+            if let Some(out) = four_of(y, first, length, lane, 4 * index) {
+                out.copy_from_slice(values);
             }
         }
     }
