@@ -104,12 +104,13 @@ impl<T: AdiScalar> LineMatrix<T> {
         let Layout { length, stride, .. } = self.layout;
         for (panel, &pattern) in self.pattern_of_panel.iter().enumerate() {
             let Pattern { lanes, values } = &self.patterns[pattern];
-            for (lane, line) in self.panels.lines(panel).enumerate() {
-                let start = self.layout.start(line);
-                for (k, stored) in values.chunks_exact(self.band.width() * lanes).enumerate() {
+            // Across the lines first, which keeps to few cache lines.
+            for (k, stored) in values.chunks_exact(self.band.width() * lanes).enumerate() {
+                for (lane, line) in self.panels.lines(panel).enumerate() {
+                    let (start, lane) = (self.layout.start(line), lane.min(lanes - 1));
                     let (row, mut diagonal) = (start + k * stride, 0.0);
                     for slot in 0..self.band.width() {
-                        let value = stored[slot * lanes + lane % lanes].as_f64();
+                        let value = stored[slot * lanes + lane].as_f64();
                         if slot == self.band.half {
                             diagonal += value;
                         } else if let Some(column) = self.band.column(k, slot, length) {

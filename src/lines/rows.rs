@@ -67,6 +67,11 @@ impl Rows {
         (0..self.size()).flat_map(|row| self.row(row)).filter(|entry| entry.row != entry.column)
     }
 
+    /// The least and the greatest of a row and its columns.
+    pub fn span(&self, row: usize) -> (usize, usize) {
+        self.columns_of(row).iter().fold((row, row), |(low, high), &column| (low.min(column), high.max(column)))
+    }
+
     pub fn links(&self, a: usize, b: usize) -> bool {
         self.columns_of(a).contains(&b) || self.columns_of(b).contains(&a)
     }
@@ -95,6 +100,26 @@ impl Rows {
 
     /// Colours such that no two columns of one colour share a row.
     pub fn colour(&self) -> Vec<usize> {
+        match self.separating_period() {
+            Some(period) => (0..period).cycle().take(self.size()).collect(),
+            None => self.colour_greedily(),
+        }
+    }
+
+    /// A short period that divides no difference of two offsets from the diagonal. A stencil on a box has one.
+    fn separating_period(&self) -> Option<usize> {
+        let (size, most) = (self.size(), 2 * self.longest() + 1);
+        let mut is_used = vec![false; 2 * size + 1];
+        is_used[size] = true;
+        self.off_diagonal().for_each(|entry| is_used[size + entry.column - entry.row] = true);
+        let offsets: Vec<usize> = (0..=2 * size).filter(|&offset| is_used[offset]).take(most + 1).collect();
+        (offsets.len()..=most).find(|&period| {
+            let mut is_taken = vec![false; period];
+            offsets.iter().all(|offset| !std::mem::replace(&mut is_taken[offset % period], true))
+        })
+    }
+
+    fn colour_greedily(&self) -> Vec<usize> {
         let (mut colours, mut taken_for) = (Vec::<usize>::with_capacity(self.size()), Vec::new());
         let flipped = self.off_diagonal().map(|entry| Entry { row: entry.column, column: entry.row, ..entry });
         let transposed = Self::new(self.size(), flipped);

@@ -92,8 +92,8 @@ impl Shape {
 
         // Species that never meet leave no offset, only cuts in the slowest index.
         let (size, last) = (rows.size(), strides[strides.len() - 1]);
-        let period =
-            shortest_period(size / last, rows.off_diagonal().map(|entry| (entry.row / last, entry.column / last)));
+        let spans = (0..size).map(|row| rows.span(row)).map(|(low, high)| (low / last, high / last));
+        let period = shortest_period(size / last, spans);
         if period > 1 && period < size / last {
             strides.push(period * last);
         }
@@ -136,12 +136,20 @@ impl Shape {
     fn with_strides(rows: &Rows, strides: &[usize]) -> Self {
         let layouts = layouts(rows.size(), strides);
         let mut reaches = vec![(0, 0); layouts.len()];
-        for (axis, from, to) in rows.off_diagonal().filter_map(|entry| locate(layouts.iter().copied(), &entry)) {
+        // Entries with one offset have one reach, and to locate them all is slow.
+        let mut is_counted = vec![false; rows.size()];
+        rows.off_diagonal().for_each(|entry| {
+            let is_counted = &mut is_counted[entry.row.abs_diff(entry.column)];
+            if *is_counted {
+                return;
+            }
+            let Some((axis, from, to)) = locate(layouts.iter().copied(), &entry) else { return };
             let (distance, length) = (from.abs_diff(to), layouts[axis].length);
+            *is_counted = true;
             if is_within_reach(from, to, length) {
                 reaches[axis] = (reaches[axis].0.max(distance), reaches[axis].1.max(distance.min(length - distance)));
             }
-        }
+        });
         let axis = |(layout, (straight, around)): (Layout, (usize, usize))| {
             let is_cyclic = straight > 2 * around || straight >= MAX_SPECIES;
             let band = Band { half: if is_cyclic { around } else { straight }, is_cyclic, centre: Centre::RowSum };
