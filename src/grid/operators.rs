@@ -7,7 +7,7 @@ use super::mixed::Mixed;
 use super::model::Model;
 use super::reaction::Reaction;
 use crate::error::AdiError;
-use crate::lines::{Entry, circulation, for_product_parts};
+use crate::lines::{self, Entry, circulation, for_product_parts};
 use crate::split::{Lines, NewtonSettings, Origin, Partitions, Slack, SplitInfo, Work, newton_failed, singular};
 use crate::vector::{AdiScalar, Stage, add, precompiled, require_memory};
 use std::ops::Range;
@@ -172,11 +172,13 @@ impl<T: AdiScalar> Operators<T> {
     fn solve_part(&self, axis: usize, first: usize, stage: &mut Stage<'_, T>) {
         let (moment, scale) = (Moment { t: stage.t.as_f64(), p: &self.p }, stage.gamma * stage.h);
         let source = if axis + 1 == self.directions.len() { &self.source } else { &Source::None };
-        self.directions[axis].lines.solve_stage(first, stage, &|offset, out| {
+        let add = |offset: usize, out: &mut [T]| {
             self.directions[axis].faces.add(scale, offset, out);
             source.add(&self.model, moment, scale, offset, out);
             if matches!(source, Source::None) { self.directions[axis].faces.next(offset + out.len()) } else { 0 }
-        });
+        };
+        let stored = if let Source::Stored(values) = source { Some(&values[..]) } else { None };
+        self.directions[axis].lines.solve_stage(first, stage, lines::Source { add: &add, stored });
     }
 
     /// The whole right-hand side.

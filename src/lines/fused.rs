@@ -3,9 +3,15 @@
 use crate::vector::{AdiScalar, Lookahead, Previous};
 use faer::MatMut;
 
-/// `source(offset, out)` adds a vector's elements from `offset` on to `out`. It returns an index up to
-/// which the later elements are known to be zero, so that it need not be asked for those.
-pub(crate) type Source<'a, T> = &'a (dyn Fn(usize, &mut [T]) -> usize + Sync);
+/// The term `γ h g(t)` of a stage.
+#[derive(Clone, Copy)]
+pub(crate) struct Source<'a, T> {
+    /// `add(offset, out)` adds its elements from `offset` on to `out`. It returns an index up to which the
+    /// later elements are known to be zero, so that it need not be asked for those.
+    pub add: &'a (dyn Fn(usize, &mut [T]) -> usize + Sync),
+    /// A whole vector that `add` reads, for the kernel to ask for ahead.
+    pub stored: Option<&'a [T]>,
+}
 
 /// Before a solve `r` is completed and the right-hand side set to `r + source`. After it `r` becomes the slope.
 #[derive(Clone, Copy)]
@@ -28,7 +34,7 @@ impl<'a, T: AdiScalar> Fused<'a, T> {
     #[inline(always)]
     pub fn load(&self, offset: usize, y: &mut [T], f: &mut [T]) {
         self.previous.complete(offset - self.first, y, f);
-        (self.source)(offset, y);
+        (self.source.add)(offset, y);
     }
 }
 

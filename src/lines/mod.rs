@@ -25,6 +25,7 @@ mod twisted;
 
 pub(crate) use circulation::circulation;
 pub(crate) use factors::LineFactors;
+pub(crate) use fused::Source;
 pub(crate) use layout::{Band, Centre, Layout};
 pub use lu::LineLU;
 pub(crate) use lu::{Factorisation, assemble, solve_batches};

@@ -81,10 +81,12 @@ impl<T: AdiScalar, F: AdiScalar> Panel<'_, T, F> {
             let (offset, f) = (fused.offset_of(k), &mut contiguous(fused.f.rb_mut().col_mut(k))[..width]);
             lookahead.fetch::<T>(simd, k * pitch.unsigned_abs(), width);
             let previous = fused.work.previous.part(offset - fused.work.first, row);
+            let stored = fused.work.source.stored.map(|stored| &stored[offset..]);
             in_packs!(width, |lanes, at| {
                 let fetch = |values: &[T]| simd.prefetch(values.as_ptr().wrapping_add(at).wrapping_add(ahead), 1);
                 fetch(row);
                 fetch(f);
+                stored.inspect(|stored| fetch(stored));
                 let r = lanes.load(f, at) + lanes.load(previous.inspect(|other| fetch(other)).unwrap_or(row), at);
                 let lower = lower_of::<T, F, _, IS_SHARED>(lanes, (lower, ratio), at, factors_ahead);
                 let new = lower.mul_sub_from(lanes.load(before, at), r);
@@ -92,7 +94,7 @@ impl<T: AdiScalar, F: AdiScalar> Panel<'_, T, F> {
                 new.flushed().store(row, at);
             });
             if offset < empty.start || offset + width > empty.end {
-                empty = offset + width..(fused.work.source)(offset, row);
+                empty = offset + width..(fused.work.source.add)(offset, row);
             }
         }
         let (row, inverse_pivot) = (&mut contiguous(y.rb_mut().col_mut(last))[..width], factors.slot(last, 1));

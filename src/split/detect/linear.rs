@@ -1,7 +1,7 @@
 //! The passes over whole vectors that the implicit partitions `J_σ y + b_σ` take.
 
 use super::data::{Terms, within};
-use crate::lines::{LineSolver, for_product_parts};
+use crate::lines::{LineSolver, Source, for_product_parts};
 use crate::vector::{AdiScalar, Stage, precompiled, vectorised};
 use std::ops::Range;
 
@@ -48,10 +48,12 @@ pub(super) fn solve_part<T: AdiScalar>(
                   first: usize,
                   stage: &mut Stage<'_, T>| {
         let (which, scale) = ((partition, lines.len()), T::of(stage.gamma * stage.h));
-        lines[partition].solve_stage(first, stage, &|offset, out| {
+        let add = |offset: usize, out: &mut [T]| {
             data.add(which, scale, offset, out);
             data.next(which, offset + out.len())
-        });
+        };
+        let stored = (partition + 1 == lines.len()).then_some(&data.inner[..]);
+        lines[partition].solve_stage(first, stage, Source { add: &add, stored });
         // The first partition holds the algebraic rows, as the limit of infinite stiffness.
         for &(row, value) in within(&data.pins, first, if partition == 0 { stage.y.len() } else { 0 }) {
             stage.f[row - first] = (value - stage.y[row - first]) / T::of(stage.gamma);
