@@ -58,9 +58,9 @@ struct Call {
     /// The error allowed in the price. The grid is refined until an estimate meets it. Without this, two fixed grids are used.
     #[arg(long)]
     accuracy: Option<f64>,
-    /// The folder for the picture and the field.
-    #[arg(long, default_value = "out")]
-    out: std::path::PathBuf,
+    /// The folder for the picture and the field. The default is `out`, or with `--accuracy` none: they take longer than the price.
+    #[arg(long)]
+    out: Option<std::path::PathBuf>,
 }
 
 impl Call {
@@ -128,7 +128,7 @@ impl Call {
             return Err("give an accuracy in the units of the price, of at least 1e-8 of the strike".into());
         }
         // The time steps are refined too, so that the comparison sees their error.
-        let tolerance = |fineness: usize| (accuracy / self.strike).min(1e-5) * 12.0 / (fineness * fineness) as f64;
+        let tolerance = |fineness: usize| (accuracy / self.strike).min(1e-5) * 24.0 / (fineness * fineness) as f64;
         let (mut coarse, mut last, mut change) =
             ((FINENESSES[0], self.solve(FINENESSES[0], tolerance(FINENESSES[0]))?.0), f64::NAN, f64::NAN);
         for &fineness in &FINENESSES[1..] {
@@ -155,7 +155,9 @@ fn run(call: Call) -> Outcome {
     let (price, problem, y) = call.price()?;
     println!("pricing took {:.1} ms", 1e3 * began.elapsed().as_secs_f64());
     let time_value = |x: f64, v: f64| Ok(problem.eqn.value_at(&y, call.maturity, 0, &[x, v])? - (x - 1.0).max(0.0));
-    picture::save(&call.out, "heston", (&problem.eqn, &y), |a, b| time_value(2.0 * a, 3.0 * call.theta * b))?;
+    if let Some(out) = call.out.clone().or(call.accuracy.is_none().then(|| "out".into())) {
+        picture::save(&out, "heston", (&problem.eqn, &y), |a, b| time_value(2.0 * a, 3.0 * call.theta * b))?;
+    }
     println!("price = {price:.6}");
     Ok(())
 }

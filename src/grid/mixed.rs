@@ -192,20 +192,30 @@ impl Mixed {
     ) {
         let ([inner, outer], [i, j]) =
             (self.axes.map(|axis| mesh.sides[axis].stride), self.axes.map(|axis| node[axis]));
-        let (corner, is_along) = (&y[first - inner - outer..], self.axes[0] == 0);
-        with_lanes!(f64, |lanes| in_packs!(out.len(), |lanes, at| {
-            let mut sum = lanes.splat(0.0);
-            for (a, weights) in self.inner_weights.iter().enumerate() {
-                let mut across = lanes.splat(0.0);
-                for (b, &(_, weight)) in self.slopes[1][j].iter().enumerate() {
-                    across = across + lanes.splat(weight) * lanes.load(corner, a * inner + b * outer + at);
+        let (corner, is_along, length) = (&y[first - inner - outer..], self.axes[0] == 0, out.len());
+        let [low, middle, high] = self.slopes[1][j].map(|(_, weight)| weight);
+        // With slices of one length, the loop needs no checks.
+        let run = |a: usize, b: usize| &corner[a * inner + b * outer..][..length];
+        with_lanes!(f64, |lanes| {
+            let runs = [
+                [run(0, 0), run(0, 1), run(0, 2)],
+                [run(1, 0), run(1, 1), run(1, 2)],
+                [run(2, 0), run(2, 1), run(2, 2)],
+            ];
+            let own = self.inner_weights.each_ref().map(|weights| &weights[i..]);
+            let (values, is_constant) = (&self.values[first.min(self.values.len() - 1)..], self.values.len() == 1);
+            in_packs!(length, |lanes, at| {
+                let mut sum = lanes.splat(0.0);
+                for ([below, level, above], weights) in runs.iter().zip(own) {
+                    let across = lanes.splat(low) * lanes.load(below, at)
+                        + lanes.splat(middle) * lanes.load(level, at)
+                        + lanes.splat(high) * lanes.load(above, at);
+                    sum = sum + across * if is_along { lanes.load(weights, at) } else { lanes.splat(weights[0]) };
                 }
-                sum = sum + across * if is_along { lanes.load(weights, i + at) } else { lanes.splat(weights[i]) };
-            }
-            let coefficient =
-                if let [value] = self.values[..] { lanes.splat(value) } else { lanes.load(&self.values, first + at) };
-            (lanes.load(out, at) + lanes.splat(scale) * coefficient * sum).store(out, at);
-        }));
+                let coefficient = if is_constant { lanes.splat(values[0]) } else { lanes.load(values, at) };
+                (lanes.load(out, at) + lanes.splat(scale) * coefficient * sum).store(out, at);
+            });
+        });
     }
 
     pub fn for_each_entry(&self, model: &Model, moment: Moment<'_>, mut visit: impl FnMut(Entry)) {
