@@ -14,7 +14,8 @@ use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper
 use crate::vector::{AdiScalar, Tolerances, add, require_memory, zeroed};
 use std::rc::Rc;
 
-/// What the multigrid's work takes as long as, in line sweeps of a split step.
+/// What the multigrid's work counts as, in line sweeps of a split step. It takes longer, but to count
+/// it in full saves no work: a split that is kept for longer loses more steps than the ledger sees.
 const SWEEPS_PER_CYCLE: usize = 6;
 const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
 
