@@ -3,7 +3,8 @@
 use super::equations::Functions;
 use super::model::{Model, Species};
 use super::operators::Operators;
-use super::reaction::{NodeFunction, Reaction};
+use super::pointwise::over_runs;
+use super::reaction::Reaction;
 use super::{Axis, Boundary, Face, Field, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix, OdeBuilder, OdeSolverProblem};
@@ -59,12 +60,6 @@ impl<const D: usize> GridBuilder<D> {
     pub fn new(axes: [Axis; D]) -> Self {
         Self::with_matrix(axes)
     }
-}
-
-fn erase<const D: usize>(
-    function: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
-) -> NodeFunction {
-    Arc::new(move |u, point, t, p, out| function(u, std::array::from_fn(|k| point[k]), t, p, out))
 }
 
 impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
@@ -173,7 +168,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         mut self,
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction { rates: erase(rates), jacobian: None, slack: Default::default() });
+        self.reaction = Some(Reaction { rates: over_runs(rates), jacobian: None, slack: Default::default() });
         self
     }
 
@@ -187,7 +182,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         jacobian: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
         self.reaction =
-            Some(Reaction { rates: erase(rates), jacobian: Some(erase(jacobian)), slack: Default::default() });
+            Some(Reaction { rates: over_runs(rates), jacobian: Some(over_runs(jacobian)), slack: Default::default() });
         self
     }
 

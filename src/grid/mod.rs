@@ -11,6 +11,7 @@ mod mesh;
 mod mixed;
 mod model;
 mod operators;
+mod pointwise;
 mod probe;
 mod reaction;
 mod whole;

@@ -1,106 +1,105 @@
-//! The reaction term, node by node.
+//! The reaction term: its rates, its Jacobian, and Newton's iteration at each node.
 
+use super::MAX_SPECIES;
 use super::field::Moment;
 use super::mesh::Mesh;
-use super::{MAX_SPECIES, Point};
+use super::pointwise::{Buffer, EMPTY, Run, RunFunction, scatter};
 use crate::lines::Entry;
 use crate::split::Slack;
-use crate::vector::{AdiScalar, CHUNK, Stage, for_chunks, is_worth_threads};
-use faer::MatMut;
-use std::sync::Arc;
-
-type Local = [f64; MAX_SPECIES];
-/// `|u, x, t, p, out|`, with `out` zero on entry.
-pub(super) type NodeFunction = Arc<dyn Fn(&[f64], &Point, f64, &[f64], &mut [f64]) + Send + Sync>;
+use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads};
+use faer::{MatMut, MatRef};
 
 /// Newton's iteration at a node ends with a correction this small, relative to the values.
 const NEWTON_TOLERANCE: f64 = 1e-11;
 
 #[derive(Clone)]
 pub(super) struct Reaction {
-    pub rates: NodeFunction,
+    pub rates: RunFunction,
     /// By rows. With it the reaction is implicit.
-    pub jacobian: Option<NodeFunction>,
+    pub jacobian: Option<RunFunction>,
     /// Of each species.
     pub slack: [Slack; MAX_SPECIES],
 }
 
-fn gather<T: AdiScalar>(mesh: &Mesh, values: &[T], index: usize) -> Local {
-    let mut local = [0.0; MAX_SPECIES];
-    (0..mesh.species).for_each(|species| local[species] = values[species * mesh.block + index].as_f64());
-    local
+fn has_nan(values: &[f64]) -> bool {
+    values.iter().any(|value| value.is_nan())
 }
 
-fn for_each_node(mesh: &Mesh, offset: usize, length: usize, mut visit: impl FnMut(usize, &Point)) {
-    mesh.for_each_row(offset, length, |_, node, range| {
-        let mut point = mesh.point(&node);
-        for (at, &x) in range.zip(&mesh.sides[0].nodes[node[0]..]) {
-            point[0] = x;
-            visit(at, &point);
-        }
-    });
+fn by_species<'y, T>(mesh: &Mesh, y: &'y [T]) -> MatRef<'y, T> {
+    MatRef::from_column_major_slice(y, mesh.block, mesh.species)
 }
 
 impl Reaction {
-    /// Calls `function`, and again on the edge of the domain if `u` is just outside it.
-    #[inline]
-    fn call(&self, function: &NodeFunction, u: &[f64], point: &Point, Moment { t, p }: Moment<'_>, out: &mut [f64]) {
-        function(u, point, t, p, out);
-        if out.iter().any(|value| value.is_nan()) {
-            let inside: Local = std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| self.slack[i].clamp(u)));
-            out.fill(0.0);
-            function(&inside[..u.len()], point, t, p, out);
+    /// Calls `function`, and again on the edge of the domain at the nodes that are just outside it.
+    fn call(&self, function: &RunFunction, run: Run<'_>, u: &[f64], out: &mut [f64]) {
+        out.fill(0.0);
+        function(run, u, out);
+        if all_finite(out) {
+            return;
         }
-    }
-
-    fn rates_at(&self, u: &[f64], point: &Point, moment: Moment<'_>) -> Local {
-        let mut rates = [0.0; MAX_SPECIES];
-        self.call(&self.rates, u, point, moment, &mut rates[..u.len()]);
-        rates
+        let nodes = u.chunks(u.len() / run.nodes()).zip(out.chunks_mut(out.len() / run.nodes()));
+        for (at, (u, out)) in nodes.enumerate().filter(|(_, (_, out))| has_nan(out)) {
+            let inside: [f64; MAX_SPECIES] = std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| self.slack[i].clamp(u)));
+            out.fill(0.0);
+            function(run.part(at..at + 1), &inside[..u.len()], out);
+        }
     }
 
     /// The user's Jacobian, or else central differences.
-    fn jacobian_at(&self, u: &[f64], point: &Point, moment: Moment<'_>, out: &mut [f64]) {
-        out.fill(0.0);
+    fn differentiate(&self, run: Run<'_>, u: &[f64], out: &mut [f64]) {
         if let Some(jacobian) = &self.jacobian {
-            return self.call(jacobian, u, point, moment, out);
+            return self.call(jacobian, run, u, out);
         }
-        for column in 0..u.len() {
-            let delta = 1e-5 * u[column].abs().max(1e-3);
-            let shifted = |shift: f64| {
-                let moved: Local =
-                    std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| if i == column { u + shift } else { u }));
-                self.rates_at(&moved[..u.len()], point, moment)
+        let (count, delta) = (u.len() / run.nodes(), |u: f64| 1e-5 * u.abs().max(1e-3));
+        for column in 0..count {
+            let shifted = |sign: f64| {
+                let (mut moved, mut rates) = (EMPTY, EMPTY);
+                moved[..u.len()].copy_from_slice(u);
+                moved[column..u.len()].iter_mut().step_by(count).for_each(|u| *u += sign * delta(*u));
+                self.call(&self.rates, run, &moved[..u.len()], &mut rates[..u.len()]);
+                rates
             };
-            let (above, below) = (shifted(delta), shifted(-delta));
-            // A rate such as a square root has a value on one side only.
-            let (above, below, span) = match [above, below].map(|rates| rates.iter().any(|rate| rate.is_nan())) {
-                [_, true] => (above, shifted(0.0), delta),
-                [true, _] => (shifted(0.0), below, delta),
-                _ => (above, below, 2.0 * delta),
-            };
-            (0..u.len()).for_each(|row| out[row * u.len() + column] = (above[row] - below[row]) / span);
+            let (above, below, mut middle) = (shifted(1.0), shifted(-1.0), None);
+            for (block, first) in out.chunks_exact_mut(count * count).zip((0..).step_by(count)) {
+                let (above, below) = (&above[first..][..count], &below[first..][..count]);
+                // A rate such as a square root has a value on one side only.
+                let (above, below, steps) = match [above, below].map(has_nan) {
+                    [_, true] => (above, &middle.get_or_insert_with(|| shifted(0.0))[first..], 1.0),
+                    [true, _] => (&middle.get_or_insert_with(|| shifted(0.0))[first..], below, 1.0),
+                    _ => (above, below, 2.0),
+                };
+                let span = steps * delta(u[first + column]);
+                (0..count).for_each(|row| block[row * count + column] = (above[row] - below[row]) / span);
+            }
         }
     }
 
     /// `out += scale · r(y)`.
     pub fn add<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, scale: f64, y: &[T], out: &mut [T]) {
         let work = |offset: usize, mut out: MatMut<'_, T>| {
-            for_each_node(mesh, offset, out.nrows(), |at, point| {
-                let rates = self.rates_at(&gather(mesh, y, offset + at)[..mesh.species], point, moment);
-                (0..mesh.species).for_each(|species| out[(at, species)] += T::of(scale * rates[species]).flushed());
+            let (mut u, mut rates) = (EMPTY, EMPTY);
+            Run::for_each(mesh, moment, offset..offset + out.nrows(), |first, run| {
+                let u = run.gather(by_species(mesh, y), first, &mut u);
+                let rates = &mut rates[..u.len()];
+                self.call(&self.rates, run, u, rates);
+                scatter(rates, out.as_mut(), first - offset, |out, rate| *out += T::of(scale * rate).flushed());
             });
         };
         let out = MatMut::from_column_major_slice_mut(out, mesh.block, mesh.species);
-        for_chunks(out, (mesh.block, 4 * CHUNK), is_worth_threads(y.len()), &work, |(), ()| ());
+        for_chunks(out, (mesh.block, 8 * CHUNK), is_worth_threads(y.len()), &work, |(), ()| ());
     }
 
     pub fn for_each_entry<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, y: &[T], mut visit: impl FnMut(Entry)) {
-        let (count, mut block) = (mesh.species, vec![0.0; mesh.species * mesh.species]);
-        for_each_node(mesh, 0, mesh.block, |at, point| {
-            self.jacobian_at(&gather(mesh, y, at)[..count], point, moment, &mut block);
-            for (k, &value) in block.iter().enumerate() {
-                visit(Entry { row: k / count * mesh.block + at, column: k % count * mesh.block + at, value });
+        let (count, mut u, mut blocks) = (mesh.species, EMPTY, EMPTY);
+        Run::for_each(mesh, moment, 0..mesh.block, |first, run| {
+            let blocks = &mut blocks[..run.nodes() * count * count];
+            self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), blocks);
+            for (block, at) in blocks.chunks_exact(count * count).zip(first..) {
+                for (row, values) in block.chunks_exact(count).enumerate() {
+                    for (column, &value) in values.iter().enumerate() {
+                        visit(Entry { row: row * mesh.block + at, column: column * mesh.block + at, value });
+                    }
+                }
             }
         });
     }
@@ -114,52 +113,83 @@ impl Reaction {
         limit: usize,
         stage: &mut Stage<'_, T>,
     ) -> Option<usize> {
-        let (count, gamma_h, known) = (mesh.species, stage.gamma * stage.h, &*stage.f);
+        let (gamma_h, known) = (stage.gamma * stage.h, &*stage.f);
         let work = |offset: usize, mut y: MatMut<'_, T>| {
-            let (mut most, mut block) = (Some(0), [0.0; MAX_SPECIES * MAX_SPECIES]);
-            for_each_node(mesh, offset, y.nrows(), |at, point| {
-                let (r, mut u) = (gather(mesh, known, offset + at), [0.0; MAX_SPECIES]);
-                (0..count).for_each(|species| u[species] = y[(at, species)].as_f64());
-                let taken = (1..=limit)
-                    .find(|_| self.iterate((point, moment, gamma_h), &r, &mut u[..count], &mut block[..count * count]));
+            let (mut most, [mut r, mut u], mut room) = (Some(0), [EMPTY; 2], [EMPTY; 2]);
+            Run::for_each(mesh, moment, offset..offset + y.nrows(), |first, run| {
+                let r = run.gather(by_species(mesh, known), first, &mut r);
+                let u = run.gather(y.as_ref(), first - offset, &mut u);
+                let taken = self.iterate(run, (gamma_h, limit), r, u, &mut room);
                 most = most.zip(taken).map(|(most, taken)| taken.max(most));
-                (0..count).for_each(|species| y[(at, species)] = T::of(u[species]).flushed());
+                scatter(u, y.as_mut(), first - offset, |y, u| *y = T::of(u).flushed());
             });
             most
         };
-        let y = MatMut::from_column_major_slice_mut(&mut *stage.y, mesh.block, count);
-        for_chunks(y, (mesh.block, CHUNK), is_worth_threads(4 * known.len()), &work, |a, b| Some(a?.max(b?)))
+        let y = MatMut::from_column_major_slice_mut(&mut *stage.y, mesh.block, mesh.species);
+        for_chunks(y, (mesh.block, 4 * CHUNK), is_worth_threads(4 * known.len()), &work, |a, b| Some(a?.max(b?)))
     }
 
-    /// One step of Newton's iteration. Returns whether it was the last one needed.
+    /// Newton's iteration on a run. A node that has converged is left alone, so its result does not depend on the others.
     fn iterate(
         &self,
-        (point, moment, gamma_h): (&Point, Moment<'_>, f64),
-        r: &Local,
+        run: Run<'_>,
+        (gamma_h, limit): (f64, usize),
+        r: &[f64],
         u: &mut [f64],
-        block: &mut [f64],
-    ) -> bool {
-        let (count, mut change) = (u.len(), self.rates_at(u, point, moment));
-        self.jacobian_at(u, point, moment, block);
-        block.iter_mut().for_each(|entry| *entry *= -gamma_h);
-        for species in 0..count {
-            change[species] = r[species] + gamma_h * change[species] - u[species];
-            block[species * count + species] += 1.0;
+        [rates, blocks]: &mut [Buffer; 2],
+    ) -> Option<usize> {
+        let (count, mut is_open, mut open) = (u.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
+        (1..=limit).find(|_| {
+            let (run, values) = (run.part(open.clone()), open.start * count..open.end * count);
+            let (u, rates, blocks) =
+                (&mut u[values.clone()], &mut rates[..values.len()], &mut blocks[..values.len() * count]);
+            self.call(&self.rates, run, u, rates);
+            self.differentiate(run, u, blocks);
+            rates.iter_mut().zip(r[values].iter().zip(&*u)).for_each(|(rate, (r, u))| *rate = r + gamma_h * *rate - u);
+            let is_open = &mut is_open[open.clone()];
+            // With the count a constant, the elimination is unrolled.
+            match count {
+                1 => correct(1, gamma_h, blocks, rates, u, is_open),
+                2 => correct(2, gamma_h, blocks, rates, u, is_open),
+                3 => correct(3, gamma_h, blocks, rates, u, is_open),
+                _ => correct(count, gamma_h, blocks, rates, u, is_open),
+            }
+            let ends = is_open.iter().position(|&is| is).zip(is_open.iter().rposition(|&is| is));
+            ends.inspect(|(first, last)| open = open.start + first..open.start + last + 1).is_none()
+        })
+    }
+}
+
+/// One correction of the open nodes, from their Jacobians and residuals. It closes those that need no other.
+#[inline(always)]
+fn correct(count: usize, gamma_h: f64, blocks: &mut [f64], residuals: &mut [f64], u: &mut [f64], is_open: &mut [bool]) {
+    let systems = blocks.chunks_exact_mut(count * count).zip(residuals.chunks_exact_mut(count));
+    for ((block, change), (u, is_open)) in systems.zip(u.chunks_exact_mut(count).zip(is_open)) {
+        if !*is_open {
+            continue;
         }
-        eliminate(block, &mut change[..count]);
+        block.iter_mut().for_each(|entry| *entry *= -gamma_h);
+        (0..count).for_each(|species| block[species * count + species] += 1.0);
+        eliminate(block, change);
         let floor = 1e-3 * u.iter().fold(1e-250, |largest, u| u.abs().max(largest));
-        u.iter_mut().zip(change).for_each(|(u, change)| *u += change);
-        u.iter().zip(change).all(|(u, change)| change.abs() <= NEWTON_TOLERANCE * (u.abs() + floor) && u.is_finite())
+        u.iter_mut().zip(&*change).for_each(|(u, change)| *u += change);
+        let is_small =
+            |(u, change): (&f64, &f64)| change.abs() <= NEWTON_TOLERANCE * (u.abs() + floor) && u.is_finite();
+        *is_open = !u.iter().zip(&*change).all(is_small);
     }
 }
 
 /// Gaussian elimination with pivoting, in place: nalgebra's and faer's would allocate at every node.
+#[inline(always)]
 fn eliminate(matrix: &mut [f64], x: &mut [f64]) {
     let n = x.len();
     for k in 0..n {
-        let best = (k..n).max_by(|&a, &b| matrix[a * n + k].abs().total_cmp(&matrix[b * n + k].abs())).unwrap_or(k);
-        (k..n).for_each(|j| matrix.swap(k * n + j, best * n + j));
-        x.swap(k, best);
+        let best =
+            (k + 1..n).fold(k, |best, i| if matrix[i * n + k].abs() >= matrix[best * n + k].abs() { i } else { best });
+        if best != k {
+            (k..n).for_each(|j| matrix.swap(k * n + j, best * n + j));
+            x.swap(k, best);
+        }
         for i in k + 1..n {
             let factor = matrix[i * n + k] / matrix[k * n + k];
             (k + 1..n).for_each(|j| matrix[i * n + j] -= factor * matrix[k * n + j]);

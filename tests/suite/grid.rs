@@ -215,6 +215,33 @@ fn a_stiff_reaction_is_solved_at_each_node() {
     }
 }
 
+/// In a chain of decays at one rate `k`, the species are Poisson's probabilities of mean `k t`.
+#[test]
+fn any_number_of_species_reacts_on_long_rows() {
+    let rate = |[x, y]: [f64; 2]| 1.0 + x + 2.0 * y;
+    let chain = move |u: &[f64], x: [f64; 2], _: f64, _: &[f64], r: &mut [f64]| {
+        (0..u.len()).for_each(|i| r[i] = rate(x) * (if i > 0 { u[i - 1] } else { 0.0 } - u[i]));
+    };
+    let slopes = move |u: &[f64], x: [f64; 2], _: f64, _: &[f64], j: &mut [f64]| {
+        j.iter_mut().step_by(u.len() + 1).for_each(|diagonal| *diagonal = -rate(x));
+        j.iter_mut().skip(u.len()).step_by(u.len() + 1).for_each(|below| *below = rate(x));
+    };
+    for (count, is_implicit) in [1, 2, 3, 5, 16].into_iter().flat_map(|count| [(count, false), (count, true)]) {
+        let grid = GridBuilder::new([301, 4].map(|nodes| Axis::uniform(0.0, 1.0, nodes)));
+        let grid = grid.boundaries(Boundary::neumann(0.0)).init(0.0).species(count - 1).species(0).init(1.0);
+        let problem =
+            if is_implicit { grid.reaction_implicit(chain, slopes) } else { grid.reaction(chain) }.build().unwrap();
+        let poisson = |species: usize, mean: f64| (1..=species).fold((-mean).exp(), |p, i| p * mean / i as f64);
+        let mean = |node: usize| rate([(node % 301) as f64 / 300.0, (node / 301) as f64 / 3.0]);
+        let expected: Vec<f64> = (0..count * 1204).map(|index| poisson(index / 1204, mean(index % 1204))).collect();
+        let error = rms_error(&run_to(&mut adi(&problem), 1.0).unwrap(), &expected);
+        assert!(error < 1e-5, "{count} species, implicit {is_implicit}: {error:e}");
+        // The problem is linear, so its Jacobian times the state is its right-hand side.
+        let (rhs, y) = (problem.eqn.rhs(), FaerVec::from_vec(expected, FaerContext::default()));
+        assert!(relative_error(&rhs.jac_mul(&y, 0.0, &y).clone_as_vec(), &rhs.call(&y, 0.0).clone_as_vec()) < 1e-8);
+    }
+}
+
 /// An insulated body under a uniform source `p[0]` warms as `p[0] t`.
 #[test]
 fn parameters_roots_outputs_and_resets() {

@@ -88,6 +88,10 @@ fn check<const D: usize>(sides: [usize; D]) {
     for terms in ALL_TERMS {
         let error = relative_error(&solve(sides, terms), &sample(sides, |x| 1.03 * shape(x)));
         assert!(error < 1e-11, "{sides:?}, {terms:?}: {error:e}");
+        let (problem, expected) = (terms.problem(sides), sample(sides, shape));
+        let rates = problem.eqn.rhs().call(&problem.eqn.init().call(0.0), 0.0);
+        let error = relative_error(&rates.clone_as_vec(), &expected);
+        assert!(error < 1e-8, "the right-hand side of {sides:?}, {terms:?}: {error:e}");
     }
 }
 
