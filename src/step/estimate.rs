@@ -93,11 +93,17 @@ impl<T: AdiScalar> Estimator<T> {
         let pass = Pass { estimator: self, data, directions, further, before, tolerances, inverse_h };
         let work = |offset: usize, (solution, (y, dy)): (&mut [T], (&mut [T], &mut [T]))| {
             with_lanes!(T, |lanes| {
-                let (mut totals, whole) =
-                    (Totals { sums: SquareSums::ZERO, worst: [T::ZERO; LANES] }, y.len() / BLOCK * BLOCK);
-                for at in (0..whole).step_by(BLOCK) {
+                let mut totals = Totals { sums: SquareSums::ZERO, worst: [T::ZERO; LANES] };
+                // The three sums of a block must fit the registers.
+                let block = if lanes.is_roomy() { BLOCK } else { BLOCK / 2 };
+                let whole = y.len() / BLOCK * BLOCK;
+                for at in (0..whole).step_by(block) {
                     let targets = [&mut solution[at..], &mut y[at..], &mut dy[at..]];
-                    pass.block::<_, { BLOCK / LANES }>(lanes, offset + at, targets, &mut totals);
+                    if lanes.is_roomy() {
+                        pass.block::<_, { BLOCK / LANES }>(lanes, offset + at, targets, &mut totals);
+                    } else {
+                        pass.block::<_, { BLOCK / LANES / 2 }>(lanes, offset + at, targets, &mut totals);
+                    }
                 }
                 for at in whole..y.len() {
                     let targets = [&mut solution[at..], &mut y[at..], &mut dy[at..]];

@@ -77,44 +77,53 @@ impl<T: AdiScalar> Seeds<T> {
         wanted: &[*const T],
     ) {
         let (rows, line) = (target.nrows(), 64 / size_of::<T>());
+        const PACKS: usize = BLOCK / LANES;
         let (single, mut at) = (lanes.narrowed::<1>(), 0);
         while at < rows {
             if !(offset + at).is_multiple_of(line) && at < line || at + LANES > rows {
-                at += self.block::<_, 1>(single, history, at, target.rb_mut());
-            } else if L::IS_ROOMY && at + BLOCK <= rows {
-                wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), BLOCK));
-                at += self.block::<L, { BLOCK / LANES }>(lanes, history, at, target.rb_mut());
-            } else {
-                wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), LANES));
-                at += self.block::<L, 1>(lanes, history, at, target.rb_mut());
+                at += self.block::<_, 1, 1, 1>(single, history, at, target.rb_mut());
+                continue;
             }
+            let is_whole = at + BLOCK <= rows;
+            let length = if is_whole { BLOCK } else { LANES };
+            wanted.iter().for_each(|start| lanes.simd().prefetch(start.wrapping_add(at), length));
+            at += match (is_whole, lanes.is_roomy()) {
+                (true, true) => self.block::<L, PACKS, PACKS, PACKS>(lanes, history, at, target.rb_mut()),
+                (true, false) => self.block::<L, PACKS, 2, 1>(lanes, history, at, target.rb_mut()),
+                (false, _) => self.block::<L, 1, 1, 1>(lanes, history, at, target.rb_mut()),
+            };
         }
         lanes.simd().fence();
     }
 
-    /// Does so many packs from the row `at` on, and returns how many rows that is.
+    /// Does `PACKS` from the row `at` on, and returns how many rows that is. So that the registers hold
+    /// them, up to three sums take `OF_FEW` packs at a time, and more take `OF_MANY`.
     #[inline(always)]
-    fn block<L: Lanes<T>, const PACKS: usize>(
+    fn block<L: Lanes<T>, const PACKS: usize, const OF_FEW: usize, const OF_MANY: usize>(
         &self,
         lanes: L,
         history: Option<MatRef<'_, T>>,
         at: usize,
         mut target: MatMut<'_, T>,
     ) -> usize {
+        let rows = PACKS * L::WIDTH;
         for group in &self.groups {
-            match group.outputs.len() {
-                1 => group.block::<L, 1, PACKS>(lanes, history, at, target.rb_mut()),
-                2 | 3 => group.block::<L, 3, PACKS>(lanes, history, at, target.rb_mut()),
-                4 => group.block::<L, 4, PACKS>(lanes, history, at, target.rb_mut()),
-                _ => group.block::<L, GROUP, PACKS>(lanes, history, at, target.rb_mut()),
+            let mut next = at;
+            while next < at + rows {
+                next += match group.outputs.len() {
+                    1 => group.block::<L, 1, PACKS>(lanes, history, next, target.rb_mut()),
+                    2 | 3 => group.block::<L, 3, OF_FEW>(lanes, history, next, target.rb_mut()),
+                    4 => group.block::<L, 4, OF_MANY>(lanes, history, next, target.rb_mut()),
+                    _ => group.block::<L, GROUP, OF_MANY>(lanes, history, next, target.rb_mut()),
+                };
             }
         }
-        PACKS * L::WIDTH
+        rows
     }
 }
 
 impl<T: AdiScalar> Group<T> {
-    /// The sums stay in registers while all terms stream past.
+    /// The sums stay in registers while all terms stream past. Returns the rows done.
     #[inline(always)]
     fn block<L: Lanes<T>, const SUMS: usize, const PACKS: usize>(
         &self,
@@ -122,7 +131,7 @@ impl<T: AdiScalar> Group<T> {
         history: Option<MatRef<'_, T>>,
         at: usize,
         mut target: MatMut<'_, T>,
-    ) {
+    ) -> usize {
         let (mut sums, rows) = ([[lanes.splat(T::ZERO); PACKS]; SUMS], PACKS * L::WIDTH);
         let source = match history {
             Some(history) => history.subrows(at, rows),
@@ -149,6 +158,7 @@ impl<T: AdiScalar> Group<T> {
             )*};
         }
         deliver!(0 1 2 3 4);
+        rows
     }
 }
 

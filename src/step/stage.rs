@@ -10,7 +10,7 @@ use super::vectors::{Columns, History};
 use crate::error::AdiError;
 use crate::split::{Lines, Partitions};
 use crate::vector::{
-    AdiScalar, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
+    AdiScalar, Lanes, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
 };
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
@@ -72,13 +72,17 @@ impl<T: AdiScalar> Place<T> {
             let history = history.map(|history| history.subrows(first, y.len()));
             let results = if self.keeps(0) { [dy.as_ptr(), y.as_ptr()] } else { [trial.ptr_at(0, solution); 2] };
             let wanted = &results[..if self.keeps(0) { directions } else { directions.min(1) }];
-            with_lanes!(T, |lanes| seeds.apply(lanes, history, first, trial.rb_mut(), wanted));
+            let fetched = with_lanes!(T, |lanes| {
+                seeds.apply(lanes, history, first, trial.rb_mut(), wanted);
+                // In a small cache, the next slab would push out this one.
+                if lanes.is_roomy() { FETCHED } else { 0 }
+            });
 
             let (mut next, mut count) = ([0; 2 * FETCHED], 0);
             for (next, start) in next.iter_mut().zip(seeds.starts(history, trial.rb())) {
                 (*next, count) = (start.wrapping_add(slab).addr(), count + 1);
             }
-            let (share, mut previous) = (FETCHED.min(count / directions.max(1)), Previous::None);
+            let (share, mut previous) = (fetched.min(count / directions.max(1)), Previous::None);
             for (direction, kept) in [dy, y].into_iter().enumerate().take(directions) {
                 let (f, solution) = trial.rb_mut().two_cols_mut(self.columns.slope(self.index, direction), solution);
                 let y = if self.keeps(direction) { &mut *kept } else { contiguous(solution) };

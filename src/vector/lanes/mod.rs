@@ -19,11 +19,15 @@ pub(crate) const LANES: usize = 8;
 /// Makes packs. To have one is proof that the processor can compute with them.
 pub(crate) trait Lanes<T: AdiScalar>: Copy {
     const WIDTH: usize;
-    /// Whether the registers hold twenty packs.
-    const IS_ROOMY: bool = false;
     type Pack: Pack;
 
     fn simd(self) -> Simd;
+
+    /// Whether the registers hold twenty packs. Such processors also have a second-level cache of 1 MiB or more, as a rule.
+    #[inline(always)]
+    fn is_roomy(self) -> bool {
+        false
+    }
 
     #[inline(always)]
     fn narrowed<const WIDTH: usize>(self) -> Portable<T, WIDTH> {

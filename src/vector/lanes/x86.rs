@@ -233,8 +233,12 @@ impl Pack for Ymm {
 
 impl<T: AdiScalar> Lanes<T> for Avx512<T> {
     const WIDTH: usize = LANES;
-    const IS_ROOMY: bool = true;
     type Pack = Zmm;
+
+    #[inline(always)]
+    fn is_roomy(self) -> bool {
+        true
+    }
 
     #[inline(always)]
     fn simd(self) -> Simd {
