@@ -44,9 +44,15 @@ pub(super) struct Run<'a> {
 }
 
 impl Run<'_> {
-    /// Cuts a range of one species' unknowns into runs whose Jacobians fit a [`Buffer`], and calls `visit(first unknown, run)`.
-    pub fn for_each(mesh: &Mesh, moment: Moment<'_>, range: Range<usize>, mut visit: impl FnMut(usize, Run<'_>)) {
-        let longest = EMPTY.len() / mesh.species.pow(2);
+    /// Cuts a range of one species' unknowns into runs, and calls `visit(first unknown, run)`.
+    /// A [`Buffer`] has room for `entries` values at each node of a run.
+    pub fn for_each(
+        mesh: &Mesh,
+        moment: Moment<'_>,
+        (range, entries): (Range<usize>, usize),
+        mut visit: impl FnMut(usize, Run<'_>),
+    ) {
+        let longest = EMPTY.len() / entries;
         mesh.for_each_row(range.start, range.len(), |_, node, row| {
             let runs = mesh.sides[0].nodes[node[0]..][..row.len()].chunks(longest);
             for (coordinates, first) in runs.zip(row.step_by(longest)) {

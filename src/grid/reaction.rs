@@ -78,7 +78,7 @@ impl Reaction {
     pub fn add<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, scale: f64, y: &[T], out: &mut [T]) {
         let work = |offset: usize, mut out: MatMut<'_, T>| {
             let (mut u, mut rates) = (EMPTY, EMPTY);
-            Run::for_each(mesh, moment, offset..offset + out.nrows(), |first, run| {
+            Run::for_each(mesh, moment, (offset..offset + out.nrows(), mesh.species), |first, run| {
                 let u = run.gather(by_species(mesh, y), first, &mut u);
                 let rates = &mut rates[..u.len()];
                 self.call(&self.rates, run, u, rates);
@@ -91,7 +91,7 @@ impl Reaction {
 
     pub fn for_each_entry<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, y: &[T], mut visit: impl FnMut(Entry)) {
         let (count, mut u, mut blocks) = (mesh.species, EMPTY, EMPTY);
-        Run::for_each(mesh, moment, 0..mesh.block, |first, run| {
+        Run::for_each(mesh, moment, (0..mesh.block, count * count), |first, run| {
             let blocks = &mut blocks[..run.nodes() * count * count];
             self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), blocks);
             for (block, at) in blocks.chunks_exact(count * count).zip(first..) {
@@ -116,7 +116,7 @@ impl Reaction {
         let (gamma_h, known) = (stage.gamma * stage.h, &*stage.f);
         let work = |offset: usize, mut y: MatMut<'_, T>| {
             let (mut most, [mut r, mut u], mut room) = (Some(0), [EMPTY; 2], [EMPTY; 2]);
-            Run::for_each(mesh, moment, offset..offset + y.nrows(), |first, run| {
+            Run::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
                 let r = run.gather(by_species(mesh, known), first, &mut r);
                 let u = run.gather(y.as_ref(), first - offset, &mut u);
                 let taken = self.iterate(run, (gamma_h, limit), r, u, &mut room);

@@ -76,8 +76,8 @@ impl<T: AdiScalar> Seeds<T> {
         mut target: MatMut<'_, T>,
         wanted: &[*const T],
     ) {
-        let (rows, line) = (target.nrows(), 64 / size_of::<T>());
         const PACKS: usize = BLOCK / LANES;
+        let (rows, line) = (target.nrows(), 64 / size_of::<T>());
         let (single, mut at) = (lanes.narrowed::<1>(), 0);
         while at < rows {
             if !(offset + at).is_multiple_of(line) && at < line || at + LANES > rows {
