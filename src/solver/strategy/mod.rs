@@ -192,9 +192,11 @@ impl Strategy {
         }
         if let State::Unsplit { steps, reach: split_reach, defect } = self.state {
             self.ledger.book_unsplit(step.work);
+            // A step that is still growing is judged by where it can go.
+            let gain = reach * step.headroom.max(1.0) / split_reach;
             return match steps <= self.order && defect > 0.0 {
                 true => Action::Hold,
-                false if self.may_return() && !self.ledger.unsplit_pays(reach / split_reach) => Action::Restart,
+                false if self.may_return() && !self.ledger.unsplit_pays(gain) => Action::Restart,
                 false => Action::None,
             };
         }

@@ -80,6 +80,14 @@ fn the_split_is_tried_again_with_back_off_unless_unsplit_steps_pay() {
 }
 
 #[test]
+fn an_unsplit_step_that_is_still_growing_is_not_given_up() {
+    let mut strategy = started(true);
+    assert_eq!(strategy.after_success(&split_step(100.0, 3.0)), Action::LeaveSplit);
+    assert_eq!(steps_until(&mut strategy, Accepted { headroom: 4.0, ..unsplit_step(150.0) }, Action::Restart), None);
+    assert_eq!(strategy.after_success(&unsplit_step(150.0)), Action::Restart);
+}
+
+#[test]
 fn a_split_that_cannot_be_left_is_rebuilt_restarted_or_flattened() {
     let mut strategy = started(false);
     assert_eq!(strategy.after_success(&split_step(100.0, 3.0)), Action::Rebuild);
