@@ -42,7 +42,15 @@ fn timed<R>(work: impl FnOnce() -> R) -> (f64, R) {
 
 /// Runs `work` from inside a pool of so many threads.
 fn on_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {
-    rayon::ThreadPoolBuilder::new().num_threads(threads).build().expect("threads can be started").install(work)
+    let mut handles = Vec::new();
+    let builder = rayon::ThreadPoolBuilder::new().num_threads(threads).spawn_handler(|thread| {
+        handles.push(std::thread::spawn(|| thread.run()));
+        Ok(())
+    });
+    let result = builder.build().expect("threads can be started").install(work);
+    // What the threads free as they end would otherwise be taken off the next measurement of memory.
+    handles.into_iter().for_each(|handle| handle.join().expect("the pool's threads end"));
+    result
 }
 
 fn run() -> Outcome {
