@@ -1,0 +1,157 @@
+//! An array as a function of the position.
+
+use super::body::Body;
+use super::field::{AnyField, Function, Moment, Row};
+use super::mesh::{Mesh, Side, box_of};
+use super::{GridArray, GridError, MAX_DIMENSIONS, Node, Point};
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Place {
+    Node,
+    Cell,
+}
+
+/// What the values of a field are for, and must be.
+#[derive(Clone, Copy)]
+pub(super) struct Kind {
+    pub name: &'static str,
+    pub requirement: &'static str,
+    pub least: f64,
+}
+
+impl Kind {
+    pub const fn finite(name: &'static str) -> Self {
+        Self { name, requirement: "it must be finite", least: f64::MIN }
+    }
+
+    pub const fn not_negative(name: &'static str) -> Self {
+        Self { name, requirement: "it must be finite and not negative", least: 0.0 }
+    }
+
+    #[inline(always)]
+    pub fn allows(&self, value: f64) -> bool {
+        value >= self.least && value < f64::INFINITY
+    }
+}
+
+pub(super) struct Samples {
+    array: GridArray,
+    place: Place,
+    /// Empty until the array is bound to a grid.
+    sides: Vec<Side>,
+}
+
+impl Place {
+    /// Fails unless an array has an entry for each place of the grid. With `spreads`, a side of 1 serves too.
+    pub fn check(self, array: &GridArray, mesh: &Mesh, name: &'static str, spreads: bool) -> Result<(), GridError> {
+        let expected: Vec<usize> =
+            mesh.node_counts().iter().map(|nodes| nodes - usize::from(self == Self::Cell)).collect();
+        let fits = |(&found, &expected): (&usize, &usize)| found == expected || spreads && found == 1;
+        if array.shape().len() == expected.len() && array.shape().iter().zip(&expected).all(fits) {
+            return Ok(());
+        }
+        let place = if self == Self::Node { "node, with axis 0 first" } else { "cell, with axis 0 first" };
+        Err(GridError::WrongShape { name, found: array.shape().to_vec(), expected, place })
+    }
+}
+
+impl Samples {
+    pub fn new(array: GridArray, place: Place) -> Self {
+        Self { array, place, sides: Vec::new() }
+    }
+
+    /// What lies outside the body is not checked, and becomes NaN, which no mean includes.
+    fn bound(&self, mesh: &Mesh, body: &Body, kind: Kind) -> Result<Self, GridError> {
+        self.place.check(&self.array, mesh, kind.name, true)?;
+        let (shape, mut array) = (self.array.shape(), self.array.clone());
+        let is_used: Vec<bool> = match self.place.check(&array, mesh, kind.name, false) {
+            Ok(()) if body.is_masked() => {
+                box_of(shape.iter().copied()).map(|at| self.is_used(mesh, body, &at)).collect()
+            }
+            _ => Vec::new(),
+        };
+        array.check((kind.name, kind.requirement), |flat, value| {
+            kind.allows(value) || is_used.get(flat) == Some(&false)
+        })?;
+        if !is_used.is_empty() {
+            let kept =
+                array.values().iter().zip(is_used).map(|(&value, is_used)| if is_used { value } else { f64::NAN });
+            array = GridArray::new(shape, kept.collect())?;
+        }
+        Ok(Self { array, place: self.place, sides: mesh.sides.clone() })
+    }
+
+    fn is_used(&self, mesh: &Mesh, body: &Body, at: &Node) -> bool {
+        match self.place {
+            Place::Node => body.fill(mesh, at) > 0.0,
+            Place::Cell => body.contains(mesh.cell_index(at)),
+        }
+    }
+
+    /// The two entries along an axis that count at `x`, and their weights.
+    fn neighbours(&self, axis: usize, x: f64) -> [(usize, f64); 2] {
+        let side = &self.sides[axis];
+        let interval = side.interval_at(x);
+        let fraction = (x - side.nodes[interval]) / side.length(interval);
+        match self.place {
+            _ if self.array.shape()[axis] == 1 => [(0, 1.0), (0, 0.0)],
+            Place::Node => [(interval, 1.0 - fraction), (interval + 1, fraction)],
+            Place::Cell if fraction > 0.0 && fraction < 1.0 => [(interval, 1.0), (0, 0.0)],
+            Place::Cell => {
+                let node = interval + usize::from(fraction > 0.0);
+                let (intervals, halves) = (side.intervals(node), side.halves(node));
+                [0, 1].map(|half| (intervals[half].unwrap_or(0), halves[half] / (halves[0] + halves[1])))
+            }
+        }
+    }
+}
+
+impl Function for Samples {
+    fn at(&self, point: &Point, _: Moment<'_>) -> f64 {
+        let mut neighbours = [[(0, 0.0); 2]; MAX_DIMENSIONS];
+        (0..self.sides.len()).for_each(|axis| neighbours[axis] = self.neighbours(axis, point[axis]));
+        let (mut sum, mut total) = (0.0, 0.0);
+        for corner in 0..1 << self.sides.len() {
+            let (mut flat, mut weight) = (0, 1.0);
+            for (axis, side) in self.array.shape().iter().enumerate().rev() {
+                let (at, share) = neighbours[axis][corner >> axis & 1];
+                (flat, weight) = (flat * side + at, weight * share);
+            }
+            let value = self.array.values()[flat];
+            if !value.is_nan() {
+                (sum, total) = (sum + weight * value, total + weight);
+            }
+        }
+        if total > 0.0 { sum / total } else { 0.0 }
+    }
+
+    fn add_row(
+        &self,
+        Row { mut through, along, coordinates }: Row<'_>,
+        moment: Moment<'_>,
+        scale: f64,
+        out: &mut [f64],
+    ) {
+        for (out, &x) in out.iter_mut().zip(coordinates) {
+            through[along] = x;
+            *out += scale * self.at(&through, moment);
+        }
+    }
+
+    fn samples(&self) -> Option<&Samples> {
+        Some(self)
+    }
+}
+
+impl AnyField {
+    /// Checks the field's array, if it has one, and lays it on the grid.
+    pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: Kind) -> Result<(), GridError> {
+        if let Self::Steady(function) = self
+            && let Some(samples) = function.samples()
+        {
+            *function = Arc::new(samples.bound(mesh, body, kind)?);
+        }
+        Ok(())
+    }
+}
