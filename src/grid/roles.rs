@@ -1,0 +1,116 @@
+//! The entries of the state that are no unknowns: nodes outside the mask, and those with a given value.
+//!
+//! They stay in the state, so that it is a box of lines. Their rows are zero, and no other row reads them.
+
+use super::body::Body;
+use super::condition::no_condition;
+use super::field::AnyField;
+use super::mesh::{Mesh, box_of};
+use super::species::Species;
+use super::{Face, GridError, Node, Point};
+
+const FREE: u32 = 0;
+const OUTSIDE: u32 = 1;
+/// From here on, a code is a place in [`Roles::fields`].
+const GIVEN: u32 = 2;
+
+#[derive(Clone, Copy)]
+pub(super) enum Role<'m> {
+    /// With its place in the state.
+    Free(usize),
+    Given(&'m AnyField),
+    Outside,
+}
+
+#[derive(Default)]
+pub(super) struct Roles {
+    /// For each entry of the state; empty if all are free.
+    codes: Vec<u32>,
+    fields: Vec<AnyField>,
+    /// The entries that are not free, in order, and those of them that are given.
+    pub idle: Vec<usize>,
+    pub given: Vec<usize>,
+}
+
+/// The face that the low or the high wall of a cell lies on, if any.
+pub(super) fn face_of_wall(mesh: &Mesh, body: &Body, cell: &Node, axis: usize, end: usize) -> Option<Face> {
+    match mesh.beyond(cell, axis, end) {
+        None => Some(Face { axis, side: end }),
+        Some(other) => (!body.contains(mesh.cell_index(&other))).then(Face::surface),
+    }
+}
+
+pub(super) fn centre_of_wall(mesh: &Mesh, cell: &Node, axis: usize, end: usize) -> Point {
+    let mut point = mesh.centre(cell);
+    point[axis] = mesh.sides[axis].nodes[cell[axis] + end];
+    point
+}
+
+impl Roles {
+    /// Also checks that every wall of the body has a condition.
+    pub fn new(mesh: &Mesh, body: &Body, species: &[Species]) -> Result<Self, GridError> {
+        let is_plain = |species: &Species, face: Face| {
+            let side = &mesh.sides[face.axis];
+            let has_unknowns = side.position(face.side * (side.nodes.len() - 1)).is_some();
+            species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
+        };
+        let mut faces = Face::all(mesh.sides.len()).filter(|&face| face != Face::surface());
+        if !body.is_masked() && faces.all(|face| species.iter().all(|species| is_plain(species, face))) {
+            return Ok(Self::default());
+        }
+        let mut roles = Self { codes: vec![OUTSIDE; mesh.unknowns()], ..Self::default() };
+        for (number, own) in species.iter().enumerate() {
+            roles.mark(mesh, body, number, own)?;
+        }
+        roles.idle = (0..mesh.unknowns()).filter(|&index| roles.codes[index] != FREE).collect();
+        roles.given = roles.idle.iter().copied().filter(|&index| roles.codes[index] >= GIVEN).collect();
+        let requirement = "has no node left that is not on a Dirichlet face; refine the grid";
+        GridError::require(roles.idle.len() < mesh.unknowns(), "the body", requirement)?;
+        Ok(if roles.idle.is_empty() { Self::default() } else { roles })
+    }
+
+    fn mark(&mut self, mesh: &Mesh, body: &Body, number: usize, species: &Species) -> Result<(), GridError> {
+        let mut first_codes = Vec::new();
+        for wall in &species.walls {
+            first_codes.push(GIVEN + self.fields.len() as u32);
+            self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
+        }
+        let offsets: Vec<Node> = box_of(mesh.sides.iter().map(|_| 2)).collect();
+        for (_, cell) in mesh.cells().enumerate().filter(|&(index, _)| body.contains(index)) {
+            let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k])).ok();
+            for index in offsets.iter().filter_map(index) {
+                self.codes[index] = if self.codes[index] == OUTSIDE { FREE } else { self.codes[index] };
+            }
+            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+                let Some(face) = face_of_wall(mesh, body, &cell, axis, end) else { continue };
+                let wall = species.wall(face);
+                let part = wall.covering(centre_of_wall(mesh, &cell, axis, end)).next();
+                let part = part.ok_or_else(|| no_condition(face, wall))?;
+                if wall.parts[part].condition.is_dirichlet() {
+                    let on_wall = offsets.iter().filter(|offset| offset[axis] == end).filter_map(index);
+                    on_wall.for_each(|index| self.codes[index] = first_codes[face.slot()] + part as u32);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn of(&self, index: usize) -> Role<'_> {
+        match self.codes.get(index) {
+            None | Some(&FREE) => Role::Free(index),
+            Some(&OUTSIDE) => Role::Outside,
+            Some(code) => Role::Given(&self.fields[(code - GIVEN) as usize]),
+        }
+    }
+
+    #[inline]
+    pub fn is_free(&self, index: usize) -> bool {
+        self.codes.get(index).is_none_or(|&code| code == FREE)
+    }
+
+    /// Whether a given value in the state depends on the time.
+    pub fn vary(&self) -> bool {
+        self.given.iter().any(|&index| matches!(self.of(index), Role::Given(field) if field.is_varying()))
+    }
+}
