@@ -1,0 +1,109 @@
+//! The flux between two nodes through one material, where it is not linear in `u`.
+
+use super::Point;
+use super::curve::Cursor;
+use super::field::with_slope;
+use super::line::Site;
+use super::material::{AnyProperty, CONDUCTIVITY};
+use super::medium::Capacity;
+use std::sync::atomic::Ordering;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Conductor {
+    Linear(f64),
+    Curve(usize),
+    General { material: usize, point: Point },
+}
+
+/// `conductance` times the difference of Kirchhoff's potential, and `rate` times the enthalpy.
+#[derive(Clone, Copy)]
+pub(super) struct Strand {
+    pub interval: usize,
+    pub conductor: Conductor,
+    pub conductance: f64,
+    pub capacity: Capacity,
+    pub rate: f64,
+}
+
+/// `P / (e^P − 1)` and its derivative. It is the share of the conduction that exponential fitting adds to upwinding.
+pub(super) fn bernoulli(peclet: f64) -> (f64, f64) {
+    if peclet < 1e-4 {
+        return (1.0 - peclet / 2.0 + peclet * peclet / 12.0, peclet / 6.0 - 0.5);
+    }
+    let peclet = peclet.min(1e3);
+    let value = peclet / peclet.exp_m1();
+    (value, value * ((1.0 - value) / peclet - 1.0))
+}
+
+impl Conductor {
+    /// The conductivity and its derivative.
+    pub fn at(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+        match *self {
+            Self::Linear(value) => (value, 0.0),
+            Self::Curve(curve) => {
+                let piece = cursor.piece_at(curve, u);
+                (piece.at(u).0, piece.slope(u))
+            }
+            Self::General { material, ref point } => {
+                let AnyProperty::General(field) = &site.own().materials[material].conductivity[site.axis] else {
+                    return (0.0, 0.0);
+                };
+                let laws = &site.medium.laws;
+                let (value, slope) = with_slope(|u| field(point, site.moment, u), u, laws.scales[site.species]);
+                if CONDUCTIVITY.allows(value) {
+                    return (value, slope);
+                }
+                // An iterate may stray. The step's result is checked.
+                laws.is_suspect.store(true, Ordering::Relaxed);
+                (0.0, 0.0)
+            }
+        }
+    }
+
+    /// The integral of the conductivity from the second value to the first, and its derivatives by the two.
+    fn potential_drop(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
+        match *self {
+            Self::Linear(value) => [value * (first - second), value, -value],
+            Self::Curve(curve) => {
+                let [a, b] = [first, second].map(|u| cursor.at(curve, u));
+                [a.1 - b.1, a.0, -b.0]
+            }
+            Self::General { .. } => {
+                // Gauss's rule with two points.
+                let (drop, near, mut sums) = (first - second, 0.5 + 0.5 / 3_f64.sqrt(), [0.0; 3]);
+                for share in [near, 1.0 - near] {
+                    let (value, slope) = self.at(site, cursor, second + share * drop);
+                    let terms = [value * drop, value + slope * share * drop, slope * (1.0 - share) * drop - value];
+                    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += 0.5 * term);
+                }
+                sums
+            }
+        }
+    }
+}
+
+impl Strand {
+    /// The flux from the lower node to the upper, and its derivatives by their two values.
+    pub fn flux(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: [f64; 2]) -> [f64; 3] {
+        let conducted = self.conductor.potential_drop(site, cursor, u).map(|value| self.conductance * value);
+        if self.rate == 0.0 {
+            return conducted;
+        }
+        let heats = u.map(|u| {
+            let (capacity, heat) = self.capacity.curve.map_or((0.0, 0.0), |curve| site.medium.heat(cursor, curve, u));
+            (capacity + self.capacity.linear, heat + self.capacity.linear * u)
+        });
+        let carried = [heats[0].1 - heats[1].1, heats[0].0, -heats[1].0].map(|value| self.rate.abs() * value);
+        // The Péclet number is that of the mean properties between the two values, unless rounding hides those.
+        let which = usize::from((u[0] - u[1]).abs() <= 1e-9 * u[0].abs().max(site.medium.laws.scales[site.species]));
+        let peclet = (carried[which] / conducted[which]).abs().min(1e3);
+        let (share, slope) = bernoulli(peclet);
+        let upwind = usize::from(self.rate < 0.0);
+        let mut flux = std::array::from_fn(|k| match k {
+            0 => share * conducted[0] + self.rate * heats[upwind].1,
+            _ => (share - peclet * slope) * conducted[k] + slope * carried[k],
+        });
+        flux[1 + upwind] += self.rate * heats[upwind].0;
+        flux
+    }
+}
