@@ -1,0 +1,152 @@
+//! The terms along one axis as a matrix of lines and boundary data, where they are linear.
+
+use super::data::{BoundaryData, Datum};
+use super::field::AnyField;
+use super::line::{Line, Site};
+use super::medium::Medium;
+use super::model::Model;
+use super::patch::Exchange;
+use super::roles::Role;
+use super::{Face, GridError};
+use crate::lines::{Band, Centre, LineMatrix, LineSolver};
+use crate::vector::AdiScalar;
+use faer::Par;
+
+pub(super) struct LinearDirection<T> {
+    axis: usize,
+    pub lines: LineSolver<T>,
+    pub data: BoundaryData,
+    varies: (bool, bool),
+    /// The time of the matrix and of the data.
+    times: (Option<f64>, Option<f64>),
+    line: Line,
+    /// One line's `[below, row sum, above]`.
+    rows: Vec<[f64; 3]>,
+}
+
+fn band(model: &Model, axis: usize) -> Band {
+    Band { half: 1, is_cyclic: model.mesh.sides[axis].is_periodic, centre: Centre::RowSum }
+}
+
+impl<T: AdiScalar> LinearDirection<T> {
+    /// The most memory that [`Self::new`] and [`Self::update`] take.
+    pub fn bytes(model: &Model, axis: usize) -> usize {
+        let (layout, species) = (model.mesh.layout(axis), model.species.len());
+        let is_uniform = (0..species).all(|species| model.is_uniform(species, axis));
+        let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>() + Line::bytes(layout.length + 2);
+        own + 2 * model.scattered_walls(axis) * size_of::<Datum>()
+            + LineSolver::<T>::bytes(&layout, band(model, axis), is_uniform.then_some(species))
+    }
+
+    pub fn new(model: &Model, axis: usize) -> Self {
+        let (layout, matrix_varies) =
+            (model.mesh.layout(axis), model.species.iter().any(|species| species.varies(axis)));
+        let mut data = model.species.iter().flat_map(|species| species.conditions(axis)).filter_map(|own| own.data());
+        Self {
+            axis,
+            lines: LineSolver::new(LineMatrix::new(layout, band(model, axis)), Par::Seq),
+            data: BoundaryData::new(model, axis),
+            varies: (matrix_varies, matrix_varies || data.any(AnyField::is_varying) || model.roles.vary()),
+            times: (None, None),
+            line: Line::new(&model.mesh.sides[axis]),
+            rows: vec![[0.0; 3]; layout.length],
+        }
+    }
+
+    /// Whether the matrix depends on the time.
+    pub fn varies(&self) -> bool {
+        self.varies.0
+    }
+
+    /// Brings the matrix and the boundary terms to a time.
+    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);
+        if is_due(self.times.0, self.varies.0) {
+            self.times = (None, None);
+            self.assemble(model, medium, t)?;
+            self.times.0 = Some(t);
+        }
+        if is_due(self.times.1, self.varies.1) {
+            self.data.evaluate(model, medium.moment(t));
+            self.times.1 = Some(t);
+        }
+        Ok(())
+    }
+
+    fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        let (layout, Self { axis, lines, data, line, rows, .. }) = (model.mesh.layout(self.axis), self);
+        let (mut outcome, mut reusable) = (Ok([0.0; 2]), None);
+        data.scattered.clear();
+        lines.matrix_mut().fill(|number, out| {
+            let (species, node) = model.mesh.locate(layout.start(number));
+            let is_new = outcome.is_ok() && reusable != Some(species);
+            if is_new {
+                let site = Site { model, medium, moment: medium.moment(t), species, axis: *axis, node };
+                let assembled = line.assemble(&site);
+                outcome = assembled.map(|()| find_rows(&site, line, layout.start(number), rows, &mut data.scattered));
+                reusable = model.is_uniform(species, *axis).then_some(species);
+                out.iter_mut().zip(rows.as_flattened()).for_each(|(out, &value)| *out = T::of(value));
+            }
+            if let Ok([low, high]) = outcome {
+                (data.weights[0][number], data.weights[1][number]) = (low, high);
+            }
+            is_new
+        });
+        data.scattered.sort_unstable_by_key(|datum| datum.index);
+        outcome.map(drop)
+    }
+}
+
+/// Fills the rows of the line that begins at the unknown `start`. Returns the weights of the data of its two faces.
+fn find_rows(
+    site: &Site<'_>,
+    line: &Line,
+    start: usize,
+    rows: &mut [[f64; 3]],
+    scattered: &mut Vec<Datum>,
+) -> [f64; 2] {
+    let (Site { model, medium, .. }, side, mut weights) = (*site, site.side(), [0.0; 2]);
+    let index = |position: usize| start + position * side.stride;
+    let per_mass = |position: usize, value: f64| match medium.row_scale(index(position)) {
+        0.0 => 0.0,
+        scale => value * scale / line.volumes[side.first + position],
+    };
+    for (position, row) in rows.iter_mut().enumerate() {
+        *row = line.row(side, side.first + position).map(|value| per_mass(position, value));
+    }
+    let mut scatter = |position: usize, weight: f64, field: &AnyField, node: usize| {
+        if weight != 0.0 && !field.is_zero() {
+            let point = model.mesh.point(&site.at(node));
+            scattered.push(Datum { index: index(position), weight, field: field.clone(), point, term: 0.0 });
+        }
+    };
+    for patch in line.patches.iter().filter(|patch| patch.exchange != Exchange::Fixed) {
+        let Some(position) = side.position(patch.node) else { continue };
+        rows[position][1] -= per_mass(position, patch.leak);
+        if patch.face != Face::surface() && site.own().wall(patch.face).whole().is_some() {
+            weights[patch.face.side] += per_mass(position, patch.weight);
+        } else {
+            scatter(position, per_mass(position, patch.weight), patch.data(site), patch.node);
+        }
+    }
+
+    // A link to a given value is a leak, and a term of the data.
+    let mut cut = |position: usize, way: usize| {
+        let weight = std::mem::take(&mut rows[position][2 * way]);
+        rows[position][1] -= weight;
+        weight
+    };
+    for end in (0..2).filter(|&end| side.position(end * (side.nodes.len() - 1)).is_none()) {
+        weights[end] = cut(end * (side.count - 1), end);
+    }
+    for position in (0..side.count).filter(|_| !model.roles.given.is_empty()) {
+        let (node, Role::Given(field)) = (side.first + position, model.roles.of(index(position))) else { continue };
+        let [below, above] = side.intervals(node);
+        for (neighbour, way) in [(below, 1), (above.map(|interval| interval + 1), 0)] {
+            if let Some(neighbour) = neighbour.and_then(|neighbour| side.position(neighbour)) {
+                scatter(neighbour, cut(neighbour, way), field, node);
+            }
+        }
+    }
+    weights
+}
