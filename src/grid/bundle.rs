@@ -1,0 +1,253 @@
+//! A few neighbouring lines whose terms are not linear, laid out to be worked on together.
+//!
+//! Values are in the order `[position][lane]`. Those of `u` have one more row at each end: a given value, or the other
+//! end of a ring.
+
+use super::curve::Cursor;
+use super::field::AnyField;
+use super::line::{Line, Site};
+use super::patch::{Exchange, Patch};
+use super::roles::Role;
+use super::strand::{Conductor, Strand};
+use super::tile::Tile;
+use super::{GridError, Point};
+use crate::vector::{LANES, Lanes, Pack, in_packs, with_lanes};
+use std::ops::Range;
+
+/// `below · (Φ_below − Φ) + above · (Φ_above − Φ)`, where `Φ` is the integral of a curve, or else `u`.
+struct Layer {
+    curve: Option<usize>,
+    below: Vec<f64>,
+    above: Vec<f64>,
+    /// The elements that have any weight.
+    used: Range<usize>,
+}
+
+/// A strand whose lower node is at `place` among the values, with the row and the scale of its two ends.
+struct Placed {
+    strand: Strand,
+    place: usize,
+    ends: [(usize, f64); 2],
+}
+
+#[derive(Default)]
+pub(super) struct Bundle {
+    pub width: usize,
+    /// The unknown of the first lane's first position, and the distance to that of the next lane.
+    pub first: usize,
+    pub lane_step: usize,
+    layers: Vec<Layer>,
+    /// The weight of `u` itself, from a flow that is linear; empty without one.
+    sums: Vec<f64>,
+    strands: Vec<Placed>,
+    /// Each with its row and that row's scale.
+    patches: Vec<(Patch, usize, f64)>,
+    /// Among the values.
+    given: Vec<(usize, AnyField, Point)>,
+    outside: Vec<usize>,
+}
+
+impl Bundle {
+    /// The memory of an entry for a wall or a given value, and for a strand.
+    pub const WALL_BYTES: usize = size_of::<(Patch, usize, f64)>();
+    pub const STRAND_BYTES: usize = size_of::<Placed>();
+
+    pub fn new(first: usize, lane_step: usize, width: usize) -> Self {
+        Self { width, first, lane_step, ..Self::default() }
+    }
+
+    /// `site` is that of any line of the species.
+    pub fn assemble(&mut self, mut site: Site<'_>, line: &mut Line) -> Result<(), GridError> {
+        for layer in &mut self.layers {
+            layer.below.fill(0.0);
+            layer.above.fill(0.0);
+        }
+        self.sums.fill(0.0);
+        self.strands.clear();
+        self.patches.clear();
+        self.given.clear();
+        self.outside.clear();
+        for lane in 0..self.width {
+            site.node = site.model.mesh.locate(self.first + lane * self.lane_step).1;
+            line.assemble(&site)?;
+            self.add_line(&site, line, lane);
+            self.find_given(&site, lane);
+        }
+        for Layer { below, above, used, .. } in &mut self.layers {
+            let is_used = |at: &usize| below[*at] != 0.0 || above[*at] != 0.0;
+            *used =
+                (0..below.len()).find(is_used).unwrap_or(0)..(0..below.len()).rfind(is_used).map_or(0, |last| last + 1);
+        }
+        Ok(())
+    }
+
+    fn add_weight(&mut self, size: usize, curve: Option<usize>, (at, way): (usize, usize), weight: f64) {
+        if weight == 0.0 {
+            return;
+        }
+        let layer = self.layers.iter().position(|layer| layer.curve == curve).unwrap_or_else(|| {
+            self.layers.push(Layer { curve, below: vec![0.0; size], above: vec![0.0; size], used: 0..0 });
+            self.layers.len() - 1
+        });
+        let Layer { below, above, .. } = &mut self.layers[layer];
+        [below, above][way][at] += weight;
+    }
+
+    fn add_line(&mut self, site: &Site<'_>, line: &Line, lane: usize) {
+        let (side, width, start) = (site.side(), self.width, self.first + lane * self.lane_step);
+        let size = side.count * width;
+        // The row of a node, and what its terms are multiplied by.
+        let row =
+            |node: usize| match side.position(node).map(|at| (at, site.medium.row_scale(start + at * side.stride))) {
+                Some((position, scale)) if scale > 0.0 => {
+                    (position * width + lane, scale / line.volumes[side.first + position])
+                }
+                _ => (lane, 0.0),
+            };
+        for node in side.first..side.first + side.count {
+            let ((at, scale), [below, sum, above]) = (row(node), line.row(side, node));
+            self.add_weight(size, None, (at, 0), scale * below);
+            self.add_weight(size, None, (at, 1), scale * above);
+            if scale * sum != 0.0 {
+                self.sums.resize(size, 0.0);
+                self.sums[at] = scale * sum;
+            }
+        }
+        for &strand in &line.strands {
+            let ends = [row(strand.interval), row(strand.interval + 1)];
+            if let (Conductor::Curve(curve), 0.0) = (strand.conductor, strand.rate) {
+                self.add_weight(size, Some(curve), (ends[0].0, 1), ends[0].1 * strand.conductance);
+                self.add_weight(size, Some(curve), (ends[1].0, 0), ends[1].1 * strand.conductance);
+            } else if ends[0].1 + ends[1].1 > 0.0 {
+                self.strands.push(Placed { strand, place: (strand.interval + 1 - side.first) * width + lane, ends });
+            }
+        }
+        for patch in &line.patches {
+            let (at, scale) = row(patch.node);
+            // One with no data and no leak, such as an insulated wall, does nothing.
+            let is_idle = patch.exchange == Exchange::Linear && patch.leak == 0.0 && patch.data(site).is_zero();
+            if scale > 0.0 && !is_idle {
+                self.patches.push((*patch, at, scale));
+            }
+        }
+    }
+
+    fn find_given(&mut self, site: &Site<'_>, lane: usize) {
+        let (model, side) = (site.model, site.side());
+        let step = if model.roles.idle.is_empty() { side.nodes.len() - 1 } else { 1 };
+        for node in (0..side.distinct()).step_by(step) {
+            let place = (node + 1 - side.first) * self.width + lane;
+            match model.role(site.species, &site.at(node)) {
+                Role::Free(_) => {}
+                Role::Given(field) => self.given.push((place, field.clone(), model.mesh.point(&site.at(node)))),
+                Role::Outside => self.outside.push(place),
+            }
+        }
+    }
+
+    /// Completes the values of the unknowns with those that are given.
+    pub fn impose(&self, site: &Site<'_>, u: &mut [f64]) {
+        let (width, size) = (self.width, u.len());
+        // A missing neighbour has no weight, but must have a value that the curves know.
+        u.copy_within(width..2 * width, 0);
+        u.copy_within(size - 2 * width..size - width, size - width);
+        self.outside.iter().for_each(|&place| u[place] = site.medium.laws.levels[site.species]);
+        self.given.iter().for_each(|(place, field, point)| u[*place] = field.at(point, site.moment));
+    }
+
+    /// Sets the tile's rates, and their derivatives by `u`, from its values.
+    pub fn linearise(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) {
+        let (width, size) = (self.width, tile.rates.len());
+        if site.side().is_periodic {
+            close_ring(tile.u, width);
+        }
+        let is_covered = self.layers.first().is_some_and(|layer| layer.used == (0..size));
+        if !is_covered {
+            [&mut tile.rates, &mut tile.below, &mut tile.diagonal, &mut tile.above]
+                .into_iter()
+                .for_each(|row| row.fill(0.0));
+        }
+        for (number, layer) in self.layers.iter().enumerate().filter(|(_, layer)| !layer.used.is_empty()) {
+            let reach = layer.used.start..layer.used.end + 2 * width;
+            let (u, potentials) = (&tile.u[reach.clone()], &mut tile.potentials[reach.clone()]);
+            match layer.curve {
+                Some(curve) => evaluate(cursor, curve, u, &mut tile.conductivities[reach], potentials),
+                None => {
+                    potentials.copy_from_slice(u);
+                    tile.conductivities[reach].fill(1.0);
+                }
+            }
+            with_lanes!(f64, |lanes| match is_covered && number == 0 {
+                true => layer.add::<_, false>(lanes, width, tile),
+                false => layer.add::<_, true>(lanes, width, tile),
+            });
+        }
+        for (at, sum) in self.sums.iter().enumerate() {
+            tile.rates[at] += sum * tile.u[at + width];
+            tile.diagonal[at] += sum;
+        }
+        for &Placed { ref strand, place, ends: [(lower, lower_scale), (upper, upper_scale)] } in &self.strands {
+            let [flux, by_lower, by_upper] = strand.flux(site, cursor, [tile.u[place], tile.u[place + width]]);
+            tile.rates[lower] -= lower_scale * flux;
+            tile.diagonal[lower] -= lower_scale * by_lower;
+            tile.above[lower] -= lower_scale * by_upper;
+            tile.rates[upper] += upper_scale * flux;
+            tile.below[upper] += upper_scale * by_lower;
+            tile.diagonal[upper] += upper_scale * by_upper;
+        }
+        for &(ref patch, at, scale) in &self.patches {
+            let (inflow, slope) = patch.inflow(site, cursor, tile.u[at + width]);
+            tile.rates[at] += scale * inflow;
+            tile.diagonal[at] += scale * slope;
+        }
+    }
+}
+
+/// Copies each end of a ring past the other.
+pub(super) fn close_ring(values: &mut [f64], width: usize) {
+    let size = values.len();
+    values.copy_within(size - 2 * width..size - width, 0);
+    values.copy_within(width..2 * width, size - width);
+}
+
+/// A curve's values and integrals. Those of a pack are mostly in one piece.
+fn evaluate(cursor: &mut Cursor<'_>, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
+    with_lanes!(f64, |lanes| {
+        let packs = u.chunks(LANES).zip(values.chunks_mut(LANES).zip(integrals.chunks_mut(LANES)));
+        for (u, (values, integrals)) in packs {
+            let piece = cursor.piece_at(curve, u[0]);
+            if <&[f64; LANES]>::try_from(u).is_ok_and(|u| u.iter().fold(true, |so_far, &u| so_far & piece.holds(u))) {
+                let (value, integral) = piece.at_pack(lanes, lanes.load(u, 0));
+                value.store(values, 0);
+                integral.store(integrals, 0);
+                continue;
+            }
+            for (&u, (value, integral)) in u.iter().zip(values.iter_mut().zip(integrals)) {
+                (*value, *integral) = cursor.at(curve, u);
+            }
+        }
+    });
+}
+
+impl Layer {
+    #[inline(always)]
+    fn add<L: Lanes<f64>, const ADDS: bool>(&self, lanes: L, width: usize, tile: &mut Tile<'_>) {
+        let (Range { start, end }, length) = (self.used.clone(), self.used.len());
+        let [potentials, conductivities] = [&*tile.potentials, &*tile.conductivities]
+            .map(|values| [0, width, 2 * width].map(|shift| &values[start + shift..][..length]));
+        let (weights_below, weights_above) = (&self.below[start..end], &self.above[start..end]);
+        let (rates, diagonal) = (&mut tile.rates[start..end], &mut tile.diagonal[start..end]);
+        let (below, above) = (&mut tile.below[start..end], &mut tile.above[start..end]);
+        in_packs!(length, |lanes, at| {
+            let (down, up, own) =
+                (lanes.load(weights_below, at), lanes.load(weights_above, at), lanes.load(potentials[1], at));
+            let rate = down * (lanes.load(potentials[0], at) - own) + up * (lanes.load(potentials[2], at) - own);
+            let centre = (lanes.splat(0.0) - down - up) * lanes.load(conductivities[1], at);
+            let (down, up) = (down * lanes.load(conductivities[0], at), up * lanes.load(conductivities[2], at));
+            if ADDS { lanes.load(rates, at) + rate } else { rate }.store(rates, at);
+            if ADDS { lanes.load(diagonal, at) + centre } else { centre }.store(diagonal, at);
+            if ADDS { lanes.load(below, at) + down } else { down }.store(below, at);
+            if ADDS { lanes.load(above, at) + up } else { up }.store(above, at);
+        });
+    }
+}

@@ -1,0 +1,114 @@
+//! Newton's iteration for the stage of a bundle of lines.
+
+use super::bundle::{Bundle, close_ring};
+use super::curve::Cursor;
+use super::line::Site;
+use super::tile::Tile;
+use crate::vector::{LANES, Lanes, Pack, all_finite, in_packs, with_lanes};
+
+/// When the iteration on a bundle ends.
+#[derive(Clone, Copy)]
+pub(super) struct Goal<'a> {
+    /// The error that it may leave at a node: a share of the value, plus an amount for each species.
+    pub relative: f64,
+    pub absolute: &'a [f64],
+    pub most_iterations: usize,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Outcome {
+    Converged {
+        iterations: usize,
+    },
+    Diverged,
+    /// Already at the first guess.
+    NotFinite,
+}
+
+pub(super) struct Iteration<'i> {
+    pub site: &'i Site<'i>,
+    pub bundle: &'i Bundle,
+    pub gamma_h: f64,
+    pub goal: Goal<'i>,
+}
+
+impl Iteration<'_> {
+    pub fn run(&self, tile: &mut Tile<'_>) -> Outcome {
+        let (cursor, has_enthalpy) = (&mut self.site.medium.cursor(), self.site.medium.enthalpy.is_some());
+        if has_enthalpy {
+            tile.slopes.fill(0.0);
+            tile.changes.fill(0.0);
+            self.invert(cursor, tile);
+        }
+        self.bundle.impose(self.site, tile.u);
+        let mut is_predicted = false;
+        for iterations in 0..=self.goal.most_iterations {
+            std::mem::swap(&mut tile.diagonal, &mut tile.old_diagonal);
+            self.bundle.linearise(self.site, cursor, tile);
+            if has_enthalpy {
+                tile.apply_slopes();
+            }
+            match is_predicted.then(|| self.excess(tile)) {
+                Some(..=0.0) => return Outcome::Converged { iterations },
+                Some(excess) if !excess.is_finite() => break,
+                _ => {}
+            }
+            tile.solve(self.gamma_h, self.site.side().is_periodic);
+            if !all_finite(tile.changes) {
+                return if iterations == 0 && !all_finite(tile.rates) { Outcome::NotFinite } else { Outcome::Diverged };
+            }
+            let (y, u, changes) = (&mut *tile.y, &mut tile.u[tile.width..], &*tile.changes);
+            with_lanes!(f64, |lanes| in_packs!(y.len(), |lanes, at| {
+                (lanes.load(y, at) + lanes.load(changes, at)).store(y, at);
+                if !has_enthalpy {
+                    (lanes.load(u, at) + lanes.load(changes, at)).store(u, at);
+                }
+            }));
+            is_predicted = !has_enthalpy || self.invert(cursor, tile);
+        }
+        Outcome::Diverged
+    }
+
+    /// Finds `u` and its slopes from the enthalpies. Returns whether the old slopes have predicted it well enough.
+    fn invert(&self, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> bool {
+        let (Site { model, medium, species, .. }, &Bundle { width, first, lane_step, .. }) = (*self.site, self.bundle);
+        let Some(enthalpy) = &medium.enthalpy else { return true };
+        let mut is_predicted = true;
+        for (position, row) in (0..tile.y.len()).step_by(width).enumerate() {
+            for (lane, at) in (row..row + width).enumerate() {
+                let index = first + lane * lane_step + position * self.site.side().stride;
+                if model.roles.is_free(index) {
+                    let (u, slope) = (&mut tile.u[at + width], &mut tile.slopes[at + width]);
+                    let predicted = *u + *slope * tile.changes[at];
+                    (*u, *slope) = enthalpy.invert(cursor, index, tile.y[at], predicted);
+                    let rounding = 16.0 * f64::EPSILON * (tile.y[at] * *slope).abs();
+                    is_predicted &=
+                        (*u - predicted).abs() <= self.goal.absolute[species] + self.goal.relative * u.abs() + rounding;
+                }
+            }
+        }
+        if self.site.side().is_periodic {
+            close_ring(tile.slopes, width);
+        }
+        is_predicted
+    }
+
+    /// How far the worst node is past the goal. What a correction leaves is about its size times the relative change
+    /// of the matrix.
+    fn excess(&self, tile: &Tile<'_>) -> f64 {
+        let (Goal { relative, absolute, .. }, mut worst, mut poison) = (self.goal, [f64::MIN; LANES], [0.0; LANES]);
+        let (absolute, u) = (absolute[self.site.species], &tile.u[tile.width..]);
+        with_lanes!(f64, |lanes| in_packs!(tile.y.len(), |lanes, at| {
+            let (step, new, old) =
+                (lanes.splat(self.gamma_h), lanes.load(tile.diagonal, at), lanes.load(tile.old_diagonal, at));
+            let size = lanes.splat(1.0) + (step * new).abs().max((step * old).abs());
+            let allowed = lanes.splat(absolute)
+                + lanes.splat(relative) * lanes.load(u, at).abs()
+                + lanes.splat(16.0 * f64::EPSILON) * lanes.load(tile.y, at).abs();
+            let excess = (step * (new - old) * lanes.load(tile.changes, at)).abs() - allowed * size;
+            excess.max(lanes.load(&worst, 0)).store(&mut worst, 0);
+            (lanes.splat(0.0) * (excess + lanes.load(tile.rates, at)) + lanes.load(&poison, 0)).store(&mut poison, 0);
+        }));
+        worst.into_iter().fold(f64::MIN, f64::max) + poison.iter().sum::<f64>()
+    }
+}

@@ -1,0 +1,224 @@
+//! The terms along one axis where they are not linear. Each bundle of lines has its own Newton iteration, in the cache.
+
+use super::bundle::Bundle;
+use super::iteration::{Goal, Iteration, Outcome};
+use super::line::{Line, Site};
+use super::material::AnyProperty;
+use super::medium::Medium;
+use super::model::Model;
+use super::tile::{Tile, gather, scatter};
+use super::{GridError, Node};
+use crate::lines::{Entry, Layout};
+use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads};
+use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::{MatMut, MatRef};
+use std::sync::{Mutex, PoisonError};
+
+/// The lines of a bundle.
+const WIDTH: usize = 2 * LANES;
+
+pub(super) struct NonlinearDirection {
+    axis: usize,
+    layout: Layout,
+    /// The lines that one view of the state holds, and so many bundles of each such group.
+    group: usize,
+    bundles: Vec<Bundle>,
+    varies: bool,
+    time: Option<f64>,
+    line: Line,
+    /// For tiles. A thread takes one out, since the user's code must not run under a lock.
+    rooms: Mutex<Vec<Vec<f64>>>,
+}
+
+fn group_of(model: &Model, layout: &Layout) -> usize {
+    if layout.stride == 1 { model.mesh.block / layout.length } else { layout.stride }
+}
+
+impl NonlinearDirection {
+    /// About the most memory that [`Self::new`], [`Self::update`] and the solves take.
+    pub fn bytes(model: &Model, axis: usize) -> usize {
+        let (layout, dimensions) = (model.mesh.layout(axis), model.mesh.sides.len());
+        let per_node = model.species.iter().map(|species| {
+            let is_general =
+                species.materials.iter().any(|own| matches!(own.conductivity[axis], AnyProperty::General(_)));
+            let has_strands = is_general || !species.velocity[axis].is_zero();
+            let layers = species.materials.iter().filter(|own| own.conductivity[axis].field().is_none()).count() + 1;
+            (2 * layers + 2) * size_of::<f64>() + usize::from(has_strands) * (Bundle::STRAND_BYTES << dimensions)
+        });
+        let tile = Tile::size(layout.length, WIDTH.min(group_of(model, &layout))) * size_of::<f64>();
+        per_node.sum::<usize>() * model.mesh.block
+            + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
+            + rayon::current_num_threads() * tile
+            + Line::bytes(layout.length + 2)
+    }
+
+    pub fn new(model: &Model, axis: usize) -> Self {
+        let layout = model.mesh.layout(axis);
+        let (group, lane_step) = (group_of(model, &layout), if layout.stride == 1 { layout.length } else { 1 });
+        let of_group = |first: usize| {
+            (0..group)
+                .step_by(WIDTH)
+                .map(move |lane| Bundle::new(first + lane * lane_step, lane_step, WIDTH.min(group - lane)))
+        };
+        Self {
+            axis,
+            layout,
+            group,
+            bundles: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
+            varies: model.species.iter().any(|species| species.varies(axis)),
+            time: None,
+            line: Line::new(&model.mesh.sides[axis]),
+            rooms: Mutex::default(),
+        }
+    }
+
+    fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
+        let (species, node) = (first / model.mesh.block, Node::default());
+        Site { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
+    }
+
+    /// Brings the coefficients to a time.
+    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        if self.time.is_none_or(|time| self.varies && time != t) {
+            self.time = None;
+            for number in 0..self.bundles.len() {
+                let site = self.site(model, medium, t, self.bundles[number].first);
+                self.bundles[number].assemble(site, &mut self.line)?;
+            }
+            self.time = Some(t);
+        }
+        Ok(())
+    }
+
+    /// Whether each line is contiguous.
+    fn is_transposed(&self) -> bool {
+        self.layout.stride == 1
+    }
+
+    /// A group of lines, as the rows of a matrix.
+    fn view_mut<'v, V>(&self, values: &'v mut [V]) -> MatMut<'v, V> {
+        match self.is_transposed() {
+            true => MatMut::from_row_major_slice_mut(values, self.group, self.layout.length),
+            false => MatMut::from_column_major_slice_mut(values, self.group, self.layout.length),
+        }
+    }
+
+    /// The lines of a bundle in a whole vector.
+    fn view<'v, V>(&self, bundle: &Bundle, values: &'v [V]) -> MatRef<'v, V> {
+        let (values, Layout { length, stride, .. }) = (&values[bundle.first..], self.layout);
+        match self.is_transposed() {
+            true => MatRef::from_row_major_slice_with_stride(values, bundle.width, length, length),
+            false => MatRef::from_column_major_slice_with_stride(values, bundle.width, length, stride),
+        }
+    }
+
+    fn with_tile<R>(&self, bundle: &Bundle, work: impl FnOnce(&mut Tile<'_>) -> R) -> R {
+        let rooms = || self.rooms.lock().unwrap_or_else(PoisonError::into_inner);
+        let free = rooms().pop();
+        let mut room = free.unwrap_or_else(|| vec![0.0; Tile::size(self.layout.length, WIDTH.min(self.group))]);
+        let result = work(&mut Tile::new(&mut room, self.layout.length, bundle.width));
+        rooms().push(room);
+        result
+    }
+
+    /// Calls `work` with each bundle and its part of `data`, of which `view` makes matrices, across threads.
+    fn for_bundles<D: Divide, V: Divide, R: Send>(
+        &self,
+        (data, view): (D, impl Fn(D) -> V + Sync),
+        work: impl Fn(&Bundle, V, &mut Tile<'_>) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
+        let (unknowns, size) = (self.layout.unknowns(), self.group * self.layout.length);
+        // A node here is several times the work of a linear one.
+        let is_threaded = is_worth_threads(4 * unknowns);
+        let of_group = |offset: usize, data: D| {
+            let of_bundle = |lane: usize, part: V| {
+                let bundle = &self.bundles[offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH];
+                self.with_tile(bundle, |tile| work(bundle, part, tile))
+            };
+            for_chunks(view(data), (self.group, WIDTH), is_threaded && unknowns / size < 16, &of_bundle, merge)
+        };
+        for_chunks(data, (unknowns, size), is_threaded, &of_group, merge)
+    }
+
+    fn linearise<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, u: &[T], tile: &mut Tile<'_>) {
+        gather(self.view(bundle, u), &mut tile.u[bundle.width..]);
+        bundle.impose(site, tile.u);
+        bundle.linearise(site, &mut site.medium.cursor(), tile);
+    }
+
+    /// `out += scale · f(t, u)`.
+    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), scale: f64, out: &mut [T]) {
+        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+            gather(out.rb(), tile.y);
+            tile.y.iter_mut().zip(&*tile.rates).for_each(|(sum, rate)| *sum += scale * rate);
+            scatter(tile.y, out);
+        };
+        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
+    /// Visits the derivatives of `f(t, u)` by the entries of `u`.
+    pub fn for_each_entry<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, u): (f64, &[T]),
+        mut visit: impl FnMut(Entry),
+    ) {
+        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.sides[self.axis].is_periodic);
+        for bundle in &self.bundles {
+            self.with_tile(bundle, |tile| {
+                self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+                for (position, lane) in
+                    (0..length).flat_map(|position| (0..bundle.width).map(move |lane| (position, lane)))
+                {
+                    let (at, start) = (position * bundle.width + lane, bundle.first + lane * bundle.lane_step);
+                    let below = position.checked_sub(1).or(is_ring.then_some(length - 1));
+                    let above = Some(position + 1).filter(|&above| above < length).or(is_ring.then_some(0));
+                    for (other, value) in
+                        [(below, tile.below[at]), (Some(position), tile.diagonal[at]), (above, tile.above[at])]
+                    {
+                        if let Some(other) = other {
+                            visit(Entry { row: start + position * stride, column: start + other * stride, value });
+                        }
+                    }
+                }
+            });
+        }
+    }
+
+    /// Solves a completed stage. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.
+    pub fn solve<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        goal: Goal<'_>,
+        stage: &mut Stage<'_, T>,
+        guesses: Option<&mut [T]>,
+    ) -> Outcome {
+        let (t, gamma_h, inverse_gamma) = (stage.t.as_f64(), stage.gamma * stage.h, stage.gamma.recip());
+        type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
+        let work = |bundle: &Bundle, ((y, f), mut guesses): Parts<'_, T>, tile: &mut Tile<'_>| {
+            let (site, width) = (self.site(model, medium, t, bundle.first), bundle.width);
+            gather(y.rb(), tile.y);
+            gather(f.rb(), tile.known);
+            match &guesses {
+                Some(guesses) => gather(guesses.rb(), &mut tile.u[width..]),
+                None => tile.u[width..][..tile.y.len()].copy_from_slice(tile.y),
+            }
+            let outcome = Iteration { site: &site, bundle, gamma_h, goal }.run(tile);
+            if let Outcome::Converged { .. } = outcome {
+                tile.known.iter_mut().zip(&*tile.y).for_each(|(known, y)| *known = (y - *known) * inverse_gamma);
+                scatter(tile.y, y);
+                scatter(tile.known, f);
+                guesses.iter_mut().for_each(|guesses| scatter(&tile.u[width..], guesses.rb_mut()));
+            }
+            outcome
+        };
+        let data = ((&mut *stage.y, &mut *stage.f), guesses);
+        let view = |((y, f), guesses): ((_, _), Option<_>)| {
+            ((self.view_mut(y), self.view_mut(f)), guesses.map(|guesses| self.view_mut(guesses)))
+        };
+        self.for_bundles((data, view), work, Outcome::max)
+    }
+}
