@@ -1,0 +1,68 @@
+//! One solution as an XML file of VTK, with its arrays appended as raw bytes.
+
+use crate::grid::Geometry;
+use std::io::{self, Write};
+
+/// In VTK's ghost array, a cell that is not drawn.
+const HIDDEN_CELL: u8 = 32;
+
+pub(super) fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;").replace('"', "&quot;")
+}
+
+/// The kind of data set, and the extension of its files.
+pub(super) fn kind(geometry: &Geometry) -> (&'static str, &'static str) {
+    if geometry.points.is_empty() { ("RectilinearGrid", "vtr") } else { ("StructuredGrid", "vts") }
+}
+
+/// The arrays that are to follow the XML.
+#[derive(Default)]
+struct Appendix<'a>(Vec<&'a [u8]>);
+
+impl<'a> Appendix<'a> {
+    /// Takes an array, and returns its element.
+    fn add(&mut self, kind: &str, name: &str, components: usize, bytes: &'a [u8]) -> String {
+        let offset: usize = self.0.iter().map(|bytes| size_of::<u64>() + bytes.len()).sum();
+        self.0.push(bytes);
+        let name = escaped(name);
+        format!(
+            r#"<DataArray type="{kind}" Name="{name}" NumberOfComponents="{components}" format="appended" offset="{offset}"/>"#
+        )
+    }
+
+    fn add_numbers(&mut self, name: &str, components: usize, values: &'a [f64]) -> String {
+        self.add("Float64", name, components, bytemuck::cast_slice(values))
+    }
+}
+
+/// `fields` are pairs of a name and the values on all nodes.
+pub(super) fn write(file: &mut dyn Write, geometry: &Geometry, fields: &[(&str, &[f64])]) -> io::Result<()> {
+    let ((kind, _), mut appendix) = (kind(geometry), Appendix::default());
+    let order = if cfg!(target_endian = "big") { "BigEndian" } else { "LittleEndian" };
+    let extent = geometry.axes.each_ref().map(|nodes| format!("0 {}", nodes.len() - 1)).join(" ");
+    let hidden: Vec<u8> = geometry.is_inside.iter().map(|&is_inside| if is_inside { 0 } else { HIDDEN_CELL }).collect();
+    writeln!(file, r#"<?xml version="1.0"?>"#)?;
+    writeln!(file, r#"<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">"#)?;
+    writeln!(file, "<{kind} WholeExtent=\"{extent}\">\n<Piece Extent=\"{extent}\">")?;
+    writeln!(file, r#"<PointData Scalars="{}">"#, escaped(fields[0].0))?;
+    for (name, values) in fields {
+        writeln!(file, "{}", appendix.add_numbers(name, 1, values))?;
+    }
+    writeln!(file, "</PointData>")?;
+    if !hidden.is_empty() {
+        writeln!(file, "<CellData>\n{}\n</CellData>", appendix.add("UInt8", "vtkGhostType", 1, &hidden))?;
+    }
+    if geometry.points.is_empty() {
+        let axes =
+            ["x", "y", "z"].into_iter().zip(&geometry.axes).map(|(name, nodes)| appendix.add_numbers(name, 1, nodes));
+        writeln!(file, "<Coordinates>\n{}\n</Coordinates>", axes.collect::<Vec<_>>().join("\n"))?;
+    } else {
+        writeln!(file, "<Points>\n{}\n</Points>", appendix.add_numbers("points", 3, geometry.points.as_flattened()))?;
+    }
+    write!(file, "</Piece>\n</{kind}>\n<AppendedData encoding=\"raw\">\n_")?;
+    for bytes in appendix.0 {
+        file.write_all(&(bytes.len() as u64).to_ne_bytes())?;
+        file.write_all(bytes)?;
+    }
+    writeln!(file, "\n</AppendedData>\n</VTKFile>")
+}
