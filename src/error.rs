@@ -82,6 +82,15 @@ pub enum AdiError {
         /// Which coefficient, where, and what it must be.
         cause: String,
     },
+    /// The solution of a grid problem has reached values at which a property is unusable.
+    #[error("at t = {t}: {cause}")]
+    #[non_exhaustive]
+    OutOfRange {
+        /// The end of the step that reached them.
+        t: f64,
+        /// Which property, where, and what it must be.
+        cause: String,
+    },
     /// The equations gave NaN or infinity, and smaller steps did not help or were not allowed.
     #[error("NaN or infinity in the step from t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]
@@ -221,6 +230,7 @@ impl AdiError {
         matches!(
             self,
             Self::NotFinite { .. }
+                | Self::OutOfRange { .. }
                 | Self::SingularStage { .. }
                 | Self::NewtonFailed { .. }
                 | Self::MultigridFailed { .. }

@@ -30,6 +30,8 @@
 //! `docs` folder of the package.
 
 mod error;
+#[cfg(any(feature = "npy", feature = "vtk"))]
+mod files;
 mod grid;
 mod lines;
 mod method;
@@ -45,7 +47,9 @@ pub use diffsol;
 pub use diffsol_adi_macros::declare_method as __declare_method;
 
 pub use error::AdiError;
-pub use grid::{Axis, Boundary, Face, Field, GridBuilder, GridEquations, GridError};
+#[cfg(feature = "vtk")]
+pub use files::VtkSeries;
+pub use grid::{Axis, Boundary, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property};
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};
 pub use multigrid::Multigrid;
@@ -57,8 +61,8 @@ pub use vector::AdiScalar;
 /// What most programs need. No name in it clashes with `use diffsol::*`.
 pub mod prelude {
     pub use crate::{
-        AdiMethod, AdiOptions, AdiProblem, Axis, Boundary, Face, Field, GridBuilder, LineLU, Multigrid, Split,
-        adi_dimsim, adi_glm,
+        AdiMethod, AdiOptions, AdiProblem, Axis, Boundary, Face, Field, GridArray, GridBuilder, LineLU, Material,
+        Multigrid, Property, Split, adi_dimsim, adi_glm,
     };
 }
 

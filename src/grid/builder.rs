@@ -1,22 +1,31 @@
 //! Collects the description of a PDE.
 
+use super::body::Mask;
 use super::equations::Functions;
-use super::model::{Model, Species};
+use super::field::region;
+use super::material::AnyProperty;
+use super::medium::Medium;
+use super::metric::Coordinates;
+use super::model::{Domain, Model};
 use super::operators::Operators;
 use super::pointwise::over_runs;
 use super::reaction::Reaction;
-use super::{Axis, Boundary, Face, Field, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES};
-use crate::vector::AdiScalar;
+use super::species::{Placement, Species};
+use super::{
+    Axis, Boundary, Face, Field, GridArray, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES, Material, Property,
+};
+use crate::vector::{AdiScalar, require_memory};
 use diffsol::{FaerSparseMat, Matrix, OdeBuilder, OdeSolverProblem};
 use std::sync::Arc;
 
 /// Builds a diffsol problem from a PDE on a box of `D` dimensions, 1 to 4:
 ///
 /// ```text
-/// u_t = Σ_k [ ∂_k(a_k ∂_k u) + b_k ∂_k u ] + Σ_{k<l} m_kl ∂_k ∂_l u + s(x, t) + r(u, x, t)
+/// c u_t = Σ_k [ ∂_k(a_k ∂_k u − v_k e) + b_k ∂_k u ] + Σ_{k<l} m_kl ∂_k ∂_l u + s(x, t) + r(u, x, t)
 /// ```
 ///
-/// Differences are central, of second order and in conservative form. Terms are zero unless set;
+/// The capacity `c` and the diffusivity or conductivity `a_k` may depend on `u`, and `e = ∫ c du` is the enthalpy.
+/// Differences are of second order and in conservative form. The capacity is 1, and other terms are zero, unless set;
 /// every face needs a condition, and every species an initial state. A later call replaces what an
 /// earlier one set. Mistakes are reported by [`Self::build`].
 ///
@@ -42,6 +51,8 @@ use std::sync::Arc;
 #[must_use]
 pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     axes: [Axis; D],
+    coordinates: Coordinates,
+    mask: Option<Mask>,
     /// What was set before any species was chosen.
     shared: Species,
     species: Vec<Species>,
@@ -68,7 +79,9 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         const { assert!(D >= 1 && D <= MAX_DIMENSIONS, "a grid has 1 to 4 axes") };
         Self {
             axes,
-            shared: Species::EMPTY,
+            coordinates: Coordinates::Cartesian,
+            mask: None,
+            shared: Species::new(),
             species: Vec::new(),
             current: 0,
             reaction: None,
@@ -89,8 +102,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// Changes the current species, provided that `axis` exists.
     fn set(mut self, axis: usize, change: impl FnOnce(&mut Species)) -> Self {
         if axis >= D {
-            return self
-                .refuse(GridError::InvalidAxis { axis, requirement: "does not exist; axes are counted from 0" });
+            return self.refuse(GridError::no_such_axis(axis));
         }
         change(self.species.get_mut(self.current).unwrap_or(&mut self.shared));
         self
@@ -113,12 +125,98 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// The diffusivity `a_k` of every axis. It is evaluated halfway between nodes.
     pub fn diffusion(self, a: impl Into<Field<D>>) -> Self {
-        self.set(0, |species| species.diffusion.fill(a.into().0))
+        self.set(0, |species| species.materials[0].conductivity.fill(AnyProperty::OnLinks(a.into().0)))
     }
 
     /// The diffusivity `a_k` of one axis.
     pub fn diffusion_along(self, axis: usize, a: impl Into<Field<D>>) -> Self {
-        self.set(axis, |species| species.diffusion[axis] = a.into().0)
+        self.set(axis, |species| species.materials[0].conductivity[axis] = AnyProperty::OnLinks(a.into().0))
+    }
+
+    /// The conductivity `a_k` of every axis, in place of a diffusivity.
+    ///
+    /// It may depend on `u`. A [`Field`] is evaluated at the centres of the cells, so it may jump on any grid line.
+    pub fn conductivity(self, k: impl Into<Property<D>>) -> Self {
+        self.set(0, |species| species.materials[0].conductivity.fill(k.into().0))
+    }
+
+    /// The conductivity `a_k` of one axis.
+    pub fn conductivity_along(self, axis: usize, k: impl Into<Property<D>>) -> Self {
+        self.set(axis, |species| species.materials[0].conductivity[axis] = k.into().0)
+    }
+
+    /// The capacity `c` per unit volume; 1 by default. It may depend on `u`, but not on the time.
+    pub fn capacity(self, c: impl Into<Property<D>>) -> Self {
+        self.set(0, |species| species.materials[0].capacity = c.into().0)
+    }
+
+    /// The conductivity, the capacity and any latent heat at once. Like them, it holds wherever
+    /// [`Self::material_in`] and [`Self::materials`] put no other.
+    pub fn material(self, material: Material<D>) -> Self {
+        self.set(0, |species| species.materials[0] = material.0)
+    }
+
+    /// The material of the cells whose centres are in a region. A later region covers an earlier one.
+    pub fn material_in(
+        self,
+        contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static,
+        material: Material<D>,
+    ) -> Self {
+        self.set(0, |species| {
+            species
+                .placements
+                .push(Placement::Region { contains: region(contains), material: species.materials.len() });
+            species.materials.push(material.0);
+        })
+    }
+
+    /// The material of each cell, by its place in a list, counted from 0.
+    pub fn materials(self, numbers: GridArray, list: impl IntoIterator<Item = Material<D>>) -> Self {
+        self.set(0, |species| {
+            let first = species.materials.len();
+            species.materials.extend(list.into_iter().map(|material| material.0));
+            species.placements.push(Placement::Numbered { numbers, materials: first..species.materials.len() });
+        })
+    }
+
+    /// Keeps only the cells whose centres are in a region, for all species. [`Face::surface`] takes the condition on the cut.
+    ///
+    /// The state stays that of the whole box, with zeros outside the body.
+    pub fn mask(mut self, contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Self {
+        self.mask = Some(Mask::Shape(region(contains)));
+        self
+    }
+
+    /// The same from an image, which is zero for the cells outside the body.
+    pub fn mask_cells(mut self, voxels: GridArray) -> Self {
+        self.mask = Some(Mask::Voxels(voxels));
+        self
+    }
+
+    /// Makes the axes `r`, `z` and `φ`, as many as there are. A radius that begins at 0 needs no condition there.
+    pub fn cylindrical(mut self) -> Self {
+        self.coordinates = Coordinates::Cylindrical;
+        self
+    }
+
+    /// The same in the order `r`, `φ`, `z`: two axes make a disc.
+    pub fn polar(mut self) -> Self {
+        self.coordinates = Coordinates::Polar;
+        self
+    }
+
+    /// Makes the axes `r`, the angle `θ` from the pole, and `φ`, as many as there are. The centre and the poles need no condition.
+    pub fn spherical(mut self) -> Self {
+        self.coordinates = Coordinates::Spherical;
+        self
+    }
+
+    /// The velocity `v_k` along one axis of a flow that carries the enthalpy.
+    ///
+    /// Unlike [`Self::advection_along`] it conserves the total, and is exponentially fitted: it never oscillates,
+    /// and is of first order past a cell Péclet number of about 2.
+    pub fn flow_along(self, axis: usize, velocity: impl Into<Field<D>>) -> Self {
+        self.set(axis, |species| species.velocity[axis] = velocity.into().0)
     }
 
     /// The coefficient `b_k` of one axis: minus the velocity of the flow.
@@ -151,14 +249,19 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self.set(0, |species| (species.init, species.has_init) = (u.into().0, true))
     }
 
-    /// The condition on one face.
-    pub fn boundary(self, face: Face, condition: Boundary<D>) -> Self {
-        self.set(face.axis, |species| species.faces[face.axis][face.side] = Some(condition.0))
+    /// An obstacle, or the payoff of an American option: the equation holds only where the solution is above it.
+    pub fn lower_bound(self, bound: impl Into<Field<D>>) -> Self {
+        self.set(0, |species| species.lower_bound = bound.into().0)
     }
 
-    /// The condition on every face.
+    /// The condition on one face, or on a part of it.
+    pub fn boundary(self, face: Face, condition: Boundary<D>) -> Self {
+        self.set(face.axis, |species| species.walls[face.slot()].cover(&condition.0, true))
+    }
+
+    /// The condition on every face, and on the surface of a mask.
     pub fn boundaries(self, condition: Boundary<D>) -> Self {
-        self.set(0, |species| species.faces.as_flattened_mut().fill(Some(condition.0)))
+        self.set(0, |species| Face::all(D).for_each(|face| species.walls[face.slot()].cover(&condition.0, false)))
     }
 
     /// An explicit reaction `|u, x, t, p, r|`, which writes the rate of each species at one node to `r`.
@@ -228,24 +331,35 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
+    /// The absolute tolerance of the current species, in place of [`Self::atol`].
+    pub fn species_atol(self, atol: f64) -> Self {
+        self.set(0, |species| species.atol = Some(atol))
+    }
+
     /// The problem. Set anything else, such as `h0` or `ode_options`, in its public fields.
     ///
     /// # Errors
-    /// If an axis, a condition or a coefficient at the initial time is unusable, or the grid is too
-    /// large. The error names the axis or face.
+    /// If an axis, a condition, an array, or a coefficient at the initial time is unusable, or the grid is too
+    /// large. The error names the input at fault.
     pub fn build(mut self) -> Result<OdeSolverProblem<GridEquations<M>>, GridError> {
         self.first_error.map_or(Ok(()), Err)?;
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
         let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
-        let model = Arc::new(Model::new::<M::T>(&self.axes, species, self.reaction)?);
-        Operators::<M::T>::require_memory(&model)
-            .map_err(|_| GridError::too_large(self.axes.iter().map(Axis::count).collect()))?;
-        Operators::<M::T>::new(&model, &self.p, self.t0, None)?;
+        let domain = Domain { axes: &self.axes, coordinates: self.coordinates, mask: self.mask };
+        let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
+        require_memory(Medium::bytes(&model).saturating_add(Operators::<M::T>::bytes(&model)))
+            .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
+        let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
+        Operators::<M::T>::new(&model, &medium, self.t0, None)?;
         if let Some(reset) = &mut self.functions.reset {
             reset.1 = model.mesh.unknowns();
         }
-        let builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol([self.atol]).p(self.p.iter().copied());
-        let problem = builder.build_from_eqn(GridEquations::new(model, self.p, self.functions, self.t0));
+        let mut atol: Vec<f64> = model.species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
+        if atol.len() > 1 {
+            atol = atol.into_iter().flat_map(|atol| std::iter::repeat_n(atol, model.mesh.block)).collect();
+        }
+        let builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol(atol).p(self.p.iter().copied());
+        let problem = builder.build_from_eqn(GridEquations::new(model, medium, self.functions, self.t0));
         problem.map_err(|_| GridError::InvalidInput {
             name: "the tolerances",
             requirement: "must be ones that diffsol accepts",

@@ -2,19 +2,22 @@
 
 use super::GridError;
 use super::field::Moment;
+use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
+use super::variables::variables;
 use super::whole::unsplit;
 use crate::error::AdiError;
 use crate::lines::parallelism;
-use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason};
-use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason, Variables};
+use crate::vector::{AdiScalar, Real, require_memory, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
     ConstantOp, FaerSparseMat, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsRef, Op,
     UnitCallable, Vector,
 };
-use std::cell::RefCell;
+use std::cell::{OnceCell, RefCell};
+use std::rc::Rc;
 use std::sync::Arc;
 
 /// A closure `|y, p, t, out|` as diffsol's builder takes them, and the length of `out`.
@@ -38,16 +41,19 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     functions: Functions<M::T>,
     t0: f64,
     context: M::C,
+    /// Made again on first use after a change of the parameters.
+    medium: OnceCell<Result<Arc<Medium>, GridError>>,
     /// Made on first use: the ADI solver has its own.
     operators: RefCell<Option<Operators<M::T>>>,
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
-    pub(super) fn new(model: Arc<Model>, p: Vec<f64>, functions: Functions<M::T>, t0: f64) -> Self {
+    pub(super) fn new(model: Arc<Model>, medium: Arc<Medium>, functions: Functions<M::T>, t0: f64) -> Self {
         Self {
             model,
-            own_p: p.iter().map(|&p| M::T::of(p)).collect(),
-            p,
+            own_p: medium.p.iter().map(|&p| M::T::of(p)).collect(),
+            p: medium.p.clone(),
+            medium: Ok(medium).into(),
             functions,
             t0,
             context: M::C::default(),
@@ -66,17 +72,23 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
     }
 
+    pub(super) fn medium(&self) -> Result<&Arc<Medium>, GridError> {
+        let medium = self.medium.get_or_init(|| Medium::new(&self.model, &self.p, self.t0).map(Arc::new));
+        medium.as_ref().map_err(GridError::clone)
+    }
+
     /// New operators for the ADI solver.
     fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
-        Operators::<M::T>::require_memory(&self.model)?;
-        Operators::new(&self.model, &self.p, t.as_f64(), Some(newton)).map_err(at_time(t.as_f64()))
+        require_memory(Operators::<M::T>::bytes(&self.model))?;
+        let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
+        operators.map_err(at_time(t.as_f64()))
     }
 
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
     fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
         let outcome = match &mut *self.operators.borrow_mut() {
             Some(operators) => work(operators),
-            none => Operators::new(&self.model, &self.p, t, None).and_then(|operators| work(none.insert(operators))),
+            none => self.medium().and_then(|medium| work(none.insert(Operators::new(&self.model, medium, t, None)?))),
         };
         outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
     }
@@ -85,6 +97,14 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     fn directions(&self) -> usize {
         self.model.mesh.sides.len()
+    }
+
+    fn free_share(&self) -> f64 {
+        1.0 - self.model.roles.idle.len() as f64 / self.model.mesh.unknowns() as f64
+    }
+
+    fn variables(&self, t: M::T) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
+        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?))
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
@@ -169,7 +189,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
 impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
     fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
         y.for_each_batch_host([x], |y, [x], _| {
-            if self.0.with_operators(t.as_f64(), |operators| operators.rhs(t.as_f64(), x, y)).is_none() {
+            if self.0.with_operators(t.as_f64(), |operators| operators.rate(t.as_f64(), x, y)).is_none() {
                 y.fill(M::T::of(f64::NAN));
             }
         });
@@ -179,8 +199,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
 impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
     fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
         y.for_each_batch_host([x, v], |y, [x, v], _| {
-            if self.0.with_operators(t.as_f64(), |operators| operators.jacobian_product(t.as_f64(), x, v, y)).is_none()
-            {
+            if self.0.with_operators(t.as_f64(), |operators| operators.rate_product(t.as_f64(), x, v, y)).is_none() {
                 y.fill(M::T::of(f64::NAN));
             }
         });
@@ -257,6 +276,7 @@ impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
         self.own_p = p.clone_as_vec();
         self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
         self.operators.take();
+        self.medium.take();
     }
 
     fn get_params(&self, p: &mut M::V) {

@@ -44,6 +44,60 @@ pub enum GridError {
         /// What it must be.
         requirement: &'static str,
     },
+    /// A material's property, or a bound, has an unusable value somewhere.
+    #[error("the {name} of species {species} is {value} at {position:?}{}; {requirement}", at_value(*u))]
+    #[non_exhaustive]
+    InvalidProperty {
+        /// Which property.
+        name: &'static str,
+        /// The species it belongs to.
+        species: usize,
+        /// Where it was evaluated.
+        position: Vec<f64>,
+        /// The solution there, if the property depends on it.
+        u: Option<f64>,
+        /// Its value there.
+        value: f64,
+        /// What it must be.
+        requirement: &'static str,
+    },
+    /// An array does not fit the grid.
+    #[error("the array for the {name} has the shape {found:?}, but needs {expected:?}: one entry for each {place}")]
+    #[non_exhaustive]
+    WrongShape {
+        /// What the array is for.
+        name: &'static str,
+        /// Its shape.
+        found: Vec<usize>,
+        /// The shape that would fit.
+        expected: Vec<usize>,
+        /// What its entries stand for, such as a node or a cell.
+        place: &'static str,
+    },
+    /// An array has an unusable entry.
+    #[error("the array for the {name} has {value} at {index:?}; {requirement}")]
+    #[non_exhaustive]
+    InvalidEntry {
+        /// What the array is for.
+        name: &'static str,
+        /// The entry's index along each axis.
+        index: Vec<usize>,
+        /// Its value.
+        value: f64,
+        /// What it must be.
+        requirement: &'static str,
+    },
+    /// A file could not be read or written.
+    #[error("cannot {action} {}: {cause}", path.display())]
+    #[non_exhaustive]
+    File {
+        /// `"read"` or `"write"`.
+        action: &'static str,
+        /// The file.
+        path: std::path::PathBuf,
+        /// What is wrong with it.
+        cause: String,
+    },
     /// The grid has too many nodes to count or to hold in memory.
     #[error("a grid of {nodes:?} nodes does not fit in memory; use fewer, above all on axis {axis}")]
     #[non_exhaustive]
@@ -64,12 +118,20 @@ pub enum GridError {
     },
 }
 
+fn at_value(u: Option<f64>) -> String {
+    u.map_or_else(String::new, |u| format!(", where u = {u}"))
+}
+
 impl GridError {
     pub(super) fn too_large(nodes: Vec<usize>) -> Self {
         Self::TooLarge { axis: (0..nodes.len()).max_by_key(|&axis| nodes[axis]).unwrap_or(0), nodes }
     }
 
-    pub(super) fn require(holds: bool, name: &'static str, requirement: &'static str) -> Result<(), Self> {
+    pub(super) fn no_such_axis(axis: usize) -> Self {
+        Self::InvalidAxis { axis, requirement: "does not exist; axes are counted from 0" }
+    }
+
+    pub(crate) fn require(holds: bool, name: &'static str, requirement: &'static str) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::InvalidInput { name, requirement }) }
     }
 }

@@ -1,6 +1,7 @@
 //! Coefficients and data as functions of position, time and parameters.
 
-use super::Point;
+use super::samples::{Place, Samples};
+use super::{GridArray, Point};
 use crate::vector::vectorised;
 use std::sync::Arc;
 
@@ -42,6 +43,32 @@ pub(super) struct Row<'x> {
 pub(super) trait Function: Send + Sync {
     fn at(&self, point: &Point, moment: Moment<'_>) -> f64;
     fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]);
+
+    /// The array that it comes from, if any.
+    fn samples(&self) -> Option<&Samples> {
+        None
+    }
+}
+
+/// `|x, moment, u|`.
+pub(super) type StateField = Arc<dyn Fn(&Point, Moment<'_>, f64) -> f64 + Send + Sync>;
+pub(super) type Region = Arc<dyn Fn(&Point) -> bool + Send + Sync>;
+
+pub(super) fn state_field<const D: usize>(
+    value: impl Fn(f64, [f64; D], f64, &[f64]) -> f64 + Send + Sync + 'static,
+) -> StateField {
+    Arc::new(move |point, Moment { t, p }, u| value(u, std::array::from_fn(|k| point[k]), t, p))
+}
+
+pub(super) fn region<const D: usize>(contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Region {
+    Arc::new(move |point| contains(std::array::from_fn(|k| point[k])))
+}
+
+/// The value and the slope of a function of `u` whose size is about `scale`. It may have a value on one side only.
+pub(super) fn with_slope(function: impl Fn(f64) -> f64, u: f64, scale: f64) -> (f64, f64) {
+    let (value, step) = (function(u), 1e-7 * u.abs().max(1e-3 * scale));
+    let mut slopes = [u + step, u - step].into_iter().map(|other| (function(other) - value) / (other - u));
+    (value, slopes.find(|slope| slope.is_finite()).unwrap_or(0.0))
 }
 
 struct Closure<F, const D: usize>(F);
@@ -91,6 +118,20 @@ impl<const D: usize> Field<D> {
     pub fn varying(value: impl Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync + 'static) -> Self {
         Self(AnyField::Varying(Arc::new(Closure::<_, D>(value))))
     }
+
+    /// A value for every node, those on Dirichlet faces included. It is linear between them.
+    ///
+    /// A side of length 1 stands for its whole axis, which suits the data of a face.
+    pub fn at_nodes(values: GridArray) -> Self {
+        Self(AnyField::Steady(Arc::new(Samples::new(values, Place::Node))))
+    }
+
+    /// A value for every cell between the nodes. On a grid line it is the mean of the cells that meet there.
+    ///
+    /// A side of length 1 stands for its whole axis.
+    pub fn at_cells(values: GridArray) -> Self {
+        Self(AnyField::Steady(Arc::new(Samples::new(values, Place::Cell))))
+    }
 }
 
 impl<const D: usize> From<f64> for Field<D> {
@@ -108,6 +149,10 @@ impl AnyField {
 
     pub fn is_constant(&self) -> bool {
         matches!(self, Self::Constant(_))
+    }
+
+    pub fn constant(&self) -> Option<f64> {
+        if let Self::Constant(value) = self { Some(*value) } else { None }
     }
 
     pub fn is_varying(&self) -> bool {

@@ -1,8 +1,10 @@
 //! Nodes, and which of them are unknowns.
 
+use super::metric::{Coordinates, Weight};
 use super::{Node, Point};
 use crate::lines::Layout;
 
+#[derive(Clone)]
 pub(super) struct Side {
     pub nodes: Vec<f64>,
     /// The unknowns are the nodes `first..first + count`.
@@ -10,6 +12,7 @@ pub(super) struct Side {
     pub count: usize,
     pub is_periodic: bool,
     pub stride: usize,
+    pub weight: Weight,
 }
 
 impl Side {
@@ -36,10 +39,35 @@ impl Side {
         self.nodes[interval + 1] - self.nodes[interval]
     }
 
-    /// The length of the cell around a node, which ends halfway to its neighbours.
+    /// The interval that holds `x`, or is nearest to it.
+    pub fn interval_at(&self, x: f64) -> usize {
+        self.nodes.partition_point(|&node| node <= x).clamp(1, self.nodes.len() - 1) - 1
+    }
+
     #[inline]
-    pub fn cell(&self, node: usize) -> f64 {
-        self.intervals(node).into_iter().flatten().map(|interval| 0.5 * self.length(interval)).sum()
+    pub fn midpoint(&self, interval: usize) -> f64 {
+        self.nodes[interval] + 0.5 * self.length(interval)
+    }
+
+    /// The two parts of a node's volume, which end halfway to its neighbours below and above.
+    #[inline]
+    pub fn halves(&self, node: usize) -> [f64; 2] {
+        let half = |interval: usize, place: f64| {
+            self.weight.over(self.nodes[interval] + place * self.length(interval), 0.5 * self.length(interval))
+        };
+        let [below, above] = self.intervals(node);
+        [below.map_or(0.0, |interval| half(interval, 0.75)), above.map_or(0.0, |interval| half(interval, 0.25))]
+    }
+
+    /// This axis's factor in the volume of a node.
+    #[inline]
+    pub fn volume(&self, node: usize) -> f64 {
+        self.halves(node).iter().sum()
+    }
+
+    /// The nodes that are distinct points.
+    pub fn distinct(&self) -> usize {
+        self.nodes.len() - usize::from(self.is_periodic)
     }
 
     /// The nodes and weights of a second-order first derivative, one-sided at the ends.
@@ -62,11 +90,35 @@ pub(super) struct Mesh {
     pub species: usize,
     /// The unknowns of one species.
     pub block: usize,
+    pub coordinates: Coordinates,
+}
+
+/// All nodes or cells of a box with these sides, with axis 0 fastest.
+pub(super) fn box_of(sides: impl IntoIterator<Item = usize>) -> impl Iterator<Item = Node> {
+    let mut limits = Node::default().map(|_| 1);
+    limits.iter_mut().zip(sides).for_each(|(limit, side)| *limit = side);
+    std::iter::successors(Some(Node::default()), move |&(mut node)| {
+        let axis = (0..node.len()).find(|&axis| node[axis] + 1 < limits[axis])?;
+        node[..axis].fill(0);
+        node[axis] += 1;
+        Some(node)
+    })
 }
 
 impl Mesh {
     pub fn unknowns(&self) -> usize {
         self.block * self.species
+    }
+
+    /// The nodes along each axis, those on Dirichlet faces included.
+    pub fn node_counts(&self) -> Vec<usize> {
+        self.sides.iter().map(|side| side.nodes.len()).collect()
+    }
+
+    /// The volume of a node, with the angles that have no axis.
+    pub fn box_volume(&self, node: &Node) -> f64 {
+        let factors = self.sides.iter().zip(node).map(|(side, &node)| side.volume(node));
+        factors.product::<f64>() * self.coordinates.missing_angles(self.sides.len())
     }
 
     pub fn layout(&self, axis: usize) -> Layout {

@@ -1,23 +1,28 @@
 //! Mixed derivatives, as products of central first differences.
 
-use super::boundary::Condition;
+use super::condition::Condition;
 use super::field::{AnyField, Moment};
+use super::medium::{Medium, has_row_scales};
 use super::mesh::Mesh;
 use super::model::Model;
+use super::roles::Role;
+use super::samples::Kind;
 use super::{Face, GridError, Node};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Lanes, Pack, for_chunks, in_packs, is_worth_threads, with_lanes};
 use std::ops::Range;
 
-const MIXED: (&str, &str) =
-    ("mixed coefficient", "its square must not exceed four times the product of the two diffusivities");
+const MIXED: Kind = Kind {
+    requirement: "its square must not exceed four times the product of the two diffusivities",
+    ..Kind::finite("mixed coefficient")
+};
 
 /// One term `m ∂_k ∂_l u` of one species.
 pub(super) struct Mixed {
     species: usize,
     axes: [usize; 2],
     field: AnyField,
-    /// The coefficient at each unknown, or once if it is constant.
+    /// The coefficient at each unknown, times its row's scale, or once if it is constant.
     values: Vec<f64>,
     time: Option<f64>,
     /// For each of the two axes, the first difference at each node.
@@ -53,7 +58,7 @@ impl Mixed {
             let nodes: usize = axes.iter().map(|&axis| model.mesh.sides[axis].nodes.len()).sum();
             nodes * size_of::<([(usize, f64); 3], [f64; 3])>()
                 + most_edges(&model.mesh, axes) * size_of::<Edge>()
-                + if field.is_constant() { 0 } else { model.mesh.block * size_of::<f64>() }
+                + if field.is_constant() && !has_row_scales(model) { 0 } else { model.mesh.block * size_of::<f64>() }
         };
         model.species.iter().flat_map(|species| &species.mixed).map(of_term).sum()
     }
@@ -77,20 +82,19 @@ impl Mixed {
                 slopes: axes.map(slopes),
                 inner_weights: [0, 1, 2].map(|place| slopes(axes[0]).iter().map(|slope| slope[place].1).collect()),
                 edges: Vec::new(),
-                has_varying_faces: axes.iter().flat_map(|&axis| [Face::low(axis), Face::high(axis)]).any(|face| {
-                    let condition = model.species[species].condition(face);
-                    condition.data().is_some_and(AnyField::is_varying)
-                        || matches!(condition, Condition::Robin { alpha, .. } if alpha.is_varying())
-                }),
+                has_varying_faces: model.roles.vary()
+                    || axes.iter().flat_map(|&axis| model.species[species].conditions(axis)).any(|condition| {
+                        [condition.data(), condition.coefficient()].into_iter().flatten().any(AnyField::is_varying)
+                    }),
             })
             .collect()
     }
 
-    pub fn update(&mut self, model: &Model, moment: Moment<'_>) -> Result<(), GridError> {
-        let time = self.time.take();
+    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        let (time, moment) = (self.time.take(), medium.moment(t));
         let is_due = |varies: bool| time.is_none_or(|time| varies && time != moment.t);
         if is_due(self.field.is_varying()) {
-            self.evaluate(model, moment)?;
+            self.evaluate(model, medium, moment)?;
         }
         if is_due(self.has_varying_faces) {
             self.find_edges(model, moment);
@@ -99,19 +103,30 @@ impl Mixed {
         Ok(())
     }
 
-    fn evaluate(&mut self, model: &Model, moment: Moment<'_>) -> Result<(), GridError> {
+    fn evaluate(&mut self, model: &Model, medium: &Medium, moment: Moment<'_>) -> Result<(), GridError> {
+        let (own, is_uniform) =
+            (&model.species[self.species], self.field.is_constant() && medium.row_scales.is_empty());
         self.values.clear();
-        self.values.reserve_exact(if self.field.is_constant() { 1 } else { model.mesh.block });
+        self.values.reserve_exact(if is_uniform { 1 } else { model.mesh.block });
         for index in 0..model.mesh.block {
-            let point = model.mesh.point(&model.mesh.locate(index).1);
-            let value = self.field.at(&point, moment);
-            let [a, b] = self.axes.map(|axis| model.species[self.species].diffusion[axis].at(&point, moment));
+            let node = model.mesh.locate(index).1;
+            let (point, scale) = (model.mesh.point(&node), medium.row_scale(self.species * model.mesh.block + index));
+            let value = if scale > 0.0 { self.field.at(&point, moment) } else { 0.0 };
             // Past this bound the equation runs diffusion backwards along some direction.
-            if value.is_nan() || value * value > 4.0 * a * b * (1.0 + 1e-9) {
+            let is_past = |material: usize| {
+                let conductivities = self.axes.map(|axis| own.materials[material].conductivity[axis].field());
+                let [a, b] = conductivities.map(|field| field.map_or(f64::INFINITY, |field| field.at(&point, moment)));
+                value * value > 4.0 * a * b * (1.0 + 1e-9)
+            };
+            let is_backwards = match own.materials.len() {
+                1 => is_past(0),
+                _ => model.cells_at(&node).all(|cell| is_past(own.material_of(cell))),
+            };
+            if value.is_nan() || is_backwards && scale > 0.0 {
                 return Err(model.refuse(MIXED, (self.species, self.axes[0]), &point, value));
             }
-            if index == 0 || !self.field.is_constant() {
-                self.values.push(value);
+            if index == 0 || !is_uniform {
+                self.values.push(value * scale);
             }
         }
         Ok(())
@@ -235,15 +250,16 @@ impl Mixed {
             let axis = self.axes[which];
             let face =
                 Face { axis, side: model.mesh.sides[axis].intervals(node[axis]).iter().position(Option::is_none)? };
-            match model.species[self.species].condition(face) {
+            match model.species[self.species].wall(face).whole()? {
                 Condition::Robin { alpha, data } => Some((face.outward(), alpha, data)),
                 _ => None,
             }
         };
         let (inner, outer) = if robin(1).is_some() { (1, 0) } else { (0, 1) };
-        let operand = |node: &Node| match model.mesh.index(self.species, node) {
-            Ok(index) => Operand::Unknown(index),
-            Err(axis) => Operand::Given(model.face_value(self.species, axis, node, moment)),
+        let operand = |node: &Node| match model.role(self.species, node) {
+            Role::Free(index) => Operand::Unknown(index),
+            Role::Given(field) => Operand::Given(field.at(&model.mesh.point(node), moment)),
+            Role::Outside => Operand::Given(0.0),
         };
         let mut other = node;
         for (j, outer_weight) in self.slopes[outer][node[self.axes[outer]]] {

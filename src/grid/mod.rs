@@ -1,27 +1,63 @@
 //! From a PDE on a box to a diffsol problem that brings its own split.
 
+mod array;
 mod axis;
+mod body;
+mod bound;
 mod boundary;
 mod builder;
+mod bundle;
+mod cells;
+mod condition;
+mod curve;
+mod data;
 mod direction;
+mod enthalpy;
 mod equations;
 mod error;
 mod field;
+mod fit;
+mod flow;
+#[cfg(feature = "vtk")]
+mod geometry;
+mod interpolation;
+mod iteration;
+mod laws;
+mod line;
+mod linear;
+mod material;
+mod medium;
 mod mesh;
+mod metric;
 mod mixed;
 mod model;
+mod nonlinear;
 mod operators;
+mod partitions;
+mod patch;
 mod pointwise;
 mod probe;
+mod rates;
 mod reaction;
+mod roles;
+mod samples;
+mod source;
+mod species;
+mod strand;
+mod tile;
+mod variables;
 mod whole;
 
+pub use array::GridArray;
 pub use axis::Axis;
 pub use boundary::{Boundary, Face};
 pub use builder::GridBuilder;
 pub use equations::GridEquations;
 pub use error::GridError;
 pub use field::Field;
+#[cfg(feature = "vtk")]
+pub(crate) use geometry::Geometry;
+pub use material::{Material, Property};
 
 const MAX_DIMENSIONS: usize = 4;
 const MAX_SPECIES: usize = 16;

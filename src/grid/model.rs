@@ -1,111 +1,198 @@
 //! The PDE as the user described it, checked for consistency.
 
-use super::boundary::Condition;
+use super::body::{Body, Mask};
+use super::condition::{Condition, Wall, no_condition};
 use super::field::{AnyField, Moment, Row};
 use super::mesh::{Mesh, Side};
+use super::metric::Coordinates;
 use super::reaction::Reaction;
-use super::{Axis, Face, GridError, MAX_DIMENSIONS, Node, Point};
+use super::roles::{Role, Roles};
+use super::samples::Kind;
+use super::species::Species;
+use super::{Axis, Face, GridError, Node, Point};
 use crate::vector::{AdiScalar, precompiled, require_vectors};
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
 
-/// The terms of one species.
-#[derive(Clone)]
-pub(super) struct Species {
-    pub diffusion: [AnyField; MAX_DIMENSIONS],
-    pub advection: [AnyField; MAX_DIMENSIONS],
-    /// With the lower axis first.
-    pub mixed: Vec<([usize; 2], AnyField)>,
-    pub faces: [[Option<Condition>; 2]; MAX_DIMENSIONS],
-    pub source: AnyField,
-    pub init: AnyField,
-    pub has_init: bool,
-}
-
-impl Species {
-    pub const EMPTY: Self = Self {
-        diffusion: [AnyField::ZERO; MAX_DIMENSIONS],
-        advection: [AnyField::ZERO; MAX_DIMENSIONS],
-        mixed: Vec::new(),
-        faces: [const { [None, None] }; MAX_DIMENSIONS],
-        source: AnyField::ZERO,
-        init: AnyField::ZERO,
-        has_init: false,
-    };
-
-    /// Whether all lines along an axis are the same.
-    pub fn is_uniform(&self, axis: usize) -> bool {
-        let is_plain = |side| !matches!(self.condition(Face { axis, side }), Condition::Robin { alpha, .. } if !alpha.is_constant());
-        self.diffusion[axis].is_constant() && self.advection[axis].is_constant() && (0..2).all(is_plain)
-    }
-
-    pub fn condition(&self, face: Face) -> &Condition {
-        self.faces[face.axis][face.side].as_ref().expect("`Model::new` checks every face")
-    }
+/// The box, and the part of it that the body takes.
+pub(super) struct Domain<'a> {
+    pub axes: &'a [Axis],
+    pub coordinates: Coordinates,
+    pub mask: Option<Mask>,
 }
 
 pub(super) struct Model {
     pub mesh: Mesh,
+    pub body: Body,
+    pub roles: Roles,
     pub species: Vec<Species>,
     pub reaction: Option<Reaction>,
 }
 
-/// Whether a face is Dirichlet and whether it is periodic, on which all species must agree.
-fn face_kind(species: &[Species], face: Face) -> Result<(bool, bool), GridError> {
-    let refuse = |requirement| GridError::InvalidBoundary { face, requirement };
-    let kind = |species: &Species| match &species.faces[face.axis][face.side] {
-        Some(condition) => Ok((matches!(condition, Condition::Dirichlet(_)), matches!(condition, Condition::Periodic))),
-        None => Err(refuse("has no condition; set one with `boundary` or `boundaries`")),
+/// An axis, a pole or the centre is no face: it has no area, and the solution is regular there.
+fn close_singular_face(species: &mut Species, face: Face) -> Result<(), GridError> {
+    let wall = &mut species.walls[face.slot()];
+    let is_neutral = |condition: &Condition| match condition {
+        Condition::Robin { alpha, data } => alpha.is_zero() && data.is_zero(),
+        Condition::Flux(data) => data.is_zero(),
+        other => matches!(other, Condition::Degenerate),
     };
-    let first = kind(&species[0])?;
-    for other in species {
-        if kind(other)? != first {
-            return Err(refuse(
-                "must be Dirichlet, or periodic, for all species or for none; a Robin condition with a large α can stand in for Dirichlet",
-            ));
-        }
+    if wall.is_named && !wall.conditions().all(is_neutral) {
+        let requirement = "is the axis or the centre, which has no area and takes no condition; leave it out";
+        return Err(GridError::InvalidBoundary { face, requirement });
     }
-    Ok(first)
+    *wall = Wall::of(Condition::Robin { alpha: AnyField::ZERO, data: AnyField::ZERO });
+    Ok(())
+}
+
+/// Whether a face is Dirichlet throughout for all species, and whether it is periodic, on which all must agree.
+fn face_kind(species: &[Species], face: Face, is_masked: bool) -> Result<(bool, bool), GridError> {
+    let walls = || species.iter().map(|species| species.wall(face));
+    walls().try_for_each(|wall| wall.check(face))?;
+    // A masked body may keep clear of the face.
+    if let Some(wall) = walls().find(|wall| wall.parts.is_empty() && !is_masked) {
+        return Err(no_condition(face, wall));
+    }
+    let periodic = walls().filter(|wall| matches!(wall.whole(), Some(Condition::Periodic))).count();
+    if periodic > 0 && periodic < species.len() {
+        return Err(GridError::InvalidBoundary { face, requirement: "must be periodic for all species or for none" });
+    }
+    Ok((walls().all(|wall| wall.whole().is_some_and(Condition::is_dirichlet)), periodic > 0))
+}
+
+fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
+    let (mut sides, mut stride, coordinates) = (Vec::new(), 1, domain.coordinates);
+    for (axis, description) in domain.axes.iter().enumerate() {
+        let (nodes, weight, faces) =
+            (description.nodes(axis)?, coordinates.weight(axis), [Face::low(axis), Face::high(axis)]);
+        coordinates.check(axis, &nodes, false)?;
+        for face in faces.into_iter().filter(|face| weight.at(nodes[face.side * (nodes.len() - 1)]) == 0.0) {
+            species.iter_mut().try_for_each(|species| close_singular_face(species, face))?;
+        }
+        let kind = |face: Face| face_kind(species, face, domain.mask.is_some());
+        let (low, high) = (kind(faces[0])?, kind(faces[1])?);
+        coordinates.check(axis, &nodes, low.1 || high.1)?;
+        if low.1 != high.1 {
+            let requirement = "is periodic, so the opposite face must be too";
+            return Err(GridError::InvalidBoundary { face: faces[usize::from(high.1)], requirement });
+        }
+        let (first, is_periodic) = (usize::from(low.0), low.1);
+        let count = nodes.len() - first - usize::from(high.0 || is_periodic);
+        sides.push(Side { nodes, first, count, is_periodic, stride, weight });
+        stride *= count;
+    }
+    Ok(Mesh { sides, species: species.len(), block: stride, coordinates })
 }
 
 impl Model {
     pub fn new<T: AdiScalar>(
-        axes: &[Axis],
+        domain: Domain<'_>,
         species: Vec<Species>,
         reaction: Option<Reaction>,
     ) -> Result<Self, GridError> {
-        let nodes: Vec<usize> = axes.iter().map(Axis::count).collect();
+        let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
         let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
         require_vectors::<T>(FEWEST_VECTORS, unknowns).map_err(|_| GridError::too_large(nodes))?;
-        let (mut sides, mut stride) = (Vec::new(), 1);
-        for (axis, description) in axes.iter().enumerate() {
-            let nodes = description.nodes(axis)?;
-            let (low, high) = (face_kind(&species, Face::low(axis))?, face_kind(&species, Face::high(axis))?);
-            if low.1 != high.1 {
-                let face = if low.1 { Face::low(axis) } else { Face::high(axis) };
-                return Err(GridError::InvalidBoundary {
-                    face,
-                    requirement: "is periodic, so the opposite face must be too",
-                });
-            }
-            let (first, is_periodic) = (usize::from(low.0), low.1);
-            let count = nodes.len() - first - usize::from(high.0 || is_periodic);
-            sides.push(Side { nodes, first, count, is_periodic, stride });
-            stride *= count;
-        }
-        GridError::require(
-            species.iter().all(|species| species.has_init),
-            "the initial state",
-            "is missing; call `init` for every species",
-        )?;
-        Ok(Self { mesh: Mesh { sides, species: species.len(), block: stride }, species, reaction })
+        Self::checked(domain, species, reaction)
     }
 
-    /// The given value at a node on a Dirichlet face of `axis`.
-    pub fn face_value(&self, species: usize, axis: usize, node: &Node, moment: Moment<'_>) -> f64 {
-        let face = Face { axis, side: usize::from(node[axis] > 0) };
-        self.species[species].condition(face).data().map_or(0.0, |data| data.at(&self.mesh.point(node), moment))
+    fn checked(domain: Domain<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
+        let fits = domain.coordinates == Coordinates::Cartesian || domain.axes.len() <= 3;
+        GridError::require(fits, "a grid in round coordinates", "has at most 3 axes")?;
+        let mesh = mesh_of(&domain, &mut species)?;
+        let requirement = "is missing; call `init` for every species";
+        GridError::require(species.iter().all(|species| species.has_init), "the initial state", requirement)?;
+        let body = Body::new(&mesh, domain.mask)?;
+        for species in &mut species {
+            let surface = &mut species.walls[Face::surface().slot()];
+            if !body.is_masked() {
+                GridError::require(!surface.is_named, "`Face::surface`", "needs a mask; set one with `mask`")?;
+                *surface = Wall::EMPTY;
+            }
+            surface.check(Face::surface())?;
+            let is_possible =
+                |axes: &[usize; 2]| !body.is_masked() && !axes.iter().any(|&k| mesh.coordinates.is_angle(k));
+            let requirement = "cannot be used with a mask, or along an angle";
+            GridError::require(
+                species.mixed.iter().all(|term| is_possible(&term.0)),
+                "a mixed derivative",
+                requirement,
+            )?;
+            species.bind(&mesh, &body)?;
+        }
+        Ok(Self { roles: Roles::new(&mesh, &body, &species)?, mesh, body, species, reaction })
+    }
+
+    /// Of any node, those on Dirichlet faces included.
+    pub fn role(&self, species: usize, node: &Node) -> Role<'_> {
+        match self.mesh.index(species, node) {
+            Ok(index) => self.roles.of(index),
+            Err(_) if self.body.fill(&self.mesh, node) == 0.0 => Role::Outside,
+            Err(axis) => {
+                let wall = self.species[species].wall(Face { axis, side: usize::from(node[axis] > 0) });
+                wall.whole().and_then(Condition::data).map_or(Role::Outside, Role::Given)
+            }
+        }
+    }
+
+    /// The cells of the body that meet at a node.
+    pub fn cells_at(&self, node: &Node) -> impl Iterator<Item = usize> {
+        let cells = self.mesh.around(node, None).map(|corner| self.mesh.cell_index(&corner.cell));
+        cells.filter(|&cell| self.body.contains(cell))
+    }
+
+    /// The part of a node's volume that is in the body.
+    pub fn volume(&self, node: &Node) -> f64 {
+        self.mesh.box_volume(node) * self.body.fill(&self.mesh, node)
+    }
+
+    /// The solution at a node of the body, with the unknowns from the state `y`.
+    pub fn value(&self, species: usize, node: &Node, moment: Moment<'_>, y: impl Fn(usize) -> f64) -> Option<f64> {
+        match self.role(species, node) {
+            Role::Free(index) => Some(y(index)),
+            Role::Given(field) => Some(field.at(&self.mesh.point(node), moment)),
+            Role::Outside => None,
+        }
+    }
+
+    /// Writes the given values that have a place in the state.
+    pub fn impose<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
+        for &index in &self.roles.given {
+            if let Role::Given(field) = self.roles.of(index) {
+                y[index] = T::of(field.at(&self.mesh.point(&self.mesh.locate(index).1), moment));
+            }
+        }
+    }
+
+    /// Whether all lines of a species along an axis are the same.
+    pub fn is_uniform(&self, species: usize, axis: usize) -> bool {
+        let is_plain = self.roles.idle.is_empty() && !self.body.is_masked() && !self.mesh.coordinates.is_angle(axis);
+        is_plain && self.species[species].is_uniform(axis)
+    }
+
+    /// About the most walls and given nodes on the lines along an axis, besides those of whole faces of the box.
+    pub fn scattered_walls(&self, axis: usize) -> usize {
+        let is_whole = |species: &Species| {
+            [Face::low(axis), Face::high(axis)].iter().all(|&face| species.wall(face).whole().is_some())
+        };
+        let on_box = if self.species.iter().all(is_whole) { 0 } else { 2 * self.mesh.layout(axis).lines() };
+        let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
+        let cut = self.body.walls_across(&self.mesh, axis) * self.species.len() * 2;
+        (on_box + cut) * parts + self.roles.idle.len()
+    }
+
+    pub fn has_lower_bound(&self) -> bool {
+        self.species.iter().any(Species::has_lower_bound)
+    }
+
+    pub fn has_enthalpy(&self) -> bool {
+        self.species.iter().flat_map(|species| &species.materials).any(|material| !material.has_linear_capacity())
+    }
+
+    /// Whether the stages along an axis need Newton's iteration.
+    pub fn is_nonlinear(&self, axis: usize) -> bool {
+        self.has_enthalpy() || self.species.iter().any(|species| species.is_nonlinear(axis))
     }
 
     /// `out += scale · field` on the unknowns from `offset` on, with each species' own field.
@@ -132,30 +219,33 @@ impl Model {
         });
     }
 
+    /// The initial state. It is zero outside the body, and nowhere below its bound.
     pub fn initialise<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
         let model = self;
         precompiled!(|model: &Model, moment: Moment<'_>, y: &mut [T]| {
             y.fill(T::ZERO);
             model.add_field(|species| &species.init, moment, 1.0, 0, y);
+            if model.has_lower_bound() {
+                let mut bounds = vec![T::ZERO; y.len()];
+                model.add_field(|species| &species.lower_bound, moment, 1.0, 0, &mut bounds);
+                y.iter_mut().zip(bounds).filter(|(y, bound)| **y < *bound).for_each(|(y, bound)| *y = bound);
+            }
+            model.roles.idle.iter().for_each(|&index| y[index] = T::ZERO);
+            model.impose(moment, y);
         });
     }
 
-    /// The error for a coefficient's value.
+    /// The error for the value of a coefficient that belongs to an axis.
     #[cold]
-    pub fn refuse(
-        &self,
-        (name, requirement): (&'static str, &'static str),
-        (species, axis): (usize, usize),
-        point: &Point,
-        value: f64,
-    ) -> GridError {
-        GridError::InvalidCoefficient {
-            name,
-            species,
-            axis,
-            position: point[..self.mesh.sides.len()].to_vec(),
-            value,
-            requirement,
-        }
+    pub fn refuse(&self, kind: Kind, (species, axis): (usize, usize), point: &Point, value: f64) -> GridError {
+        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+        GridError::InvalidCoefficient { name, species, axis, position, value, requirement }
+    }
+
+    /// The error for the value of a property, at the solution `u` if it depends on that.
+    #[cold]
+    pub fn refuse_property(&self, kind: Kind, species: usize, point: &Point, u: Option<f64>, value: f64) -> GridError {
+        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+        GridError::InvalidProperty { name, species, position, u, value, requirement }
     }
 }

@@ -1,7 +1,9 @@
 //! The user's functions of the values at a node, called for a run of nodes at a time.
 
 use super::field::Moment;
+use super::medium::Medium;
 use super::mesh::Mesh;
+use super::model::Model;
 use super::{MAX_SPECIES, Point};
 use crate::vector::{AdiScalar, contiguous};
 use faer::{MatMut, MatRef};
@@ -43,7 +45,11 @@ pub(super) struct Run<'a> {
     moment: Moment<'a>,
 }
 
-impl Run<'_> {
+impl<'a> Run<'a> {
+    pub fn at(point: &'a Point, moment: Moment<'a>) -> Self {
+        Self { through: *point, coordinates: &point[..1], moment }
+    }
+
     /// Cuts a range of one species' unknowns into runs, and calls `visit(first unknown, run)`.
     /// A [`Buffer`] has room for `entries` values at each node of a run.
     pub fn for_each(
@@ -92,5 +98,45 @@ pub(super) fn scatter<T>(values: &[f64], columns: MatMut<'_, T>, first: usize, s
     for (species, column) in columns.col_iter_mut().enumerate() {
         let elements = contiguous(column)[first..].iter_mut();
         elements.zip(values.chunks_exact(count)).for_each(|(element, node)| store(element, node[species]));
+    }
+}
+
+/// The entries of the state that belong to the values of a run, which begins at the node `first`.
+fn entries(mesh: &Mesh, first: usize) -> impl Iterator<Item = usize> {
+    (first..).flat_map(move |node| (0..mesh.species).map(move |species| species * mesh.block + node))
+}
+
+/// The part of the state at which a run begins.
+#[derive(Clone, Copy)]
+pub(super) struct Place<'m> {
+    pub model: &'m Model,
+    pub medium: &'m Medium,
+    pub first: usize,
+}
+
+impl Place<'_> {
+    /// Multiplies the rows, of so many values each, by their scales. Those outside the body need have no value.
+    pub fn scale_rows(&self, width: usize, values: &mut [f64]) {
+        if self.medium.row_scales.is_empty() {
+            return;
+        }
+        for (row, index) in values.chunks_exact_mut(width).zip(entries(&self.model.mesh, self.first)) {
+            let scale = self.medium.row_scales[index];
+            row.iter_mut().for_each(|value| *value = if scale > 0.0 { scale * *value } else { 0.0 });
+        }
+    }
+
+    /// Finds `u` from the stepper's variable `y` and a guess, with its derivative by `y`. Given values stay.
+    pub fn find_values(&self, y: &[f64], u: &mut [f64], slopes: &mut [f64]) {
+        let cursor = &mut self.medium.cursor();
+        for ((&y, (u, slope)), index) in
+            y.iter().zip(u.iter_mut().zip(slopes)).zip(entries(&self.model.mesh, self.first))
+        {
+            (*u, *slope) = match &self.medium.enthalpy {
+                _ if !self.model.roles.is_free(index) => (*u, 0.0),
+                Some(enthalpy) => enthalpy.invert(cursor, index, y, *u),
+                None => (y, 1.0),
+            };
+        }
     }
 }

@@ -1,9 +1,11 @@
 //! The reaction term: its rates, its Jacobian, and Newton's iteration at each node.
 
-use super::MAX_SPECIES;
 use super::field::Moment;
+use super::medium::Medium;
 use super::mesh::Mesh;
-use super::pointwise::{Buffer, EMPTY, Run, RunFunction, scatter};
+use super::model::Model;
+use super::pointwise::{Buffer, EMPTY, Place, Run, RunFunction, scatter};
+use super::{MAX_SPECIES, Point};
 use crate::lines::Entry;
 use crate::split::Slack;
 use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads};
@@ -74,14 +76,23 @@ impl Reaction {
         }
     }
 
-    /// `out += scale · r(y)`.
-    pub fn add<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, scale: f64, y: &[T], out: &mut [T]) {
+    /// The rates at one point.
+    pub fn at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
+        let mut rates = vec![0.0; u.len()];
+        self.call(&self.rates, Run::at(point, moment), u, &mut rates);
+        rates
+    }
+
+    /// `out += scale · r(u)`.
+    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, y): (f64, &[T]), scale: f64, out: &mut [T]) {
+        let mesh = &model.mesh;
         let work = |offset: usize, mut out: MatMut<'_, T>| {
             let (mut u, mut rates) = (EMPTY, EMPTY);
-            Run::for_each(mesh, moment, (offset..offset + out.nrows(), mesh.species), |first, run| {
+            Run::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
                 let u = run.gather(by_species(mesh, y), first, &mut u);
                 let rates = &mut rates[..u.len()];
                 self.call(&self.rates, run, u, rates);
+                Place { model, medium, first }.scale_rows(1, rates);
                 scatter(rates, out.as_mut(), first - offset, |out, rate| *out += T::of(scale * rate).flushed());
             });
         };
@@ -89,11 +100,19 @@ impl Reaction {
         for_chunks(out, (mesh.block, 8 * CHUNK), is_worth_threads(y.len()), &work, |(), ()| ());
     }
 
-    pub fn for_each_entry<T: AdiScalar>(&self, mesh: &Mesh, moment: Moment<'_>, y: &[T], mut visit: impl FnMut(Entry)) {
-        let (count, mut u, mut blocks) = (mesh.species, EMPTY, EMPTY);
-        Run::for_each(mesh, moment, (0..mesh.block, count * count), |first, run| {
+    /// Visits the derivatives by `u`.
+    pub fn for_each_entry<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, y): (f64, &[T]),
+        mut visit: impl FnMut(Entry),
+    ) {
+        let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
+        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let blocks = &mut blocks[..run.nodes() * count * count];
             self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), blocks);
+            Place { model, medium, first }.scale_rows(count, blocks);
             for (block, at) in blocks.chunks_exact(count * count).zip(first..) {
                 for (row, values) in block.chunks_exact(count).enumerate() {
                     for (column, &value) in values.iter().enumerate() {
@@ -104,24 +123,27 @@ impl Reaction {
         });
     }
 
-    /// Solves `Y = r + γh·rates(Y)` from the guess in `stage.y`. Returns the most iterations that a
-    /// node took, or `None` if one did not converge.
+    /// Solves `Y = r + γh·rates(Y)` from the guess in `stage.y`, whose `values` come with it unless they are the same.
+    /// Returns the most iterations that a node took, or `None` if one did not converge.
     pub fn solve<T: AdiScalar>(
         &self,
-        mesh: &Mesh,
-        moment: Moment<'_>,
+        (model, medium): (&Model, &Medium),
         limit: usize,
         stage: &mut Stage<'_, T>,
+        values: Option<&[T]>,
     ) -> Option<usize> {
-        let (gamma_h, known) = (stage.gamma * stage.h, &*stage.f);
+        let (mesh, moment, gamma_h, known) =
+            (&model.mesh, medium.moment(stage.t.as_f64()), stage.gamma * stage.h, &*stage.f);
         let work = |offset: usize, mut y: MatMut<'_, T>| {
-            let (mut most, [mut r, mut u], mut room) = (Some(0), [EMPTY; 2], [EMPTY; 2]);
+            let (mut most, [mut r, mut own, mut u], mut room) = (Some(0), [EMPTY; 3], [EMPTY; 3]);
             Run::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
                 let r = run.gather(by_species(mesh, known), first, &mut r);
-                let u = run.gather(y.as_ref(), first - offset, &mut u);
-                let taken = self.iterate(run, (gamma_h, limit), r, u, &mut room);
+                let own = run.gather(y.as_ref(), first - offset, &mut own);
+                let u = values.map(|values| run.gather(by_species(mesh, values), first, &mut u));
+                let taken =
+                    self.iterate((run, Place { model, medium, first }), (gamma_h, limit), r, (own, u), &mut room);
                 most = most.zip(taken).map(|(most, taken)| taken.max(most));
-                scatter(u, y.as_mut(), first - offset, |y, u| *y = T::of(u).flushed());
+                scatter(own, y.as_mut(), first - offset, |y, own| *y = T::of(own).flushed());
             });
             most
         };
@@ -132,27 +154,37 @@ impl Reaction {
     /// Newton's iteration on a run. A node that has converged is left alone, so its result does not depend on the others.
     fn iterate(
         &self,
-        run: Run<'_>,
+        (run, place): (Run<'_>, Place<'_>),
         (gamma_h, limit): (f64, usize),
         r: &[f64],
-        u: &mut [f64],
-        [rates, blocks]: &mut [Buffer; 2],
+        (y, mut u): (&mut [f64], Option<&mut [f64]>),
+        [rates, blocks, slopes]: &mut [Buffer; 3],
     ) -> Option<usize> {
-        let (count, mut is_open, mut open) = (u.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
+        let (count, mut is_open, mut open) = (y.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
         (1..=limit).find(|_| {
             let (run, values) = (run.part(open.clone()), open.start * count..open.end * count);
-            let (u, rates, blocks) =
-                (&mut u[values.clone()], &mut rates[..values.len()], &mut blocks[..values.len() * count]);
-            self.call(&self.rates, run, u, rates);
-            self.differentiate(run, u, blocks);
-            rates.iter_mut().zip(r[values].iter().zip(&*u)).for_each(|(rate, (r, u))| *rate = r + gamma_h * *rate - u);
+            let (y, rates, blocks) =
+                (&mut y[values.clone()], &mut rates[..values.len()], &mut blocks[..values.len() * count]);
+            let (place, mut u) =
+                (Place { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
+            u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
+            self.call(&self.rates, run, u.as_deref().unwrap_or(y), rates);
+            self.differentiate(run, u.as_deref().unwrap_or(y), blocks);
+            place.scale_rows(1, rates);
+            place.scale_rows(count, blocks);
+            for (block, slopes) in
+                blocks.chunks_exact_mut(count * count).zip(slopes.chunks(count)).filter(|_| u.is_some())
+            {
+                block.iter_mut().zip(slopes.iter().cycle()).for_each(|(entry, slope)| *entry *= slope);
+            }
+            rates.iter_mut().zip(r[values].iter().zip(&*y)).for_each(|(rate, (r, y))| *rate = r + gamma_h * *rate - y);
             let is_open = &mut is_open[open.clone()];
             // With the count a constant, the elimination is unrolled.
             match count {
-                1 => correct(1, gamma_h, blocks, rates, u, is_open),
-                2 => correct(2, gamma_h, blocks, rates, u, is_open),
-                3 => correct(3, gamma_h, blocks, rates, u, is_open),
-                _ => correct(count, gamma_h, blocks, rates, u, is_open),
+                1 => correct(1, gamma_h, blocks, rates, y, is_open),
+                2 => correct(2, gamma_h, blocks, rates, y, is_open),
+                3 => correct(3, gamma_h, blocks, rates, y, is_open),
+                _ => correct(count, gamma_h, blocks, rates, y, is_open),
             }
             let ends = is_open.iter().position(|&is| is).zip(is_open.iter().rposition(|&is| is));
             ends.inspect(|(first, last)| open = open.start + first..open.start + last + 1).is_none()

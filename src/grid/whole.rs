@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit};
-use crate::vector::{AdiScalar, combination, precompiled};
+use crate::vector::{AdiScalar, Stage, Tolerances, combination, precompiled, zeroed};
 use faer::Par;
 
 /// The operators as one partition, linearised at a point.
@@ -26,11 +26,25 @@ pub(super) fn unsplit<T: AdiScalar>(
     })
 }
 
+/// The factor by which a node's capacity may move before the Jacobian counts as having jumped.
+const LARGEST_DRIFT: f64 = 1.5;
+/// How far a node must be below the bound to be held, and pull away to be let go, in tolerances.
+const CONTACT_MARGIN: f64 = 0.01;
+
+/// The Jacobian is that for `u`, whose rows the capacities at the linearisation divide.
 struct Whole<T> {
     operators: Operators<T>,
     shape: Shape,
     /// Without a state if the problem is linear.
     around: Linearisation<T>,
+    /// `u` there and its derivative by the state; empty if the state is `u`.
+    values: Vec<T>,
+    slopes: Vec<f64>,
+    /// The entries that are not free, and then those that the bound holds.
+    pinned: Vec<usize>,
+    /// These two are empty without a bound.
+    is_held: Vec<bool>,
+    room: Vec<T>,
 }
 
 impl<T: AdiScalar> Whole<T> {
@@ -47,7 +61,68 @@ impl<T: AdiScalar> Whole<T> {
             t,
             y: if operators.has_constant_jacobian() { Vec::new() } else { combination(&[(1.0, y)])? },
         };
-        Ok(Self { shape: Shape { axes: directions.chain(species).collect() }, operators, around })
+        let (shape, if_so) =
+            (Shape { axes: directions.chain(species).collect() }, |is: bool| usize::from(is) * y.len());
+        let bounded = if_so(operators.bound.is_some());
+        let mut whole = Self {
+            values: zeroed(if_so(!operators.values.is_empty()))?,
+            slopes: zeroed(if_so(operators.medium.enthalpy.is_some()))?,
+            pinned: operators.model.roles.idle.clone(),
+            is_held: vec![false; bounded],
+            room: zeroed(bounded)?,
+            shape,
+            operators,
+            around,
+        };
+        if !whole.is_linear() {
+            whole.linearise(t, y)?;
+        }
+        Ok(whole)
+    }
+
+    /// Holds the nodes that an iterate has taken below the bound, and lets go of those that pull away from it.
+    /// Returns whether there were any.
+    fn find_contact(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
+        let (Self { operators, is_held, room, pinned, .. }, t) = (self, stage.t.as_f64());
+        operators.update(t).map_err(at_time(t))?;
+        let (mut has_changed, gamma_h) = (false, stage.gamma * stage.h);
+        for is_release in [false, true] {
+            if is_release {
+                operators.rhs(t, stage.y, room).map_err(at_time(t))?;
+            }
+            let (Some(bound), Some(stepping)) = (&operators.bound, &operators.stepping) else { break };
+            for (index, ((y, is_held), &bound)) in stage.y.iter_mut().zip(&mut *is_held).zip(&bound.values).enumerate()
+            {
+                let margin =
+                    CONTACT_MARGIN * stepping.asked.at(index, *y) + 8.0 * (T::EPSILON * y.magnitude()).as_f64();
+                let flips = match is_release {
+                    false => !*is_held && (bound - *y).as_f64() > margin,
+                    true => *is_held && (stage.f[index] - *y).as_f64() + gamma_h * room[index].as_f64() > margin,
+                };
+                (*is_held, has_changed) = (*is_held != flips && bound > -T::INFINITY, has_changed || flips);
+                *y = if *is_held { bound } else { *y };
+            }
+        }
+        pinned.truncate(operators.model.roles.idle.len());
+        pinned.extend((0..is_held.len()).filter(|&index| is_held[index]));
+        Ok(has_changed)
+    }
+
+    /// Whether a node's capacity at a state is far from that at the linearisation.
+    fn has_drifted(&mut self, t: f64, y: &[T]) -> bool {
+        let Self { operators, values, slopes, .. } = self;
+        operators.with_values(t, y, |Operators { medium, stepping, .. }, u| {
+            let (Some(enthalpy), Some(stepping), cursor) = (&medium.enthalpy, stepping, &mut medium.cursor()) else {
+                return false;
+            };
+            (0..u.len()).any(|index| {
+                let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
+                // A node that sits on a kink may be on either side.
+                !(LARGEST_DRIFT.recip()..LARGEST_DRIFT).contains(&(capacity * slopes[index]))
+                    && (heat - enthalpy.at(cursor, index, values[index].as_f64()).1).abs()
+                        > 1e-6 * stepping.asked.at(index, u[index]) + 64.0 * T::EPSILON.as_f64() * heat.abs()
+            })
+        })
     }
 }
 
@@ -57,15 +132,27 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     }
 
     fn volumes(&self) -> Volumes {
-        let mesh = &self.operators.model.mesh;
-        let mut volumes = vec![1.0];
-        for side in &mesh.sides {
+        let (Operators { model, medium, .. }, mut volumes) = (&self.operators, vec![1.0]);
+        for side in &model.mesh.sides {
             // Relative to the box, so that no unit of length makes them underflow.
-            let length = side.nodes[side.nodes.len() - 1] - side.nodes[0];
-            let cells = (side.first..side.first + side.count).map(|node| side.cell(node) / length);
+            let whole: f64 = (0..side.distinct()).map(|node| side.volume(node)).sum();
+            let cells = (side.first..side.first + side.count).map(|node| side.volume(node) / whole);
             volumes = cells.flat_map(|cell| volumes.iter().map(move |inner| cell * inner)).collect();
         }
-        Volumes::Exact(volumes.repeat(mesh.species))
+        if model.body.is_masked() {
+            volumes.iter_mut().zip(&medium.fills).for_each(|(volume, fill)| *volume *= fill);
+        }
+        let mut volumes = volumes.repeat(model.mesh.species);
+        let largest = medium.row_scales.iter().copied().fold(0.0, f64::max);
+        volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
+        volumes.iter_mut().zip(&self.slopes).for_each(|(volume, slope)| *volume /= slope);
+        if !self.pinned.is_empty() {
+            // Too little to disturb the coarse levels.
+            self.pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
+            let least = volumes.iter().copied().fold(1.0, f64::min);
+            self.pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
+        }
+        Volumes::Exact(volumes)
     }
 
     fn rounding(&self) -> f64 {
@@ -78,23 +165,37 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     }
 
     fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry)) {
-        let outcome = self.operators.for_each_entry(self.around.t.as_f64(), &self.around.y, visit);
-        if outcome.is_err() {
+        let Self { operators, around, values, slopes, is_held, .. } = self;
+        let is_held = |index: usize| is_held.get(index) == Some(&true);
+        let mut scaled = |entry: Entry| {
+            if !is_held(entry.row) && !is_held(entry.column) {
+                visit(Entry { value: entry.value * slopes.get(entry.row).unwrap_or(&1.0), ..entry });
+            }
+        };
+        let point = (around.t.as_f64(), if values.is_empty() { &around.y[..] } else { values });
+        if operators.for_each_entry(point, &mut scaled).is_err() {
             visit(Entry { row: 0, column: 0, value: f64::NAN });
         }
     }
 
     fn product(&mut self, v: &[f64], out: &mut [f64]) {
-        let (t, y) = (self.around.t.as_f64(), &self.around.y);
-        let outcome = if size_of::<T>() == size_of::<f64>() {
-            self.operators.jacobian_product(t, y, bytemuck::cast_slice(v), bytemuck::cast_slice_mut(out))
-        } else {
+        if size_of::<T>() != size_of::<f64>() {
             out.fill(0.0);
-            self.operators.for_each_entry(t, y, &mut |entry| out[entry.row] += entry.value * v[entry.column])
-        };
-        if outcome.is_err() {
+            return self.for_each_entry(&mut |entry| out[entry.row] += entry.value * v[entry.column]);
+        }
+        let Self { operators, around, values, slopes, pinned, room, .. } = self;
+        let (point, mut v) =
+            ((around.t.as_f64(), if values.is_empty() { &around.y[..] } else { values }), bytemuck::cast_slice(v));
+        if !room.is_empty() {
+            room.copy_from_slice(v);
+            pinned.iter().for_each(|&index| room[index] = T::ZERO);
+            v = room;
+        }
+        if operators.product(point, v, bytemuck::cast_slice_mut(out)).is_err() {
             out.fill(f64::NAN);
         }
+        out.iter_mut().zip(slopes).for_each(|(out, slope)| *out *= *slope);
+        pinned.iter().for_each(|&index| out[index] = 0.0);
     }
 }
 
@@ -107,11 +208,46 @@ impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
         self.operators.rhs(t.as_f64(), y, out).map_err(at_time(t.as_f64()))
     }
 
+    fn slope(&mut self, t: T, y: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.operators.bounded_slope((t.as_f64(), y), true, out).map_err(at_time(t.as_f64()))
+    }
+
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
         self.operators.update(t.as_f64()).map_err(at_time(t.as_f64()))?;
         self.around.t = t;
         self.around.y.copy_from_slice(y);
+        if !self.values.is_empty() {
+            self.operators.with_values(t.as_f64(), y, |_, u| self.values.copy_from_slice(u));
+        }
+        if let Some(enthalpy) = &self.operators.medium.enthalpy {
+            let cursor = &mut self.operators.medium.cursor();
+            for (index, (slope, u)) in self.slopes.iter_mut().zip(&self.values).enumerate() {
+                *slope = enthalpy.at(cursor, index, u.as_f64()).0.recip();
+            }
+        }
         Ok(())
+    }
+
+    fn adjust(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
+        self.operators.model.roles.idle.iter().for_each(|&index| stage.y[index] = stage.f[index]);
+        let has_new_contact = !self.is_held.is_empty() && self.find_contact(stage)?;
+        Ok(has_new_contact || !self.slopes.is_empty() && self.has_drifted(stage.t.as_f64(), stage.y))
+    }
+
+    fn scales(&self) -> &[f64] {
+        &self.slopes
+    }
+
+    fn pinned(&self) -> &[usize] {
+        &self.pinned
+    }
+
+    fn tolerances(&mut self, y: &[T]) -> Option<&Tolerances<T>> {
+        self.operators.tolerances(y)
+    }
+
+    fn check(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        self.operators.review(t, 0.0, y).map(drop)
     }
 
     fn linearisation(&self) -> Option<&Linearisation<T>> {

@@ -1,5 +1,6 @@
 //! The coefficients of a matrix of lines, each distinct panel stored once.
 
+use super::circulation::Linked;
 use super::layout::{Band, Centre, Layout, Panels};
 use super::rows::Entry;
 use crate::vector::{AdiScalar, LANES, max_abs, precompiled};
@@ -124,18 +125,6 @@ impl<T: AdiScalar> LineMatrix<T> {
         }
     }
 
-    /// The entries from an unknown to the next on its line, and back, unless it is the last.
-    pub(super) fn links_above(&self, index: usize) -> Option<(f64, f64)> {
-        let (Band { half, .. }, position) = (self.band, self.layout.position(index));
-        let line = index / self.layout.block_size() * self.layout.stride + index % self.layout.stride;
-        let panel = self.panels.containing(line);
-        let (Pattern { lanes, values }, lane) =
-            (&self.patterns[self.pattern_of_panel[panel]], line - self.panels.lines(panel).start);
-        let entry = |k: usize, slot: usize| values[(k * self.band.width() + slot) * lanes + lane % lanes].as_f64();
-        (half > 0 && position + 1 < self.layout.length)
-            .then(|| (entry(position, half + 1), entry(position + 1, half - 1)))
-    }
-
     /// About the largest sum of magnitudes in a row, which bounds the eigenvalues.
     pub fn norm(&self) -> f64 {
         let matrix = self;
@@ -179,5 +168,22 @@ fn set_lane<T: AdiScalar>(pattern: &mut Pattern<T>, lane: usize, lanes: usize, l
     }
     for (stored, &value) in pattern.values[lane..].iter_mut().step_by(lanes).zip(line) {
         *stored = value;
+    }
+}
+
+impl<T: AdiScalar> Linked for LineMatrix<T> {
+    fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    fn links_above(&self, index: usize) -> Option<(f64, f64)> {
+        let (Band { half, .. }, position) = (self.band, self.layout.position(index));
+        let line = index / self.layout.block_size() * self.layout.stride + index % self.layout.stride;
+        let panel = self.panels.containing(line);
+        let (Pattern { lanes, values }, lane) =
+            (&self.patterns[self.pattern_of_panel[panel]], line - self.panels.lines(panel).start);
+        let entry = |k: usize, slot: usize| values[(k * self.band.width() + slot) * lanes + lane % lanes].as_f64();
+        (half > 0 && position + 1 < self.layout.length)
+            .then(|| (entry(position, half + 1), entry(position + 1, half - 1)))
     }
 }

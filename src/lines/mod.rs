@@ -23,7 +23,7 @@ mod transposed;
 mod tridiagonal;
 mod twisted;
 
-pub(crate) use circulation::circulation;
+pub(crate) use circulation::{Linked, circulation};
 pub(crate) use factors::LineFactors;
 pub(crate) use fused::Source;
 pub(crate) use layout::{Band, Centre, Layout};

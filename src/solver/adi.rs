@@ -96,7 +96,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
         let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_route()) + 4;
         require_vectors::<Eqn::T>(vectors, problem.eqn.rhs().nstates())?;
-        let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order())?);
+        let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order(), source.free_share())?);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }

@@ -1,5 +1,6 @@
 //! The integration on plain slices: what fixed and adaptive steps share.
 
+use super::coding::Coding;
 use super::config::AdiConfig;
 use super::control::Controller;
 use super::grading::Grading;
@@ -94,6 +95,7 @@ pub(super) struct Engine<T: AdiScalar, P: ?Sized> {
     pub is_fixed: bool,
     pub first_start: Kind<T>,
     pub record: Record,
+    pub coding: Coding<T>,
     pub partitioner: P,
 }
 
@@ -108,7 +110,8 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
         is_fixed: bool,
     ) -> Result<Self, AdiError> {
         let (route, record) = (splitting.first_route(), Record::default());
-        partitioner.build(route, t, y)?;
+        let mut coding = Coding::new(partitioner.variables(t)?, y.len())?;
+        coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, y))?;
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
         require_memory(
@@ -149,6 +152,7 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             is_fixed,
             first_start,
             record,
+            coding,
         })
     }
 }
@@ -158,6 +162,10 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn parts(&mut self) -> (&mut Stepper<T>, &mut Trajectory<T>, &mut dyn Partitions<T>) {
         let partitions = self.partitioner.current_mut().expect("`take_over` comes before any step");
         (&mut self.stepper, &mut self.trajectory, partitions)
+    }
+
+    pub fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        self.parts().2.linearise(t, y)
     }
 
     /// Sets `dy` to the slope at `(t, y)`.

@@ -79,8 +79,18 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             return out.copy_from(if is_slope { &common.dy } else { &common.y });
         }
         let place = (span, (t - previous.t.as_f64()) / span);
-        out.for_each_batch_host([&previous.y, &previous.dy, &common.y, &common.dy], |out, ends, _| {
+        let polynomial = |ends: [&[Eqn::T]; 4], is_slope: bool, out: &mut [Eqn::T]| {
             self.engine.stepper.interpolate((&self.engine.trajectory.history, segment), ends, place, is_slope, out);
+        };
+        out.for_each_batch_host([&previous.y, &previous.dy, &common.y, &common.dy], |out, ends, _| {
+            let Some(variables) = &self.engine.coding.variables else { return polynomial(ends, is_slope, out) };
+            let ([mut y0, mut dy0, mut y1, mut dy1], mut other) = (ends.map(<[_]>::to_vec), out.to_vec());
+            variables.encode(previous.t.as_f64(), &mut y0, Some(&mut dy0));
+            variables.encode(common.t.as_f64(), &mut y1, Some(&mut dy1));
+            let (y, mut dy) = if is_slope { (&mut other[..], Some(out)) } else { (out, None) };
+            polynomial([&y0, &dy0, &y1, &dy1], false, y);
+            dy.iter_mut().for_each(|dy| polynomial([&y0, &dy0, &y1, &dy1], true, dy));
+            variables.decode(t, y, dy, ends[2]);
         });
     }
 

@@ -4,6 +4,7 @@ mod adaptive;
 mod adi;
 mod advice;
 mod checkpoint;
+mod coding;
 mod config;
 mod contract;
 mod control;

@@ -130,7 +130,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     /// Constrains the state, and sets its slope.
     fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
-        with_slice(&self.state.common.y, |y| self.engine.parts().2.linearise(t, y))?;
+        with_slice(&self.state.common.y, |y| entry::linearise(&mut self.engine, t, y))?;
         self.constrain(t)?;
         let common = &mut self.state.common;
         with_slice_mut(&mut common.dy, |dy| with_slice(&common.y, |y| entry::slope(&mut self.engine, t, y, dy)))

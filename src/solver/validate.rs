@@ -16,9 +16,12 @@ fn least_rtol(order: usize) -> f64 {
 }
 
 /// Checks everything about a problem that does not need its equations evaluated.
+///
+/// Only a `free_share` of the state can have an error, and the RMS norm is to be that of this part.
 pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
     order: usize,
+    free_share: f64,
 ) -> Result<Tolerances<Eqn::T>, AdiError> {
     let (eqn, options) = (&problem.eqn, &problem.ode_options);
     if problem.context().nbatch() != 1 || problem.atol.context().nbatch() != 1 {
@@ -41,7 +44,7 @@ pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
         "`nonlinear_solver_tolerance`",
         "must be positive and finite",
     )?;
-    let tolerances = with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol));
+    let tolerances = with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol)).scaled(free_share.sqrt());
     Ok(if options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
 }
 

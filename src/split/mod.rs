@@ -11,6 +11,7 @@ mod partitioner;
 mod partitions;
 mod stage_matrix;
 mod unsplit;
+mod variables;
 
 pub use declared::{Partition, Split};
 pub(crate) use detect::Supply;
@@ -23,3 +24,4 @@ pub(crate) use partitions::{
     Experience, Linearisation, Lines, Partitions, Reference, Verdict, Work, newton_failed, singular,
 };
 pub(crate) use unsplit::{BoxProblem, Unsplit};
+pub(crate) use variables::Variables;

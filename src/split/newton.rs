@@ -48,6 +48,11 @@ impl<T: AdiScalar> NewtonSettings<T> {
         self.max_iterations.saturating_mul(self.max_jacobians + 1)
     }
 
+    /// The error that an iteration may leave at any one node, in tolerances.
+    pub fn goal_at_a_node(&self) -> f64 {
+        self.goal.max(1e-7)
+    }
+
     /// A test for iterates about `state_norm` tolerances large.
     pub fn test(&self, state_norm: f64) -> NewtonTest {
         let rounding = 4.0 * T::EPSILON.as_f64() * state_norm;

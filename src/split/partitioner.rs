@@ -5,7 +5,7 @@ use super::domain::{Domain, Function};
 use super::handle::{Equations, Implicit, ImplicitEquations, Mass};
 use super::operator::OperatorSplit;
 use super::unsplit::Unsplit;
-use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason};
+use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason, Variables};
 use crate::error::AdiError;
 use crate::vector::AdiScalar;
 use diffsol::{LinearSolver, Matrix};
@@ -30,6 +30,12 @@ impl Route {
 /// Equations that bring their own partitions.
 pub(crate) trait OwnSplit<T> {
     fn directions(&self) -> usize;
+
+    /// The share of the state's entries that are unknowns.
+    fn free_share(&self) -> f64;
+
+    /// What the partitions integrate, unless that is the state as it is.
+    fn variables(&self, t: T) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
 
     fn split(&self, newton: &NewtonSettings<T>, t: T) -> Result<Box<dyn Partitions<T>>, AdiError>;
 
@@ -60,6 +66,11 @@ pub(crate) enum Source<'a, M: Matrix> {
 }
 
 impl<M: Matrix> Source<'_, M> {
+    /// See [`OwnSplit::free_share`].
+    pub fn free_share(&self) -> f64 {
+        if let Self::Own(own) = self { own.free_share() } else { 1.0 }
+    }
+
     /// The fewest implicit partitions that a route can have, as far as is known without building them.
     pub fn fewest_partitions(&self, route: Route) -> usize {
         match self {
@@ -76,6 +87,8 @@ pub(crate) trait Partitioner<T> {
     fn build(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError>;
     /// Whether the partitions come from a Jacobian, so that [`Route::Direct`] is open.
     fn is_detected(&self) -> bool;
+    /// See [`OwnSplit::variables`].
+    fn variables(&self, t: T) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
     fn current(&self) -> Option<&dyn Partitions<T>>;
     fn current_mut(&mut self) -> Option<&mut dyn Partitions<T>>;
 }
@@ -163,6 +176,10 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitioner<M::T> for Problem
 
     fn is_detected(&self) -> bool {
         matches!(self.source, Source::Jacobian { .. })
+    }
+
+    fn variables(&self, t: M::T) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
+        if let Source::Own(own) = self.source { own.variables(t) } else { Ok(None) }
     }
 
     fn current(&self) -> Option<&dyn Partitions<M::T>> {

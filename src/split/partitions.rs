@@ -3,7 +3,7 @@
 use super::SplitInfo;
 use crate::error::AdiError;
 use crate::multigrid::Calibration;
-use crate::vector::{AdiScalar, Stage};
+use crate::vector::{AdiScalar, Stage, Tolerances};
 
 /// Implicit partitions `0..N`, then perhaps an explicit one numbered `N`.
 pub(crate) trait Partitions<T> {
@@ -36,6 +36,11 @@ pub(crate) trait Partitions<T> {
 
     /// The work since the last call.
     fn take_work(&mut self) -> Work;
+
+    /// The tolerances at a state, where those of the problem are for other [`Variables`](super::Variables).
+    fn tolerances(&mut self, _y: &[T]) -> Option<&Tolerances<T>> {
+        None
+    }
 
     /// Judges the split at the end `(t, y)` of a trial step.
     fn review(&mut self, _t: T, _h: f64, _y: &[T]) -> Result<Verdict, AdiError> {

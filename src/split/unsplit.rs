@@ -4,11 +4,13 @@ use super::newton::{NewtonSettings, Progress};
 use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
-use crate::vector::{AdiScalar, Stage, in_parallel, precompiled};
+use crate::vector::{AdiScalar, Stage, Tolerances, in_parallel, precompiled};
 use faer::Par;
 
 /// The most runs of GMRES for a stage of a linear problem.
 const MOST_RESTARTS: usize = 8;
+/// How often the Jacobian may jump in one stage, for each one that it may evaluate otherwise.
+const JUMPS_PER_JACOBIAN: usize = 8;
 
 /// The whole right-hand side of a problem on a box, and its Jacobian at the last linearisation.
 pub(crate) trait BoxProblem<T>: Jacobian {
@@ -18,7 +20,32 @@ pub(crate) trait BoxProblem<T>: Jacobian {
     /// `out = f(t, y)`, which is zero in the pinned rows.
     fn rhs(&mut self, t: T, y: &[T], out: &mut [T]) -> Result<(), AdiError>;
 
+    /// The slope of a solution through `(t, y)`, which a bound may keep from following `f`.
+    fn slope(&mut self, t: T, y: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.rhs(t, y, out)
+    }
+
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError>;
+
+    /// Fits the pins to the iterate of a stage. Returns whether the Jacobian has jumped since the linearisation.
+    fn adjust(&mut self, _stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
+        Ok(false)
+    }
+
+    /// The diagonal `S` if the Jacobian is given as `S J S⁻¹`, which is symmetric where `J` is not; else empty.
+    fn scales(&self) -> &[f64] {
+        &[]
+    }
+
+    /// See [`Partitions::tolerances`].
+    fn tolerances(&mut self, _y: &[T]) -> Option<&Tolerances<T>> {
+        None
+    }
+
+    /// Fails if the equations cannot be used at the end of a step.
+    fn check(&mut self, _t: T, _y: &[T]) -> Result<(), AdiError> {
+        Ok(())
+    }
 
     /// Where it was last linearised, unless it is linear.
     fn linearisation(&self) -> Option<&Linearisation<T>>;
@@ -61,6 +88,7 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     fn solve_stage(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
         stage.complete();
         self.problem.constrain(stage.t, stage.y);
+        self.follow_jump(stage)?;
         let outcome = if self.problem.is_linear() { self.solve_linear(stage) } else { self.solve_nonlinear(stage) };
         // The Jacobian may be from the state that failed.
         outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
@@ -77,6 +105,17 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         Ok(())
     }
 
+    /// Linearises again if the Jacobian has jumped, and returns whether it has.
+    fn follow_jump(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
+        let has_jumped = self.problem.adjust(stage)?;
+        if has_jumped {
+            self.solver.forget_jacobian();
+            self.problem.linearise(stage.t, stage.y)?;
+            self.steps_since_jacobian = 0;
+        }
+        Ok(has_jumped)
+    }
+
     /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
     fn prepare(&mut self, stage: &Stage<'_, T>) -> Result<f64, AdiError> {
         let gamma_h = stage.gamma * stage.h;
@@ -85,7 +124,10 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
             Breakdown::Singular => singular(0, stage.t, stage.h),
             Breakdown::Memory(error) => error,
         })?;
-        Ok(self.newton.tolerances.weigh(stage.y, &mut self.solver.weights))
+        let tolerances = self.problem.tolerances(stage.y).unwrap_or(&self.newton.tolerances);
+        let size = tolerances.weigh(stage.y, &mut self.solver.weights);
+        self.solver.weights.iter_mut().zip(self.problem.scales()).for_each(|(weight, scale)| *weight /= scale);
+        Ok(size)
     }
 
     /// Corrects `Y` by solving `(I − γhJ) δ = r + γh f(Y) − Y`. Returns `|δ|`, and whether the solve converged.
@@ -107,12 +149,14 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
             },
         );
         self.problem.pinned().iter().for_each(|&row| self.solver.rhs[row] = 0.0);
+        self.solver.rhs.iter_mut().zip(self.problem.scales()).for_each(|(rhs, scale)| *rhs *= scale);
 
         let outcome = self.solver.solve(&mut self.problem, goal);
         if !outcome.solution.is_finite() {
             return Err(AdiError::not_finite(stage.t.as_f64(), stage.h));
         }
         self.problem.pinned().iter().for_each(|&row| self.solver.solution[row] = 0.0);
+        self.solver.solution.iter_mut().zip(self.problem.scales()).for_each(|(change, scale)| *change /= scale);
         let change = &self.solver.solution;
         in_parallel(
             &mut *stage.y,
@@ -139,24 +183,17 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
 
     fn solve_nonlinear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
         let is_old = self.steps_since_jacobian >= self.newton.steps_per_jacobian;
+        let mut jumps = 0..JUMPS_PER_JACOBIAN * self.newton.max_jacobians;
         for round in usize::from(is_old)..=self.newton.max_jacobians {
             if round > 0 {
                 self.relinearise(stage.t, stage.y)?;
             }
-            let state_norm = self.prepare(stage)?;
-            let goal = self.newton.multigrid_goal(state_norm);
-            let (mut test, mut progress) = (self.newton.multigrid_test(state_norm), Progress::Continue);
-            // The second round checks the first, and gains a cycle's worth on the way.
-            let mut linear = Goal { share: 3.0 * goal.share, most: 3.0 * goal.most, ..goal };
-            while progress == Progress::Continue {
-                self.newton_iterations += 1;
-                let (change, is_converged) = self.correct(stage, linear)?;
-                progress = test.judge(change);
-                linear = Goal { least: (goal.share * change).min(goal.most).max(linear.least), ..goal };
-                if !is_converged && progress == Progress::Converged {
-                    return Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() });
-                }
-            }
+            let progress = loop {
+                match self.iterate(stage)? {
+                    Some(progress) => break progress,
+                    None => jumps.next().ok_or_else(|| newton_failed(0, stage))?,
+                };
+            };
             if progress == Progress::Converged {
                 self.steps_since_jacobian += usize::from(stage.is_last);
                 return Ok(());
@@ -167,6 +204,28 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         }
         Err(newton_failed(0, stage))
     }
+
+    /// Newton's iteration with one Jacobian. `None` means that it has jumped on the way.
+    fn iterate(&mut self, stage: &mut Stage<'_, T>) -> Result<Option<Progress>, AdiError> {
+        let state_norm = self.prepare(stage)?;
+        let goal = self.newton.multigrid_goal(state_norm);
+        let (mut test, mut progress) = (self.newton.multigrid_test(state_norm), Progress::Continue);
+        // The second round checks the first, and gains a cycle's worth on the way.
+        let mut linear = Goal { share: 3.0 * goal.share, most: 3.0 * goal.most, ..goal };
+        while progress == Progress::Continue {
+            self.newton_iterations += 1;
+            let (change, is_converged) = self.correct(stage, linear)?;
+            if self.follow_jump(stage)? {
+                return Ok(None);
+            }
+            progress = test.judge(change);
+            linear = Goal { least: (goal.share * change).min(goal.most).max(linear.least), ..goal };
+            if !is_converged && progress == Progress::Converged {
+                return Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() });
+            }
+        }
+        Ok(Some(progress))
+    }
 }
 
 impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
@@ -175,7 +234,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     }
 
     fn evaluate(&mut self, _: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
-        self.problem.rhs(t, y, out)?;
+        self.problem.slope(t, y, out)?;
         out.iter_mut().for_each(|out| *out *= scale);
         Ok(())
     }
@@ -199,7 +258,12 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
         }
     }
 
+    fn tolerances(&mut self, y: &[T]) -> Option<&Tolerances<T>> {
+        self.problem.tolerances(y)
+    }
+
     fn review(&mut self, t: T, _: f64, y: &[T]) -> Result<Verdict, AdiError> {
+        self.problem.check(t, y)?;
         Ok(if self.holds_at(t, y) { Verdict::Sound } else { Verdict::Unsafe })
     }
 

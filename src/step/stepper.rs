@@ -127,12 +127,13 @@ impl<T: AdiScalar> Stepper<T> {
         for stage in 0..self.scheme.tableau.c().len() {
             self.stage(stage, (history, prediction.as_ref()), partitions, &times, output)?;
         }
+        let tolerances = partitions.tolerances(self.trial.split_solution().1).unwrap_or(&self.tolerances);
         let estimates = self.estimator.conclude(
             &mut self.trial,
             &self.last_stages,
             history.solution(),
             times.h,
-            &self.tolerances,
+            tolerances,
             output,
         );
         if !(estimates.residual + estimates.drift + estimates.defect + estimates.solution).is_finite() {

@@ -32,6 +32,22 @@ impl<T: AdiScalar> Tolerances<T> {
         })
     }
 
+    /// With no relative part, and an absolute one for each unknown that [`Self::absolute_mut`] sets.
+    pub fn for_each_of(unknowns: usize) -> Self {
+        Self { rtol: T::ZERO, asked_rtol: T::ZERO, atol: vec![T::ONE; unknowns], loosest: T::INFINITY }
+    }
+
+    pub fn absolute_mut(&mut self) -> &mut [T] {
+        &mut self.atol
+    }
+
+    /// All of them times a factor.
+    pub fn scaled(mut self, factor: f64) -> Self {
+        let values = [&mut self.rtol, &mut self.asked_rtol, &mut self.loosest].into_iter().chain(&mut self.atol);
+        values.for_each(|value| *value *= T::of(factor));
+        self
+    }
+
     /// With a relative tolerance of at least so many units of rounding.
     pub fn at_least(self, roundings: f64) -> Self {
         let least = T::of(roundings) * T::EPSILON;
@@ -50,6 +66,11 @@ impl<T: AdiScalar> Tolerances<T> {
     pub fn at(&self, index: usize, value: T) -> f64 {
         let atol = self.atol[index.min(self.atol.len() - 1)].as_f64().min(self.loosest.as_f64());
         atol + (self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
+    }
+
+    /// Whether the error of an unknown does not count.
+    pub fn ignores(&self, index: usize) -> bool {
+        self.atol[index.min(self.atol.len() - 1)] == T::INFINITY
     }
 
     /// The weights for a pack of elements, which begins at `offset`.

@@ -64,7 +64,7 @@ fn faces() {
         GridBuilder::new([(); 2].map(|()| Axis::uniform(0.0, 1.0, 5))).init(0.0),
         &["low face of axis 0", "no condition"],
     );
-    refused(square().species(1).boundary(Face::low(1), Boundary::neumann(0.0)), &["low face of axis 1", "all species"]);
+    refused(square().species(1).boundary(Face::low(1), Boundary::periodic()), &["low face of axis 1", "all species"]);
     let degenerate = || square().boundary(Face::low(0), Boundary::degenerate());
     refused(degenerate(), &["low face of axis 0", "does not vanish"]);
     refused(degenerate().diffusion(0.0).advection_along(0, -1.0), &["low face of axis 0", "carries values in"]);

@@ -7,7 +7,7 @@ use super::ends::Ends;
 use super::linear;
 use super::watch::Watch;
 use crate::error::AdiError;
-use crate::lines::{LineMatrix, LineSolver, circulation, parallelism};
+use crate::lines::{LineMatrix, LineSolver, Linked, circulation, parallelism};
 use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Verdict, Work, singular};
 use crate::vector::{AdiScalar, CHUNK, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
@@ -243,7 +243,9 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn circulation(&self) -> f64 {
-        circulation(&self.lines[..self.ends.len()].iter().map(LineSolver::matrix).collect::<Vec<_>>())
+        let directions: Vec<_> =
+            self.lines[..self.ends.len()].iter().map(|lines| lines.matrix() as &dyn Linked).collect();
+        circulation(&directions, M::T::EPSILON.as_f64())
     }
 
     fn factor_bytes(&self) -> usize {

@@ -1,0 +1,246 @@
+//! The terms of a grid problem as the partitions of a split: the directions, an implicit reaction, a bound, and the rest.
+
+use super::GridError;
+use super::direction::{Direction, Links};
+use super::iteration::{Goal, Outcome};
+use super::model::Model;
+use super::operators::{Operators, at_time};
+use super::source::Source;
+use crate::error::AdiError;
+use crate::lines::{self, Linked, circulation};
+use crate::split::{Lines, NewtonSettings, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
+use crate::vector::{AdiScalar, Stage, Tolerances, add, precompiled};
+
+/// How far a solution may be outside the range of a property, in tolerances.
+const RANGE_SLACK: f64 = 20.0;
+
+/// What the stages need besides the terms.
+pub(super) struct Stepping<T> {
+    /// Those of `u`, and of the enthalpies if there are any.
+    pub asked: Tolerances<T>,
+    of_enthalpies: Option<Tolerances<T>>,
+    /// What an iteration may leave at a node: a share of the value, and an amount for each species.
+    goal: (f64, Vec<f64>),
+    newton_limit: usize,
+    newton_iterations: usize,
+    circulation: f64,
+}
+
+impl<T: AdiScalar> Stepping<T> {
+    pub fn new(model: &Model, newton: &NewtonSettings<T>) -> Self {
+        let (asked, block, share) = ((*newton.tolerances).clone(), model.mesh.block, newton.goal_at_a_node());
+        let least =
+            |species: usize| (0..block).map(|node| asked.at(species * block + node, T::ZERO)).fold(f64::MAX, f64::min);
+        let absolute = (0..model.species.len()).map(|species| share * least(species)).collect();
+        Self {
+            goal: ((share * asked.relative()).max(T::EPSILON.as_f64()), absolute),
+            of_enthalpies: model.has_enthalpy().then(|| Tolerances::for_each_of(model.mesh.unknowns())),
+            asked,
+            newton_limit: newton.iteration_limit(),
+            newton_iterations: 0,
+            circulation: 0.0,
+        }
+    }
+}
+
+const HAS_STEPPING: &str = "the solver's operators are made with its settings";
+
+impl<T: AdiScalar> Operators<T> {
+    pub fn into_split(self) -> Box<dyn Partitions<T>> {
+        let operators = self;
+        precompiled!(|operators: Operators<T>| -> Box<dyn Partitions<T>> { Box::new(operators) })
+    }
+
+    pub fn stepping(&mut self) -> &mut Stepping<T> {
+        self.stepping.as_mut().expect(HAS_STEPPING)
+    }
+
+    fn is_bound(&self, partition: usize) -> bool {
+        self.bound.is_some() && partition + 1 == self.info.implicit
+    }
+
+    /// The slope of a solution through a state, or else only the part of it that the bound adds.
+    pub fn bounded_slope(&mut self, (t, y): (f64, &[T]), is_whole: bool, out: &mut [T]) -> Result<(), GridError> {
+        self.rhs(t, y, out)?;
+        let Some(bound) = &mut self.bound else { return Ok(()) };
+        bound.update(&self.model, &self.medium, t)?;
+        for (index, (out, &y)) in out.iter_mut().zip(y).enumerate() {
+            *out = bound.support(index, y, *out) + if is_whole { *out } else { T::ZERO };
+        }
+        Ok(())
+    }
+
+    /// Brings a direction to the time of a stage, and factorises it if it is linear.
+    fn prepare(&mut self, axis: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
+        self.directions[axis].update(&self.model, &self.medium, t.as_f64()).map_err(at_time(t.as_f64()))?;
+        let Direction::Linear(direction) = &mut self.directions[axis] else { return Ok(()) };
+        direction.lines.prepare(gamma * h).map_err(|_| singular(axis, t, h))
+    }
+
+    /// Solves the part of a prepared linear stage from the element `first` on.
+    fn solve_part(&self, axis: usize, first: usize, stage: &mut Stage<'_, T>) {
+        let (Some(direction), t, scale) = (self.directions[axis].linear(), stage.t.as_f64(), stage.gamma * stage.h)
+        else {
+            return;
+        };
+        let source = if axis + 1 == self.directions.len() { &self.source } else { &Source::None };
+        let add = |offset: usize, out: &mut [T]| {
+            let next = direction.data.add(scale, offset, out);
+            source.add(&self.model, &self.medium, t, scale, offset, out);
+            if matches!(source, Source::None) { next } else { 0 }
+        };
+        direction.lines.solve_stage(first, stage, lines::Source { add: &add, stored: source.values() });
+    }
+
+    fn solve_nonlinear(&mut self, axis: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        let (model, medium, stepping) = (&*self.model, &*self.medium, self.stepping.as_mut().expect(HAS_STEPPING));
+        let (Some(direction), is_last) = (self.directions[axis].nonlinear(), axis + 1 == self.directions.len()) else {
+            return Ok(());
+        };
+        stage.complete();
+        if is_last {
+            self.source.update(model, medium, stage.t.as_f64());
+        }
+        let source = self.source.values().filter(|_| is_last);
+        source.inspect(|source| add(stage.f, stage.gamma * stage.h, source));
+        let goal =
+            Goal { relative: stepping.goal.0, absolute: &stepping.goal.1, most_iterations: stepping.newton_limit };
+        let guesses = medium.enthalpy.is_some().then(|| {
+            self.values.resize(stage.y.len(), T::ZERO);
+            &mut self.values[..]
+        });
+        match direction.solve((model, medium), goal, stage, guesses) {
+            Outcome::Converged { iterations } => stepping.newton_iterations += iterations,
+            Outcome::Diverged => return Err(newton_failed(axis, stage)),
+            Outcome::NotFinite => return Err(AdiError::not_finite(stage.t.as_f64(), stage.h)),
+        }
+        source.inspect(|source| add(stage.f, stage.h, source));
+        Ok(())
+    }
+
+    fn solve_reaction(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        stage.complete();
+        let (limit, has_values) = (self.stepping().newton_limit, !self.values.is_empty());
+        self.with_values(stage.t.as_f64(), stage.y, |_, _| ());
+        let values = has_values.then_some(&self.values[..]);
+        let iterations =
+            self.reaction(true).and_then(|reaction| reaction.solve((&self.model, &self.medium), limit, stage, values));
+        self.stepping().newton_iterations += iterations.ok_or_else(|| newton_failed(partition, stage))?;
+        stage.finish();
+        Ok(())
+    }
+
+    fn find_circulation(&self, point: (f64, &[T])) -> f64 {
+        let flows = self.model.species.iter().flat_map(|species| species.advection.iter().chain(&species.velocity));
+        let matrices = self.directions.iter().map(|direction| Some(direction.linear()?.lines.matrix() as &dyn Linked));
+        match matrices.collect::<Option<Vec<_>>>() {
+            Some(matrices) => circulation(&matrices, T::EPSILON.as_f64()),
+            None if flows.into_iter().all(|field| field.is_zero()) => 0.0,
+            None => {
+                let of_axis =
+                    |(axis, direction): (usize, &Direction<T>)| direction.links(&self.model, &self.medium, axis, point);
+                let links: Vec<Links> = self.directions.iter().enumerate().map(of_axis).collect();
+                circulation(&links.iter().map(|links| links as &dyn Linked).collect::<Vec<_>>(), T::EPSILON.as_f64())
+            }
+        }
+    }
+}
+
+impl<T: AdiScalar> Partitions<T> for Operators<T> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn evaluate(&mut self, partition: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
+        let t = t.as_f64();
+        if self.is_bound(partition) {
+            self.bounded_slope((t, y), false, out).map_err(at_time(t))?;
+            out.iter_mut().for_each(|out| *out *= scale);
+            return Ok(());
+        }
+        let outcome = self.with_values(t, y, |operators, u| {
+            if partition < operators.directions.len() {
+                return operators.sum_directions(partition..partition + 1, (t, u), scale.as_f64(), out);
+            }
+            out.fill(T::ZERO);
+            operators.add_others(partition < operators.info.implicit, (t, u), scale.as_f64(), out)
+        });
+        outcome.map_err(at_time(t))
+    }
+
+    fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        if partition < self.directions.len() {
+            self.prepare(partition, stage.t, stage.h, stage.gamma)?;
+            self.solve_part(partition, 0, stage);
+            return self.solve_nonlinear(partition, stage);
+        }
+        let (t, is_bound) = (stage.t.as_f64(), self.is_bound(partition));
+        let Some(bound) = self.bound.as_mut().filter(|_| is_bound) else {
+            return self.solve_reaction(partition, stage);
+        };
+        bound.update(&self.model, &self.medium, t).map_err(at_time(t))?;
+        bound.project(stage);
+        Ok(())
+    }
+
+    fn with_lines(&mut self, t: T, h: f64, gamma: f64, visit: &mut dyn FnMut(Lines<'_, T>)) -> Result<(), AdiError> {
+        let mut units = [None; 2];
+        for (axis, unit) in units.iter_mut().enumerate().take(self.directions.len()) {
+            self.prepare(axis, t, h, gamma)?;
+            *unit = self.directions[axis].linear().map(|direction| direction.lines.unit());
+        }
+        visit(Lines { units, solve: &|axis, first, stage| self.solve_part(axis, first, stage) });
+        Ok(())
+    }
+
+    fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        let t = t.as_f64();
+        self.update(t).map_err(at_time(t))?;
+        Ok(self.with_values(t, y, |operators, u| {
+            operators.stepping().circulation = operators.find_circulation((t, u));
+            operators.fastest_rate((t, u))
+        }))
+    }
+
+    fn circulation(&self) -> f64 {
+        self.stepping.as_ref().map_or(0.0, |stepping| stepping.circulation)
+    }
+
+    fn factor_bytes(&self) -> usize {
+        self.directions.iter().filter_map(Direction::linear).map(|direction| direction.lines.factor_bytes()).sum()
+    }
+
+    fn take_work(&mut self) -> Work {
+        let counts = self.directions.iter_mut().map(|direction| match direction {
+            Direction::Linear(direction) => std::mem::take(&mut direction.lines.factorisations),
+            Direction::Nonlinear(_) => 0,
+        });
+        Work {
+            factorisations: counts.sum(),
+            newton_iterations: std::mem::take(&mut self.stepping().newton_iterations),
+            cycles: 0,
+        }
+    }
+
+    fn tolerances(&mut self, y: &[T]) -> Option<&Tolerances<T>> {
+        let (enthalpy, Stepping { asked, of_enthalpies, .. }) =
+            (self.medium.enthalpy.as_ref()?, self.stepping.as_mut()?);
+        let tolerances = of_enthalpies.as_mut()?;
+        self.values.resize(y.len(), T::ZERO);
+        enthalpy.find_tolerances(&self.medium, asked, y, &mut self.values, tolerances.absolute_mut());
+        Some(tolerances)
+    }
+
+    fn review(&mut self, t: T, _: f64, y: &[T]) -> Result<Verdict, AdiError> {
+        let t = t.as_f64();
+        if self.medium.laws.has_limits() {
+            let outcome = self.with_values(t, y, |Operators { model, medium, stepping, .. }, u| {
+                let asked = &stepping.as_ref().expect(HAS_STEPPING).asked;
+                let slack = |species: usize, u: f64| RANGE_SLACK * asked.at(species * model.mesh.block, T::of(u));
+                medium.laws.check(model, medium.moment(t), u, slack)
+            });
+            outcome.map_err(|cause| AdiError::OutOfRange { t, cause: cause.to_string() })?;
+        }
+        Ok(Verdict::Sound)
+    }
+}

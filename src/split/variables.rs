@@ -1,0 +1,10 @@
+//! A change of variables between the state that the user sees and the one that is integrated.
+
+/// Acts on each entry alone.
+pub(crate) trait Variables<T> {
+    /// Turns a state at the time `t`, and its slope, into the integrated variables.
+    fn encode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>);
+
+    /// The reverse. `near` is a state close to the result.
+    fn decode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>, near: &[T]);
+}
