@@ -6,7 +6,8 @@ mod support;
 use clap::Parser;
 use diffsol::OdeSolverMethod;
 use diffsol_adi::prelude::*;
-use support::{Outcome, picture};
+use support::Outcome;
+use support::picture::{self, View};
 
 adi_dimsim!(order = 3);
 
@@ -36,8 +37,9 @@ fn run(flags: Flags) -> Outcome {
     solver.solve_dense(&[0.6])?;
 
     let (grid, state) = (&problem.eqn, solver.state());
-    picture::save(&flags.out, "composite", (grid, state.y), |a, b| {
-        Ok(grid.value_at(state.y, state.t, 0, &[2.0 * a - 1.0, 2.0 * b - 1.0, 0.0])?)
+    let view = View::square("temperature at z = 0", ("x", -1.0..1.0), ("y", -1.0..1.0));
+    picture::save(&flags.out, "composite", (grid, state.y), &view, |x, y| {
+        Ok(grid.value_at(state.y, state.t, 0, &[x, y, 0.0])?)
     })?;
     println!("mean temperature = {:.5}", grid.integral(state.y, state.t, 0)? / 8.0);
     Ok(())

@@ -48,7 +48,10 @@ fn run(flags: Flags) -> Outcome {
     }
 
     let (grid, state) = (&problem.eqn, solver.state());
-    picture::save(&flags.out, "gray_scott", (grid, state.y), |x, y| Ok(grid.value_at(state.y, state.t, 1, &[x, y])?))
+    let view = picture::View::square("the second species", ("x", 0.0..1.0), ("y", 0.0..1.0));
+    picture::save(&flags.out, "gray_scott", (grid, state.y), &view, |x, y| {
+        Ok(grid.value_at(state.y, state.t, 1, &[x, y])?)
+    })
 }
 
 fn main() -> std::process::ExitCode {

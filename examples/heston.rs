@@ -1,7 +1,8 @@
-//! A European call in the Heston model.
+//! A call or a put, European or American, in the Heston model.
 //!
 //! With `x` the forward price in strikes and `v` the variance, the undiscounted value solves
-//! `u_t = ½ v x² u_xx + ρσ v x u_xv + ½ σ² v u_vv + κ(θ − v) u_v`.
+//! `u_t = ½ v x² u_xx + ρσ v x u_xv + ½ σ² v u_vv + κ(θ − v) u_v`. An American option's has a lower bound: what
+//! exercise pays.
 
 mod support;
 #[cfg(test)]
@@ -21,10 +22,16 @@ const FINENESSES: [usize; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
 /// A price, with the problem and the solution that it comes from.
 type Priced = (f64, GridProblem, FaerVec<f64>);
 
-/// Prices a European call in the Heston model. The picture shows its time value over price and variance.
+/// Prices an option, by default a European call, in the Heston model. The picture shows its time value over price and variance.
 #[derive(Parser)]
 #[command(allow_negative_numbers = true)]
 struct Call {
+    /// Price a put.
+    #[arg(long)]
+    put: bool,
+    /// Allow exercise at any time.
+    #[arg(long)]
+    american: bool,
     /// The price of the underlying.
     #[arg(long, default_value_t = 100.0)]
     spot: f64,
@@ -68,6 +75,13 @@ impl Call {
         self.spot / self.strike * ((self.rate - self.dividend) * self.maturity).exp()
     }
 
+    /// The undiscounted gain from exercise, in strikes, at a forward price and a time before expiry.
+    fn exercise(&self) -> impl Fn(f64, f64) -> f64 + Copy + use<> {
+        let (rate, dividend, sign) = (self.rate, self.dividend, if self.put { -1.0 } else { 1.0 });
+        let wait = f64::from(self.american);
+        move |x, t| sign * (x * (wait * dividend * t).exp() - (wait * rate * t).exp())
+    }
+
     /// The value today on a grid of some fineness.
     fn solve(&self, fineness: usize, tolerance: f64) -> Outcome<Priced> {
         let Self { v0, kappa, theta, sigma, rho, maturity, .. } = *self;
@@ -83,18 +97,31 @@ impl Call {
             Axis::stretched(0.0, 1.0 + width * (above * pitch).sinh(), (8 + above as usize) * fineness + 1, 1.0, width);
         let variances = Axis::stretched(0.0, 3.0 * level + 8.0 * spread, 8 * fineness + 1, 0.0, 0.3 * level);
 
+        let (exercise, mut grid) = (self.exercise(), GridBuilder::new([prices, variances]));
+        if self.american {
+            grid = grid.lower_bound(Field::varying(move |[x, _], t, _| exercise(x, t)));
+        }
+        // Far from the strike the holder exercises either now or at expiry.
+        let worthless = Field::varying(move |_, t, _| exercise(0.0, t).max(exercise(0.0, 0.0)).max(0.0));
+        let slope = move |t: f64| exercise(1.0, t) - exercise(0.0, t);
+        let far_slope = if self.american {
+            Field::varying(move |_, t, _| slope(t).max(slope(0.0)).max(0.0))
+        } else {
+            slope(0.0).max(0.0).into()
+        };
+        let at_zero = if self.american { worthless } else { exercise(0.0, 0.0).max(0.0).into() };
         // In conservative form, each drift loses the derivative of its diffusivity.
-        let problem = GridBuilder::new([prices, variances])
+        let problem = grid
             .diffusion_along(0, Field::steady(|[x, v], _| 0.5 * v * x * x))
             .advection_along(0, Field::steady(|[x, v], _| -v * x))
             .diffusion_along(1, Field::steady(move |[_, v], _| 0.5 * sigma * sigma * v))
             .advection_along(1, Field::steady(move |[_, v], _| kappa * (theta - v) - 0.5 * sigma * sigma))
             .mixed(0, 1, Field::steady(move |[x, v], _| rho * sigma * v * x))
-            .boundary(Face::low(0), Boundary::dirichlet(0.0))
-            .boundary(Face::high(0), Boundary::neumann(1.0))
+            .boundary(Face::low(0), Boundary::dirichlet(at_zero))
+            .boundary(Face::high(0), Boundary::neumann(far_slope))
             .boundary(Face::low(1), Boundary::degenerate())
             .boundary(Face::high(1), Boundary::neumann(0.0))
-            .init(Field::steady(|[x, _]: [f64; 2], _| (x - 1.0).max(0.0)))
+            .init(Field::steady(move |[x, _]: [f64; 2], _| exercise(x, 0.0).max(0.0)))
             .rtol(tolerance)
             .atol(tolerance)
             .build()?;
@@ -103,6 +130,8 @@ impl Call {
         let y = solver.state().y.clone();
 
         let value = problem.eqn.value_at(&y, maturity, 0, &[self.forward(), v0])?;
+        // The interpolant may dip below the bound where exercise begins.
+        let value = if self.american { value.max(exercise(self.forward(), maturity)) } else { value };
         Ok((self.strike * (-self.rate * maturity).exp() * value, problem, y))
     }
 
@@ -154,9 +183,16 @@ fn run(call: Call) -> Outcome {
     let began = std::time::Instant::now();
     let (price, problem, y) = call.price()?;
     println!("pricing took {:.1} ms", 1e3 * began.elapsed().as_secs_f64());
-    let time_value = |x: f64, v: f64| Ok(problem.eqn.value_at(&y, call.maturity, 0, &[x, v])? - (x - 1.0).max(0.0));
+    let (exercise, t) = (call.exercise(), call.maturity);
+    let time_value = |x: f64, v: f64| Ok(problem.eqn.value_at(&y, t, 0, &[x, v])? - exercise(x, t).max(0.0));
     if let Some(out) = call.out.clone().or(call.accuracy.is_none().then(|| "out".into())) {
-        picture::save(&out, "heston", (&problem.eqn, &y), |a, b| time_value(2.0 * a, 3.0 * call.theta * b))?;
+        let highest = problem.eqn.nodes(0).last().map_or(2.0, |last| last.min(2.0));
+        let view = picture::View::square(
+            "time value, in strikes",
+            ("forward / strike", 0.0..highest),
+            ("variance", 0.0..3.0 * call.theta),
+        );
+        picture::save(&out, "heston", (&problem.eqn, &y), &view, time_value)?;
     }
     println!("price = {price:.6}");
     Ok(())

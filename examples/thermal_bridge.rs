@@ -6,8 +6,9 @@ mod support;
 use clap::Parser;
 use diffsol::OdeSolverMethod;
 use diffsol_adi::prelude::*;
-use support::roof::{HEIGHT, INSIDE_AIR, INSIDE_FILM, roof};
-use support::{Outcome, picture};
+use support::Outcome;
+use support::picture::{self, View};
+use support::roof::roof;
 
 adi_dimsim!(order = 3);
 
@@ -53,12 +54,11 @@ fn solve(flags: &Flags) -> Outcome<(Vec<f64>, f64)> {
     );
 
     let (grid, y) = (&problem.eqn, solver.state().y);
-    let at = |point: [f64; 2]| grid.value_at(y, END, 0, &point);
-    picture::save(&flags.out, "thermal_bridge", (grid, y), |a, b| Ok(at([a * HEIGHT, b * HEIGHT])?))?;
-    let temperatures = STANDARD.iter().map(|(point, _)| at(point.map(|mm| mm / 1e3))).collect::<Result<_, _>>()?;
-    // The first nodes of the state are the inside face.
-    let through = |(i, x): (usize, &[f64])| INSIDE_FILM * (INSIDE_AIR - 0.5 * (y[i] + y[i + 1])) * (x[1] - x[0]);
-    Ok((temperatures, grid.coordinates(0).windows(2).enumerate().map(through).sum()))
+    let at = |point: [f64; 2]| grid.value_at(y, END, 0, &point.map(|mm| mm / 1e3));
+    let view = View::square("temperature, deg C", ("x, mm", 0.0..47.5), ("y, mm", 0.0..47.5));
+    picture::save(&flags.out, "thermal_bridge", (grid, y), &view, |x, y| Ok(at([x, y])?))?;
+    let temperatures = STANDARD.iter().map(|&(point, _)| at(point)).collect::<Result<_, _>>()?;
+    Ok((temperatures, grid.heat_flow(y, END, 0, Face::low(1))?))
 }
 
 fn run(flags: Flags) -> Outcome {
