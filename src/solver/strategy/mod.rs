@@ -35,6 +35,8 @@ const MEAN_STEP_OF_A_START: f64 = 0.25;
 const REBUILD_LIFETIME: usize = 40;
 /// The failures in a row that show the history itself to be at fault.
 const FAILURES_TO_RESTART: usize = 4;
+/// The same for rebuilds that each last one step at most. A bound passes their jolt on, however short the step.
+const REBUILDS_TO_RESTART: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum State {
@@ -87,6 +89,7 @@ pub(super) struct Strategy {
     /// The integral of the circulation times the defect. It never decays, since the slowest mode may not.
     slip: f64,
     last_defect: f64,
+    rebuilds_in_a_row: usize,
     /// Lengthens the hold of each size on a split that cannot be left. It rises with each lasting purge.
     extra_hold: f64,
     /// Whether the solution has been changed from outside since the last step, and that step was stiff.
@@ -105,6 +108,7 @@ impl Strategy {
             circulation: 0.0,
             slip: 0.0,
             last_defect: 0.0,
+            rebuilds_in_a_row: 0,
             extra_hold: 0.0,
             is_changed: false,
             ledger,
@@ -239,8 +243,12 @@ impl Strategy {
     }
 
     fn rebuild(&mut self) -> Action {
+        self.rebuilds_in_a_row = match self.state {
+            State::Rebuilt { steps: steps @ ..=1 } => self.rebuilds_in_a_row + steps,
+            _ => 0,
+        };
         self.state = State::Rebuilt { steps: 0 };
-        Action::Rebuild
+        if self.rebuilds_in_a_row < REBUILDS_TO_RESTART { Action::Rebuild } else { Action::Restart }
     }
 
     fn leave(&mut self, reach: f64) -> Action {
