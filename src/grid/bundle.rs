@@ -4,6 +4,7 @@
 //! end of a ring.
 
 use super::curve::Cursor;
+use super::enthalpy::Shared;
 use super::field::AnyField;
 use super::line::{Line, Site};
 use super::patch::{Exchange, Patch};
@@ -36,6 +37,8 @@ pub(super) struct Bundle {
     /// The unknown of the first lane's first position, and the distance to that of the next lane.
     pub first: usize,
     pub lane_step: usize,
+    /// That of all its free nodes, if they have the same.
+    pub enthalpy: Option<Shared>,
     layers: Vec<Layer>,
     /// The weight of `u` itself, from a flow that is linear; empty without one.
     sums: Vec<f64>,
@@ -73,6 +76,11 @@ impl Bundle {
             self.add_line(&site, line, lane);
             self.find_given(&site, lane);
         }
+        let (first, lane_step, side) = (self.first, self.lane_step, site.side());
+        let nodes =
+            (0..self.width).flat_map(|lane| (0..side.count).map(move |at| first + lane * lane_step + at * side.stride));
+        let free = nodes.filter(|&index| site.model.roles.is_free(index));
+        self.enthalpy = site.medium.enthalpy.as_ref().and_then(|enthalpy| enthalpy.shared_by(free));
         for Layer { below, above, used, .. } in &mut self.layers {
             let is_used = |at: &usize| below[*at] != 0.0 || above[*at] != 0.0;
             *used =
@@ -211,7 +219,7 @@ pub(super) fn close_ring(values: &mut [f64], width: usize) {
 }
 
 /// A curve's values and integrals. Those of a pack are mostly in one piece.
-fn evaluate(cursor: &mut Cursor<'_>, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
+pub(super) fn evaluate(cursor: &mut Cursor<'_>, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
     with_lanes!(f64, |lanes| {
         let packs = u.chunks(LANES).zip(values.chunks_mut(LANES).zip(integrals.chunks_mut(LANES)));
         for (u, (values, integrals)) in packs {

@@ -18,6 +18,15 @@ struct Mixture {
     terms: Range<usize>,
 }
 
+/// The same with one curve.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) struct Shared {
+    pub linear: f64,
+    pub offset: f64,
+    pub curve: usize,
+    pub weight: f64,
+}
+
 #[derive(Default)]
 pub(super) struct Enthalpy {
     mixture_of_node: Vec<u32>,
@@ -59,6 +68,16 @@ impl Enthalpy {
         })
     }
 
+    /// The enthalpy of some nodes, if it is the same for all and has one curve.
+    pub fn shared_by(&self, mut nodes: impl Iterator<Item = usize>) -> Option<Shared> {
+        let of_node = |index: usize| match self.parts(index) {
+            (&Mixture { linear, offset, .. }, &[(curve, weight)]) => Some(Shared { linear, offset, curve, weight }),
+            _ => None,
+        };
+        let first = of_node(nodes.next()?)?;
+        nodes.all(|index| of_node(index) == Some(first)).then_some(first)
+    }
+
     /// The derivative of a node's capacity.
     pub fn curvature(&self, cursor: &mut Cursor<'_>, index: usize, u: f64) -> f64 {
         self.parts(index).1.iter().map(|&(curve, weight)| weight * cursor.piece_at(curve, u).slope(u)).sum()
@@ -67,6 +86,19 @@ impl Enthalpy {
     /// The `u` at which a node holds `heat`, and its derivative by that, by Newton's iteration from a guess.
     #[inline(always)]
     pub fn invert(&self, cursor: &mut Cursor<'_>, index: usize, heat: f64, guess: f64) -> (f64, f64) {
+        self.invert_within(cursor, index, heat, guess, 0.0)
+    }
+
+    /// The same, where an error is `allowed` in both `u` and the enthalpy.
+    #[inline(always)]
+    pub fn invert_within(
+        &self,
+        cursor: &mut Cursor<'_>,
+        index: usize,
+        heat: f64,
+        guess: f64,
+        allowed: f64,
+    ) -> (f64, f64) {
         let (mut u, mut bracket) = (if guess.is_finite() { guess } else { heat }, [f64::NEG_INFINITY, f64::INFINITY]);
         let (mut slope, mut last_step) = (1.0, f64::INFINITY);
         for _ in 0..MOST_ITERATIONS {
@@ -75,6 +107,9 @@ impl Enthalpy {
             let (missing, rounding) = (heat - own, 4.0 * f64::EPSILON * (heat.abs() + capacity * u.abs()));
             if missing.abs() <= rounding || !missing.is_finite() {
                 return (if missing.is_finite() { u } else { f64::NAN }, slope);
+            }
+            if missing.abs() <= allowed * capacity.min(1.0) {
+                return (u + missing * slope, slope);
             }
             bracket[usize::from(missing < 0.0)] = u;
             // The steps from either side of a peak land on the other.

@@ -1,7 +1,8 @@
 //! Newton's iteration for the stage of a bundle of lines.
 
-use super::bundle::{Bundle, close_ring};
+use super::bundle::{Bundle, close_ring, evaluate};
 use super::curve::Cursor;
+use super::enthalpy::Shared;
 use super::line::Site;
 use super::tile::Tile;
 use crate::vector::{LANES, Lanes, Pack, all_finite, in_packs, with_lanes};
@@ -73,18 +74,34 @@ impl Iteration<'_> {
     fn invert(&self, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> bool {
         let (Site { model, medium, species, .. }, &Bundle { width, first, lane_step, .. }) = (*self.site, self.bundle);
         let Some(enthalpy) = &medium.enthalpy else { return true };
-        let mut is_predicted = true;
-        for (position, row) in (0..tile.y.len()).step_by(width).enumerate() {
-            for (lane, at) in (row..row + width).enumerate() {
-                let index = first + lane * lane_step + position * self.site.side().stride;
-                if model.roles.is_free(index) {
-                    let (u, slope) = (&mut tile.u[at + width], &mut tile.slopes[at + width]);
-                    let predicted = *u + *slope * tile.changes[at];
-                    (*u, *slope) = enthalpy.invert(cursor, index, tile.y[at], predicted);
-                    let rounding = 16.0 * f64::EPSILON * (tile.y[at] * *slope).abs();
-                    is_predicted &=
-                        (*u - predicted).abs() <= self.goal.absolute[species] + self.goal.relative * u.abs() + rounding;
+        let (u, slopes, size) = (&mut tile.u[width..], &mut tile.slopes[width..], tile.y.len());
+        let (allowed, mut is_predicted) = (|u: f64| self.goal.absolute[species] + self.goal.relative * u.abs(), true);
+        u[..size]
+            .iter_mut()
+            .zip(slopes.iter().zip(&*tile.changes))
+            .for_each(|(u, (slope, change))| *u += slope * change);
+        if let Some(Shared { curve, .. }) = self.bundle.enthalpy {
+            evaluate(cursor, curve, &u[..size], tile.conductivities, tile.potentials);
+        }
+        for (position, row) in (0..size).step_by(width).enumerate() {
+            let start = first + position * self.site.side().stride;
+            for (at, index) in
+                (row..row + width).zip((start..).step_by(lane_step)).filter(|&(_, index)| model.roles.is_free(index))
+            {
+                let (predicted, heat) = (u[at], tile.y[at]);
+                // The first round of the search has been made for all at once, and for most it is the last.
+                if let Some(Shared { linear, offset, weight, .. }) = self.bundle.enthalpy {
+                    let capacity = linear + weight * tile.conductivities[at];
+                    let missing = heat - (linear * predicted + offset + weight * tile.potentials[at]);
+                    slopes[at] = capacity.recip();
+                    u[at] += missing * slopes[at];
+                    if missing.abs() <= allowed(predicted) * capacity.min(1.0) {
+                        continue;
+                    }
                 }
+                (u[at], slopes[at]) = enthalpy.invert_within(cursor, index, heat, u[at], allowed(predicted));
+                is_predicted &=
+                    (u[at] - predicted).abs() <= allowed(u[at]) + 16.0 * f64::EPSILON * (heat * slopes[at]).abs();
             }
         }
         if self.site.side().is_periodic {
