@@ -110,15 +110,20 @@ impl Mesh {
         self.stretching(axis).map(|other| [Weight::Radius, Weight::Sine][other].at(point[other])).product()
     }
 
-    /// The same for the line through a node, and the factor on its links. Where the length vanishes, that of the
-    /// middle of the node's cell stands in.
+    /// The same for the line through a node, and the factor on its links.
     pub fn line_metric(&self, axis: usize, node: &Node) -> (f64, f64) {
         self.stretching(axis).fold((1.0, 1.0), |(length, tie), other| {
-            let side = &self.sides[other];
-            match [Weight::Radius, Weight::Sine][other].at(side.nodes[node[other]]) {
-                0.0 => (length * 0.25 * side.length(node[other].saturating_sub(1)), TIE),
-                factor => (length * factor, tie),
-            }
+            let (side, at) = (&self.sides[other], node[other]);
+            let own = [Weight::Radius, Weight::Sine][other].at(side.nodes[at]);
+            let width =
+                0.5 * side.intervals(at).into_iter().flatten().map(|interval| side.length(interval)).sum::<f64>();
+            let factor = match side.weight {
+                // With the root of the mean square, a uniform gradient passes the centre of a ball undisturbed.
+                Weight::RadiusSquared => (side.volume(at) / width).sqrt(),
+                _ if own == 0.0 => 0.5 * width,
+                _ => own,
+            };
+            (length * factor, if own == 0.0 { TIE } else { tie })
         })
     }
 }
