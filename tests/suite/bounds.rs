@@ -1,0 +1,50 @@
+//! A lower bound on the solution.
+
+use crate::common::*;
+use crate::solved::*;
+
+#[test]
+fn a_membrane_settles_on_an_obstacle() {
+    // Under a load of 4 it touches the floor inside a radius of 0.5, and leaves it with no slope.
+    let exact = |x: &[f64]| Some(x[0].hypot(x[1]).max(0.5)).map_or(0.0, |r| r * r - 0.25 - 0.5 * (2.0 * r).ln());
+    let errors = [11, 21, 41].map(|nodes| {
+        let grid = GridBuilder::new([(); 2].map(|()| Axis::uniform(0.0, 1.0, nodes)))
+            .diffusion(1.0)
+            .source(-4.0)
+            .lower_bound(0.0);
+        let grid = grid.boundaries(Boundary::dirichlet(Field::steady(move |x: [f64; 2], _| exact(&x))));
+        let grid = grid.boundary(Face::low(0), Boundary::insulated()).boundary(Face::low(1), Boundary::insulated());
+        let run = Solved::new(grid.init(1.0).rtol(1e-4).atol(1e-4), 1e3);
+        assert!(run.y.clone_as_vec().iter().all(|&u| u >= 0.0) && run.y[0] == 0.0);
+        assert!(run.steps < 1500, "{}", run.steps);
+        run.worst_error(exact)
+    });
+    assert!(errors[2] < 3e-4 && errors[2] < errors[0] / 8.0, "{errors:?}");
+}
+
+#[test]
+fn a_moving_bound_agrees_with_bdf_on_every_route_and_holds_between_steps() {
+    let bound = |x: &[f64], t: f64| 0.6 * (6.0 * t).sin() - 4.0 * from_centre(x).powi(2);
+    for capacity in [1.0.into(), Property::of_u(|u, _| 1.0 + u * u)] {
+        let grid =
+            unit_box::<2>(11).capacity(capacity).lower_bound(Field::varying(move |x: [f64; 2], t, _| bound(&x, t)));
+        let mut problem = grid.init(-0.1).rtol(1e-5).atol(1e-5).build().unwrap();
+        let expected = by_bdf(&mut problem, 0.4);
+        for options in routes() {
+            let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
+            let times: Vec<f64> = (0..=40).map(|k| f64::from(k) / 100.0).collect();
+            let (ys, _) = solver.solve_dense(&times).unwrap();
+            assert_near(rms_error(&state(&solver), &expected), 0.0, 5e-5);
+            for (column, &t) in times.iter().enumerate() {
+                assert!(problem.eqn.positions().enumerate().all(|(row, x)| ys.get_index(row, column) >= bound(&x, t)));
+            }
+        }
+    }
+}
+
+#[test]
+fn a_bound_that_is_never_reached_changes_nothing() {
+    let solve =
+        |bound: f64| Solved::new(unit_box::<2>(15).lower_bound(bound).init(ball(0.3, 1.0, 0.0)), 0.05).y.clone_as_vec();
+    assert_near(rms_error(&solve(-1.0), &solve(f64::NEG_INFINITY)), 0.0, 1e-7);
+}
