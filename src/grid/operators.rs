@@ -31,8 +31,8 @@ pub(super) struct Operators<T> {
     pub values: Vec<T>,
     /// Only the ADI solver has this. For other solvers the state is `u`.
     pub stepping: Option<Stepping<T>>,
-    /// The rate at which other solvers' states are drawn up to the bound.
-    pub penalty: f64,
+    /// The rate at which each entry of other solvers' states is drawn to the bound.
+    pub relaxations: Vec<f64>,
 }
 
 pub(super) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
@@ -94,13 +94,13 @@ impl<T: AdiScalar> Operators<T> {
                 bound: Bound::of(model, newton.is_some()),
                 values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
                 stepping: newton.map(|newton| Stepping::new(model, newton)),
-                penalty: 0.0,
+                relaxations: Vec::new(),
             };
             operators.update(t)?;
             if !operators.values.is_empty() {
                 model.initialise(medium.moment(t), &mut operators.values);
             }
-            operators.choose_penalty(t);
+            operators.choose_relaxation(t)?;
             Ok(operators)
         })
     }

@@ -1,20 +1,53 @@
-//! The problem as `u' = f(t, u)`, which is how other solvers see it. For them the bound is a stiff penalty.
+//! The problem as `u' = f(t, u)`, which is how other solvers see it.
+//!
+//! For them `u` approaches the bound no faster than a stiff relaxation would. The Jacobian leaves that out, which makes
+//! their steps short. With it, their Newton iteration would take a node that has to leave the bound for converged.
 
 use super::GridError;
 use super::operators::Operators;
 use crate::lines::Entry;
-use crate::vector::{AdiScalar, precompiled};
+use crate::vector::{AdiScalar, max_abs, precompiled};
 
-/// How many times stiffer than the equation the penalty is.
-const PENALTY: f64 = 1e6;
+/// The relaxation over a node's stiffness or the typical one, and over the rate at which the initial state changes.
+const PER_STIFFNESS: f64 = 100.0;
+const PER_CHANGE: f64 = 1e4;
 
 impl<T: AdiScalar> Operators<T> {
-    pub fn choose_penalty(&mut self, t: f64) {
+    pub fn choose_relaxation(&mut self, t: f64) -> Result<(), GridError> {
         if self.bound.is_some() && self.stepping.is_none() {
-            let mut u = vec![T::ZERO; self.model.mesh.unknowns()];
+            let [mut u, mut rates] = [(); 2].map(|()| vec![T::ZERO; self.model.mesh.unknowns()]);
             self.model.initialise(self.medium.moment(t), &mut u);
-            self.penalty = PENALTY * Some(self.fastest_rate((t, &u))).filter(|rate| rate.is_normal()).unwrap_or(1.0);
+            self.rhs(t, &u, &mut rates)?;
+            let mut diagonal = vec![0.0; u.len()];
+            self.for_each_entry((t, &u), &mut |Entry { row, column, value }| {
+                diagonal[row] += if row == column { value.abs() } else { 0.0 }
+            })?;
+            let logarithms = || diagonal.iter().filter(|rate| rate.is_normal()).map(|rate| rate.ln());
+            let (typical, change) =
+                ((logarithms().sum::<f64>() / logarithms().count() as f64).exp(), max_abs(&rates) / max_abs(&u));
+            // Rough data changes at the rate of the stiffness.
+            let rates =
+                [PER_STIFFNESS * typical, if change > self.fastest_rate((t, &u)) { PER_CHANGE * change } else { 0.0 }];
+            let least = rates.into_iter().filter(|rate| rate.is_normal()).reduce(f64::max).unwrap_or(PER_CHANGE);
+            self.relaxations = diagonal.iter().map(|own| least.max(PER_STIFFNESS * own)).collect();
         }
+        Ok(())
+    }
+
+    /// The least `u'` that the bound allows each entry; empty without one.
+    fn floors(&mut self, t: f64, u: &[T]) -> Result<Vec<f64>, GridError> {
+        let (Some(bound), elapsed) = (&mut self.bound, t - self.medium.t0) else { return Ok(Vec::new()) };
+        // From the side that the run comes from, since the bound may jump at a stop time.
+        let span = elapsed.abs().max(1e-3 * t.abs()).max(1e3 / self.relaxations[0]);
+        let earlier = t - T::EPSILON.as_f64().sqrt() * if elapsed > 0.0 { span } else { -span };
+        bound.update(&self.model, &self.medium, earlier)?;
+        let mut floors: Vec<f64> = bound.values.iter().map(|value| value.as_f64()).collect();
+        bound.update(&self.model, &self.medium, t)?;
+        for ((floor, rate), (now, u)) in floors.iter_mut().zip(&self.relaxations).zip(bound.values.iter().zip(u)) {
+            let motion = Some((now.as_f64() - *floor) / (t - earlier)).filter(|motion| motion.is_finite());
+            *floor = motion.unwrap_or(0.0) + rate * (now.as_f64() - u.as_f64());
+        }
+        Ok(floors)
     }
 
     /// `u'`.
@@ -22,18 +55,17 @@ impl<T: AdiScalar> Operators<T> {
         let operators = self;
         precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T], out: &mut [T]| -> Result<(), GridError> {
             operators.rhs(t, u, out)?;
-            let Operators { model, medium, bound, penalty, .. } = operators;
+            let (floors, Operators { model, medium, .. }) = (operators.floors(t, u)?, operators);
             if let Some(enthalpy) = &medium.enthalpy {
                 let cursor = &mut medium.cursor();
                 for (index, (out, u)) in out.iter_mut().zip(u).enumerate() {
                     *out = T::of(out.as_f64() / enthalpy.at(cursor, index, u.as_f64()).0);
                 }
             }
-            if let Some(bound) = bound {
-                bound.update(model, medium, t)?;
-                let below = out.iter_mut().zip(u.iter().zip(&bound.values)).filter(|(_, (u, bound))| u < bound);
-                below.for_each(|(out, (&u, &bound))| *out += T::of(*penalty) * (bound - u));
-            }
+            out.iter_mut()
+                .zip(floors)
+                .filter(|(out, floor)| out.as_f64() < *floor)
+                .for_each(|(out, floor)| *out = T::of(floor));
             // The tolerances of these solvers are not known here.
             medium.laws.check(model, medium.moment(t), u, |species, _| 1e-3 * medium.laws.scales[species])
         })
@@ -41,25 +73,14 @@ impl<T: AdiScalar> Operators<T> {
 
     /// What multiplies each row of the terms' Jacobian, and what is added to its diagonal; empty if nothing is.
     fn corrections(&mut self, t: f64, u: &[T]) -> Result<Vec<(f64, f64)>, GridError> {
-        if self.medium.enthalpy.is_none() && self.bound.is_none() {
-            return Ok(Vec::new());
-        }
+        let medium = self.medium.clone();
+        let (Some(enthalpy), cursor) = (&medium.enthalpy, &mut medium.cursor()) else { return Ok(Vec::new()) };
         let mut rates = vec![T::ZERO; u.len()];
-        self.update(t)?;
         self.rhs(t, u, &mut rates)?;
-        let cursor = &mut self.medium.cursor();
-        let of_row = |(index, (&u, rate)): (usize, (&T, T))| {
-            let (capacity, curvature) = self.medium.enthalpy.as_ref().map_or((1.0, 0.0), |enthalpy| {
-                (enthalpy.at(cursor, index, u.as_f64()).0, enthalpy.curvature(cursor, index, u.as_f64()))
-            });
-            let is_held = self
-                .bound
-                .as_ref()
-                .is_some_and(|bound| u < bound.values[index] || bound.support(index, u, rate) > T::ZERO);
-            (
-                capacity.recip(),
-                if is_held { -self.penalty } else { 0.0 } - rate.as_f64() * curvature / (capacity * capacity),
-            )
+        let of_row = |(index, (u, rate)): (usize, (&T, T))| {
+            let (capacity, curvature) =
+                (enthalpy.at(cursor, index, u.as_f64()).0, enthalpy.curvature(cursor, index, u.as_f64()));
+            (capacity.recip(), -rate.as_f64() * curvature / (capacity * capacity))
         };
         Ok(u.iter().zip(rates).enumerate().map(of_row).collect())
     }
