@@ -71,9 +71,12 @@ pub mod prelude {
 #[doc = include_str!("../README.md")]
 #[doc = include_str!("../docs/choosing.md")]
 #[doc = include_str!("../docs/coupling.md")]
+#[doc = include_str!("../docs/data.md")]
 #[doc = include_str!("../docs/declared-splits.md")]
 #[doc = include_str!("../docs/grid-builder.md")]
+#[doc = include_str!("../docs/materials.md")]
 #[doc = include_str!("../docs/multigrid.md")]
+#[doc = include_str!("../docs/shapes.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
 struct Manual;

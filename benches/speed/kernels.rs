@@ -86,27 +86,60 @@ pub fn steps() -> Outcome {
     Ok(())
 }
 
-/// Adaptive steps of order 3 on the rough problem, with their factorisations, against those with a diffusivity of 1.
+/// The nanoseconds per unknown of adaptive steps of order 3 from a hot ball, with their factorisations.
+fn adaptive_cost<const D: usize>(points: usize, terms: impl FnOnce(GridBuilder<D>) -> GridBuilder<D>) -> f64 {
+    let problem = ball(terms(GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2)))));
+    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
+    let mut take = |steps: usize| (0..steps).for_each(|_| _ = solver.step().unwrap());
+    // The first steps grow slowly, and so seldom factorise.
+    take(60);
+    let batches = (0..6).map(|_| timed(|| take(12)).0 / 12.0);
+    1e9 * batches.fold(f64::MAX, f64::min) / problem.eqn.nstates() as f64
+}
+
+/// Steps on the rough problem, against those with a diffusivity of 1.
 pub fn variable() -> Outcome {
-    fn cost<const D: usize>(points: usize, diffusivity: Field<D>) -> f64 {
-        let problem =
-            ball(GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2))).diffusion(diffusivity));
-        let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
-        let mut take = |steps: usize| (0..steps).for_each(|_| _ = solver.step().unwrap());
-        // The first steps grow slowly, and so seldom factorise.
-        take(60);
-        let batches = (0..6).map(|_| timed(|| take(12)).0 / 12.0);
-        1e9 * batches.fold(f64::MAX, f64::min) / problem.eqn.nstates() as f64
-    }
     fn row<const D: usize>(points: usize) {
-        let [constant, variable] =
-            in_turns(|| on_threads(1, || [1.0.into(), rough_diffusivity()].map(|field| cost::<D>(points, field))));
+        let [constant, variable] = in_turns(|| {
+            on_threads(1, || {
+                [1.0.into(), rough_diffusivity()].map(|field| adaptive_cost::<D>(points, |grid| grid.diffusion(field)))
+            })
+        });
         println!("| {} | {constant:.1} | {variable:.1} | {:.2} |", label(Heat::new(D, points)), variable / constant);
     }
     println!("| grid | constant, ns per unknown | variable | ratio |\n|---|---|---|---|");
     row::<2>(255);
     row::<2>(511);
     row::<3>(63);
+    Ok(())
+}
+
+/// Steps with one more term each, against those on the rough problem.
+pub fn materials() -> Outcome {
+    fn row<const D: usize>(points: usize) {
+        let terms: [fn(GridBuilder<D>) -> GridBuilder<D>; 6] = [
+            |grid| grid,
+            |grid| grid.conductivity(Property::of_u(|u, _| u.exp())),
+            |grid| grid.mask(|x| x.iter().map(|x| (x - 0.5).powi(2)).sum::<f64>() < 0.24),
+            |grid| grid.capacity(rough_diffusivity()),
+            GridBuilder::cylindrical,
+            |grid| grid.conductivity(Property::of_u(|u, _| u.exp())).capacity(Property::of_u(|u, _| 1.0 + u * u)),
+        ];
+        let cost = |term: fn(_) -> _| adaptive_cost::<D>(points, |grid| term(grid.diffusion(rough_diffusivity())));
+        let [steady, others @ ..] = in_turns(|| on_threads(1, || terms.map(cost)));
+        let ratios = others.map(|cost| format!("{:.2}", cost / steady)).join(" | ");
+        println!("| {} | {steady:.1} | {ratios} |", label(Heat::new(D, points)));
+    }
+    println!(
+        "| grid | steady `k(x)`, ns per unknown | `k(u)` (limit 3) | mask (1.3) | capacity (1.3) | cylindrical (1.3) | `k(u)` and `c(u)` |"
+    );
+    println!("|---|---|---|---|---|---|---|");
+    row::<2>(255);
+    row::<2>(511);
+    row::<3>(63);
+    let kinds = || [Property::of_u(|u, _| u.exp()), Property::general(|u, _, _, _| u.exp())];
+    let [tabled, general] = on_threads(1, || kinds().map(|k| adaptive_cost::<2>(127, |grid| grid.conductivity(k))));
+    println!("\nOn 127², `Property::general` takes {:.0} times as long as `of_u`.", general / tabled);
     Ok(())
 }
 

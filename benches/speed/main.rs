@@ -21,9 +21,10 @@ use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 9] = [
+const SECTIONS: [Section; 10] = [
     ("steps", kernels::steps),
     ("variable", kernels::variable),
+    ("materials", kernels::materials),
     ("threads", peers::threads),
     ("subnormals", kernels::subnormals),
     ("scaling", kernels::scaling),

@@ -12,10 +12,12 @@ use super::roles::Role;
 use super::strand::{Conductor, Strand};
 use super::tile::Tile;
 use super::{GridError, Point};
-use crate::vector::{LANES, Lanes, Pack, in_packs, with_lanes};
+use crate::vector::{Lanes, Pack, in_packs, with_lanes};
 use std::ops::Range;
+use std::sync::Arc;
 
 /// `below · (Φ_below − Φ) + above · (Φ_above − Φ)`, where `Φ` is the integral of a curve, or else `u`.
+#[derive(Clone, PartialEq)]
 struct Layer {
     curve: Option<usize>,
     below: Vec<f64>,
@@ -39,7 +41,8 @@ pub(super) struct Bundle {
     pub lane_step: usize,
     /// That of all its free nodes, if they have the same.
     pub enthalpy: Option<Shared>,
-    layers: Vec<Layer>,
+    /// Equal bundles share them, which keeps them in the cache.
+    layers: Arc<Vec<Layer>>,
     /// The weight of `u` itself, from a flow that is linear; empty without one.
     sums: Vec<f64>,
     strands: Vec<Placed>,
@@ -61,7 +64,8 @@ impl Bundle {
 
     /// `site` is that of any line of the species.
     pub fn assemble(&mut self, mut site: Site<'_>, line: &mut Line) -> Result<(), GridError> {
-        for layer in &mut self.layers {
+        let mut layers = std::mem::take(Arc::make_mut(&mut self.layers));
+        for layer in &mut layers {
             layer.below.fill(0.0);
             layer.above.fill(0.0);
         }
@@ -73,7 +77,7 @@ impl Bundle {
         for lane in 0..self.width {
             site.node = site.model.mesh.locate(self.first + lane * self.lane_step).1;
             line.assemble(&site)?;
-            self.add_line(&site, line, lane);
+            self.add_line(&site, line, lane, &mut layers);
             self.find_given(&site, lane);
         }
         let (first, lane_step, side) = (self.first, self.lane_step, site.side());
@@ -81,27 +85,22 @@ impl Bundle {
             (0..self.width).flat_map(|lane| (0..side.count).map(move |at| first + lane * lane_step + at * side.stride));
         let free = nodes.filter(|&index| site.model.roles.is_free(index));
         self.enthalpy = site.medium.enthalpy.as_ref().and_then(|enthalpy| enthalpy.shared_by(free));
-        for Layer { below, above, used, .. } in &mut self.layers {
+        for Layer { below, above, used, .. } in &mut layers {
             let is_used = |at: &usize| below[*at] != 0.0 || above[*at] != 0.0;
             *used =
                 (0..below.len()).find(is_used).unwrap_or(0)..(0..below.len()).rfind(is_used).map_or(0, |last| last + 1);
         }
+        *Arc::make_mut(&mut self.layers) = layers;
         Ok(())
     }
 
-    fn add_weight(&mut self, size: usize, curve: Option<usize>, (at, way): (usize, usize), weight: f64) {
-        if weight == 0.0 {
-            return;
+    pub fn share_with(&mut self, other: &Self) {
+        if self.layers == other.layers {
+            self.layers = other.layers.clone();
         }
-        let layer = self.layers.iter().position(|layer| layer.curve == curve).unwrap_or_else(|| {
-            self.layers.push(Layer { curve, below: vec![0.0; size], above: vec![0.0; size], used: 0..0 });
-            self.layers.len() - 1
-        });
-        let Layer { below, above, .. } = &mut self.layers[layer];
-        [below, above][way][at] += weight;
     }
 
-    fn add_line(&mut self, site: &Site<'_>, line: &Line, lane: usize) {
+    fn add_line(&mut self, site: &Site<'_>, line: &Line, lane: usize, layers: &mut Vec<Layer>) {
         let (side, width, start) = (site.side(), self.width, self.first + lane * self.lane_step);
         let size = side.count * width;
         // The row of a node, and what its terms are multiplied by.
@@ -114,8 +113,8 @@ impl Bundle {
             };
         for node in side.first..side.first + side.count {
             let ((at, scale), [below, sum, above]) = (row(node), line.row(side, node));
-            self.add_weight(size, None, (at, 0), scale * below);
-            self.add_weight(size, None, (at, 1), scale * above);
+            add_weight(layers, size, None, (at, 0), scale * below);
+            add_weight(layers, size, None, (at, 1), scale * above);
             if scale * sum != 0.0 {
                 self.sums.resize(size, 0.0);
                 self.sums[at] = scale * sum;
@@ -124,8 +123,8 @@ impl Bundle {
         for &strand in &line.strands {
             let ends = [row(strand.interval), row(strand.interval + 1)];
             if let (Conductor::Curve(curve), 0.0) = (strand.conductor, strand.rate) {
-                self.add_weight(size, Some(curve), (ends[0].0, 1), ends[0].1 * strand.conductance);
-                self.add_weight(size, Some(curve), (ends[1].0, 0), ends[1].1 * strand.conductance);
+                add_weight(layers, size, Some(curve), (ends[0].0, 1), ends[0].1 * strand.conductance);
+                add_weight(layers, size, Some(curve), (ends[1].0, 0), ends[1].1 * strand.conductance);
             } else if ends[0].1 + ends[1].1 > 0.0 {
                 self.strands.push(Placed { strand, place: (strand.interval + 1 - side.first) * width + lane, ends });
             }
@@ -151,6 +150,18 @@ impl Bundle {
                 Role::Outside => self.outside.push(place),
             }
         }
+    }
+
+    /// A bound on how fast the Jacobian changes with `u` between two values, as a share of itself.
+    pub fn steepness(&self, site: &Site<'_>, ends: [f64; 2]) -> f64 {
+        let is_linear = |(patch, ..): &(Patch, usize, f64)| {
+            matches!(patch.exchange, Exchange::Linear | Exchange::Drift | Exchange::Fixed)
+        };
+        if !(self.strands.is_empty() && self.patches.iter().all(is_linear)) {
+            return f64::INFINITY;
+        }
+        let curves = self.layers.iter().filter_map(|layer| layer.curve);
+        curves.map(|curve| site.medium.laws.curves[curve].steepness(ends)).fold(0.0, f64::max)
     }
 
     /// Completes the values of the unknowns with those that are given.
@@ -179,7 +190,7 @@ impl Bundle {
             let reach = layer.used.start..layer.used.end + 2 * width;
             let (u, potentials) = (&tile.u[reach.clone()], &mut tile.potentials[reach.clone()]);
             match layer.curve {
-                Some(curve) => evaluate(cursor, curve, u, &mut tile.conductivities[reach], potentials),
+                Some(curve) => cursor.evaluate(curve, u, &mut tile.conductivities[reach], potentials),
                 None => {
                     potentials.copy_from_slice(u);
                     tile.conductivities[reach].fill(1.0);
@@ -211,30 +222,23 @@ impl Bundle {
     }
 }
 
+fn add_weight(layers: &mut Vec<Layer>, size: usize, curve: Option<usize>, (at, way): (usize, usize), weight: f64) {
+    if weight == 0.0 {
+        return;
+    }
+    let layer = layers.iter().position(|layer| layer.curve == curve).unwrap_or_else(|| {
+        layers.push(Layer { curve, below: vec![0.0; size], above: vec![0.0; size], used: 0..0 });
+        layers.len() - 1
+    });
+    let Layer { below, above, .. } = &mut layers[layer];
+    [below, above][way][at] += weight;
+}
+
 /// Copies each end of a ring past the other.
 pub(super) fn close_ring(values: &mut [f64], width: usize) {
     let size = values.len();
     values.copy_within(size - 2 * width..size - width, 0);
     values.copy_within(width..2 * width, size - width);
-}
-
-/// A curve's values and integrals. Those of a pack are mostly in one piece.
-pub(super) fn evaluate(cursor: &mut Cursor<'_>, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
-    with_lanes!(f64, |lanes| {
-        let packs = u.chunks(LANES).zip(values.chunks_mut(LANES).zip(integrals.chunks_mut(LANES)));
-        for (u, (values, integrals)) in packs {
-            let piece = cursor.piece_at(curve, u[0]);
-            if <&[f64; LANES]>::try_from(u).is_ok_and(|u| u.iter().fold(true, |so_far, &u| so_far & piece.holds(u))) {
-                let (value, integral) = piece.at_pack(lanes, lanes.load(u, 0));
-                value.store(values, 0);
-                integral.store(integrals, 0);
-                continue;
-            }
-            for (&u, (value, integral)) in u.iter().zip(values.iter_mut().zip(integrals)) {
-                (*value, *integral) = cursor.at(curve, u);
-            }
-        }
-    });
 }
 
 impl Layer {

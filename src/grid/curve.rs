@@ -5,10 +5,13 @@
 //! blocks, each made when it is first needed, so its values do not depend on the order of the questions.
 
 use super::fit::{Fit, Piece};
+use crate::vector::{LANES, with_lanes};
 use std::sync::OnceLock;
 
 /// Each block ends this many times further from the reference than the one before.
 const GROWTH: f64 = 1.5;
+/// Neighbouring pieces that differ by a smaller share are taken to meet.
+const SMALLEST_JUMP: f64 = 1e-5;
 const MOST_BLOCKS: usize = 120;
 
 pub(super) struct Curve {
@@ -26,6 +29,8 @@ struct Block {
     pieces: Vec<Piece>,
     /// Where the property stops having a usable value. The last piece goes on from there as a constant.
     edge: Option<f64>,
+    /// The most of any piece; infinite if the property jumps or ends.
+    steepness: f64,
     next: OnceLock<Box<Block>>,
 }
 
@@ -56,7 +61,15 @@ impl Curve {
             let (value, integral) = pieces.last().map_or(known, |piece| piece.at(edge));
             pieces.push(Piece::endless(edge, way, value, integral));
         }
-        Block { pieces, edge, next: OnceLock::new() }
+        let (mut last, mut steepness) = (known.0, if edge.is_some() { f64::INFINITY } else { 0.0 });
+        for piece in pieces.iter().filter(|piece| !piece.is_endless()) {
+            let is_joined = (piece.at(piece.range[1 - way]).0 - last).abs() <= SMALLEST_JUMP * last;
+            (last, steepness) = (
+                piece.at(piece.range[way]).0,
+                if is_joined { piece.steepness().max(steepness) } else { f64::INFINITY },
+            );
+        }
+        Block { pieces, edge, steepness, next: OnceLock::new() }
     }
 
     pub fn piece_at(&self, u: f64) -> &Piece {
@@ -72,6 +85,21 @@ impl Curve {
         &block.pieces[block.pieces.partition_point(is_past)]
     }
 
+    /// A bound on the property's derivative over its value, between two values of `u`.
+    pub fn steepness(&self, ends: [f64; 2]) -> f64 {
+        let up_to = |u: f64| {
+            self.piece_at(u);
+            let way = usize::from(u >= self.reference);
+            let is_reached = |block: &&Block| (u - block.pieces[0].range[1 - way]) * [-1.0, 1.0][way] >= 0.0;
+            self.blocks(way).take_while(is_reached).fold(0.0, |most, block| block.steepness.max(most))
+        };
+        up_to(ends[0]).max(up_to(ends[1]))
+    }
+
+    fn blocks(&self, way: usize) -> impl Iterator<Item = &Block> {
+        std::iter::successors(self.chains[way].get(), |block| block.next.get().map(|next| &**next))
+    }
+
     /// The property and its integral.
     pub fn at(&self, u: f64) -> (f64, f64) {
         self.piece_at(u).at(u)
@@ -85,8 +113,7 @@ impl Curve {
     /// Where the property is known to have usable values, as far as the table has been made.
     pub fn usable_range(&self) -> [f64; 2] {
         [0, 1].map(|way| {
-            let blocks = std::iter::successors(self.chains[way].get(), |block| block.next.get().map(|next| &**next));
-            blocks.last().and_then(|block| block.edge).unwrap_or([f64::NEG_INFINITY, f64::INFINITY][way])
+            self.blocks(way).last().and_then(|block| block.edge).unwrap_or([f64::NEG_INFINITY, f64::INFINITY][way])
         })
     }
 }
@@ -113,5 +140,34 @@ impl<'c> Cursor<'c> {
     #[inline(always)]
     pub fn at(&mut self, curve: usize, u: f64) -> (f64, f64) {
         self.piece_at(curve, u).at(u)
+    }
+
+    /// A curve's values and integrals. Those of neighbouring packs are mostly in one piece.
+    pub fn evaluate(&mut self, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
+        // Across a front, the values of one pack lie in several.
+        let (mut seen, mut misses) = ([self.piece_at(curve, u[0]); 8], 0);
+        let mut piece_at = |u: f64| {
+            seen.iter().find(|piece| piece.holds(u)).copied().unwrap_or_else(|| {
+                misses += 1;
+                seen[misses % 8] = self.curves[curve].piece_at(u);
+                seen[misses % 8]
+            })
+        };
+        with_lanes!(f64, |lanes| {
+            let mut at = 0;
+            while at < u.len() {
+                let (u, values, integrals) = (&u[at..], &mut values[at..], &mut integrals[at..]);
+                let piece = piece_at(u[0]);
+                at += if u.len() >= 4 * LANES && piece.at_packs::<_, 4>(lanes, u, values, integrals) {
+                    4 * LANES
+                } else if u.len() >= LANES && piece.at_packs::<_, 1>(lanes, u, values, integrals) {
+                    LANES
+                } else {
+                    let count = u.len().min(LANES);
+                    (0..count).for_each(|at| (values[at], integrals[at]) = piece_at(u[at]).at(u[at]));
+                    count
+                };
+            }
+        });
     }
 }

@@ -61,6 +61,7 @@ impl BoundaryData {
     }
 
     /// Adds `scale` times the terms of the unknowns from `offset` on. Returns the first later unknown that may have one.
+    #[inline]
     pub fn add<T: AdiScalar>(&self, scale: f64, offset: usize, out: &mut [T]) -> usize {
         let (size, stride, end) = (self.layout.block_size(), self.layout.stride, offset + out.len());
         self.add_faces(scale, offset, out);

@@ -15,6 +15,8 @@ const MOST_ITERATIONS: usize = 200;
 struct Mixture {
     linear: f64,
     offset: f64,
+    /// About that of the parts that cancel in it, which sets its rounding error.
+    size: f64,
     terms: Range<usize>,
 }
 
@@ -40,13 +42,20 @@ impl Enthalpy {
         size_of::<u32>() + 2 * (size_of::<Mixture>() + dimensions * size_of::<(usize, f64)>())
     }
 
-    /// Adds the next node. `terms` are pairs of a curve and its weight.
-    pub fn push(&mut self, linear: f64, offset: f64, terms: &[(usize, f64)]) {
+    /// Adds the next node. `terms` are pairs of a curve and its weight, and `scale` is the size of its species' values.
+    pub fn push(&mut self, linear: f64, offset: f64, terms: &[(usize, f64)], scale: f64) {
+        let size = if terms.is_empty() { 0.0 } else { offset.abs() + scale };
         let is_equal = |known: &Mixture| {
-            (known.linear, known.offset) == (linear, offset) && self.terms[known.terms.clone()] == *terms
+            (known.linear, known.offset, known.size) == (linear, offset, size)
+                && self.terms[known.terms.clone()] == *terms
         };
         if !self.mixtures.last().is_some_and(is_equal) {
-            self.mixtures.push(Mixture { linear, offset, terms: self.terms.len()..self.terms.len() + terms.len() });
+            self.mixtures.push(Mixture {
+                linear,
+                offset,
+                size,
+                terms: self.terms.len()..self.terms.len() + terms.len(),
+            });
             self.terms.extend_from_slice(terms);
         }
         self.mixture_of_node.push(self.mixtures.len() as u32 - 1);
@@ -100,11 +109,11 @@ impl Enthalpy {
         allowed: f64,
     ) -> (f64, f64) {
         let (mut u, mut bracket) = (if guess.is_finite() { guess } else { heat }, [f64::NEG_INFINITY, f64::INFINITY]);
-        let (mut slope, mut last_step) = (1.0, f64::INFINITY);
+        let (mut slope, mut last_step, size) = (1.0, f64::INFINITY, self.parts(index).0.size);
         for _ in 0..MOST_ITERATIONS {
             let (capacity, own) = self.at(cursor, index, u);
             slope = capacity.recip();
-            let (missing, rounding) = (heat - own, 4.0 * f64::EPSILON * (heat.abs() + capacity * u.abs()));
+            let (missing, rounding) = (heat - own, 4.0 * f64::EPSILON * (size + heat.abs() + capacity * u.abs()));
             if missing.abs() <= rounding || !missing.is_finite() {
                 return (if missing.is_finite() { u } else { f64::NAN }, slope);
             }

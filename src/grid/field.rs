@@ -65,7 +65,7 @@ pub(super) fn region<const D: usize>(contains: impl Fn([f64; D]) -> bool + Send 
 }
 
 /// The value and the slope of a function of `u` whose size is about `scale`. It may have a value on one side only.
-pub(super) fn with_slope(function: impl Fn(f64) -> f64, u: f64, scale: f64) -> (f64, f64) {
+pub(super) fn with_slope(mut function: impl FnMut(f64) -> f64, u: f64, scale: f64) -> (f64, f64) {
     let (value, step) = (function(u), 1e-7 * u.abs().max(1e-3 * scale));
     let mut slopes = [u + step, u - step].into_iter().map(|other| (function(other) - value) / (other - u));
     (value, slopes.find(|slope| slope.is_finite()).unwrap_or(0.0))

@@ -1,6 +1,6 @@
 //! Fits polynomials to a function of one variable, by halving until they match it.
 
-use crate::vector::{Lanes, Pack};
+use crate::vector::{LANES, Lanes, Pack};
 use std::f64::consts::PI;
 
 /// The coefficients of a piece of the function. Its integral has one more.
@@ -52,16 +52,42 @@ impl Piece {
         ((slope * self.inverse_radius).max(0.0), sum)
     }
 
-    /// The same for a pack of values.
+    /// The same for so many packs of values, whose sums do not wait for each other. Returns false, and writes nothing,
+    /// unless the piece holds them all.
     #[inline(always)]
-    pub fn at_pack<L: Lanes<f64>>(&self, lanes: L, u: L::Pack) -> (L::Pack, L::Pack) {
-        let (zero, inverse_radius) = (lanes.splat(0.0), lanes.splat(self.inverse_radius));
-        let s = (u - lanes.splat(self.centre)) * inverse_radius;
-        let (mut slope, mut sum) = (zero, lanes.splat(self.coefficients[self.degree]));
-        for &coefficient in self.coefficients[..self.degree].iter().rev() {
-            (slope, sum) = (slope.mul_add(s, sum), sum.mul_add(s, lanes.splat(coefficient)));
+    pub fn at_packs<L: Lanes<f64>, const PACKS: usize>(
+        &self,
+        lanes: L,
+        u: &[f64],
+        values: &mut [f64],
+        integrals: &mut [f64],
+    ) -> bool {
+        let (zero, inverse_radius, u) = (lanes.splat(0.0), lanes.splat(self.inverse_radius), &u[..PACKS * LANES]);
+        if !u.iter().fold(true, |so_far, &u| so_far & self.holds(u)) {
+            return false;
         }
-        ((slope * inverse_radius).max(zero), sum)
+        let (mut places, mut slopes, mut sums) =
+            ([zero; PACKS], [zero; PACKS], [lanes.splat(self.coefficients[self.degree]); PACKS]);
+        for (pack, place) in places.iter_mut().enumerate() {
+            *place = (lanes.load(u, pack * LANES) - lanes.splat(self.centre)) * inverse_radius;
+        }
+        for &coefficient in self.coefficients[..self.degree].iter().rev() {
+            for pack in 0..PACKS {
+                slopes[pack] = slopes[pack].mul_add(places[pack], sums[pack]);
+                sums[pack] = sums[pack].mul_add(places[pack], lanes.splat(coefficient));
+            }
+        }
+        for pack in 0..PACKS {
+            (slopes[pack] * inverse_radius).max(zero).store(values, pack * LANES);
+            sums[pack].store(integrals, pack * LANES);
+        }
+        true
+    }
+
+    /// About the largest derivative of the function, over its value.
+    pub fn steepness(&self) -> f64 {
+        let places = (0..=4).map(|quarter| self.range[0] + 0.25 * f64::from(quarter) * (self.range[1] - self.range[0]));
+        places.map(|u| self.slope(u).abs() / self.at(u).0.max(f64::MIN_POSITIVE)).fold(0.0, f64::max)
     }
 
     /// The function's derivative.

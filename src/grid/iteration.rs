@@ -1,6 +1,6 @@
 //! Newton's iteration for the stage of a bundle of lines.
 
-use super::bundle::{Bundle, close_ring, evaluate};
+use super::bundle::{Bundle, close_ring};
 use super::curve::Cursor;
 use super::enthalpy::Shared;
 use super::line::Site;
@@ -24,6 +24,12 @@ pub(super) enum Outcome {
     Diverged,
     /// Already at the first guess.
     NotFinite,
+}
+
+/// The range of `u` before and after a correction, and its largest square over the error allowed.
+struct Correction {
+    ends: [f64; 2],
+    square: f64,
 }
 
 pub(super) struct Iteration<'i> {
@@ -55,19 +61,52 @@ impl Iteration<'_> {
                 _ => {}
             }
             tile.solve(self.gamma_h, self.site.side().is_periodic);
-            if !all_finite(tile.changes) {
+            let Some(Correction { ends, square }) = self.correct(tile, has_enthalpy) else {
                 return if iterations == 0 && !all_finite(tile.rates) { Outcome::NotFinite } else { Outcome::Diverged };
+            };
+            // Where the laws are smooth, what a correction leaves is known without another look at the equations.
+            if !has_enthalpy && square * self.bundle.steepness(self.site, ends) <= 1.0 {
+                return Outcome::Converged { iterations: iterations + 1 };
             }
-            let (y, u, changes) = (&mut *tile.y, &mut tile.u[tile.width..], &*tile.changes);
-            with_lanes!(f64, |lanes| in_packs!(y.len(), |lanes, at| {
-                (lanes.load(y, at) + lanes.load(changes, at)).store(y, at);
-                if !has_enthalpy {
-                    (lanes.load(u, at) + lanes.load(changes, at)).store(u, at);
-                }
-            }));
             is_predicted = !has_enthalpy || self.invert(cursor, tile);
         }
         Outcome::Diverged
+    }
+
+    /// Adds the changes to the iterate, unless one is not finite.
+    fn correct(&self, tile: &mut Tile<'_>, has_enthalpy: bool) -> Option<Correction> {
+        let (size, changes) = (tile.y.len(), &*tile.changes);
+        let (y, u, whole) = (&mut *tile.y, &mut tile.u[tile.width..][..size], size / LANES * LANES);
+        // The least and the largest `u`, the largest change, and NaN if one is not finite.
+        let mut found = [[0.0_f64; LANES]; 4];
+        with_lanes!(f64, |lanes| {
+            let [mut low, mut high, mut largest, mut poison] =
+                [f64::MAX, f64::MIN, 0.0, 0.0].map(|start| lanes.splat(start));
+            for at in (0..whole).step_by(LANES) {
+                let (old, change) = (lanes.load(u, at), lanes.load(changes, at));
+                (lanes.load(y, at) + change).store(y, at);
+                if !has_enthalpy {
+                    (old + change).store(u, at);
+                }
+                (low, high, largest) = (old.min(low), old.max(high), change.abs().max(largest));
+                poison = lanes.splat(0.0).mul_add(change, poison);
+            }
+            [low, high, largest, poison].into_iter().zip(&mut found).for_each(|(pack, out)| pack.store(out, 0));
+        });
+        let [low, high, largest, poison] = &mut found;
+        for (lane, at) in (whole..size).enumerate() {
+            (low[lane], high[lane]) = (low[lane].min(u[at]), high[lane].max(u[at]));
+            (largest[lane], poison[lane]) = (largest[lane].max(changes[at].abs()), poison[lane] + 0.0 * changes[at]);
+            y[at] += changes[at];
+            u[at] += if has_enthalpy { 0.0 } else { changes[at] };
+        }
+        let largest = largest.iter().copied().fold(0.0, f64::max);
+        let ends = [
+            low.iter().copied().fold(f64::MAX, f64::min) - largest,
+            high.iter().copied().fold(f64::MIN, f64::max) + largest,
+        ];
+        let allowed = self.goal.absolute[self.site.species] + self.goal.relative * ends[0].max(-ends[1]).max(0.0);
+        (poison.iter().sum::<f64>() == 0.0).then_some(Correction { ends, square: largest * largest / allowed })
     }
 
     /// Finds `u` and its slopes from the enthalpies. Returns whether the old slopes have predicted it well enough.
@@ -81,7 +120,7 @@ impl Iteration<'_> {
             .zip(slopes.iter().zip(&*tile.changes))
             .for_each(|(u, (slope, change))| *u += slope * change);
         if let Some(Shared { curve, .. }) = self.bundle.enthalpy {
-            evaluate(cursor, curve, &u[..size], tile.conductivities, tile.potentials);
+            cursor.evaluate(curve, &u[..size], tile.conductivities, tile.potentials);
         }
         for (position, row) in (0..size).step_by(width).enumerate() {
             let start = first + position * self.site.side().stride;

@@ -61,7 +61,7 @@ impl Medium {
         let mut enthalpy = model.has_enthalpy().then(Enthalpy::default);
         for (index, scale) in scales.iter_mut().enumerate() {
             if !model.roles.is_free(index) {
-                enthalpy.iter_mut().for_each(|enthalpy| enthalpy.push(1.0, 0.0, &[]));
+                enthalpy.iter_mut().for_each(|enthalpy| enthalpy.push(1.0, 0.0, &[], 0.0));
                 continue;
             }
             let (species, node) = model.mesh.locate(index);
@@ -71,7 +71,9 @@ impl Medium {
             });
             *scale = least.recip();
             mean.terms.iter_mut().for_each(|term| term.1 /= least);
-            enthalpy.iter_mut().for_each(|enthalpy| enthalpy.push(mean.linear / least, offset / least, &mean.terms));
+            enthalpy.iter_mut().for_each(|enthalpy| {
+                enthalpy.push(mean.linear / least, offset / least, &mean.terms, medium.laws.scales[species])
+            });
         }
         (medium.row_scales, medium.enthalpy) = (scales, enthalpy);
         Ok(medium)

@@ -35,7 +35,7 @@ fn group_of(model: &Model, layout: &Layout) -> usize {
 }
 
 impl NonlinearDirection {
-    /// About the most memory that [`Self::new`], [`Self::update`] and the solves take.
+    /// About the most memory that [`Self::new`] and [`Self::update`] take.
     pub fn bytes(model: &Model, axis: usize) -> usize {
         let (layout, dimensions) = (model.mesh.layout(axis), model.mesh.sides.len());
         let per_node = model.species.iter().map(|species| {
@@ -45,10 +45,8 @@ impl NonlinearDirection {
             let layers = species.materials.iter().filter(|own| own.conductivity[axis].field().is_none()).count() + 1;
             (2 * layers + 2) * size_of::<f64>() + usize::from(has_strands) * (Bundle::STRAND_BYTES << dimensions)
         });
-        let tile = Tile::size(layout.length, WIDTH.min(group_of(model, &layout))) * size_of::<f64>();
         per_node.sum::<usize>() * model.mesh.block
             + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
-            + rayon::current_num_threads() * tile
             + Line::bytes(layout.length + 2)
     }
 
@@ -72,6 +70,12 @@ impl NonlinearDirection {
         }
     }
 
+    /// The memory that the solves will take, with that of a look at the links.
+    pub fn working_bytes(&self) -> usize {
+        let tiles = rayon::current_num_threads() * Tile::size(self.layout.length, WIDTH.min(self.group));
+        (tiles + 2 * self.layout.unknowns()) * size_of::<f64>()
+    }
+
     fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
         let (species, node) = (first / model.mesh.block, Node::default());
         Site { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
@@ -84,6 +88,12 @@ impl NonlinearDirection {
             for number in 0..self.bundles.len() {
                 let site = self.site(model, medium, t, self.bundles[number].first);
                 self.bundles[number].assemble(site, &mut self.line)?;
+                let (earlier, [own, ..]) = self.bundles.split_at_mut(number) else { continue };
+                // The last bundle of a group is narrower, so it can only be like that of the group before.
+                let like = [1, self.group.div_ceil(WIDTH)]
+                    .into_iter()
+                    .filter_map(|back| earlier.get(number.checked_sub(back)?));
+                like.filter(|_| !self.varies).for_each(|other| own.share_with(other));
             }
             self.time = Some(t);
         }

@@ -207,7 +207,11 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
     }
 
     fn factor_bytes(&self) -> usize {
-        self.directions.iter().filter_map(Direction::linear).map(|direction| direction.lines.factor_bytes()).sum()
+        let of_direction = |direction: &Direction<T>| match direction {
+            Direction::Linear(direction) => direction.lines.factor_bytes(),
+            Direction::Nonlinear(direction) => direction.working_bytes(),
+        };
+        self.directions.iter().map(of_direction).sum()
     }
 
     fn take_work(&mut self) -> Work {

@@ -8,6 +8,9 @@ use super::material::{AnyProperty, CONDUCTIVITY};
 use super::medium::Capacity;
 use std::sync::atomic::Ordering;
 
+/// The share by which a conductivity may differ along a link, and still count as linear there.
+const SMOOTH: f64 = 3e-3;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Conductor {
     Linear(f64),
@@ -36,28 +39,26 @@ pub(super) fn bernoulli(peclet: f64) -> (f64, f64) {
 }
 
 impl Conductor {
-    /// The conductivity and its derivative.
-    pub fn at(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+    fn value(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
         match *self {
-            Self::Linear(value) => (value, 0.0),
-            Self::Curve(curve) => {
-                let piece = cursor.piece_at(curve, u);
-                (piece.at(u).0, piece.slope(u))
-            }
+            Self::Linear(value) => value,
+            Self::Curve(curve) => cursor.at(curve, u).0,
             Self::General { material, ref point } => {
                 let AnyProperty::General(field) = &site.own().materials[material].conductivity[site.axis] else {
-                    return (0.0, 0.0);
+                    return 0.0;
                 };
-                let laws = &site.medium.laws;
-                let (value, slope) = with_slope(|u| field(point, site.moment, u), u, laws.scales[site.species]);
-                if CONDUCTIVITY.allows(value) {
-                    return (value, slope);
-                }
-                // An iterate may stray. The step's result is checked.
-                laws.is_suspect.store(true, Ordering::Relaxed);
-                (0.0, 0.0)
+                Some(field(point, site.moment, u)).filter(|&value| CONDUCTIVITY.allows(value)).unwrap_or_else(|| {
+                    // An iterate may stray. The step's result is checked.
+                    site.medium.laws.is_suspect.store(true, Ordering::Relaxed);
+                    0.0
+                })
             }
         }
+    }
+
+    /// The conductivity and its derivative.
+    pub fn at(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+        with_slope(|u| self.value(site, cursor, u), u, site.medium.laws.scales[site.species])
     }
 
     /// The integral of the conductivity from the second value to the first, and its derivatives by the two.
@@ -70,13 +71,20 @@ impl Conductor {
             }
             Self::General { .. } => {
                 // Gauss's rule with two points.
-                let (drop, near, mut sums) = (first - second, 0.5 + 0.5 / 3_f64.sqrt(), [0.0; 3]);
-                for share in [near, 1.0 - near] {
-                    let (value, slope) = self.at(site, cursor, second + share * drop);
-                    let terms = [value * drop, value + slope * share * drop, slope * (1.0 - share) * drop - value];
-                    sums.iter_mut().zip(terms).for_each(|(sum, term)| *sum += 0.5 * term);
-                }
-                sums
+                let (drop, near) = (first - second, 0.5 + 0.5 / 3_f64.sqrt());
+                let places = [second + near * drop, first - near * drop];
+                let (a, b) = (self.value(site, cursor, places[0]), self.value(site, cursor, places[1]));
+                // The slopes times the drop. Where the two values are close, their secant serves for both.
+                let [rise_a, rise_b] = match (a - b).abs() <= SMOOTH * a {
+                    true => [(a - b) / (2.0 * near - 1.0); 2],
+                    false => places.map(|u| drop * self.at(site, cursor, u).1),
+                };
+                let mean = 0.5 * (a + b);
+                [
+                    mean * drop,
+                    mean + 0.5 * (near * rise_a + (1.0 - near) * rise_b),
+                    0.5 * ((1.0 - near) * rise_a + near * rise_b) - mean,
+                ]
             }
         }
     }

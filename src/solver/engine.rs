@@ -114,8 +114,10 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
         coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, y))?;
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
+        // An interpolation converts the two ends of the step.
+        let spare = SPARE_VECTORS * (1 + usize::from(coding.variables.is_some()));
         require_memory(
-            Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + SPARE_VECTORS * size_of_val(y),
+            Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + spare * size_of_val(y),
         )?;
         let stepper = Stepper::new(tableau, &info, y.len(), tolerances.clone())?;
         let trajectory = Trajectory {
