@@ -7,7 +7,7 @@ use diffsol::{DiffsolError, FaerVec, OdeEquationsImplicit, OdeSolverProblem};
 use diffsol_adi::prelude::*;
 use rayon::prelude::*;
 use std::path::PathBuf;
-use support::random::{Errors, by_bdf, draw, sample};
+use support::random::{BODIES, Errors, by_bdf, draw, sample};
 use support::unsplit::unsplit;
 use support::{Outcome, at_least_one, make_folder, progress};
 
@@ -17,7 +17,11 @@ struct Flags {
     /// The number of problems.
     #[arg(long, default_value_t = 2000, value_parser = at_least_one())]
     count: usize,
-    /// The seed of the first problem.
+    /// The number of further problems with materials, shapes, physical faces, fitted flows and bounds.
+    /// The default is a tenth of the count, or none with `--swap`.
+    #[arg(long)]
+    bodies: Option<u32>,
+    /// The seed of the first problem of each kind.
     #[arg(long, default_value_t = 0)]
     first: u32,
     /// The order of the ADI-DIMSIM.
@@ -87,9 +91,9 @@ fn reference(flags: &Flags, seed: u64) -> Option<Vec<f64>> {
 fn judge(flags: &Flags, seed: u64) -> Verdict {
     let drawn = draw(seed);
     let (times, tolerance) = (&drawn.times, drawn.problem.rtol);
-    let report = |what: String| println!("seed {seed}: {what} ({})", drawn.description);
+    let report = |what: String| println!("seed {}: {what} ({})", seed % BODIES, drawn.description);
     let Some(expected) = reference(flags, seed) else {
-        report("BDF gives no reference".into());
+        report("there is no reference".into());
         return Verdict::NoReference;
     };
     let outcome = match flags.swap {
@@ -118,9 +122,18 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
 
 fn run(flags: Flags) -> Outcome {
     flags.references.as_deref().map_or(Ok(()), make_folder)?;
-    let bar = progress(flags.count, "problems");
-    let seeds = (0..flags.count).into_par_iter().with_max_len(1).map(|k| u64::from(flags.first) + k as u64);
-    let verdicts: Vec<Verdict> = seeds.map(|seed| judge(&flags, seed)).inspect(|_| bar.inc(1)).collect();
+    let bodies = flags.bodies.map_or(if flags.swap { 0 } else { flags.count / 10 }, |bodies| bodies as usize);
+    let outcomes = [("diffusion problems", 0, flags.count), ("bodies", BODIES, bodies)].map(|(name, first, count)| {
+        if count == 0 { Ok(()) } else { run_kind(&flags, name, first + u64::from(flags.first), count) }
+    });
+    outcomes.into_iter().collect()
+}
+
+fn run_kind(flags: &Flags, name: &str, first: u64, count: usize) -> Outcome {
+    println!("{count} {name}");
+    let bar = progress(count, name);
+    let seeds = (0..count).into_par_iter().with_max_len(1).map(|k| first + k as u64);
+    let verdicts: Vec<Verdict> = seeds.map(|seed| judge(flags, seed)).inspect(|_| bar.inc(1)).collect();
     bar.finish_and_clear();
 
     let (mut steps, mut largest, mut totals) = (Vec::new(), Errors::default(), [0; 3]);

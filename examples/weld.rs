@@ -122,3 +122,12 @@ fn run(flags: Flags) -> Outcome {
 fn main() -> std::process::ExitCode {
     support::exit(run(Flags::parse()))
 }
+
+#[test]
+fn a_fast_weld_on_a_coarse_grid_melts_the_plate_which_keeps_nearly_all_the_energy() {
+    let out = tempfile::tempdir().unwrap();
+    let flags = Flags::parse_from("weld --points 41 --speed 40 --power 2000 --frames 3".split(' '));
+    let (hottest, kept) = solve(&Flags { out: out.path().into(), ..flags }).unwrap();
+    assert!(hottest > MELTING[1] && (0.97..1.01).contains(&kept), "{hottest} K, {kept}");
+    assert!(["weld.png", "weld.pvd", "weld_0003.vtr"].iter().all(|name| out.path().join(name).exists()));
+}

@@ -44,6 +44,16 @@ fn steps_at_constant_size_do_not_allocate() {
             .unwrap();
         fix_steps(&mut varying, 1.0, 30);
         check(varying.adi::<AdiDimsim3, LineLU<f64>>().unwrap());
+        let mut melting = GridBuilder::new([Axis::uniform(0.0, 1.0, 20), Axis::uniform(0.0, 1.0, 20)])
+            .material(Material::new(Property::of_u(|u, _| 1.0 + u * u), 1.0).latent_heat(1.0, 0.3, 0.6))
+            .mask(|[x, y]| x + y < 1.5)
+            .boundaries(Boundary::convection(3.0, 1.0))
+            .lower_bound(0.1)
+            .init(0.0)
+            .build()
+            .unwrap();
+        fix_steps(&mut melting, 0.03, 30);
+        check(melting.adi::<AdiDimsim3, LineLU<f64>>().unwrap());
         let mut line = GridBuilder::new([Axis::uniform(0.0, 1.0, 50)])
             .diffusion(1.0)
             .boundaries(Boundary::dirichlet(1.0))

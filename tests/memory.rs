@@ -75,9 +75,22 @@ fn every_cap_gives_a_solution_or_an_error() {
         let a = Field::steady(|[x, y]: [f64; 2], _| 1.0 + x * y);
         grid.diffusion(a.clone()).mixed(0, 1, a.clone()).source(a).advection_along(0, 3.0)
     };
+    let melting = |grid: GridBuilder<2>| {
+        let wax = Material::new(Property::table([(0.0, 0.01), (1.0, 0.02)]), 1.0).latent_heat(0.1, 0.3, 0.6);
+        grid.material_in(|[_, y]| y < 0.5, wax).lower_bound(-1.0)
+    };
     for outcomes in [
         sweep([150, 150], |grid| grid, &split, false),
         sweep([150, 150], varied, &split, false),
+        sweep([60, 60], melting, &split, false),
+        sweep(
+            [100, 100],
+            |grid| {
+                grid.mask(|[x, y]| (40.0 * x).sin() * (40.0 * y).sin() < 0.5).boundaries(Boundary::convection(1.0, 1.0))
+            },
+            &split,
+            false,
+        ),
         sweep([3, 8000], |grid| grid.boundaries(Boundary::periodic()), &split, false),
         sweep(
             [28, 28, 28],

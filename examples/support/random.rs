@@ -1,5 +1,6 @@
 //! Random diffusion problems on the unit box, each drawn from its own seed, and their errors against BDF.
 
+use super::methods::AdiDimsim3;
 use super::paper::GridProblem;
 use diffsol_adi::diffsol::{
     DenseMatrix, DiffsolError, FaerSparseLU, FaerVec, MatrixCommon, OdeEquations, OdeSolverMethod,
@@ -10,6 +11,8 @@ use std::f64::consts::{PI, TAU};
 
 /// How much tighter the reference's tolerance is.
 const TIGHTER: f64 = 1e-3;
+/// The seeds from here on draw materials, shapes, physical faces, fitted flows and bounds too.
+pub const BODIES: u64 = 1 << 32;
 
 pub struct Drawn {
     pub problem: GridProblem,
@@ -121,7 +124,88 @@ impl Draw {
         }
     }
 
-    fn problem<const D: usize>(mut self) -> Drawn {
+    /// A property of `u` that is about `size` at 0.
+    fn law<const D: usize>(&mut self, size: f64) -> Property<D> {
+        let (rate, place) = (self.between(-3.0, 3.0), self.between(0.2, 0.8));
+        // The last kind is slow, and so drawn less often.
+        let kinds = ["constant", "of x", "exponential", "tabled", "of u and x"];
+        let count = if self.is_one_in_four() { 5 } else { 4 };
+        match self.one_of(&kinds[..count]) {
+            "constant" => size.into(),
+            "of x" => Field::steady(move |x: [f64; D], _| size * (rate * (5.0 * x[0] + x[1]).sin()).exp()).into(),
+            "exponential" => Property::of_u(move |u, _| size * (rate * u.tanh()).exp()),
+            "tabled" => Property::table([(0.0, size), (place, size * rate.exp()), (1.0, size * place)]),
+            _ => Property::general(move |u, x: [f64; D], _, _| size * (1.0 + (rate * x[0] * u).powi(2)).min(50.0)),
+        }
+    }
+
+    fn material<const D: usize>(&mut self, contrast: f64) -> Material<D> {
+        let capacity = self.size(0.1, 10.0);
+        let material = Material::new(self.law(contrast), self.law(capacity));
+        if !self.is_one_in_four() {
+            return material;
+        }
+        let (heat, from) = (capacity * self.named_size("latent heat", 0.1, 30.0), self.between(0.1, 0.7));
+        material.latent_heat(heat, from, from + self.named_size("over", 0.01, 0.3))
+    }
+
+    fn wall<const D: usize>(&mut self) -> Boundary<D> {
+        let (level, size, edge) = (self.between(0.0, 1.0), self.size(0.01, 1e3), self.between(0.3, 0.7));
+        let convection = Boundary::convection(size, level);
+        match self.one_of(&["fixed", "closed", "convection", "radiation", "boiling", "partly fixed", "partly heated"]) {
+            "fixed" => Boundary::dirichlet(level),
+            "closed" => Boundary::insulated(),
+            "convection" => convection,
+            "radiation" => Boundary::radiation(size / 5.67e-8, level),
+            "boiling" => Boundary::nonlinear_flux(move |u, _, _, _| size * (level - u) * (u - level).abs()),
+            "partly fixed" => convection
+                .and(Boundary::dirichlet(1.0 - level).within(move |x| x[0].min(x[1]) > edge || x[0] + x[1] < edge)),
+            _ => convection.and(Boundary::flux(0.5 * size).within(move |x| x[0] + x[1] < 2.0 * edge)),
+        }
+    }
+
+    /// Lays materials, a shape, physical faces, a fitted flow and a bound over a problem, each at random.
+    fn body<const D: usize>(&mut self, mut grid: GridBuilder<D>, frequency: f64) -> GridBuilder<D> {
+        let (centre, radius) = ([(); D].map(|()| self.between(0.3, 0.7)), self.between(0.25, 0.4));
+        let in_ball = move |x: [f64; D]| (0..D).map(|k| (x[k] - centre[k]).powi(2)).sum::<f64>() < radius * radius;
+        if !self.is_one_in_four() {
+            grid = grid.material(self.material(1.0));
+        }
+        if self.is_one_in_four() {
+            let contrast = self.named_size("inclusion", 1e-3, 1e3);
+            grid = grid.material_in(move |x| x[1] > centre[1], self.material(contrast));
+        }
+        for axis in 0..D {
+            if self.rng.bool() {
+                grid = grid.boundary(Face::low(axis), self.wall()).boundary(Face::high(axis), self.wall());
+            }
+        }
+        grid = match self.one_of(&["box", "box", "hollow", "masked", "cylindrical", "polar"]) {
+            "box" => grid,
+            "hollow" => grid.mask(move |x| !in_ball(x)).boundary(Face::surface(), self.wall()),
+            "masked" => grid.mask(move |x| in_ball(x) || x[0] < centre[0]).boundary(Face::surface(), self.wall()),
+            round => {
+                let grid = if round == "polar" { grid.polar() } else { grid.cylindrical() };
+                grid.boundary(Face::low(0), Boundary::insulated()).boundary(Face::high(0), self.wall())
+            }
+        };
+        if self.is_one_in_four() {
+            let speed = self.named_size("fitted flow", 0.3, 100.0);
+            grid = grid.flow_along(1, Field::steady(move |x: [f64; D], _| speed * x[0] * (1.0 - x[0])));
+            grid = grid
+                .boundary(Face::low(1), Boundary::dirichlet(centre[0]))
+                .boundary(Face::high(1), Boundary::neumann(0.0));
+        }
+        if self.is_one_in_four() {
+            let swing = if self.one_of(&["bound", "moving bound"]) == "bound" { 0.0 } else { 0.3 };
+            grid = grid.lower_bound(Field::varying(move |x: [f64; D], t, _| {
+                0.7 + swing * (frequency * t).sin() - 6.0 * (0..D).map(|k| (x[k] - centre[k]).powi(2)).sum::<f64>()
+            }));
+        }
+        grid
+    }
+
+    fn problem<const D: usize>(mut self, has_body: bool) -> Drawn {
         let grid = GridBuilder::new([(); D].map(|()| self.axis(D)));
         let grid = self.diffusion(grid);
         let (span, tolerance) = (self.named_size("span", 0.01, 1e4), self.named_size("tolerance", 1e-7, 1e-3));
@@ -132,7 +216,9 @@ impl Draw {
             let patch = |x: [f64; D]| f64::from(x.iter().all(|x| (0.5..0.85).contains(x)));
             grid = grid.source(Field::varying(move |x, t, _| 20.0 * patch(x) * (frequency * t).sin()));
         }
-        if self.is_one_in_four() {
+        if has_body {
+            grid = self.body(grid, frequency);
+        } else if self.is_one_in_four() {
             let speed = self.named_size("flow", 0.3, 100.0);
             let swirl = move |sign: f64, along: usize| {
                 Field::steady(move |x: [f64; D], _| sign * speed * (PI * x[along]).sin() * (PI * x[1 - along]).cos())
@@ -157,7 +243,7 @@ impl Draw {
 
 pub fn draw(seed: u64) -> Drawn {
     let mut draw = Draw { rng: Rng::with_seed(seed), words: Vec::new() };
-    if draw.rng.usize(..3) == 0 { draw.problem::<3>() } else { draw.problem::<2>() }
+    if draw.rng.usize(..3) == 0 { draw.problem::<3>(seed >= BODIES) } else { draw.problem::<2>(seed >= BODIES) }
 }
 
 /// The solution at each time, one after the other.
@@ -170,12 +256,24 @@ pub fn sample<'a, Eqn: OdeEquations<T = f64, V = FaerVec<f64>> + 'a>(
 }
 
 /// BDF's solution of a seed's problem: the reference, or else at the problem's own tolerance.
+///
+/// BDF needs very short steps on a bound, so there the reference is from unsplit steps with their active set.
 pub fn by_bdf(seed: u64, is_reference: bool) -> Result<Vec<f64>, DiffsolError> {
-    let Drawn { mut problem, times, .. } = draw(seed);
-    problem.rtol *= if is_reference { TIGHTER } else { 1.0 };
+    let Drawn { mut problem, times, description } = draw(seed);
+    let is_by_active_set = is_reference && description.contains("bound");
+    problem.rtol *= if is_by_active_set {
+        10.0 * TIGHTER
+    } else if is_reference {
+        TIGHTER
+    } else {
+        1.0
+    };
     diffsol_adi::diffsol::Vector::fill(&mut problem.atol, problem.rtol);
     problem.ode_options.min_timestep = 0.0;
-    problem.ode_options.max_number_timesteps = 100_000;
+    problem.ode_options.max_number_timesteps = if seed < BODIES { 100_000 } else { 30_000 };
+    if is_by_active_set {
+        return sample(&mut problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().unsplit())?, &times);
+    }
     sample(&mut problem.bdf::<FaerSparseLU<f64>>()?, &times)
 }
 

@@ -71,3 +71,30 @@ fn impossible_markets_are_refused() {
         assert!(call(flags).price().is_err(), "{flags}");
     }
 }
+
+#[test]
+fn puts_keep_parity_with_the_fourier_formula() {
+    for market in ["", "--strike 120 --rate 0.08 --dividend 0"] {
+        let put = call(&format!("--put {market}"));
+        let forward_contract = put.strike * (-put.rate * put.maturity).exp() * (put.forward() - 1.0);
+        assert_abs_diff_eq!(put.price().unwrap().0, by_fourier(&put) - forward_contract, epsilon = 2e-3);
+    }
+}
+
+/// The prices are Ikonen and Toivanen's.
+#[test]
+fn american_puts_match_the_published_prices() {
+    let market =
+        "--strike 10 --maturity 0.25 --kappa 5 --theta 0.16 --sigma 0.9 --rho 0.1 --rate 0.1 --dividend 0 --v0 0.0625";
+    for (spot, expected) in (8..).zip([2.0, 1.107621, 0.520030, 0.213677, 0.082044]) {
+        let put = call(&format!("--put --american --spot {spot} {market}"));
+        assert_abs_diff_eq!(put.price().unwrap().0, expected, epsilon = 1e-3);
+    }
+}
+
+#[test]
+fn an_american_call_is_worth_more_only_with_a_dividend() {
+    let [without, with] = ["0", "0.1"].map(|dividend| call(&format!("--american --rate 0.05 --dividend {dividend}")));
+    assert_abs_diff_eq!(without.price().unwrap().0, by_fourier(&without), epsilon = 2e-3);
+    assert!(with.price().unwrap().0 > by_fourier(&with) + 0.3);
+}

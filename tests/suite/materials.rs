@@ -218,6 +218,62 @@ fn interpolation_checkpoints_changes_and_parameters_all_see_the_temperature() {
     }
 }
 
+/// BDF shares the terms, but has its own variable, iteration and linear algebra.
+#[test]
+fn the_smallest_grids_and_rings_agree_with_bdf_whose_jacobian_is_right() {
+    fn check<const D: usize>(sides: [usize; D], last: Boundary<D>) {
+        let material = Material::new(Property::of_u(|u, _| 1.0 + u * u), Property::of_u(|u, _| 2.0 + u.sin()));
+        let grid = GridBuilder::new(sides.map(unit))
+            .material(material)
+            .flow_along(D - 1, 2.0)
+            .boundaries(Boundary::radiation(1e7, 1.0));
+        let grid =
+            grid.boundary(Face::low(D - 1), last.clone()).boundary(Face::high(D - 1), last).species(1).capacity(3.0);
+        let start =
+            Field::steady(|x: [f64; D], _| 1.0 + (0..D).map(|k| (3.0 * x[k] + k as f64).sin()).product::<f64>());
+        let grid =
+            grid.init(0.5).species(0).init(start).reaction(|u, _, _, _, r| r.copy_from_slice(&[-u[0] * u[1], u[0]]));
+        let mut problem = grid.build().unwrap();
+        let expected = by_bdf(&mut problem, 0.1);
+        for options in routes() {
+            let found = run_to(&mut problem.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap(), 0.1).unwrap();
+            assert_near(rms_error(&found, &expected), 0.0, 1e-5);
+        }
+        let vector = |values: Vec<f64>| FaerVec::from_vec(values, FaerContext::default());
+        let moved = |step: f64| vector(expected.iter().enumerate().map(|(k, u)| u + step * noise(k)).collect());
+        let (rhs, v) = (problem.eqn.rhs(), vector((0..expected.len()).map(noise).collect()));
+        let difference = (rhs.call(&moved(1e-6), 0.1) - rhs.call(&moved(-1e-6), 0.1)) * Scale(5e5);
+        let mut assembled = v.clone();
+        rhs.jacobian(&moved(0.0), 0.1).gemv(1.0, &v, 0.0, &mut assembled);
+        for product in [assembled, rhs.jac_mul(&moved(0.0), 0.1, &v)] {
+            assert_near(rms_error(&product.clone_as_vec(), &difference.clone_as_vec()), 0.0, 1e-3);
+        }
+    }
+    for last in [0, 1] {
+        fn condition<const D: usize>(which: usize) -> Boundary<D> {
+            if which == 0 { Boundary::periodic() } else { Boundary::dirichlet(0.7) }
+        }
+        check([3], condition(last));
+        check([4], condition(last));
+        check([19, 3], condition(last));
+        check([3, 4, 3, 5], condition(last));
+    }
+}
+
+#[test]
+fn threads_change_no_digit_of_a_nonlinear_run() {
+    let run = |threads: usize| {
+        let material = Material::new(Property::of_u(|u, _| u.exp()), 1.0).latent_heat(1.0, 0.4, 0.6);
+        let problem = unit_box::<2>(230).material(material).init(ball(0.3, 1.0, 0.0)).build().unwrap();
+        rayon::ThreadPoolBuilder::new()
+            .num_threads(threads)
+            .build()
+            .unwrap()
+            .install(move || take_steps(&mut adi(&problem), 10))
+    };
+    assert!(run(1) == run(3));
+}
+
 #[test]
 fn single_precision_melts_too() {
     let build = || Material::new(Property::of_u(|u, _| 1.0 + u * u), 1.0).latent_heat(3.0, 0.3, 0.5);
