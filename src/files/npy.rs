@@ -56,7 +56,7 @@ fn screen(start: &[u8]) -> io::Result<()> {
     let text =
         String::from_utf8_lossy(text.ok_or(io::Error::other("its header is truncated or too long; write it again"))?);
     let is_flat = text.matches(['(', '[', '{']).count() == 2;
-    require(is_flat, "its header is not that of a plain array; save one of floats, integers or booleans")?;
+    require(is_flat, "its header is not that of a plain array; save one of f32, f64, integers or booleans")?;
     let sides =
         text.split(['(', ')']).nth(1).unwrap_or_default().split(',').map(str::trim).filter(|side| !side.is_empty());
     let size: f64 = sides.map(|side| side.parse::<u64>().map_or(f64::INFINITY, |side| side.max(1) as f64)).product();
@@ -70,7 +70,7 @@ fn read(path: &Path) -> io::Result<(Vec<usize>, Order, Vec<f64>)> {
     file.rewind()?;
     let header = NpyHeader::from_reader(&mut file)?;
     let unknown =
-        || io::Error::other(format!("it holds {}; save floats, integers or booleans", header.dtype().descr()));
+        || io::Error::other(format!("it holds {}; save f32, f64, integers or booleans", header.dtype().descr()));
     let DType::Plain(kind) = header.dtype() else { return Err(unknown()) };
     let convert: fn(NpyFile<BufReader<File>>, &mut [f64]) -> io::Result<()> =
         match (kind.type_char(), kind.size_field()) {

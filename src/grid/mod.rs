@@ -9,6 +9,7 @@ mod builder;
 mod bundle;
 mod cells;
 mod condition;
+mod contact;
 mod curve;
 mod data;
 mod direction;

@@ -1,5 +1,6 @@
 //! A grid problem unsplit, for the multigrid.
 
+use super::contact::Contact;
 use super::operators::{Operators, at_time};
 use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
@@ -28,8 +29,6 @@ pub(super) fn unsplit<T: AdiScalar>(
 
 /// The factor by which a node's capacity may move before the Jacobian counts as having jumped.
 const LARGEST_DRIFT: f64 = 1.5;
-/// How far a node must be below the bound to be held, and pull away to be let go, in tolerances.
-const CONTACT_MARGIN: f64 = 0.01;
 
 /// The Jacobian is that for `u`, whose rows the capacities at the linearisation divide.
 struct Whole<T> {
@@ -42,9 +41,7 @@ struct Whole<T> {
     slopes: Vec<f64>,
     /// The entries that are not free, and then those that the bound holds.
     pinned: Vec<usize>,
-    /// These two are empty without a bound.
-    is_held: Vec<bool>,
-    room: Vec<T>,
+    contact: Contact<T>,
 }
 
 impl<T: AdiScalar> Whole<T> {
@@ -63,13 +60,11 @@ impl<T: AdiScalar> Whole<T> {
         };
         let (shape, if_so) =
             (Shape { axes: directions.chain(species).collect() }, |is: bool| usize::from(is) * y.len());
-        let bounded = if_so(operators.bound.is_some());
         let mut whole = Self {
             values: zeroed(if_so(!operators.values.is_empty()))?,
             slopes: zeroed(if_so(operators.medium.enthalpy.is_some()))?,
             pinned: operators.model.roles.idle.clone(),
-            is_held: vec![false; bounded],
-            room: zeroed(bounded)?,
+            contact: Contact::new(if_so(operators.bound.is_some()))?,
             shape,
             operators,
             around,
@@ -78,34 +73,6 @@ impl<T: AdiScalar> Whole<T> {
             whole.linearise(t, y)?;
         }
         Ok(whole)
-    }
-
-    /// Holds the nodes that an iterate has taken below the bound, and lets go of those that pull away from it.
-    /// Returns whether there were any.
-    fn find_contact(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
-        let (Self { operators, is_held, room, pinned, .. }, t) = (self, stage.t.as_f64());
-        operators.update(t).map_err(at_time(t))?;
-        let (mut has_changed, gamma_h) = (false, stage.gamma * stage.h);
-        for is_release in [false, true] {
-            if is_release {
-                operators.rhs(t, stage.y, room).map_err(at_time(t))?;
-            }
-            let (Some(bound), Some(stepping)) = (&operators.bound, &operators.stepping) else { break };
-            for (index, ((y, is_held), &bound)) in stage.y.iter_mut().zip(&mut *is_held).zip(&bound.values).enumerate()
-            {
-                let margin =
-                    CONTACT_MARGIN * stepping.asked.at(index, *y) + 8.0 * (T::EPSILON * y.magnitude()).as_f64();
-                let flips = match is_release {
-                    false => !*is_held && (bound - *y).as_f64() > margin,
-                    true => *is_held && (stage.f[index] - *y).as_f64() + gamma_h * room[index].as_f64() > margin,
-                };
-                (*is_held, has_changed) = (*is_held != flips && bound > -T::INFINITY, has_changed || flips);
-                *y = if *is_held { bound } else { *y };
-            }
-        }
-        pinned.truncate(operators.model.roles.idle.len());
-        pinned.extend((0..is_held.len()).filter(|&index| is_held[index]));
-        Ok(has_changed)
     }
 
     /// Whether a node's capacity at a state is far from that at the linearisation.
@@ -165,10 +132,9 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     }
 
     fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry)) {
-        let Self { operators, around, values, slopes, is_held, .. } = self;
-        let is_held = |index: usize| is_held.get(index) == Some(&true);
+        let Self { operators, around, values, slopes, contact, .. } = self;
         let mut scaled = |entry: Entry| {
-            if !is_held(entry.row) && !is_held(entry.column) {
+            if !contact.holds(entry.row) && !contact.holds(entry.column) {
                 visit(Entry { value: entry.value * slopes.get(entry.row).unwrap_or(&1.0), ..entry });
             }
         };
@@ -183,7 +149,7 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
             out.fill(0.0);
             return self.for_each_entry(&mut |entry| out[entry.row] += entry.value * v[entry.column]);
         }
-        let Self { operators, around, values, slopes, pinned, room, .. } = self;
+        let Self { operators, around, values, slopes, pinned, contact: Contact { room, .. }, .. } = self;
         let (point, mut v) =
             ((around.t.as_f64(), if values.is_empty() { &around.y[..] } else { values }), bytemuck::cast_slice(v));
         if !room.is_empty() {
@@ -230,7 +196,9 @@ impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
 
     fn adjust(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
         self.operators.model.roles.idle.iter().for_each(|&index| stage.y[index] = stage.f[index]);
-        let has_new_contact = !self.is_held.is_empty() && self.find_contact(stage)?;
+        let has_new_contact = self.contact.update(&mut self.operators, stage).map_err(at_time(stage.t.as_f64()))?;
+        self.pinned.truncate(self.operators.model.roles.idle.len());
+        self.pinned.extend(self.contact.held());
         Ok(has_new_contact || !self.slopes.is_empty() && self.has_drifted(stage.t.as_f64(), stage.y))
     }
 
