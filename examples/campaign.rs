@@ -18,7 +18,7 @@ struct Flags {
     #[arg(long, default_value_t = 2000, value_parser = at_least_one())]
     count: usize,
     /// The number of further problems with materials, shapes, physical faces, fitted flows and bounds.
-    /// The default is a tenth of the count, or none with `--swap`.
+    /// The default is a twentieth of the count, or none with `--swap`.
     #[arg(long)]
     bodies: Option<u32>,
     /// The seed of the first problem of each kind.
@@ -51,7 +51,7 @@ enum Miss {
 }
 
 enum Verdict {
-    /// BDF gave up: central differences can make a strong flow unstable.
+    /// Its run gave up: central differences can make a strong flow unstable, and melting fronts take many steps.
     NoReference,
     Failed(Miss),
     Finished {
@@ -93,8 +93,12 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
     let (times, tolerance) = (&drawn.times, drawn.problem.rtol);
     let report = |what: String| println!("seed {}: {what} ({})", seed % BODIES, drawn.description);
     let Some(expected) = reference(flags, seed) else {
-        report("there is no reference".into());
-        return Verdict::NoReference;
+        // A body is never unstable, so the run has to finish all the same.
+        let error = (seed >= BODIES).then(|| solve(&drawn.problem, flags.order, times).err()).flatten();
+        report(
+            error.as_ref().map_or("there is no reference".into(), |error| format!("{error}; there is no reference")),
+        );
+        return if error.is_some() { Verdict::Failed(Miss::BdfToo) } else { Verdict::NoReference };
     };
     let outcome = match flags.swap {
         true => solve(&unsplit(drawn.problem), flags.order, times),
@@ -122,7 +126,7 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
 
 fn run(flags: Flags) -> Outcome {
     flags.references.as_deref().map_or(Ok(()), make_folder)?;
-    let bodies = flags.bodies.map_or(if flags.swap { 0 } else { flags.count / 10 }, |bodies| bodies as usize);
+    let bodies = flags.bodies.map_or(if flags.swap { 0 } else { flags.count / 20 }, |bodies| bodies as usize);
     let outcomes = [("diffusion problems", 0, flags.count), ("bodies", BODIES, bodies)].map(|(name, first, count)| {
         if count == 0 { Ok(()) } else { run_kind(&flags, name, first + u64::from(flags.first), count) }
     });

@@ -75,7 +75,7 @@ impl Iteration<'_> {
 
     /// Adds the changes to the iterate, unless one is not finite.
     fn correct(&self, tile: &mut Tile<'_>, has_enthalpy: bool) -> Option<Correction> {
-        let (size, changes) = (tile.y.len(), &*tile.changes);
+        let (size, changes, is_direct) = (tile.y.len(), &*tile.changes, tile.is_direct);
         let (y, u, whole) = (&mut *tile.y, &mut tile.u[tile.width..][..size], size / LANES * LANES);
         // The least and the largest `u`, the largest change, and NaN if one is not finite.
         let mut found = [[0.0_f64; LANES]; 4];
@@ -84,7 +84,9 @@ impl Iteration<'_> {
                 [f64::MAX, f64::MIN, 0.0, 0.0].map(|start| lanes.splat(start));
             for at in (0..whole).step_by(LANES) {
                 let (old, change) = (lanes.load(u, at), lanes.load(changes, at));
-                (lanes.load(y, at) + change).store(y, at);
+                if !is_direct {
+                    (lanes.load(y, at) + change).store(y, at);
+                }
                 if !has_enthalpy {
                     (old + change).store(u, at);
                 }
@@ -97,7 +99,7 @@ impl Iteration<'_> {
         for (lane, at) in (whole..size).enumerate() {
             (low[lane], high[lane]) = (low[lane].min(u[at]), high[lane].max(u[at]));
             (largest[lane], poison[lane]) = (largest[lane].max(changes[at].abs()), poison[lane] + 0.0 * changes[at]);
-            y[at] += changes[at];
+            y[at] += if is_direct { 0.0 } else { changes[at] };
             u[at] += if has_enthalpy { 0.0 } else { changes[at] };
         }
         let largest = largest.iter().copied().fold(0.0, f64::max);
@@ -160,7 +162,7 @@ impl Iteration<'_> {
             let size = lanes.splat(1.0) + (step * new).abs().max((step * old).abs());
             let allowed = lanes.splat(absolute)
                 + lanes.splat(relative) * lanes.load(u, at).abs()
-                + lanes.splat(16.0 * f64::EPSILON) * lanes.load(tile.y, at).abs();
+                + lanes.splat(16.0 * f64::EPSILON) * lanes.load(tile.iterate(), at).abs();
             let excess = (step * (new - old) * lanes.load(tile.changes, at)).abs() - allowed * size;
             excess.max(lanes.load(&worst, 0)).store(&mut worst, 0);
             (lanes.splat(0.0) * (excess + lanes.load(tile.rates, at)) + lanes.load(&poison, 0)).store(&mut poison, 0);

@@ -9,7 +9,7 @@ use super::model::Model;
 use super::tile::{Tile, gather, scatter};
 use super::{GridError, Node};
 use crate::lines::{Entry, Layout};
-use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads, vectorised};
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
 use std::sync::{Mutex, PoisonError};
@@ -210,17 +210,26 @@ impl NonlinearDirection {
         type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
         let work = |bundle: &Bundle, ((y, f), mut guesses): Parts<'_, T>, tile: &mut Tile<'_>| {
             let (site, width) = (self.site(model, medium, t, bundle.first), bundle.width);
-            gather(y.rb(), tile.y);
-            gather(f.rb(), tile.known);
-            match &guesses {
-                Some(guesses) => gather(guesses.rb(), &mut tile.u[width..]),
-                None => tile.u[width..][..tile.y.len()].copy_from_slice(tile.y),
+            tile.is_direct = guesses.is_none() && model.roles.idle.is_empty();
+            if !tile.is_direct {
+                gather(y.rb(), tile.y);
             }
+            gather(guesses.as_ref().unwrap_or(&y).rb(), &mut tile.u[width..]);
+            gather(f.rb(), tile.known);
             let outcome = Iteration { site: &site, bundle, gamma_h, goal }.run(tile);
             if let Outcome::Converged { .. } = outcome {
-                tile.known.iter_mut().zip(&*tile.y).for_each(|(known, y)| *known = (y - *known) * inverse_gamma);
-                scatter(tile.y, y);
-                scatter(tile.known, f);
+                let known = std::mem::take(&mut tile.known);
+                vectorised(
+                    #[inline(always)]
+                    |_| {
+                        known
+                            .iter_mut()
+                            .zip(tile.iterate())
+                            .for_each(|(known, y)| *known = (y - *known) * inverse_gamma)
+                    },
+                );
+                scatter(tile.iterate(), y);
+                scatter(known, f);
                 guesses.iter_mut().for_each(|guesses| scatter(&tile.u[width..], guesses.rb_mut()));
             }
             outcome

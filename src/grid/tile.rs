@@ -9,6 +9,8 @@ const VECTORS: usize = 12;
 /// All in the order `[position][lane]`.
 pub(super) struct Tile<'t> {
     pub width: usize,
+    /// Whether `u` stands for `y`, which is then unused.
+    pub is_direct: bool,
     /// These have one more row at each end. The slopes are those of `u` by the stepper's variable.
     pub u: &'t mut [f64],
     pub slopes: &'t mut [f64],
@@ -46,6 +48,7 @@ impl<'t> Tile<'t> {
         let [y, known, rates, below, diagonal, above, changes, old_diagonal] = [length; 8].map(&mut next);
         Self {
             width,
+            is_direct: false,
             u,
             slopes,
             potentials,
@@ -59,6 +62,12 @@ impl<'t> Tile<'t> {
             changes,
             old_diagonal,
         }
+    }
+
+    /// The stepper's variable.
+    #[inline(always)]
+    pub fn iterate(&self) -> &[f64] {
+        if self.is_direct { &self.u[self.width..][..self.y.len()] } else { self.y }
     }
 
     /// Turns the Jacobian by `u` into that by the stepper's variable.
@@ -84,7 +93,7 @@ impl<'t> Tile<'t> {
             column[last - width + lane] += gamma_h * self.above[last - width + lane];
         }
         self.solve_rows(gamma_h, last);
-        let column = &mut self.potentials[..last];
+        let (column, y) = (&mut self.potentials[..last], if self.is_direct { &self.u[width..] } else { &*self.y });
         for at in 0..last {
             let (link, before) = (gamma_h * self.below[at], at.checked_sub(width));
             let (upper, earlier) = before.map_or((0.0, 0.0), |before| (self.above[before], column[before]));
@@ -93,7 +102,7 @@ impl<'t> Tile<'t> {
         (0..last - width).rev().for_each(|at| column[at] += self.above[at] * column[at + width]);
         for (lane, at) in (last..size).enumerate() {
             let ends = |values: &[f64]| gamma_h * (self.below[at] * values[at - width] + self.above[at] * values[lane]);
-            let residual = self.known[at] - self.y[at] + gamma_h * self.rates[at];
+            let residual = self.known[at] - y[at] + gamma_h * self.rates[at];
             self.changes[at] = (residual + ends(self.changes)) / (1.0 - gamma_h * self.diagonal[at] - ends(column));
         }
         (0..last).for_each(|at| self.changes[at] += column[at] * self.changes[last + at % width]);
@@ -101,13 +110,13 @@ impl<'t> Tile<'t> {
 
     /// Thomas's algorithm on the first so many elements. `above` is left as minus the factor `U`.
     fn solve_rows(&mut self, gamma_h: f64, size: usize) {
-        let width = self.width;
+        let (width, y) = (self.width, if self.is_direct { &self.u[self.width..] } else { &*self.y });
         with_lanes!(f64, |lanes| {
             for row in (0..size).step_by(width) {
                 let ((uppers_before, uppers), (changes_before, changes)) =
                     (self.above.split_at_mut(row), self.changes.split_at_mut(row));
                 let [known, y, rates, below, diagonal] =
-                    [&*self.known, self.y, self.rates, self.below, self.diagonal].map(|values| &values[row..][..width]);
+                    [&*self.known, y, self.rates, self.below, self.diagonal].map(|values| &values[row..][..width]);
                 in_packs!(width, |lanes, at| {
                     let step = lanes.splat(gamma_h);
                     let mut pivot = step.mul_sub_from(lanes.load(diagonal, at), lanes.splat(1.0));

@@ -48,3 +48,16 @@ fn a_bound_that_is_never_reached_changes_nothing() {
         |bound: f64| Solved::new(unit_box::<2>(15).lower_bound(bound).init(ball(0.3, 1.0, 0.0)), 0.05).y.clone_as_vec();
     assert_near(rms_error(&solve(-1.0), &solve(f64::NEG_INFINITY)), 0.0, 1e-7);
 }
+
+#[test]
+fn a_pinned_split_gets_past_nodes_that_touch_the_bound_together() {
+    let solve = |options: AdiOptions| {
+        let bound = Field::varying(|x: [f64; 2], t, _| {
+            0.6 * (6.0 * t).sin() - 4.0 * ((x[0] - 0.5).powi(2) + (x[1] - 0.5).powi(2))
+        });
+        Solved::with(unit_box::<2>(39).lower_bound(bound).init(-0.1).rtol(1e-5).atol(1e-5), 0.4, options)
+            .y
+            .clone_as_vec()
+    };
+    assert_near(rms_error(&solve(AdiOptions::new().always_split()), &solve(AdiOptions::new().unsplit())), 0.0, 2e-5);
+}

@@ -103,7 +103,7 @@ fn a_flow_in_a_nearly_closed_box() {
 /// A sample of the `campaign` example.
 #[test]
 fn random_problems() {
-    for seed in 2018..2030 {
+    for seed in (2018..2030).chain(random::BODIES + 100..random::BODIES + 104) {
         let (drawn, expected) = (random::draw(seed), random::by_bdf(seed, true).unwrap());
         let measure = |found: &[f64]| Errors::new(found, &expected, drawn.times.len(), drawn.problem.rtol);
         for order in 2..=4 {
