@@ -88,8 +88,11 @@ fn fit_of(property: &AnyProperty, heats: &[LatentHeat], kind: Kind, point: Point
 impl Laws {
     /// The memory of the curves that there may be one of for each cell.
     pub fn bytes(model: &Model) -> usize {
-        let is_general = |material: &AnyMaterial| matches!(material.capacity, AnyProperty::General(_));
-        let species = model.species.iter().filter(|species| species.materials.iter().any(is_general)).count();
+        let species = model
+            .species
+            .iter()
+            .filter(|species| species.materials.iter().any(AnyMaterial::has_general_capacity))
+            .count();
         model.mesh.cell_count().saturating_mul(species * BYTES_PER_CURVE)
     }
 
@@ -111,8 +114,11 @@ impl Laws {
 
     fn add_species(&mut self, model: &Model, moment: Moment<'_>, number: usize, y: &[f64]) -> Result<(), GridError> {
         let (mesh, species) = (&model.mesh, &model.species[number]);
-        let is_general = |material: &AnyMaterial| matches!(material.capacity, AnyProperty::General(_));
-        let mut of_cells = vec![None; if species.materials.iter().any(is_general) { mesh.cell_count() } else { 0 }];
+        let mut of_cells =
+            vec![
+                None;
+                if species.materials.iter().any(AnyMaterial::has_general_capacity) { mesh.cell_count() } else { 0 }
+            ];
         let mut of_materials = vec![None; species.materials.len()];
         for node in box_of(mesh.node_counts()) {
             let (Some(u), point) = (model.value(number, &node, moment, |index| y[index]), mesh.point(&node)) else {
@@ -152,14 +158,14 @@ impl Laws {
                     *curve = Some(add(property, &[], CONDUCTIVITY, span)?);
                 }
             }
-            if !material.has_linear_capacity() && !is_general(material) {
+            if !material.has_linear_capacity() && !material.has_general_capacity() {
                 own.capacity = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)?);
             }
         }
         let mut curves = vec![None; of_cells.len()];
         for ((index, cell), span) in mesh.cells().enumerate().zip(of_cells) {
             let material = &species.materials[species.material_of(index)];
-            if let Some(span) = span.filter(|_| is_general(material)) {
+            if let Some(span) = span.filter(|_| material.has_general_capacity()) {
                 let span = Span { point: mesh.centre(&cell), ..span };
                 curves[index] = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)? as u32);
             }

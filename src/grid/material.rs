@@ -184,6 +184,10 @@ impl AnyMaterial {
         self.capacity.field().is_some() && self.latent_heats.is_empty()
     }
 
+    pub fn has_general_capacity(&self) -> bool {
+        matches!(self.capacity, AnyProperty::General(_))
+    }
+
     pub fn check(&self) -> Result<(), GridError> {
         self.missing_axis.map_or(Ok(()), |axis| Err(GridError::no_such_axis(axis)))?;
         self.conductivity.iter().try_for_each(|conductivity| conductivity.check(CONDUCTIVITY))?;

@@ -4,10 +4,12 @@ use super::curve::Cursor;
 use super::enthalpy::Enthalpy;
 use super::field::Moment;
 use super::laws::Laws;
-use super::material::CAPACITY;
+use super::material::{AnyMaterial, AnyProperty, CAPACITY};
 use super::model::Model;
+use super::samples::Kind;
 use super::species::Species;
 use super::{GridError, Node};
+use crate::vector::AdiScalar;
 
 /// `linear`, plus a curve.
 #[derive(Clone, Copy, PartialEq)]
@@ -100,6 +102,25 @@ impl Medium {
             return Err(model.refuse_property(CAPACITY, species, &centre, None, value));
         }
         Ok(Capacity { linear: linear.unwrap_or(0.0), curve: self.laws.capacity(species, material, index) })
+    }
+
+    /// Fails if a capacity's closure has used its time, which its curve would ignore.
+    pub fn check_steadiness<T: AdiScalar>(&self, model: &Model, t: f64, u: &[T]) -> Result<(), GridError> {
+        let species = model.species.iter().enumerate();
+        for (number, own) in species.filter(|(_, own)| own.materials.iter().any(AnyMaterial::has_general_capacity)) {
+            for (index, cell) in model.mesh.cells().enumerate().filter(|&(index, _)| model.body.contains(index)) {
+                let AnyProperty::General(field) = &own.materials[own.material_of(index)].capacity else { continue };
+                let (centre, u) =
+                    (model.mesh.centre(&cell), model.value(number, &cell, self.moment(t), |at| u[at].as_f64()));
+                let [first, now] = [self.t0, t].map(|t| u.map_or(0.0, |u| field(&centre, self.moment(t), u)));
+                if (now - first).abs() > 1e-12 * first.abs() {
+                    let kind =
+                        Kind { requirement: "it has changed with the time, which a capacity must not", ..CAPACITY };
+                    return Err(model.refuse_property(kind, number, &centre, u, now));
+                }
+            }
+        }
+        Ok(())
     }
 
     /// Sets `mean` to the capacity of a node of the body.

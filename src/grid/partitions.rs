@@ -237,6 +237,10 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
 
     fn review(&mut self, t: T, _: f64, y: &[T]) -> Result<Verdict, AdiError> {
         let t = t.as_f64();
+        // Any recent values serve.
+        if !self.values.is_empty() {
+            self.medium.check_steadiness(&self.model, t, &self.values).map_err(at_time(t))?;
+        }
         if self.medium.laws.has_limits() {
             let outcome = self.with_values(t, y, |Operators { model, medium, stepping, .. }, u| {
                 let asked = &stepping.as_ref().expect(HAS_STEPPING).asked;

@@ -66,6 +66,7 @@ impl<T: AdiScalar> Operators<T> {
                 .zip(floors)
                 .filter(|(out, floor)| out.as_f64() < *floor)
                 .for_each(|(out, floor)| *out = T::of(floor));
+            medium.check_steadiness(model, t, u)?;
             // The tolerances of these solvers are not known here.
             medium.laws.check(model, medium.moment(t), u, |species, _| 1e-3 * medium.laws.scales[species])
         })

@@ -310,3 +310,17 @@ fn a_run_stops_with_the_name_of_a_property_that_becomes_unusable() {
         assert!(state(&solver).iter().all(|&u| u > 1.0 && u < 2.01), "{:?}", state(&solver));
     }
 }
+
+#[test]
+fn a_capacity_that_turns_out_to_depend_on_the_time_is_refused() {
+    let capacity = Property::general(|u, _, t, _| 1.0 + u * u * f64::from(t > 0.01));
+    let problem = unit_box::<2>(5).capacity(capacity).init(1.0).build().unwrap();
+    for options in routes() {
+        let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
+        run_to(&mut solver, 1.0).unwrap_err();
+        let error = solver.last_error().unwrap();
+        assert!(matches!(error, AdiError::InvalidCoefficient { .. }) && solver.state().t <= 0.01, "{error}");
+        assert!(error.to_string().contains("capacity") && error.to_string().contains("with the time"), "{error}");
+    }
+    assert!(problem.bdf::<FaerSparseLU<f64>>().unwrap().solve(1.0).is_err());
+}
