@@ -250,6 +250,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     }
 
     /// An obstacle, or the payoff of an American option: the equation holds only where the solution is above it.
+    ///
+    /// It may jump up only at a stop time.
     pub fn lower_bound(self, bound: impl Into<Field<D>>) -> Self {
         self.set(0, |species| species.lower_bound = bound.into().0)
     }

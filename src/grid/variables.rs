@@ -76,6 +76,14 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         self.lift(t, y);
         self.model.impose(medium.moment(t), y);
     }
+
+    fn jump(&self, [before, after]: [f64; 2], tolerances: &Tolerances<T>) -> bool {
+        let Some(bound) = &mut *self.bound.borrow_mut() else { return false };
+        let earlier = bound.update(&self.model, &self.medium, before).map(|()| bound.values.clone());
+        let (Ok(earlier), Ok(())) = (earlier, bound.update(&self.model, &self.medium, after)) else { return true };
+        let mut pairs = earlier.iter().zip(&bound.values).enumerate();
+        pairs.any(|(index, (&old, &new))| (new - old).as_f64() > tolerances.at(index, new))
+    }
 }
 
 impl Enthalpy {

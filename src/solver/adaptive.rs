@@ -37,6 +37,11 @@ pub(super) fn rounding<T: AdiScalar>(t: f64) -> f64 {
     2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
 }
 
+/// The first time past a jump at `t`, in the direction of `h`.
+pub(super) fn just_after<T: AdiScalar>(t: f64, h: f64) -> f64 {
+    t + h.signum() * rounding::<T>(t)
+}
+
 /// Whether `stop` is too near to `t` for a step.
 pub(super) fn adjoins<T: AdiScalar>(t: f64, stop: f64) -> bool {
     (stop - t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100
@@ -300,8 +305,8 @@ impl<T: AdiScalar> Trajectory<T> {
     /// Just inside the start and the stop time, where a jump in the equations may sit. `h` gives the direction.
     pub fn window(&self, h: f64, stop: Option<f64>) -> (f64, f64) {
         let sign = h.signum();
-        let first = self.origin + sign * rounding::<T>(self.origin);
-        let last = stop.map_or(sign * f64::INFINITY, |stop| stop - sign * rounding::<T>(stop));
+        let first = just_after::<T>(self.origin, sign);
+        let last = stop.map_or(sign * f64::INFINITY, |stop| just_after::<T>(stop, -sign));
         (first.min(last), first.max(last))
     }
 

@@ -1,5 +1,6 @@
 //! Converts between the user's state and the variables that the engine integrates. For most problems they are the same.
 
+use super::adaptive::just_after;
 use super::engine::Point;
 use crate::error::AdiError;
 use crate::split::Variables;
@@ -32,12 +33,12 @@ impl<T: AdiScalar> Coding<T> {
         work(&self.room[0])
     }
 
-    /// The same with its slope.
+    /// The same with its slope, as a step leaves it.
     pub fn with_point<R>(&mut self, point: &Point<'_, T>, work: impl FnOnce(&Point<'_, T>) -> R) -> R {
         let (Some(variables), [y, dy]) = (&self.variables, &mut self.room) else { return work(point) };
         point.y.clone_into(y);
         point.dy.clone_into(dy);
-        variables.encode(point.t, y, Some(dy));
+        variables.encode(just_after::<T>(point.t, point.h), y, Some(dy));
         work(&Point { y, dy, ..*point })
     }
 

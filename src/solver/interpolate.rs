@@ -1,5 +1,6 @@
 //! The solution and its integral within the last step.
 
+use super::adaptive::just_after;
 use super::adi::Adi;
 use super::state::AdiState;
 use crate::error::AdiError;
@@ -85,7 +86,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         out.for_each_batch_host([&previous.y, &previous.dy, &common.y, &common.dy], |out, ends, _| {
             let Some(variables) = &self.engine.coding.variables else { return polynomial(ends, is_slope, out) };
             let ([mut y0, mut dy0, mut y1, mut dy1], mut other) = (ends.map(<[_]>::to_vec), out.to_vec());
-            variables.encode(previous.t.as_f64(), &mut y0, Some(&mut dy0));
+            variables.encode(just_after::<Eqn::T>(previous.t.as_f64(), span), &mut y0, Some(&mut dy0));
             variables.encode(common.t.as_f64(), &mut y1, Some(&mut dy1));
             let (y, mut dy) = if is_slope { (&mut other[..], Some(out)) } else { (out, None) };
             polynomial([&y0, &dy0, &y1, &dy1], false, y);

@@ -43,6 +43,32 @@ fn a_moving_bound_agrees_with_bdf_on_every_route_and_holds_between_steps() {
 }
 
 #[test]
+fn a_bound_may_jump_at_a_stop_time_or_hold_only_then() {
+    let height = |x: &[f64]| 0.5 - 4.0 * from_centre(x).powi(2);
+    let grid = || unit_box::<2>(11).init(0.1);
+    let ways: [(fn(f64) -> bool, bool); 3] = [(|t| t > 0.05, true), (|t| t >= 0.05, true), (|t| t == 0.05, false)];
+    for (holds, stays) in ways {
+        // The same by hand: a new problem that begins at the jump.
+        let before = Solved::new(grid(), 0.05);
+        let lifted = Field::steady(move |x: [f64; 2], _| height(&x));
+        let mut after = grid().lower_bound(if stays { lifted } else { (-1.0).into() }).t0(0.05).build().unwrap();
+        (after.rtol, after.atol) = (1e-8, after.atol.clone() * Scale(1e-2));
+        let mut by_hand = adi(&after);
+        for (index, x) in after.eqn.positions().enumerate() {
+            by_hand.state_mut().y[index] = before.y[index].max(height(&x));
+        }
+        let expected = [0.0501, 0.1].map(|t| run_to(&mut by_hand, t).unwrap());
+
+        let bound = Field::varying(move |x: [f64; 2], t, _| if holds(t) { height(&x) } else { f64::NEG_INFINITY });
+        let problem = grid().lower_bound(bound).build().unwrap();
+        let mut solver = adi(&problem);
+        run_to(&mut solver, 0.05).unwrap();
+        let found = crate::support::random::sample(&mut solver, &[0.0501, 0.1]).unwrap();
+        assert_near(rms_error(&found, &expected.concat()), 0.0, 1e-5);
+    }
+}
+
+#[test]
 fn a_bound_that_is_never_reached_changes_nothing() {
     let solve =
         |bound: f64| Solved::new(unit_box::<2>(15).lower_bound(bound).init(ball(0.3, 1.0, 0.0)), 0.05).y.clone_as_vec();
