@@ -73,6 +73,32 @@ pub fn checkerboard<const D: usize>(points: usize) -> GridRun {
     Run::new(built(grid.init(0.0)), 1.0, 1e-4)
 }
 
+/// Blurred noise on so many cells a side: 1 in grains that take a `share` of them, and 0 between.
+pub fn grains<const D: usize>(cells: usize, share: f64) -> GridArray {
+    let mut rng = fastrand::Rng::with_seed(1);
+    let mut levels: Vec<f64> = (0..cells.pow(D as u32)).map(|_| rng.f64()).collect();
+    for stride in (0..2 * D).map(|pass| cells.pow((pass % D) as u32)) {
+        let moved = |at: usize, by: usize| at - at / stride % cells * stride + (at / stride + by) % cells * stride;
+        levels = (0..levels.len()).map(|at| (0..3).map(|by| levels[moved(at, by)]).sum()).collect();
+    }
+    let mut sorted = levels.clone();
+    sorted.sort_by(f64::total_cmp);
+    let limit = sorted[(share * sorted.len() as f64) as usize];
+    GridArray::new(&[cells; D], levels.iter().map(|&level| f64::from(level < limit)).collect())
+        .expect("it has that shape")
+}
+
+/// Heat crosses an image of grains, some of which touch no other. Between them is nothing, or a poor conductor.
+pub fn porous<const D: usize>(points: usize, between: Option<f64>) -> GridRun {
+    let (grid, image) = (cube::<D>(1.0, points), grains::<D>(points - 1, if D == 2 { 0.55 } else { 0.3 }));
+    let grid = match between {
+        None => grid.mask_cells(image).conductivity(1.0),
+        Some(between) => grid.materials(image, [between, 1.0].map(|k| Material::new(k, 1.0))),
+    };
+    let grid = grid.boundaries(Boundary::insulated()).boundary(Face::low(0), Boundary::dirichlet(1.0));
+    Run::new(built(grid.boundary(Face::high(0), Boundary::dirichlet(0.0)).init(0.0)), 100.0, 1e-4)
+}
+
 /// A week of a wall: steel sheet, insulation with an aluminium tie through it, and concrete.
 pub fn wall() -> Run<Cells> {
     let across: Vec<f64> = [vec![5e-4; 2], vec![0.099 / 46.0; 46], vec![0.1 / 48.0; 48]].concat();

@@ -1,6 +1,6 @@
 //! Merges the cells of a level, and moves vectors between it and the next.
 
-use super::pairing::choose_groups;
+use super::pairing::{Concessions, choose_groups};
 use super::stencil::{Coupling, Links, Stencil};
 use crate::lines::Layout;
 use crate::vector::{CHUNK, for_chunks, is_worth_threads, vectorised};
@@ -8,8 +8,7 @@ use crate::vector::{CHUNK, for_chunks, is_worth_threads, vectorised};
 /// Which coarse unknown each fine one belongs to. A row is the first direction, with any species inside it.
 #[derive(Debug)]
 pub(super) struct Transfer {
-    /// Whether planes were merged across interfaces.
-    pub is_forced: bool,
+    pub concessions: Concessions,
     /// For each unknown of a fine row, its place in the coarse row.
     within_row: Vec<u32>,
     coarse_row_length: usize,
@@ -31,13 +30,13 @@ fn flatten(indices: &[Vec<usize>]) -> Vec<usize> {
 
 impl Transfer {
     /// The first `in_row` indices make a row.
-    fn new(indices: &[Vec<usize>], in_row: usize, is_forced: bool) -> Self {
+    fn new(indices: &[Vec<usize>], in_row: usize, concessions: Concessions) -> Self {
         let (within_row, coarse_row_of) = (flatten(&indices[..in_row]), flatten(&indices[in_row..]));
         let mut fine_rows: Vec<usize> = (0..coarse_row_of.len()).collect();
         fine_rows.sort_by_key(|&row| coarse_row_of[row]);
         let first = |coarse: usize| fine_rows.partition_point(|&row| coarse_row_of[row] < coarse);
         Self {
-            is_forced,
+            concessions,
             coarse_row_length: within_row[within_row.len() - 1] + 1,
             within_row: within_row.into_iter().map(|place| place as u32).collect(),
             first_fine_row: (0..=coarse_row_of[coarse_row_of.len() - 1] + 1).map(first).collect(),
@@ -88,7 +87,7 @@ impl Transfer {
 
 /// The next level of a stencil that has a direction left, with no more than `share` of its unknowns if that can be.
 pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
-    let (groups, is_forced) = choose_groups(fine, share);
+    let (groups, concessions) = choose_groups(fine, share);
     let group_of_plane = |layout: &Layout| match fine.links.iter().position(|links| links.layout == *layout) {
         Some(direction) => {
             let ranges = groups[direction].windows(2).enumerate();
@@ -98,7 +97,7 @@ pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
     };
     let indices: Vec<Vec<usize>> = fine.layouts.iter().map(group_of_plane).collect();
     let index_of = |layout: &Layout| fine.layouts.iter().take_while(|other| *other != layout).count();
-    let transfer = Transfer::new(&indices, index_of(&fine.links[0].layout) + 1, is_forced);
+    let transfer = Transfer::new(&indices, index_of(&fine.links[0].layout) + 1, concessions);
 
     let mass = transfer.summed(&fine.mass);
     let lengths: Vec<usize> = indices.iter().map(|groups| groups[groups.len() - 1] + 1).collect();
@@ -132,7 +131,7 @@ pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
 ///
 /// The plain sum of links is twice too stiff for smooth errors. But an error need not be smooth, so
 /// nothing is more than halved: the correction would overshoot.
-fn through(resistance: f64, conductance: f64) -> f64 {
+pub(super) fn through(resistance: f64, conductance: f64) -> f64 {
     conductance * (1.0 / (1.0 + conductance * resistance)).max(0.5)
 }
 

@@ -1,5 +1,6 @@
 //! The levels, and the W-cycle over them.
 
+use super::clusters::Clusters;
 use super::coarsen::{Transfer, coarsen};
 use super::stencil::Stencil;
 use crate::error::AdiError;
@@ -10,7 +11,7 @@ use std::ops::RangeInclusive;
 /// More would suit line Jacobi alone, but leaves too much of the steps that a coarse correction has.
 const DAMPING: f64 = 0.6;
 /// Smoothing alone solves a level whose links are no more than this many times the rest of its diagonal.
-const DOMINANCE: f64 = 1.5;
+pub(super) const DOMINANCE: f64 = 1.5;
 /// The size of the coarsest level, which is solved directly, and its largest share of the finest.
 const COARSEST: RangeInclusive<usize> = 300..=1500;
 const COARSEST_SHARE: usize = 50;
@@ -33,6 +34,14 @@ impl From<AdiError> for Breakdown {
     fn from(error: AdiError) -> Self {
         Self::Memory(error)
     }
+}
+
+/// What merges into the cells of the coarse levels.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Coarsening {
+    #[default]
+    Planes,
+    Clusters,
 }
 
 #[derive(Debug)]
@@ -63,6 +72,8 @@ pub(super) struct Hierarchy {
     /// The coarse levels in use, and the factors of the last one if smoothing does not solve it.
     depth: usize,
     direct: Option<SparseLu>,
+    /// In place of the coarse boxes, where those do badly.
+    clusters: Option<Clusters>,
 }
 
 impl Level {
@@ -103,19 +114,27 @@ impl Level {
             x.copy_from_slice(b);
             return direct.solve_f64(x);
         }
-        let directions = 0..self.smoothers.len();
-        for direction in directions.clone() {
-            self.smooth(direction, context.shift, b, x, is_fresh && direction == 0);
-        }
+        self.smooth_before(context.shift, b, x, is_fresh);
         let Some((next, deeper)) = below.split_first_mut() else { return };
-        self.stencil.residual(context.shift, Some(b), x, &mut self.residual);
-        next.transfer.restrict(&self.residual, &mut next.b);
-        let is_exact = deeper.is_empty() && context.direct.is_some();
-        for visit in 0..if is_exact { 1 } else { next.level.visits } {
-            next.level.cycle(deeper, context, &next.b, &mut next.x, visit == 0);
-        }
-        next.transfer.prolong(&next.x, x);
-        directions.rev().for_each(|direction| self.smooth(direction, context.shift, b, x, false));
+        self.correct_and_smooth(context.shift, b, x, |residual, x| {
+            next.transfer.restrict(residual, &mut next.b);
+            let is_exact = deeper.is_empty() && context.direct.is_some();
+            for visit in 0..if is_exact { 1 } else { next.level.visits } {
+                next.level.cycle(deeper, context, &next.b, &mut next.x, visit == 0);
+            }
+            next.transfer.prolong(&next.x, x);
+        });
+    }
+
+    fn smooth_before(&mut self, shift: f64, b: &[f64], x: &mut [f64], is_fresh: bool) {
+        (0..self.smoothers.len()).for_each(|direction| self.smooth(direction, shift, b, x, is_fresh && direction == 0));
+    }
+
+    /// `correct` adds what the coarse levels make of a residual.
+    fn correct_and_smooth(&mut self, shift: f64, b: &[f64], x: &mut [f64], correct: impl FnOnce(&[f64], &mut [f64])) {
+        self.stencil.residual(shift, Some(b), x, &mut self.residual);
+        correct(&self.residual, x);
+        (0..self.smoothers.len()).rev().for_each(|direction| self.smooth(direction, shift, b, x, false));
     }
 }
 
@@ -127,7 +146,8 @@ struct Context<'c> {
 
 impl Hierarchy {
     pub fn new(stencil: Stencil) -> Result<Self, AdiError> {
-        Ok(Self { finest: Level::new(stencil, 1)?, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None })
+        let finest = Level::new(stencil, 1)?;
+        Ok(Self { finest, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None, clusters: None })
     }
 
     pub fn stencil(&self) -> &Stencil {
@@ -155,12 +175,31 @@ impl Hierarchy {
     /// Whether a coarse level can hide a mode, so that a larger direct solve is worth its cost.
     fn is_forced(&mut self, depth: usize) -> Result<bool, AdiError> {
         self.level(depth)?;
-        Ok(self.coarse[depth - 1].transfer.is_forced)
+        Ok(self.coarse[depth - 1].transfer.concessions.is_forced)
     }
 
-    pub fn factorise(&mut self, shift: f64) -> Result<(), Breakdown> {
-        let coarsest = (self.stencil().size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
+    /// Whether a coarse cell in use joins conductors that are apart, so that errors pass from one to the other.
+    pub fn is_bridging(&self) -> bool {
+        self.coarse[..self.depth].iter().any(|coarse| coarse.transfer.concessions.is_bridging)
+    }
+
+    pub fn factorise(&mut self, shift: f64, coarsening: Coarsening) -> Result<(), Breakdown> {
         (self.shift, self.depth, self.direct) = (shift, 0, None);
+        if coarsening == Coarsening::Planes || shift >= self.finest.dominant_shift {
+            self.clusters = None;
+            return self.factorise_boxes(shift);
+        }
+        self.coarse.clear();
+        let Level { stencil, smoothers, residual, .. } = &mut self.finest;
+        stencil.factorise(shift, smoothers, residual)?;
+        match &mut self.clusters {
+            Some(clusters) => clusters.factorise(shift),
+            none => none.insert(Clusters::new(stencil)?).factorise(shift),
+        }
+    }
+
+    fn factorise_boxes(&mut self, shift: f64) -> Result<(), Breakdown> {
+        let coarsest = (self.stencil().size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
         loop {
             let (depth, level) = (self.depth, self.level(self.depth)?);
             let (size, is_solved) = (level.stencil.size(), shift >= level.dominant_shift);
@@ -185,6 +224,10 @@ impl Hierarchy {
 
     /// `x ≈ A⁻¹ b`.
     pub fn apply(&mut self, b: &[f64], x: &mut [f64]) {
+        if let Some(clusters) = &mut self.clusters {
+            self.finest.smooth_before(self.shift, b, x, true);
+            return self.finest.correct_and_smooth(self.shift, b, x, |residual, x| clusters.correct(residual, x));
+        }
         let context = Context { shift: self.shift, direct: self.direct.as_ref() };
         self.finest.cycle(&mut self.coarse[..self.depth], &context, b, x, true);
     }
@@ -193,7 +236,7 @@ impl Hierarchy {
     pub fn fill_on_all_scales(&mut self, noise: impl Fn(usize) -> f64, x: &mut [f64]) {
         let mut coarser: Option<(&Transfer, &[f64])> = None;
         let levels = self.coarse[..self.depth].iter_mut().rev().map(|next| (Some(&next.transfer), &mut next.x[..]));
-        for (transfer, x) in levels.chain([(None, x)]) {
+        for (transfer, x) in levels.chain([(None, &mut *x)]) {
             let size = x.len();
             x.iter_mut().enumerate().for_each(|(index, x)| *x = 0.5 + noise(size + index));
             if let Some((transfer, coarse)) = coarser {
@@ -201,5 +244,6 @@ impl Hierarchy {
             }
             coarser = transfer.map(|transfer| (transfer, &*x));
         }
+        self.clusters.iter_mut().for_each(|clusters| clusters.add_on_all_scales(&noise, x));
     }
 }

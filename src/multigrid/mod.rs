@@ -4,6 +4,7 @@
 //! singular. `docs/multigrid.md` gives the reasons for the design.
 
 mod balance;
+mod clusters;
 mod coarsen;
 mod collect;
 mod cycle;

@@ -9,6 +9,8 @@ use super::stencil::{Links, Stencil};
 /// The hindrance up to which planes merge, unless too few would.
 const FIRST_LIMIT: f64 = 8.0;
 const LARGEST_HINDRANCE: f64 = 1e12;
+/// From this hindrance on, an error that a pair passes from one side to the other takes too long to decay.
+const BRIDGING: f64 = 3e3;
 
 /// What speaks against merging a plane with the next.
 #[derive(Clone, Copy, Default)]
@@ -20,9 +22,17 @@ struct Gap {
     contrast: f64,
 }
 
-/// For each direction, the first plane of each group, and then the number of planes. With that,
-/// whether the share forced pairs onto interfaces.
-pub(super) fn choose_groups(stencil: &Stencil, largest_share: f64) -> (Vec<Vec<usize>>, bool) {
+/// What it took to make a level small enough.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Concessions {
+    /// Pairs lie on interfaces.
+    pub is_forced: bool,
+    /// A pair reaches across a gap, or a thin insulator.
+    pub is_bridging: bool,
+}
+
+/// For each direction, the first plane of each group, and then the number of planes.
+pub(super) fn choose_groups(stencil: &Stencil, largest_share: f64) -> (Vec<Vec<usize>>, Concessions) {
     let size = stencil.size();
     let (mut weaker, mut strongest, mut own) = (vec![0.0; size], vec![0.0_f64; size], vec![0.0; size]);
     for links in &stencil.links {
@@ -40,14 +50,18 @@ pub(super) fn choose_groups(stencil: &Stencil, largest_share: f64) -> (Vec<Vec<u
         let share = |(starts, gaps): (&Vec<usize>, &Vec<Gap>)| (starts.len() - 1) as f64 / gaps.len() as f64;
         let is_unlimited = limit > LARGEST_HINDRANCE;
         if groups.iter().zip(&gaps).map(share).product::<f64>() <= largest_share || is_unlimited && is_forced {
-            return (groups, is_forced);
+            let bridges = |(starts, gaps): (&Vec<usize>, &Vec<Gap>)| {
+                starts.windows(2).any(|ends| ends[1] - ends[0] == 2 && gaps[ends[0]].hindrance >= BRIDGING)
+            };
+            let is_bridging = groups.iter().zip(&gaps).any(bridges);
+            return (groups, Concessions { is_forced, is_bridging });
         }
         // One node can hinder a whole plane, so that gives way before the interfaces do.
         (limit, is_forced) = if is_unlimited { (FIRST_LIMIT, true) } else { (4.0 * limit, is_forced) };
     }
 }
 
-fn in_series(a: f64, b: f64) -> f64 {
+pub(super) fn in_series(a: f64, b: f64) -> f64 {
     if a > 0.0 && b > 0.0 { a / (a + b) * b } else { 0.0 }
 }
 

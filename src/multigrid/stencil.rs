@@ -196,12 +196,12 @@ impl Stencil {
         (0..self.size()).map(|i| (strengths[i] / ratio - leak(i)) / self.mass[i]).fold(f64::NEG_INFINITY, f64::max)
     }
 
-    /// Factors for the lines of each direction, and then for the species.
     /// How many vectors it holds.
     pub fn vectors(&self) -> usize {
         2 + self.couplings.len() + self.links.iter().map(|links| 1 + usize::from(links.down.is_some())).sum::<usize>()
     }
 
+    /// The lines of each direction, and then those across the species.
     pub fn smoothed_lines(&self) -> impl Iterator<Item = (Layout, Band)> {
         let line = |links: &Links| (links.layout, Band { half: 1, is_cyclic: links.is_cyclic, centre: Centre::RowSum });
         let block = |(layout, half)| (layout, Band { half, is_cyclic: false, centre: Centre::Diagonal });

@@ -1,29 +1,17 @@
-//! The iteration, and the measurement that tells it when to stop.
-//!
-//! A preconditioned residual is the error only in the modes that the preconditioner sees. Two
-//! conductors that share a coarse cell can hide one. So the solver first solves a system whose
-//! solution it knows, and measures how large the error is beside that residual.
+//! The iteration: GMRES on the multigrid, or on a sparse LU where that has failed.
+
+mod calibration;
+
+pub(crate) use calibration::Calibration;
 
 use super::collect::{Volumes, collect, collecting_bytes};
 use super::cycle::{Breakdown, Hierarchy};
 use super::gmres::Gmres;
 use crate::error::AdiError;
 use crate::lines::{Entry, Shape, SparseLu};
-use crate::vector::{Simd, dot, in_parallel, pseudo_random, require_memory, zeroed};
+use crate::vector::{in_parallel, require_memory, zeroed};
 use faer::Par;
 
-/// The reduction of the error over which the iteration is measured.
-const CALIBRATED_REDUCTION: f64 = 2e-3;
-/// A measurement holds for steps up to this many times longer, and for this many new Jacobians.
-const CALIBRATED_RANGE: f64 = 8.0;
-const CALIBRATED_JACOBIANS: usize = 8;
-/// The cycles for that reduction past which a small grid is solved directly, and past which the multigrid has failed.
-const SLOW_CYCLES: usize = 16;
-const MOST_CYCLES: usize = 160;
-/// The most that a small grid's direct solve may take, as the operations of a banded LU.
-const SMALL_GRID_WORK: f64 = 3e8;
-/// The least ratio of error to residual that is believed.
-const LEAST_ERROR_RATIO: f64 = 0.3;
 /// What one run of GMRES can gain.
 const BEST_REDUCTION: f64 = 1e-6;
 
@@ -39,19 +27,6 @@ pub(crate) trait Jacobian {
     fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry));
     /// `out = J v`. It is called only if `J` is more than links between neighbours.
     fn product(&mut self, v: &[f64], out: &mut [f64]);
-}
-
-/// How well the multigrid works, as last measured.
-#[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct Calibration {
-    sign: f64,
-    /// The smallest shift that it is good for; zero before the first measurement.
-    shift: f64,
-    /// The largest error, over the preconditioned residual.
-    error_ratio: f64,
-    /// Whether a sparse LU has to take its place.
-    has_failed: bool,
-    jacobians_since: usize,
 }
 
 /// The error at which a solve stops: a share of the solution, kept between two RMS values in tolerances.
@@ -126,7 +101,7 @@ impl BoxSolver {
     pub fn factorise(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Breakdown> {
         if sign != self.calibration.sign {
             self.forget_jacobian();
-            self.calibration = Calibration { sign, ..Calibration::default() };
+            self.calibration = Calibration::for_sign(sign);
         }
         if self.shift == Some(shift) {
             return Ok(());
@@ -142,16 +117,12 @@ impl BoxSolver {
                 none.insert(Hierarchy::new(stencil)?)
             }
         };
-        let known = self.calibration;
-        let is_measured = match known.has_failed {
-            true => shift < CALIBRATED_RANGE.powi(2) * known.shift || shift == 0.0,
-            false => known.error_ratio > 0.0 && shift >= known.shift && known.jacobians_since < CALIBRATED_JACOBIANS,
-        };
-        if !(is_measured && known.has_failed) {
-            hierarchy.factorise(shift)?;
-        }
-        if !is_measured {
-            self.calibration = self.calibrate(jacobian, shift)?;
+        let holds = self.calibration.holds_at(shift);
+        if !(holds && self.calibration.has_failed) {
+            hierarchy.factorise(shift, self.calibration.coarsening)?;
+            if !holds || hierarchy.is_bridging() && !self.calibration.is_bridging {
+                self.calibrate(jacobian, shift)?;
+            }
         }
         if self.calibration.has_failed {
             self.direct = Some(self.factorise_directly(jacobian, shift)?);
@@ -165,50 +136,6 @@ impl BoxSolver {
         jacobian
             .for_each_entry(&mut |entry| entries.push(Entry { value: -self.calibration.sign * entry.value, ..entry }));
         SparseLu::new(self.rhs.len(), &entries, self.par).ok_or(Breakdown::Singular)
-    }
-
-    /// Solves for a known solution, with a restart wherever the basis is full.
-    fn calibrate(&mut self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<Calibration, AdiError> {
-        let size = self.rhs.len();
-        let longest = jacobian.shape().directions().map(|axis| axis.layout.length).max().unwrap_or(1);
-        let is_small = size as f64 * (size as f64 / longest as f64).powi(2) <= SMALL_GRID_WORK;
-        let before = self.cycles;
-        let limit = before + if is_small { SLOW_CYCLES } else { MOST_CYCLES };
-        let rms = |x: &[f64]| (dot(Simd::BASELINE, x, x) / size as f64).sqrt();
-
-        let mut known = zeroed(size)?;
-        self.hierarchy.iter_mut().for_each(|hierarchy| hierarchy.fill_on_all_scales(pseudo_random, &mut known));
-        self.weights.fill(1.0);
-        let (target, mut error, mut error_ratio) = (CALIBRATED_REDUCTION * rms(&known), f64::MAX, LEAST_ERROR_RATIO);
-        while error > target && self.cycles < limit {
-            // From `−A·known`, the solution cancels `known`.
-            self.solution.copy_from_slice(&known);
-            self.apply(jacobian, shift);
-            let mut residual = self.gmres.begin(&mut self.solution, &self.weights);
-            loop {
-                self.gmres.solution(&self.weights, &mut self.rhs);
-                self.rhs.iter_mut().zip(&known).for_each(|(error, known)| *error += known);
-                error = rms(&self.rhs);
-                error_ratio = error_ratio.max(error / residual);
-                if error <= target || error.is_nan() || self.cycles >= limit || !self.gmres.make_room() {
-                    break;
-                }
-                self.apply(jacobian, shift);
-                residual = self.gmres.extend(&mut self.solution, &self.weights);
-            }
-            known.copy_from_slice(&self.rhs);
-        }
-        let has_converged = error <= target;
-        // A mode that is hidden at all becomes more so in proportion to the step.
-        let range = if has_converged && error_ratio > 3.0 { 2.0 } else { CALIBRATED_RANGE };
-        log::debug!("multigrid at shift {shift:.1e}: {} cycles, error ratio {error_ratio:.2}", self.cycles - before);
-        Ok(Calibration {
-            sign: self.calibration.sign,
-            shift: shift / range,
-            error_ratio: if has_converged { error_ratio } else { error_ratio.max(1e3) },
-            has_failed: !has_converged && (is_small || jacobian.is_assembled()),
-            jacobians_since: 0,
-        })
     }
 
     /// `solution = M⁻¹ rhs`, where the multigrid takes rows that are multiplied by their volumes.
@@ -249,7 +176,7 @@ impl BoxSolver {
 
     /// Takes `rhs` to `solution` by one run of GMRES. A norm that is not finite means that it broke down.
     pub fn solve(&mut self, jacobian: &mut dyn Jacobian, goal: Goal) -> Outcome {
-        let shift = self.shift.expect("`factorise` comes before any solve");
+        let (shift, before) = (self.shift.expect("`factorise` comes before any solve"), self.cycles);
         self.precondition(false);
         let conserving = self.hierarchy.as_ref().filter(|_| self.may_conserve && !self.is_direct());
         let totals = conserving.map(|hierarchy| hierarchy.stencil().totals(|index| self.rhs[index]));
@@ -265,6 +192,7 @@ impl BoxSolver {
             *ratio = ratio.max(self.gmres.solution_norm() / first - 1.0);
             error = *ratio * residual;
         }
+        self.calibration.note_solve(self.cycles - before);
         self.gmres.solution(&self.weights, &mut self.solution);
         if let Some((totals, hierarchy)) = totals.zip(self.hierarchy.as_ref()) {
             hierarchy.stencil().balance(shift, &totals, &self.weights, &mut self.solution);
