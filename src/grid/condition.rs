@@ -68,6 +68,10 @@ impl Condition {
         matches!(self, Self::Dirichlet(_))
     }
 
+    pub fn is_insulated(&self) -> bool {
+        matches!(self, Self::Flux(data) if data.is_zero())
+    }
+
     pub fn is_nonlinear(&self) -> bool {
         matches!(self, Self::Radiation { .. } | Self::Nonlinear(_))
     }

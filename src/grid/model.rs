@@ -178,8 +178,9 @@ impl Model {
         };
         let on_box = if self.species.iter().all(is_whole) { 0 } else { 2 * self.mesh.layout(axis).lines() };
         let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
-        let cut = self.body.walls_across(&self.mesh, axis) * self.species.len() * 2;
-        (on_box + cut) * parts + self.roles.idle.len()
+        let is_open = |species: &&Species| !species.wall(Face::surface()).conditions().all(Condition::is_insulated);
+        let cut = self.body.walls_across(&self.mesh, axis) * self.species.iter().filter(is_open).count() * 2;
+        (on_box + cut) * parts + 2 * self.roles.given.len()
     }
 
     pub fn has_lower_bound(&self) -> bool {

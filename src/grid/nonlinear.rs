@@ -47,6 +47,7 @@ impl NonlinearDirection {
         });
         per_node.sum::<usize>() * model.mesh.block
             + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
+            + 2 * size_of_val(&model.roles.idle[..])
             + Line::bytes(layout.length + 2)
     }
 
