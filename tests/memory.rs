@@ -91,6 +91,16 @@ fn every_cap_gives_a_solution_or_an_error() {
             &split,
             false,
         ),
+        sweep(
+            [60, 60],
+            |grid| {
+                let grid =
+                    grid.mask(|[x, y]| (40.0 * x).sin() * (40.0 * y).sin() < 0.0).boundaries(Boundary::insulated());
+                grid.conductivity_along(1, Property::table([(0.0, 1.0), (1.0, 2.0)]))
+            },
+            &split,
+            false,
+        ),
         sweep([3, 8000], |grid| grid.boundaries(Boundary::periodic()), &split, false),
         sweep(
             [28, 28, 28],
@@ -103,6 +113,15 @@ fn every_cap_gives_a_solution_or_an_error() {
     }
     assert_eq!(sweep([150, 150], varied, &unsplit, false), [Nothing, TheProblem, TheSolver, TheEndUnsplit]);
     assert_eq!(sweep([28, 28, 28], |grid| grid, &unsplit, false), [Nothing, TheProblem, TheSolver, TheEndUnsplit]);
+    // Until there is room for the clusters that pores call for, the multigrid does without.
+    let pores =
+        Field::steady(|[x, y]: [f64; 2], _| f64::from((90.0 * x + 30.0 * y * y).sin() * (80.0 * y).sin() < 0.2));
+    for vectors in (50..=94).step_by(4) {
+        let grid = GridBuilder::new([(); 2].map(|()| Axis::uniform(0.0, 1.0, 60))).diffusion(pores.clone());
+        let grid = grid.boundaries(Boundary::dirichlet(1.0)).init(0.0).rtol(1e-2).atol(1e-2);
+        let reached = counting::capped(vectors * 8 * 60 * 60, || run(grid, unsplit.clone(), false));
+        assert!(reached == TheEndUnsplit || reached == TheSolver && vectors < 94, "{reached:?}");
+    }
     // The start of fixed steps would end unsplit.
     assert_eq!(
         sweep([150, 150], |grid| grid, &AdiOptions::new(), true),

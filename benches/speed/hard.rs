@@ -3,7 +3,7 @@
 use crate::counting::peak_bytes;
 use crate::peers::is_chosen;
 use crate::support::Outcome;
-use crate::support::hard::{GridRun, Run, checkerboard, copper, roof_for_a_week, steady_roof, wall};
+use crate::support::hard::{GridRun, Run, checkerboard, copper, porous, roof_for_a_week, steady_roof, wall};
 use crate::support::methods::{AdiDimsim3, AdiDimsim4};
 use crate::support::paper::Heat;
 use crate::support::random::{Errors, sample};
@@ -79,6 +79,9 @@ pub fn against_bdf() -> Outcome {
             Run::new(Heat::new(2, 511).problem().unwrap(), 1.0, 1e-8)
         });
         grid_row::<AdiDimsim3>("checkerboard 40³, 1e-4", || checkerboard::<3>(40));
+        grid_row::<AdiDimsim3>("porous mask 257², 1e-4", || porous::<2>(257, None));
+        grid_row::<AdiDimsim3>("porous contrast of 10⁴, 257², 1e-4", || porous::<2>(257, Some(1e-4)));
+        grid_row::<AdiDimsim3>("porous mask 41³, 1e-4", || porous::<3>(41, None));
     });
     Ok(())
 }
@@ -105,6 +108,8 @@ pub fn scaling() -> Outcome {
     let problems = [
         ("roof", 2, steady_roof as fn(usize) -> GridRun, &[161, 241, 511, 763][..]),
         ("checkerboard", 3, checkerboard::<3>, &[32, 69]),
+        ("porous mask", 2, |points| porous::<2>(points, None), &[161, 511]),
+        ("porous mask", 3, |points| porous::<3>(points, None), &[32, 69]),
     ];
     for (name, dimensions, make, sizes) in problems.into_iter().filter(|problem| is_chosen(problem.0)) {
         for &points in sizes {

@@ -66,6 +66,14 @@ fn a_checkerboard() {
 }
 
 #[test]
+fn the_islands_of_a_porous_image_get_no_heat_from_their_neighbours() {
+    let expected = reference(porous::<2>(61, None));
+    check_both_ways::<AdiDimsim2>(|| porous::<2>(61, None), Some(expected.clone()), 600);
+    check_both_ways::<AdiDimsim3>(|| porous::<2>(61, None), Some(expected), 600);
+    check_both_ways::<AdiDimsim2>(|| porous::<2>(41, Some(1e-6)), None, 600);
+}
+
+#[test]
 fn a_wall_with_a_mass_matrix() {
     check::<AdiDimsim3, _>(&wall(), &reference(wall()), 500);
 }

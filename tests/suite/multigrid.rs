@@ -3,7 +3,7 @@
 //! The grids are too large for the sparse LU to stand in, unless a test says so.
 
 use crate::common::*;
-use crate::support::hard::{checkerboard, steady_roof, wall};
+use crate::support::hard::{checkerboard, grains, porous, steady_roof, wall};
 
 /// `A = I − γ J` for a problem's Jacobian at its initial state.
 struct StageMatrix(Sparse);
@@ -147,6 +147,36 @@ fn as_a_linear_solver_it_recovers_known_solutions() {
     assert!(StageMatrix::new(&checkerboard::<3>(24).problem, 1.0).check(false));
     assert!(StageMatrix::new(&wall().problem, 1e-3).check(false));
     StageMatrix::new(&swirl(unit_box::<2>(60), 50.0).init(0.0).build().unwrap(), 0.1).check(true);
+}
+
+#[test]
+fn few_cycles_serve_porous_images() {
+    let from_rest = |run: crate::support::hard::GridRun| {
+        let mut solver = run.problem.adi_with::<AdiDimsim2, LineLU<f64>>(AdiOptions::new().unsplit()).unwrap();
+        run_to(&mut solver, run.end).unwrap();
+        solver.number_of_multigrid_cycles() as f64 / (2 * solver.number_of_unsplit_steps()) as f64
+    };
+    let cycles = [porous::<2>(141, None), porous::<2>(141, Some(1e-5)), porous::<3>(19, None)].map(from_rest);
+    assert!(cycles.iter().all(|&cycles| cycles < 4.0), "{cycles:?}");
+}
+
+/// These grids are small, so the sparse LU would take over from a slow multigrid.
+#[test]
+fn it_solves_porous_images_with_rings_flows_and_species_in_either_order() {
+    let image = || unit_box::<2>(60).boundaries(Boundary::insulated()).mask_cells(grains::<2>(61, 0.55)).init(0.0);
+    let ring = image().boundary(Face::low(1), Boundary::periodic()).boundary(Face::high(1), Boundary::periodic());
+    for grid in [ring, image().advection_along(0, 5.0)] {
+        assert!(StageMatrix::new(&grid.build().unwrap(), 1.0).check(false));
+    }
+    let exchange = |u: &[f64], _: [f64; 2], _: f64, _: &[f64], r: &mut [f64]| {
+        r.copy_from_slice(&[1e5 * (u[1] - 2.0 * u[0]), 1e5 * (2.0 * u[0] - u[1])])
+    };
+    let apart = StageMatrix::new(&image().reaction(exchange).species(1).diffusion(0.01).build().unwrap(), 1.0);
+    let (size, (positions, values)) = (apart.0.nrows(), apart.0.triplet_iter());
+    let side_by_side = |index: usize| index % (size / 2) * 2 + index / (size / 2);
+    let positions = positions.map(|(row, column)| (side_by_side(row), side_by_side(column))).collect();
+    let together = Sparse::try_from_triplets(size, size, positions, values.collect(), FaerContext::default());
+    assert!(apart.check(false) && StageMatrix(together.unwrap()).check(false));
 }
 
 #[test]
