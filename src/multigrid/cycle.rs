@@ -12,6 +12,8 @@ use std::ops::RangeInclusive;
 const DAMPING: f64 = 0.6;
 /// Smoothing alone solves a level whose links are no more than this many times the rest of its diagonal.
 pub(super) const DOMINANCE: f64 = 1.5;
+/// From this hindrance on, an error that a pair of planes passes from one side to the other takes too long to decay.
+const BRIDGING: f64 = 3e3;
 /// The size of the coarsest level, which is solved directly, and its largest share of the finest.
 const COARSEST: RangeInclusive<usize> = 300..=1500;
 const COARSEST_SHARE: usize = 50;
@@ -180,7 +182,10 @@ impl Hierarchy {
 
     /// Whether a coarse cell in use joins conductors that are apart, so that errors pass from one to the other.
     pub fn is_bridging(&self) -> bool {
-        self.coarse[..self.depth].iter().any(|coarse| coarse.transfer.concessions.is_bridging)
+        // In 3D the hindrance at a mere corner of two conductors doubles with each level.
+        let growth: f64 = if self.stencil().links.len() > 2 { 2.0 } else { 1.0 };
+        let mut levels = self.coarse[..self.depth].iter().zip(0..);
+        levels.any(|(coarse, depth)| coarse.transfer.concessions.hindrance >= BRIDGING * growth.powi(depth))
     }
 
     pub fn factorise(&mut self, shift: f64, coarsening: Coarsening) -> Result<(), Breakdown> {

@@ -9,8 +9,6 @@ use super::stencil::{Links, Stencil};
 /// The hindrance up to which planes merge, unless too few would.
 const FIRST_LIMIT: f64 = 8.0;
 const LARGEST_HINDRANCE: f64 = 1e12;
-/// From this hindrance on, an error that a pair passes from one side to the other takes too long to decay.
-const BRIDGING: f64 = 3e3;
 
 /// What speaks against merging a plane with the next.
 #[derive(Clone, Copy, Default)]
@@ -27,8 +25,8 @@ struct Gap {
 pub(super) struct Concessions {
     /// Pairs lie on interfaces.
     pub is_forced: bool,
-    /// A pair reaches across a gap, or a thin insulator.
-    pub is_bridging: bool,
+    /// That of the worst pair. It is large if one reaches across a gap, or a thin insulator.
+    pub hindrance: f64,
 }
 
 /// For each direction, the first plane of each group, and then the number of planes.
@@ -50,11 +48,11 @@ pub(super) fn choose_groups(stencil: &Stencil, largest_share: f64) -> (Vec<Vec<u
         let share = |(starts, gaps): (&Vec<usize>, &Vec<Gap>)| (starts.len() - 1) as f64 / gaps.len() as f64;
         let is_unlimited = limit > LARGEST_HINDRANCE;
         if groups.iter().zip(&gaps).map(share).product::<f64>() <= largest_share || is_unlimited && is_forced {
-            let bridges = |(starts, gaps): (&Vec<usize>, &Vec<Gap>)| {
-                starts.windows(2).any(|ends| ends[1] - ends[0] == 2 && gaps[ends[0]].hindrance >= BRIDGING)
-            };
-            let is_bridging = groups.iter().zip(&gaps).any(bridges);
-            return (groups, Concessions { is_forced, is_bridging });
+            let paired = groups.iter().zip(&gaps).flat_map(|(starts, gaps)| {
+                starts.windows(2).filter(|ends| ends[1] - ends[0] == 2).map(|ends| gaps[ends[0]].hindrance)
+            });
+            let concessions = Concessions { is_forced, hindrance: paired.fold(0.0, f64::max) };
+            return (groups, concessions);
         }
         // One node can hinder a whole plane, so that gives way before the interfaces do.
         (limit, is_forced) = if is_unlimited { (FIRST_LIMIT, true) } else { (4.0 * limit, is_forced) };
