@@ -46,7 +46,8 @@ fn a_moving_bound_agrees_with_bdf_on_every_route_and_holds_between_steps() {
 fn a_bound_may_jump_at_a_stop_time_or_hold_only_then() {
     let height = |x: &[f64]| 0.5 - 4.0 * from_centre(x).powi(2);
     let grid = || unit_box::<2>(11).init(0.1);
-    let ways: [(fn(f64) -> bool, bool); 3] = [(|t| t > 0.05, true), (|t| t >= 0.05, true), (|t| t == 0.05, false)];
+    type IsOn = fn(f64) -> bool;
+    let ways: [(IsOn, bool); 3] = [(|t| t > 0.05, true), (|t| t >= 0.05, true), (|t| t == 0.05, false)];
     for (holds, stays) in ways {
         // The same by hand: a new problem that begins at the jump.
         let before = Solved::new(grid(), 0.05);
