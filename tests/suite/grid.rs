@@ -14,11 +14,15 @@ enum Kind {
 
 const KINDS: [Kind; 5] = [Kind::Dirichlet, Kind::Neumann, Kind::Robin, Kind::Periodic, Kind::Degenerate];
 
-/// The derivative `∂_x^i ∂_y^j` of `u = cos(2t) sin(2πx + 1) cos(2πy + t) + t`.
-fn u([x, y]: [f64; 2], t: f64, [i, j]: [i32; 2]) -> f64 {
-    let shift = |n: i32| f64::from(n) * PI / 2.0;
-    TAU.powi(i + j) * (2.0 * t).cos() * (TAU * x + 1.0 + shift(i)).sin() * (TAU * y + t + shift(j)).cos()
-        + if i + j == 0 { t } else { 0.0 }
+/// The derivatives `∂_x^i ∂_y^j` of `u = cos(2t) sin(2πx + 1) cos(2πy + t) + t` at a point. They share their sines.
+fn derivatives([x, y]: [f64; 2], t: f64) -> impl Fn([i32; 2]) -> f64 {
+    let (size, (sin_x, cos_x), (sin_y, cos_y)) = ((2.0 * t).cos(), (TAU * x + 1.0).sin_cos(), (TAU * y + t).sin_cos());
+    let (in_x, in_y) = ([sin_x, TAU * cos_x, -TAU * TAU * sin_x], [cos_y, -TAU * sin_y, -TAU * TAU * cos_y]);
+    move |[i, j]| size * in_x[i as usize] * in_y[j as usize] + if i + j == 0 { t } else { 0.0 }
+}
+
+fn u(at: [f64; 2], t: f64, orders: [i32; 2]) -> f64 {
+    derivatives(at, t)(orders)
 }
 
 /// `u_t = Σ ∂_k(a_k ∂_k u) + b_k ∂_k u + m u_xy + s`, with every coefficient varying in space and time.
@@ -32,11 +36,10 @@ fn manufactured(kind: Kind, nodes: usize, has_mixed: bool) -> GridProblem {
     let b = |x: f64, t: f64| 0.3 * (TAU * x).cos() * (1.0 - t);
     let m = move |[x, y]: [f64; 2], t: f64| if has_mixed { 0.4 * a(x, t) * a(y, t) } else { 0.0 };
     let source = move |at: [f64; 2], t: f64, _: &[f64]| {
-        let rate = 1.0 - 2.0 * (2.0 * t).tan() * (u(at, t, [0, 0]) - t) + u(at, t, [0, 1]) / TAU;
-        let along = |x: f64, [i, j]: [i32; 2]| {
-            a(x, t) * u(at, t, [2 * i, 2 * j]) + (a_slope(x, t) + b(x, t)) * u(at, t, [i, j])
-        };
-        rate - along(at[0], [1, 0]) - along(at[1], [0, 1]) - m(at, t) * u(at, t, [1, 1])
+        let u = derivatives(at, t);
+        let rate = 1.0 - 2.0 * (2.0 * t).tan() * (u([0, 0]) - t) + u([0, 1]) / TAU;
+        let along = |x: f64, [i, j]: [i32; 2]| a(x, t) * u([2 * i, 2 * j]) + (a_slope(x, t) + b(x, t)) * u([i, j]);
+        rate - along(at[0], [1, 0]) - along(at[1], [0, 1]) - m(at, t) * u([1, 1])
     };
     let second = if kind == Kind::Periodic {
         Axis::uniform(0.0, 1.0, nodes)
