@@ -1,0 +1,402 @@
+//! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
+//!
+//! Each is a difference of two sets of operators. What is linear and steady is differenced once, and kept where it is
+//! not zero. The other terms are evaluated on both sides, for the parameters that they have been seen to read.
+
+use super::GridError;
+use super::diagonals::{Diagonals, Runs};
+use super::difference::{Difference, Fault, Probe};
+use super::direction::Direction;
+use super::medium::Medium;
+use super::model::Model;
+use super::operators::{Operators, at_time};
+use super::source::Source;
+use crate::error::AdiError;
+use crate::lines::{Entry, for_product_parts};
+use crate::vector::{AdiScalar, Real, in_parallel, max_abs, precompiled, pseudo_random, require_memory, zeroed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+/// A term whose derivatives depend on the time or the state in a way that only its closures know.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum Term {
+    Direction(usize),
+    Source,
+    /// The implicit reaction, or else the explicit terms.
+    Others {
+        is_implicit: bool,
+    },
+    /// The enthalpy and the capacity, which are no rates.
+    Enthalpy,
+    Capacity,
+}
+
+/// The materials above and below a parameter's value.
+#[derive(Clone)]
+pub(super) struct Shift {
+    pub media: [Arc<Medium>; 2],
+    pub inverse_span: f64,
+}
+
+/// The derivative of the linear and steady part of a direction.
+pub(super) struct Stored<T> {
+    matrix: Diagonals<T>,
+    /// At the time of the last update.
+    data: Runs<T>,
+    source: Runs<T>,
+}
+
+struct Derivative<T> {
+    sides: [Operators<T>; 2],
+    inverse_span: f64,
+    stored: Vec<Stored<T>>,
+    time: f64,
+}
+
+/// Which parameters a term has been seen to read.
+struct Watch<T> {
+    term: Term,
+    is_read: Vec<bool>,
+    /// With all the others shifted at once, so that one difference shows that they still play no part.
+    others: Option<[Operators<T>; 2]>,
+}
+
+pub(super) struct Derivatives<T> {
+    model: Arc<Model>,
+    medium: Arc<Medium>,
+    each: Vec<Derivative<T>>,
+    watches: Vec<Watch<T>>,
+    room: [Vec<T>; 2],
+}
+
+/// All solvers of a problem use one set, which takes as long to make as several steps for each parameter.
+pub(super) struct SharedDerivatives<T>(Arc<Mutex<Derivatives<T>>>);
+
+impl<T> Clone for SharedDerivatives<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: AdiScalar> SharedDerivatives<T> {
+    /// `scales` are the user's, if any.
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64]) -> Result<Self, AdiError> {
+        precompiled!(|model: &Arc<Model>,
+                      medium: &Arc<Medium>,
+                      scales: &[f64]|
+         -> Result<SharedDerivatives<T>, AdiError> {
+            Ok(SharedDerivatives(Arc::new(Mutex::new(Derivatives::new(model, medium, scales)?))))
+        })
+    }
+
+    /// A problem is used by one thread at a time, so this never waits.
+    pub fn lock(&self) -> MutexGuard<'_, Derivatives<T>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Shift {
+    /// The derivatives of the given values that have a place in the state.
+    pub fn given(&self, model: &Model, t: f64) -> impl Iterator<Item = (usize, f64)> {
+        let [high, low] = self.media.each_ref().map(|medium| model.given_values(medium.moment(t)));
+        high.zip(low).map(|((index, high), (_, low))| (index, (high - low) * self.inverse_span))
+    }
+}
+
+impl<T: AdiScalar> Stored<T> {
+    /// `out += scale · derivative` on the rows from `offset` on. Returns the first later row that may have one.
+    pub fn add(&self, scale: f64, u: &[T], offset: usize, out: &mut [T]) -> usize {
+        let scale = T::of(scale);
+        let next = self.matrix.add_product(scale, u, offset, out);
+        next.min(self.data.add(scale, offset, out)).min(self.source.add(scale, offset, out))
+    }
+}
+
+impl<T: AdiScalar> Operators<T> {
+    fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
+        Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
+    }
+
+    /// What the terms and the enthalpy make of `u` at the start.
+    fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
+        let (mut values, t) = (vec![T::ZERO; u.len() * (1 + usize::from(self.model.has_enthalpy()))], self.medium.t0);
+        let (rates, heats) = values.split_at_mut(u.len());
+        self.rhs(t, u, rates)?;
+        self.term(Term::Enthalpy, (t, u), heats)?;
+        Ok(values.into_iter().map(Real::as_f64).collect())
+    }
+
+    fn term(&mut self, term: Term, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
+        let (model, medium, length) = (&*self.model, &*self.medium, out.len());
+        out.fill(T::ZERO);
+        match (term, &medium.enthalpy) {
+            (Term::Direction(axis), _) => {
+                self.directions[axis].update(model, medium, t)?;
+                match &self.directions[axis] {
+                    Direction::Nonlinear(own) => own.add(model, medium, (t, u), 1.0, out),
+                    Direction::Linear(own) => {
+                        for_product_parts([own.lines.matrix()].into_iter(), out, &|offset, out| {
+                            own.lines.matrix().add_product(T::ONE, u, offset, out);
+                            own.data.add(1.0, offset, out);
+                        })
+                    }
+                }
+            }
+            (Term::Source, _) => {
+                in_parallel(out, length, |_, offset, out| Source::Evaluated.add(model, medium, t, 1.0, offset, out))
+            }
+            (Term::Others { is_implicit }, _) => {
+                self.with_values(t, u, |own, u| own.add_others(is_implicit, (t, u), 1.0, out))?
+            }
+            (Term::Enthalpy | Term::Capacity, Some(enthalpy)) => in_parallel(out, length, |_, offset, out| {
+                let cursor = &mut medium.cursor();
+                for (index, out) in (offset..).zip(out) {
+                    let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
+                    *out = T::of(if term == Term::Enthalpy { heat } else { capacity });
+                }
+            }),
+            (Term::Enthalpy | Term::Capacity, None) => {}
+        }
+        Ok(())
+    }
+
+    fn watched_terms(&self) -> Vec<Term> {
+        let is_opaque = |&axis: &usize| self.directions[axis].linear().is_none_or(|own| own.varies());
+        let others = [
+            (Term::Source, self.model.species.iter().any(|species| species.source.is_varying())),
+            (Term::Others { is_implicit: true }, self.reaction(true).is_some()),
+            (Term::Others { is_implicit: false }, self.info.has_explicit),
+            (Term::Enthalpy, self.model.has_enthalpy()),
+            (Term::Capacity, self.model.has_enthalpy()),
+        ];
+        let others = others.into_iter().filter_map(|(term, is_present)| is_present.then_some(term));
+        (0..self.directions.len()).filter(is_opaque).map(Term::Direction).chain(others).collect()
+    }
+}
+
+/// Leaves a term's values on the two sides in `room`.
+fn evaluate<T: AdiScalar>(
+    sides: &mut [Operators<T>; 2],
+    base: &Operators<T>,
+    term: Term,
+    point: (f64, &[T]),
+    room: &mut [Vec<T>; 2],
+) -> Result<(), GridError> {
+    sides.iter_mut().zip(room).try_for_each(|(side, out)| {
+        // It knows the tolerances, and so the edges of the domain.
+        side.reaction.clone_from(&base.reaction);
+        out.resize(point.1.len(), T::ZERO);
+        side.term(term, point, out)
+    })
+}
+
+impl<T: AdiScalar> Derivative<T> {
+    fn new(Difference { mut sides, inverse_span, .. }: Difference<Operators<T>>) -> Result<Self, AdiError> {
+        let (size, time, mut stored) = (sides[0].model.mesh.unknowns(), sides[0].medium.t0, Vec::new());
+        for axis in 0..sides[0].directions.len() {
+            let lines = sides.each_mut().map(|side| match &mut side.directions[axis] {
+                Direction::Linear(own) if !own.varies() => Some(own.take_lines()),
+                _ => None,
+            });
+            let mut own = Stored { matrix: Diagonals::EMPTY, data: Runs::EMPTY, source: Runs::EMPTY };
+            if let [Some(high), Some(low)] = &lines {
+                if high.matrix() != low.matrix() {
+                    own.matrix = Diagonals::new(size, inverse_span, |visit| {
+                        high.matrix().for_each_stored(&mut *visit);
+                        low.matrix().for_each_stored(|entry| visit(Entry { value: -entry.value, ..entry }));
+                    })?;
+                }
+                own.data = Self::data(&sides, inverse_span, axis);
+            }
+            stored.push(own);
+        }
+        let sources = sides.each_mut().map(|side| std::mem::replace(&mut side.source, Source::None));
+        if let ([Source::Stored(high), Source::Stored(low)], Some(last)) = (sources, stored.last_mut()) {
+            last.source =
+                Runs::new(high.iter().zip(low).map(|(&high, low)| (high - low).as_f64() * inverse_span).enumerate());
+        }
+        Ok(Self { sides, inverse_span, stored, time })
+    }
+
+    /// Of a linear direction's boundary terms.
+    fn data(sides: &[Operators<T>; 2], inverse_span: f64, axis: usize) -> Runs<T> {
+        let mut terms = Vec::new();
+        for (number, own) in sides.iter().filter_map(|side| side.directions[axis].linear()).enumerate() {
+            terms.extend(own.data.terms().map(|(index, term)| (index, number, term)));
+        }
+        terms.sort_by_key(|term| term.0);
+        Runs::new(terms.chunk_by(|a, b| a.0 == b.0).map(|row| {
+            let [high, low] =
+                [0, 1].map(|side| row.iter().filter(|term| term.1 == side).map(|term| term.2).sum::<f64>());
+            (row[0].0, (high - low) * inverse_span)
+        }))
+    }
+}
+
+impl<T: AdiScalar> Derivatives<T> {
+    fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64]) -> Result<Self, AdiError> {
+        if model.has_lower_bound() {
+            let remedy = "take the difference of two runs, since they jump where the solution meets the bound";
+            return Err(AdiError::Unsupported { feature: "sensitivities with a lower bound", remedy });
+        }
+        let (refuse, mut u) = (at_time(medium.t0), zeroed::<T>(model.mesh.unknowns())?);
+        // The initial state may be flat, and so hide the conduction.
+        model.initialise(medium.moment(medium.t0), &mut u);
+        for values in u.chunks_mut(model.mesh.block) {
+            let ripple = 0.01 * Some(max_abs(values)).filter(|size| size.is_normal()).unwrap_or(1.0);
+            values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
+        }
+        let mut base = Operators::new(model, medium, medium.t0, None).map_err(&refuse)?;
+        let (values, mut each) = (base.response(&u).map_err(&refuse)?, Vec::new());
+        for index in 0..medium.p.len() {
+            require_memory(4 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
+            let function = |value: f64| {
+                let mut p = medium.p.clone();
+                p[index] = value;
+                let mut side = Operators::shifted(model, medium, &p).ok()?;
+                let values = side.response(&u).ok()?;
+                Some((side, values))
+            };
+            let probe = Probe { at: medium.p[index], values: &values, function, rounding: T::EPSILON.as_f64() };
+            let difference = probe.differentiate(scales.get(index).copied());
+            each.push(Derivative::new(difference.map_err(|fault| fault.of_parameter(index, medium.p[index]))?)?);
+        }
+        let watch = |term| Watch { term, is_read: vec![false; each.len()], others: None };
+        let watches = base.watched_terms().into_iter().map(watch).collect();
+        Ok(Self { model: model.clone(), medium: medium.clone(), each, watches, room: Default::default() })
+    }
+
+    pub fn count(&self) -> usize {
+        self.each.len()
+    }
+
+    pub fn shifts(&self) -> Vec<Shift> {
+        let shift = |own: &Derivative<T>| Shift {
+            media: own.sides.each_ref().map(|side| side.medium.clone()),
+            inverse_span: own.inverse_span,
+        };
+        self.each.iter().map(shift).collect()
+    }
+
+    /// Brings a parameter's stored terms to a time.
+    pub fn update(&mut self, index: usize, t: f64) -> Result<(), GridError> {
+        let Derivative { sides, inverse_span, stored, time } = &mut self.each[index];
+        if std::mem::replace(time, f64::NAN) != t {
+            for (axis, stored) in stored.iter_mut().enumerate() {
+                if sides[0].directions[axis].linear().is_some_and(|own| !own.varies() && own.has_varying_data()) {
+                    sides.iter_mut().try_for_each(|side| side.directions[axis].update(&side.model, &side.medium, t))?;
+                    stored.data = Derivative::data(sides, *inverse_span, axis);
+                }
+            }
+        }
+        *time = t;
+        Ok(())
+    }
+
+    /// For each direction.
+    pub fn stored(&self, index: usize) -> &[Stored<T>] {
+        &self.each[index].stored
+    }
+
+    /// Finds out which parameters a term reads at a point. It comes before any [`Self::add`] there.
+    pub fn watch(&mut self, base: &Operators<T>, term: Term, point: (f64, &[T])) -> Result<(), GridError> {
+        let Self { model, medium, each, watches, room } = self;
+        let watch = watches.iter_mut().find(|watch| watch.term == term && watch.is_read.contains(&false));
+        let Some(Watch { is_read, others, .. }) = watch else { return Ok(()) };
+        if let Some(others) = others.as_mut()
+            && evaluate(others, base, term, point, room).is_ok()
+            && room[0] == room[1]
+        {
+            return Ok(());
+        }
+        for (is_read, own) in is_read.iter_mut().zip(&mut *each).filter(|(is_read, _)| !**is_read) {
+            evaluate(&mut own.sides, base, term, point, room)?;
+            *is_read = room[0] != room[1];
+            others.take_if(|_| *is_read);
+        }
+        if others.is_none() && is_read.iter().filter(|is_read| !**is_read).count() > 1 {
+            let [high, low] = [0, 1].map(|side| {
+                let share = |index: usize| if is_read[index] { 0.0 } else { pseudo_random(index).abs() };
+                let shifted =
+                    |(index, p): (usize, &f64)| p + share(index) * (each[index].sides[side].medium.p[index] - p);
+                Operators::shifted(model, medium, &medium.p.iter().enumerate().map(shifted).collect::<Vec<_>>()).ok()
+            });
+            *others = high.zip(low).map(Into::into);
+        }
+        Ok(())
+    }
+
+    /// Whether a term has been seen to read a parameter.
+    pub fn reads(&self, term: Term, index: usize) -> bool {
+        self.watches.iter().any(|watch| watch.term == term && watch.is_read[index])
+    }
+
+    /// `out += scale ·` a term's derivative by a parameter.
+    pub fn add(
+        &mut self,
+        base: &Operators<T>,
+        (term, index): (Term, usize),
+        point: (f64, &[T]),
+        scale: f64,
+        out: &mut [T],
+    ) -> Result<(), GridError> {
+        if self.reads(term, index) {
+            let own = &mut self.each[index];
+            evaluate(&mut own.sides, base, term, point, &mut self.room)?;
+            let ([high, low], scale) = (&self.room, T::of(scale * own.inverse_span));
+            in_parallel(
+                out,
+                high.len(),
+                #[inline(always)]
+                |_, at, out| {
+                    out.iter_mut()
+                        .zip(high[at..].iter().zip(&low[at..]))
+                        .for_each(|(out, (&high, &low))| *out += scale * (high - low))
+                },
+            );
+        }
+        Ok(())
+    }
+
+    /// The watched terms that are rates.
+    pub fn rates(&self) -> Vec<Term> {
+        self.watches
+            .iter()
+            .map(|watch| watch.term)
+            .filter(|term| !matches!(term, Term::Enthalpy | Term::Capacity))
+            .collect()
+    }
+
+    /// `out` = the derivative of the whole right-hand side by a parameter. Those at one point come in order.
+    pub fn whole(
+        &mut self,
+        base: &Operators<T>,
+        index: usize,
+        point: (f64, &[T]),
+        out: &mut [T],
+    ) -> Result<(), GridError> {
+        self.update(index, point.0)?;
+        let stored = self.stored(index);
+        in_parallel(&mut *out, point.1.len(), |_, offset, out| {
+            out.fill(T::ZERO);
+            stored.iter().for_each(|stored| {
+                stored.add(1.0, point.1, offset, out);
+            });
+        });
+        self.rates().into_iter().try_for_each(|term| {
+            if index == 0 {
+                self.watch(base, term, point)?;
+            }
+            self.add(base, (term, index), point, 1.0, out)
+        })
+    }
+}
+
+impl Fault {
+    pub fn of_parameter(self, index: usize, value: f64) -> AdiError {
+        let cause = match self {
+            Self::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
+            Self::Jump => "jump there; smooth the jump over a few cells",
+        };
+        AdiError::NotDifferentiable { parameter: index, value, cause }
+    }
+}
