@@ -1,0 +1,128 @@
+//! The solver with forward sensitivities, as diffsol sees it.
+
+use super::adi::Adi;
+use super::state::AdiState;
+use super::validate::check_state;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::vector::{AdiScalar, all_finite, copy_batches_in, unit_vector, with_slice};
+use diffsol::{
+    AugmentedOdeSolverMethod, ConstantOpSens, Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver,
+    NonLinearOp, NonLinearOpJacobian, NonLinearOpSens, OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem,
+    OdeSolverState, OdeSolverStopReason, Op, SensEquations, SensitivitiesOdeSolverMethod, StateRefMut, Vector,
+    VectorViewMut,
+};
+
+const NO_SENSITIVITIES: AdiError =
+    AdiError::Unsupported { feature: "sensitivities in a solver that was made without them", remedy: "use `adi_sens`" };
+
+type Dense<V> = <V as DefaultDenseMatrix>::M;
+
+impl<V: Vector<T: AdiScalar>> AdiState<V> {
+    /// The problem's initial state and its derivatives by the parameters, with zero slopes.
+    pub(crate) fn initial_with_sensitivities<Eqn: OdeEquationsImplicitSens<T = V::T, V = V, C = V::C>>(
+        problem: &OdeSolverProblem<Eqn>,
+    ) -> Result<Self, AdiError> {
+        let (mut state, init, context) = (Self::initial(problem), problem.eqn.init(), problem.context());
+        let (length, parameters) = (state.common.y.len(), problem.eqn.rhs().nparams());
+        let (lanes, mut values) = (context.clone_with_nbatch(parameters).map_err(DiffsolError::from)?, Vec::new());
+        for index in 0..parameters {
+            let mut column = V::zeros(length, context.clone());
+            init.sens_mul_inplace(problem.t0, &unit_vector(index, parameters, context), &mut column);
+            with_slice(&column, |column| values.extend_from_slice(column));
+        }
+        (state.common.s, state.common.ds) = (V::zeros(length, lanes.clone()), V::zeros(length, lanes));
+        copy_batches_in(&mut state.common.s, &values);
+        Ok(state)
+    }
+}
+
+impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
+    Adi<'_, Eqn, Method, LS>
+{
+    /// The reset, with what the root's movement adds to the sensitivities. After an error the state is as it was.
+    pub(super) fn reset_sensitivities(&mut self, root: usize) -> Result<(), DiffsolError> {
+        if self.hooks.variations == 0 {
+            return Err(NO_SENSITIVITIES.into());
+        }
+        check_state(self.problem, &self.state(), self.hooks.variations)?;
+        let mut state = AdiState::new_from_common(self.state.clone().into_common());
+        state.fields().apply_reset_with_sens_mass::<LS, _>(self.problem, root)?;
+        check_state(self.problem, &state.as_ref(), self.hooks.variations)?;
+        self.set_state(state);
+        Ok(self.take_over().map_err(|error| self.advise(error))?)
+    }
+
+    /// The output at `t`, and then its derivative by each parameter.
+    fn outputs_at(&self, t: Eqn::T) -> Result<Vec<Eqn::V>, DiffsolError> {
+        let (y, s, count) = (self.interpolate(t)?, self.interpolate_sens(t)?, self.hooks.variations);
+        let lanes = (0..count).map(|index| {
+            let mut lane = y.clone();
+            lane.get_batch_mut(0).copy_from_view(&s.get_batch(index));
+            lane
+        });
+        let Some(out) = self.problem.eqn.out() else { return Ok([y.clone()].into_iter().chain(lanes).collect()) };
+        let mut outputs = vec![out.call(&y, t)];
+        for (index, lane) in lanes.enumerate() {
+            let [mut through_state, mut direct] = [(); 2].map(|()| Eqn::V::zeros(out.nout(), y.context().clone()));
+            out.jac_mul_inplace(&y, t, &lane, &mut through_state);
+            out.sens_mul_inplace(&y, t, &unit_vector(index, count, y.context()), &mut direct);
+            through_state += &direct;
+            let is_finite = with_slice(&through_state, all_finite);
+            AdiError::require(is_finite, "the output", "must have finite derivatives by the state and the parameters")?;
+            outputs.push(through_state);
+        }
+        Ok(outputs)
+    }
+}
+
+/// diffsol's `SensEquations` cannot be made outside it, and its drivers do not need them.
+impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
+    AugmentedOdeSolverMethod<'a, Eqn, SensEquations<'a, Eqn>> for Adi<'a, Eqn, Method, LS>
+{
+    fn into_state_and_eqn(self) -> (Self::State, Option<SensEquations<'a, Eqn>>) {
+        (self.into_state(), None)
+    }
+
+    fn augmented_eqn(&self) -> Option<&SensEquations<'a, Eqn>> {
+        None
+    }
+
+    fn augmented_eqn_mut(&mut self) -> Option<&mut SensEquations<'a, Eqn>> {
+        None
+    }
+
+    fn state_and_augmented_eqn_mut(&mut self) -> Option<(StateRefMut<'_, Eqn::V>, &mut SensEquations<'a, Eqn>)> {
+        None
+    }
+}
+
+impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
+    SensitivitiesOdeSolverMethod<'a, Eqn> for Adi<'a, Eqn, Method, LS>
+{
+    fn solve_dense_sensitivities(
+        &mut self,
+        t_eval: &[Eqn::T],
+    ) -> Result<(Dense<Eqn::V>, Vec<Dense<Eqn::V>>, OdeSolverStopReason<Eqn::T>), DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        if self.hooks.variations == 0 {
+            return Err(NO_SENSITIVITIES.into());
+        }
+        if self.problem.integrate_out {
+            let remedy = "use `adi_solver_adjoint`, or make the integral a state";
+            return Err(
+                AdiError::Unsupported { feature: "forward sensitivities of an integrated output", remedy }.into()
+            );
+        }
+        let mut samples = vec![self.room_for_samples(t_eval.len()); 1 + self.hooks.variations];
+        let write = |solver: &Self, column: usize, t: Eqn::T| {
+            samples.iter_mut().zip(solver.outputs_at(t)?).for_each(|(all, now)| all.column_mut(column).copy_from(&now));
+            Ok(())
+        };
+        let (written, reason) = self.pass_through(t_eval, write, Self::reset_sensitivities)?;
+        samples.iter_mut().filter(|_| written < t_eval.len()).for_each(|samples| samples.resize_cols(written));
+        Ok((samples.remove(0), samples, reason))
+    }
+}
