@@ -91,6 +91,18 @@ pub enum AdiError {
         /// Which property, where, and what it must be.
         cause: String,
     },
+    /// A grid problem has no derivative by one of its parameters.
+    #[error("there is no derivative by parameter {parameter} at {value}: the equations {cause}")]
+    #[non_exhaustive]
+    NotDifferentiable {
+        /// Its place in `p`, counted from 0.
+        parameter: usize,
+        /// Its value.
+        value: f64,
+        /// What the equations do there, and the remedy.
+        cause: &'static str,
+    },
+
     /// The equations gave NaN or infinity, and smaller steps did not help or were not allowed.
     #[error("NaN or infinity in the step from t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]

@@ -3,13 +3,14 @@
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{Adi, AdiState, Hooks, Splitting};
-use crate::split::{Source, Split, Supply};
+use crate::solver::{Adi, AdiState, Hooks, Splitting, checked_tolerances};
+use crate::split::{Forcing, Source, Split, Supply};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
-    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, StateRefMut,
+    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeEquationsImplicitSens, OdeSolverProblem,
+    Op, StateRefMut,
 };
 
 /// Overrides for the detection and the use of the split, for [`AdiProblem::adi_with`].
@@ -131,6 +132,50 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
         &'a self,
         split: Split<'a, Eqn::M>,
     ) -> Result<Adi<'a, Eqn, Method, LS>, AdiError>;
+
+    /// An ADI solver with forward sensitivities, in place of `bdf_sens`. They share the state's steps and factorisations.
+    ///
+    /// # Errors
+    /// As for [`Self::adi`], and if the problem has no parameters, or a lower bound.
+    fn adi_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(&self) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitSens,
+    {
+        Ok(self.adi_sens_with::<Method, LS>(AdiOptions::new())?)
+    }
+
+    /// A consistent initial state with sensitivities, in place of `bdf_state_sens`.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`].
+    fn adi_state_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(&self) -> Result<AdiState<Eqn::V>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitSens,
+    {
+        Ok(self.adi_sens::<Method, LS>()?.into_bare_state())
+    }
+
+    /// An ADI solver that goes on from a `state` with sensitivities, in place of `bdf_solver_sens`.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`], and if the state does not fit the problem.
+    fn adi_solver_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        state: AdiState<Eqn::V>,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitSens;
+
+    /// Like [`Self::adi_sens`], with overrides for the detection.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`] and [`Self::adi_with`].
+    fn adi_sens_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        options: AdiOptions,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, AdiError>
+    where
+        Eqn: OdeEquationsImplicitSens;
 }
 
 impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> {
@@ -148,7 +193,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     where
         Eqn: OdeEquationsImplicit,
     {
-        Ok(solver(self, AdiOptions::new(), Some(state))?)
+        Ok(solver(self, AdiOptions::new(), None, Some(state))?)
     }
 
     fn adi_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -158,7 +203,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     where
         Eqn: OdeEquationsImplicit,
     {
-        solver(self, options, None)
+        solver(self, options, None, None)
     }
 
     fn adi_split<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -172,22 +217,57 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
             self,
             Source::Declared { split, eqn: &self.eqn },
             Splitting::Always,
-            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None },
+            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None, variations: 0 },
             None,
         )
     }
+
+    fn adi_solver_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        state: AdiState<Eqn::V>,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitSens,
+    {
+        require_parameters(self)?;
+        Ok(solver(self, AdiOptions::new(), Some(self), Some(state))?)
+    }
+
+    fn adi_sens_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+        &self,
+        options: AdiOptions,
+    ) -> Result<Adi<'_, Eqn, Method, LS>, AdiError>
+    where
+        Eqn: OdeEquationsImplicitSens,
+    {
+        require_parameters(self)?;
+        solver(self, options, Some(self), Some(AdiState::initial_with_sensitivities(self)?))
+    }
 }
 
-/// From the problem's initial state, unless one is given.
-fn solver<Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
-    problem: &OdeSolverProblem<Eqn>,
+/// What comes before any derivative by the parameters.
+fn require_parameters<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
+    checked_tolerances(problem, 0, 1.0)?;
+    GridEquations::within(&problem.eqn).map_or(Ok(()), |grid| grid.check_derivatives(problem.t0))?;
+    AdiError::require(
+        problem.eqn.rhs().nparams() > 0,
+        "a problem with sensitivities",
+        "needs parameters; set them with `p`",
+    )
+}
+
+/// From the problem's initial state, unless one is given. With a `forcing` it has sensitivities.
+pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+    problem: &'a OdeSolverProblem<Eqn>,
     options: AdiOptions,
+    forcing: Option<&'a dyn Forcing<Eqn::M>>,
     state: Option<AdiState<Eqn::V>>,
-) -> Result<Adi<'_, Eqn, Method, LS>, AdiError> {
+) -> Result<Adi<'a, Eqn, Method, LS>, AdiError> {
     let source = match GridEquations::within(&problem.eqn) {
         Some(grid) if options.shape.is_none() => Source::Own(grid),
         _ => Source::Jacobian {
             eqn: &problem.eqn,
+            forcing,
             sides: options.shape,
             order: Method::TABLEAU.order(),
             supply: options.supply.into(),
@@ -197,7 +277,11 @@ fn solver<Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMethod, LS: Linear
         problem,
         source,
         options.splitting,
-        Hooks { consistency: set_consistent::<Eqn, LS>, jacobian: assemble_jacobian },
+        Hooks {
+            consistency: set_consistent::<Eqn, LS>,
+            jacobian: assemble_jacobian,
+            variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
+        },
         state,
     )
 }

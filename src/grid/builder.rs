@@ -60,9 +60,12 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     reaction: Option<Reaction>,
     functions: Functions<M::T>,
     p: Vec<f64>,
+    param_scales: Vec<f64>,
     t0: f64,
     rtol: f64,
     atol: f64,
+    sens_rtol: Option<f64>,
+    sens_atol: Option<f64>,
     first_error: Option<GridError>,
 }
 
@@ -87,6 +90,9 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             reaction: None,
             functions: Functions { root: None, out: None, reset: None },
             p: Vec::new(),
+            param_scales: Vec::new(),
+            sens_rtol: None,
+            sens_atol: None,
             t0: 0.0,
             rtol: 1e-6,
             atol: 1e-6,
@@ -273,7 +279,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         mut self,
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction { rates: over_runs(rates), jacobian: None, slack: Default::default() });
+        self.reaction = Some(Reaction::new(over_runs(rates), None));
         self
     }
 
@@ -286,8 +292,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
         jacobian: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction =
-            Some(Reaction { rates: over_runs(rates), jacobian: Some(over_runs(jacobian)), slack: Default::default() });
+        self.reaction = Some(Reaction::new(over_runs(rates), Some(over_runs(jacobian))));
         self
     }
 
@@ -338,6 +343,25 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self.set(0, |species| species.atol = Some(atol))
     }
 
+    /// The relative tolerance of forward sensitivities. With only [`Self::sens_atol`] set, it is the state's.
+    pub fn sens_rtol(mut self, rtol: f64) -> Self {
+        self.sens_rtol = Some(rtol);
+        self
+    }
+
+    /// Their absolute tolerance, which [`Self::param_scales`] divide. With only [`Self::sens_rtol`] set, it is the state's.
+    pub fn sens_atol(mut self, atol: f64) -> Self {
+        self.sens_atol = Some(atol);
+        self
+    }
+
+    /// For each parameter, a change of it that matters. It sets the step of the differences by that parameter, which
+    /// otherwise follows its value.
+    pub fn param_scales(mut self, scales: impl IntoIterator<Item = f64>) -> Self {
+        self.param_scales = scales.into_iter().collect();
+        self
+    }
+
     /// The problem. Set anything else, such as `h0` or `ode_options`, in its public fields.
     ///
     /// # Errors
@@ -347,6 +371,11 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self.first_error.map_or(Ok(()), Err)?;
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
         let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
+        let mut atol: Vec<f64> = species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
+        self.reaction.iter_mut().for_each(|reaction| reaction.atols[..atol.len()].copy_from_slice(&atol));
+        let are_sizes = self.param_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
+        let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
+        GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;
         let domain = Domain { axes: &self.axes, coordinates: self.coordinates, mask: self.mask };
         let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
         require_memory(Medium::bytes(&model).saturating_add(Operators::<M::T>::bytes(&model)))
@@ -356,12 +385,19 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         if let Some(reset) = &mut self.functions.reset {
             reset.1 = model.mesh.unknowns();
         }
-        let mut atol: Vec<f64> = model.species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
+
         if atol.len() > 1 {
             atol = atol.into_iter().flat_map(|atol| std::iter::repeat_n(atol, model.mesh.block)).collect();
         }
-        let builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol(atol).p(self.p.iter().copied());
-        let problem = builder.build_from_eqn(GridEquations::new(model, medium, self.functions, self.t0));
+        let mut builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol(atol).p(self.p.iter().copied());
+        if self.sens_rtol.or(self.sens_atol).is_some() {
+            builder =
+                builder.sens_rtol(self.sens_rtol.unwrap_or(self.rtol)).sens_atol([self.sens_atol.unwrap_or(self.atol)]);
+        }
+        if !self.param_scales.is_empty() {
+            builder = builder.param_scales(self.param_scales.iter().copied());
+        }
+        let problem = builder.build_from_eqn(GridEquations::new(model, medium, self.functions, self.param_scales));
         problem.map_err(|_| GridError::InvalidInput {
             name: "the tolerances",
             requirement: "must be ones that diffsol accepts",

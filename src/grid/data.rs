@@ -60,6 +60,17 @@ impl BoundaryData {
         scattered.iter_mut().for_each(|datum| datum.term = datum.weight * datum.field.at(&datum.point, moment));
     }
 
+    /// The terms with their unknowns, of which one may come more than once.
+    pub fn terms(&self) -> impl Iterator<Item = (usize, f64)> {
+        let Layout { length, stride, .. } = self.layout;
+        let of_face = move |side: usize| {
+            let rows = (0..self.layout.lines()).map(move |line| self.layout.start(line) + side * (length - 1) * stride);
+            rows.zip(self.terms[side].iter().copied())
+        };
+        let on_faces = (0..2).filter(|&side| self.has_data[side]).flat_map(of_face);
+        on_faces.chain(self.scattered.iter().map(|datum| (datum.index, datum.term)))
+    }
+
     /// Adds `scale` times the terms of the unknowns from `offset` on. Returns the first later unknown that may have one.
     #[inline]
     pub fn add<T: AdiScalar>(&self, scale: f64, offset: usize, out: &mut [T]) -> usize {

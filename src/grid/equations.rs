@@ -1,14 +1,16 @@
 //! A grid problem as diffsol's `OdeEquations`.
 
 use super::GridError;
+use super::derivatives::SharedDerivatives;
 use super::field::Moment;
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
 use super::variables::variables;
+use super::varied::Variations;
 use super::whole::unsplit;
 use crate::error::AdiError;
-use crate::lines::parallelism;
+use crate::lines::{Entry, parallelism};
 use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason, Variables};
 use crate::vector::{AdiScalar, Real, require_memory, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -37,7 +39,9 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     pub(super) model: Arc<Model>,
     pub(super) p: Vec<f64>,
     /// The parameters in the state's own type.
-    own_p: Vec<M::T>,
+    pub(super) own_p: Vec<M::T>,
+    /// Empty unless the user has set them.
+    pub(super) param_scales: Vec<f64>,
     functions: Functions<M::T>,
     t0: f64,
     context: M::C,
@@ -45,17 +49,28 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     medium: OnceCell<Result<Arc<Medium>, GridError>>,
     /// Made on first use: the ADI solver has its own.
     operators: RefCell<Option<Operators<M::T>>>,
+    derivatives: OnceCell<SharedDerivatives<M::T>>,
+    /// The Jacobian that was last found of a root, output or reset function.
+    pub(super) gradients: RefCell<Vec<Entry>>,
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
-    pub(super) fn new(model: Arc<Model>, medium: Arc<Medium>, functions: Functions<M::T>, t0: f64) -> Self {
+    pub(super) fn new(
+        model: Arc<Model>,
+        medium: Arc<Medium>,
+        functions: Functions<M::T>,
+        param_scales: Vec<f64>,
+    ) -> Self {
         Self {
             model,
             own_p: medium.p.iter().map(|&p| M::T::of(p)).collect(),
             p: medium.p.clone(),
+            t0: medium.t0,
             medium: Ok(medium).into(),
             functions,
-            t0,
+            param_scales,
+            derivatives: OnceCell::new(),
+            gradients: Default::default(),
             context: M::C::default(),
             operators: RefCell::new(None),
         }
@@ -77,15 +92,32 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         medium.as_ref().map_err(GridError::clone)
     }
 
+    pub(super) fn derivatives(&self) -> Result<&SharedDerivatives<M::T>, AdiError> {
+        if let Some(derivatives) = self.derivatives.get() {
+            return Ok(derivatives);
+        }
+        let derivatives =
+            SharedDerivatives::new(&self.model, self.medium().map_err(at_time(self.t0))?, &self.param_scales)?;
+        Ok(self.derivatives.get_or_init(|| derivatives))
+    }
+
     /// New operators for the ADI solver.
     fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
         require_memory(Operators::<M::T>::bytes(&self.model))?;
         let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
-        operators.map_err(at_time(t.as_f64()))
+        let mut operators = operators.map_err(at_time(t.as_f64()))?;
+        if newton.tolerances.blocks().count() > 1 {
+            operators.variations = Some(Variations::new(self.derivatives()?.clone()));
+        }
+        Ok(operators)
     }
 
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
-    fn with_operators<R>(&self, t: f64, work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>) -> Option<R> {
+    pub(super) fn with_operators<R>(
+        &self,
+        t: f64,
+        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+    ) -> Option<R> {
         let outcome = match &mut *self.operators.borrow_mut() {
             Some(operators) => work(operators),
             none => self.medium().and_then(|medium| work(none.insert(Operators::new(&self.model, medium, t, None)?))),
@@ -103,8 +135,9 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         1.0 - self.model.roles.idle.len() as f64 / self.model.mesh.unknowns() as f64
     }
 
-    fn variables(&self, t: M::T) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?))
+    fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
+        let shifts = if variations > 0 { self.derivatives()?.lock().shifts() } else { Vec::new() };
+        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, shifts))
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
@@ -138,11 +171,11 @@ impl<M: Matrix<T: AdiScalar>> std::fmt::Debug for GridEquations<M> {
 }
 
 /// The right-hand side of a grid problem.
-pub struct GridRhs<'e, M: Matrix>(&'e GridEquations<M>);
+pub struct GridRhs<'e, M: Matrix>(pub(super) &'e GridEquations<M>);
 /// The initial state of a grid problem.
-pub struct GridInit<'e, M: Matrix>(&'e GridEquations<M>);
+pub struct GridInit<'e, M: Matrix>(pub(super) &'e GridEquations<M>);
 /// A root, output or reset function of a grid problem.
-pub struct GridFunction<'e, M: Matrix>(&'e GridEquations<M>, &'e StateFunction<M::T>);
+pub struct GridFunction<'e, M: Matrix>(pub(super) &'e GridEquations<M>, pub(super) &'e StateFunction<M::T>);
 
 macro_rules! impl_op {
     ($type:ty, |$this:ident| $eqn:expr, $outputs:expr) => {
@@ -277,6 +310,7 @@ impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
         self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
         self.operators.take();
         self.medium.take();
+        self.derivatives.take();
     }
 
     fn get_params(&self, p: &mut M::V) {

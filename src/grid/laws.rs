@@ -30,6 +30,8 @@ pub(super) struct Laws {
     pub curves: Vec<Curve>,
     /// For each curve: its least value in the initial state, and what is added to its integral to make an enthalpy.
     pub gauges: Vec<(f64, f64)>,
+    /// For each curve: the value of `u` at which its gauge is set.
+    references: Vec<f64>,
     /// By species and material.
     own: Vec<Vec<Own>>,
     /// By species and cell, where a capacity depends on the position too.
@@ -96,23 +98,34 @@ impl Laws {
         model.mesh.cell_count().saturating_mul(species * BYTES_PER_CURVE)
     }
 
-    pub fn new(model: &Model, moment: Moment<'_>) -> Result<Self, GridError> {
-        let mut laws = Self { scales: vec![1.0; model.species.len()], ..Self::default() };
+    /// Laws that are to be differenced with those of a `base` take its ranges and references, and so have no jumps by `p`.
+    pub fn new(model: &Model, moment: Moment<'_>, base: Option<(&Self, Moment<'_>)>) -> Result<Self, GridError> {
+        let references = base.map_or_else(Vec::new, |base| base.0.references.clone());
+        let (mut laws, start) = (
+            Self { scales: vec![1.0; model.species.len()], references, ..Self::default() },
+            base.map_or(moment, |base| base.1),
+        );
         if (0..model.mesh.sides.len()).any(|axis| model.is_nonlinear(axis)) {
             let mut y = vec![0.0; model.mesh.unknowns()];
-            model.initialise(moment, &mut y);
-            (0..model.species.len()).try_for_each(|species| laws.add_species(model, moment, species, &y))?;
+            model.initialise(start, &mut y);
+            (0..model.species.len()).try_for_each(|species| laws.add_species(model, [start, moment], species, &y))?;
             let nodes = (0..model.species.len())
                 .flat_map(|species| box_of(model.mesh.node_counts()).map(move |node| (species, node)));
             for (species, node) in nodes {
-                let Some(u) = model.value(species, &node, moment, |index| y[index]) else { continue };
+                let Some(u) = model.value(species, &node, start, |index| y[index]) else { continue };
                 laws.check_node(model, moment, (species, &node), u, 1e-9 * laws.scales[species])?;
             }
         }
         Ok(laws)
     }
 
-    fn add_species(&mut self, model: &Model, moment: Moment<'_>, number: usize, y: &[f64]) -> Result<(), GridError> {
+    fn add_species(
+        &mut self,
+        model: &Model,
+        [start, moment]: [Moment<'_>; 2],
+        number: usize,
+        y: &[f64],
+    ) -> Result<(), GridError> {
         let (mesh, species) = (&model.mesh, &model.species[number]);
         let mut of_cells =
             vec![
@@ -121,7 +134,7 @@ impl Laws {
             ];
         let mut of_materials = vec![None; species.materials.len()];
         for node in box_of(mesh.node_counts()) {
-            let (Some(u), point) = (model.value(number, &node, moment, |index| y[index]), mesh.point(&node)) else {
+            let (Some(u), point) = (model.value(number, &node, start, |index| y[index]), mesh.point(&node)) else {
                 continue;
             };
             if !u.is_finite() {
@@ -182,7 +195,10 @@ impl Laws {
             return Err(low);
         }
         // Differences of the integral are most accurate near its zero, which matters where they are small.
-        let reference = if high >= fit.least && high < low { range[1] } else { range[0] };
+        if self.references.len() == self.curves.len() {
+            self.references.push(if high >= fit.least && high < low { range[1] } else { range[0] });
+        }
+        let reference = self.references[self.curves.len()];
         let samples = (0..=16).map(|k| (fit.function)(wide[0] + (wide[1] - wide[0]) * f64::from(k) / 16.0));
         // One that vanishes at the edge of its domain must not set the scale.
         let floor = fit.least.max(1e-9 * low);

@@ -58,6 +58,17 @@ impl<T: AdiScalar> LinearDirection<T> {
         self.varies.0
     }
 
+    /// Whether the boundary terms do.
+    pub fn has_varying_data(&self) -> bool {
+        self.varies.1
+    }
+
+    /// Gives the matrix away. One that does not vary is not made again.
+    pub fn take_lines(&mut self) -> LineSolver<T> {
+        let LineMatrix { layout, band, .. } = *self.lines.matrix();
+        std::mem::replace(&mut self.lines, LineSolver::new(LineMatrix::new(layout, band), Par::Seq))
+    }
+
     /// Brings the matrix and the boundary terms to a time.
     pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);

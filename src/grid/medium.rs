@@ -52,7 +52,16 @@ impl Medium {
     }
 
     pub fn new(model: &Model, p: &[f64], t0: f64) -> Result<Self, GridError> {
-        let laws = Laws::new(model, Moment { t: t0, p })?;
+        Self::made(model, p, t0, None)
+    }
+
+    /// For parameters near its own. Enthalpies keep their scales, so that they are smooth in those.
+    pub fn shifted(&self, model: &Model, p: &[f64]) -> Result<Self, GridError> {
+        Self::made(model, p, self.t0, Some(self))
+    }
+
+    fn made(model: &Model, p: &[f64], t0: f64, base: Option<&Self>) -> Result<Self, GridError> {
+        let laws = Laws::new(model, Moment { t: t0, p }, base.map(|base| (&base.laws, base.moment(t0))))?;
         let masked = 0..usize::from(model.body.is_masked()) * model.mesh.block;
         let fills = masked.map(|index| model.body.fill(&model.mesh, &model.mesh.locate(index).1)).collect();
         let mut medium = Self { p: p.to_vec(), t0, laws, row_scales: Vec::new(), enthalpy: None, fills };
@@ -71,7 +80,8 @@ impl Medium {
             let (least, offset) = mean.terms.iter().fold((mean.linear, 0.0), |(least, offset), &(curve, share)| {
                 (least + share * medium.laws.gauges[curve].0, offset + share * medium.laws.gauges[curve].1)
             });
-            *scale = least.recip();
+            *scale = base.filter(|_| enthalpy.is_some()).map_or(least.recip(), |base| base.row_scales[index]);
+            let least = if base.is_some() { scale.recip() } else { least };
             mean.terms.iter_mut().for_each(|term| term.1 /= least);
             enthalpy.iter_mut().for_each(|enthalpy| {
                 enthalpy.push(mean.linear / least, offset / least, &mean.terms, medium.laws.scales[species])

@@ -156,13 +156,17 @@ impl Model {
         }
     }
 
-    /// Writes the given values that have a place in the state.
+    /// The given values that have a place in the state.
+    pub fn given_values(&self, moment: Moment<'_>) -> impl Iterator<Item = (usize, f64)> {
+        self.roles.given.iter().filter_map(move |&index| match self.roles.of(index) {
+            Role::Given(field) => Some((index, field.at(&self.mesh.point(&self.mesh.locate(index).1), moment))),
+            _ => None,
+        })
+    }
+
+    /// Writes them.
     pub fn impose<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
-        for &index in &self.roles.given {
-            if let Role::Given(field) = self.roles.of(index) {
-                y[index] = T::of(field.at(&self.mesh.point(&self.mesh.locate(index).1), moment));
-            }
-        }
+        self.given_values(moment).for_each(|(index, value)| y[index] = T::of(value));
     }
 
     /// Whether all lines of a species along an axis are the same.

@@ -1,7 +1,8 @@
 //! The terms along one axis where they are not linear. Each bundle of lines has its own Newton iteration, in the cache.
 
-use super::bundle::Bundle;
+use super::bundle::{Bundle, close_ring};
 use super::iteration::{Goal, Iteration, Outcome};
+use super::jacobian::Form;
 use super::line::{Line, Site};
 use super::material::AnyProperty;
 use super::medium::Medium;
@@ -197,6 +198,38 @@ impl NonlinearDirection {
                 }
             });
         }
+    }
+
+    /// Solves with `I − γh · form` at `(t, u)`, in place.
+    pub fn solve_linearised<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        ((t, u), form): ((f64, &[T]), Form<'_>),
+        gamma_h: f64,
+        x: &mut [T],
+    ) {
+        let is_ring = model.mesh.sides[self.axis].is_periodic;
+        let work = |bundle: &Bundle, x: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+            if form.is_transposed {
+                tile.transpose();
+            }
+            if !form.right.is_empty() {
+                gather(self.view(bundle, form.right), &mut tile.slopes[bundle.width..]);
+                close_ring(tile.slopes, bundle.width);
+                tile.apply_slopes();
+            }
+            if !form.left.is_empty() {
+                gather(self.view(bundle, form.left), tile.known);
+                tile.scale_rows_by_known();
+            }
+            gather(x.rb(), tile.known);
+            tile.y.fill(0.0);
+            tile.rates.fill(0.0);
+            tile.solve(gamma_h, is_ring);
+            scatter(tile.changes, x);
+        };
+        self.for_bundles((x, |x| self.view_mut(x)), work, |(), ()| ());
     }
 
     /// Solves a completed stage. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.

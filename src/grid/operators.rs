@@ -11,6 +11,7 @@ use super::model::Model;
 use super::partitions::Stepping;
 use super::reaction::Reaction;
 use super::source::Source;
+use super::varied::Variations;
 use crate::error::AdiError;
 use crate::lines::{Entry, for_product_parts};
 use crate::split::{NewtonSettings, Origin, Slack, SplitInfo};
@@ -23,14 +24,16 @@ pub(super) struct Operators<T> {
     pub medium: Arc<Medium>,
     pub info: SplitInfo,
     pub directions: Vec<Direction<T>>,
-    mixed: Vec<Mixed>,
-    reaction: Option<Reaction>,
+    pub mixed: Vec<Mixed>,
+    pub reaction: Option<Reaction>,
     pub source: Source<T>,
     pub bound: Option<Bound<T>>,
     /// The last `u`, with its given values; empty if the state can stand for it.
     pub values: Vec<T>,
     /// Only the ADI solver has this. For other solvers the state is `u`.
     pub stepping: Option<Stepping<T>>,
+    /// With sensitivities.
+    pub variations: Option<Variations<T>>,
     /// The rate at which each entry of other solvers' states is drawn to the bound.
     pub relaxations: Vec<f64>,
 }
@@ -94,6 +97,7 @@ impl<T: AdiScalar> Operators<T> {
                 bound: Bound::of(model, newton.is_some()),
                 values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
                 stepping: newton.map(|newton| Stepping::new(model, newton)),
+                variations: None,
                 relaxations: Vec::new(),
             };
             operators.update(t)?;

@@ -8,7 +8,9 @@ use super::operators::{Operators, at_time};
 use super::source::Source;
 use crate::error::AdiError;
 use crate::lines::{self, Linked, circulation};
-use crate::split::{Lines, NewtonSettings, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
+use crate::split::{
+    Lines, NewtonSettings, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed, singular,
+};
 use crate::vector::{AdiScalar, Stage, Tolerances, add, precompiled};
 
 /// How far a solution may be outside the range of a property, in tolerances.
@@ -71,10 +73,20 @@ impl<T: AdiScalar> Operators<T> {
     }
 
     /// Brings a direction to the time of a stage, and factorises it if it is linear.
-    fn prepare(&mut self, axis: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
+    pub fn prepare(&mut self, axis: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
         self.directions[axis].update(&self.model, &self.medium, t.as_f64()).map_err(at_time(t.as_f64()))?;
         let Direction::Linear(direction) = &mut self.directions[axis] else { return Ok(()) };
         direction.lines.prepare(gamma * h).map_err(|_| singular(axis, t, h))
+    }
+
+    /// The same for the first two directions. Returns their [units](Lines::units).
+    pub fn prepare_lines(&mut self, t: T, h: f64, gamma: f64) -> Result<[Option<usize>; 2], AdiError> {
+        let mut units = [None; 2];
+        for (axis, unit) in units.iter_mut().enumerate().take(self.directions.len()) {
+            self.prepare(axis, t, h, gamma)?;
+            *unit = self.directions[axis].linear().map(|direction| direction.lines.unit());
+        }
+        Ok(units)
     }
 
     /// Solves the part of a prepared linear stage from the element `first` on.
@@ -146,11 +158,7 @@ impl<T: AdiScalar> Operators<T> {
     }
 }
 
-impl<T: AdiScalar> Partitions<T> for Operators<T> {
-    fn info(&self) -> &SplitInfo {
-        &self.info
-    }
-
+impl<T: AdiScalar> Stages<T> for Operators<T> {
     fn evaluate(&mut self, partition: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
         let t = t.as_f64();
         if self.is_bound(partition) {
@@ -184,13 +192,19 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
     }
 
     fn with_lines(&mut self, t: T, h: f64, gamma: f64, visit: &mut dyn FnMut(Lines<'_, T>)) -> Result<(), AdiError> {
-        let mut units = [None; 2];
-        for (axis, unit) in units.iter_mut().enumerate().take(self.directions.len()) {
-            self.prepare(axis, t, h, gamma)?;
-            *unit = self.directions[axis].linear().map(|direction| direction.lines.unit());
-        }
+        let units = self.prepare_lines(t, h, gamma)?;
         visit(Lines { units, solve: &|axis, first, stage| self.solve_part(axis, first, stage) });
         Ok(())
+    }
+}
+
+impl<T: AdiScalar> Partitions<T> for Operators<T> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError> {
+        self.visit_variation(variation, visit)
     }
 
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {

@@ -4,6 +4,7 @@
 //! their steps short. With it, their Newton iteration would take a node that has to leave the bound for converged.
 
 use super::GridError;
+use super::derivatives::{SharedDerivatives, Term};
 use super::operators::Operators;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, max_abs, precompiled};
@@ -96,6 +97,55 @@ impl<T: AdiScalar> Operators<T> {
                 *out = T::of(scale) * *out + T::of(diagonal) * v;
             }
             Ok(())
+        })
+    }
+
+    /// Its transpose, times `v`.
+    pub fn transposed_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
+        let operators = self;
+        precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T], v: &[T], out: &mut [T]| -> Result<(), GridError> {
+            let corrections = operators.corrections(t, u)?;
+            out.fill(T::ZERO);
+            out.iter_mut().zip(v).zip(&corrections).for_each(|((out, &v), (_, diagonal))| *out = T::of(*diagonal) * v);
+            let mut add = |Entry { row, column, value }: Entry| {
+                out[column] += T::of(corrections.get(row).map_or(value, |(scale, _)| scale * value)) * v[row];
+            };
+            operators.with_values(t, u, |operators, u| operators.for_each_entry((t, u), &mut add))
+        })
+    }
+
+    /// Visits the derivative of `u'` by each parameter.
+    pub fn for_each_derivative(
+        &mut self,
+        derivatives: &SharedDerivatives<T>,
+        point: (f64, &[T]),
+        visit: &mut dyn FnMut(usize, &[T]),
+    ) -> Result<(), GridError> {
+        let operators = self;
+        precompiled!(|operators: &mut Operators<T>,
+                      derivatives: &SharedDerivatives<T>,
+                      point: (f64, &[T]),
+                      visit: &mut dyn FnMut(usize, &[T])|
+         -> Result<(), GridError> {
+            let (derivatives, mut slopes) = (&mut *derivatives.lock(), Vec::new());
+            let [mut rates, mut column, mut capacities] = [(); 3].map(|()| vec![T::ZERO; point.1.len()]);
+            if operators.model.has_enthalpy() {
+                operators.rhs(point.0, point.1, &mut rates)?;
+                operators.find_slopes(point.1, &mut slopes);
+                derivatives.watch(operators, Term::Capacity, point)?;
+            }
+            (0..derivatives.count()).try_for_each(|index| {
+                derivatives.whole(operators, index, point, &mut column)?;
+                capacities[..slopes.len()].fill(T::ZERO);
+                derivatives.add(operators, (Term::Capacity, index), point, 1.0, &mut capacities)?;
+                for (out, (&slope, (&rate, &capacity))) in
+                    column.iter_mut().zip(slopes.iter().zip(rates.iter().zip(&capacities)))
+                {
+                    *out = T::of(slope) * (*out - T::of(slope) * rate * capacity);
+                }
+                visit(index, &column);
+                Ok(())
+            })
         })
     }
 

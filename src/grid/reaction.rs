@@ -1,6 +1,7 @@
 //! The reaction term: its rates, its Jacobian, and Newton's iteration at each node.
 
 use super::field::Moment;
+use super::jacobian::Form;
 use super::medium::Medium;
 use super::mesh::Mesh;
 use super::model::Model;
@@ -8,11 +9,12 @@ use super::pointwise::{Buffer, EMPTY, Place, Run, RunFunction, scatter};
 use super::{MAX_SPECIES, Point};
 use crate::lines::Entry;
 use crate::split::Slack;
-use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads};
+use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
 use faer::{MatMut, MatRef};
 
 /// Newton's iteration at a node ends with a correction this small, relative to the values.
 const NEWTON_TOLERANCE: f64 = 1e-11;
+const USUAL_FLOORS: [f64; MAX_SPECIES] = [1e-3; _];
 
 #[derive(Clone)]
 pub(super) struct Reaction {
@@ -21,6 +23,13 @@ pub(super) struct Reaction {
     pub jacobian: Option<RunFunction>,
     /// Of each species.
     pub slack: [Slack; MAX_SPECIES],
+    pub atols: [f64; MAX_SPECIES],
+}
+
+impl Reaction {
+    pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
+        Self { rates, jacobian, slack: Default::default(), atols: [0.0; _] }
+    }
 }
 
 fn has_nan(values: &[f64]) -> bool {
@@ -47,13 +56,27 @@ impl Reaction {
         }
     }
 
+    /// For each species, the size that a smaller value counts as in a difference. Units may make a whole species tiny.
+    fn floors<T: AdiScalar>(&self, mesh: &Mesh, u: &[T]) -> [f64; MAX_SPECIES] {
+        let mut floors = USUAL_FLOORS;
+        for ((floor, atol), values) in
+            floors.iter_mut().zip(self.atols).zip(u.chunks(mesh.block)).filter(|_| self.jacobian.is_none())
+        {
+            *floor = Some((1e3 * atol).max(1e-2 * max_abs(values)).min(*floor))
+                .filter(|own| *own > 1e-200)
+                .unwrap_or(*floor);
+        }
+        floors
+    }
+
     /// The user's Jacobian, or else central differences.
-    fn differentiate(&self, run: Run<'_>, u: &[f64], out: &mut [f64]) {
+    fn differentiate(&self, run: Run<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
         if let Some(jacobian) = &self.jacobian {
             return self.call(jacobian, run, u, out);
         }
-        let (count, delta) = (u.len() / run.nodes(), |u: f64| 1e-5 * u.abs().max(1e-3));
+        let count = u.len() / run.nodes();
         for column in 0..count {
+            let delta = |u: f64| 1e-5 * u.abs().max(floors[column]);
             let shifted = |sign: f64| {
                 let (mut moved, mut rates) = (EMPTY, EMPTY);
                 moved[..u.len()].copy_from_slice(u);
@@ -109,9 +132,10 @@ impl Reaction {
         mut visit: impl FnMut(Entry),
     ) {
         let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
+        let floors = self.floors(mesh, y);
         Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let blocks = &mut blocks[..run.nodes() * count * count];
-            self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), blocks);
+            self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), &floors, blocks);
             Place { model, medium, first }.scale_rows(count, blocks);
             for (block, at) in blocks.chunks_exact(count * count).zip(first..) {
                 for (row, values) in block.chunks_exact(count).enumerate() {
@@ -151,6 +175,43 @@ impl Reaction {
         for_chunks(y, (mesh.block, 4 * CHUNK), is_worth_threads(4 * known.len()), &work, |a, b| Some(a?.max(b?)))
     }
 
+    /// Solves with `I − γh · form` at `(t, u)`, in place.
+    pub fn solve_linearised<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        ((t, u), form): ((f64, &[T]), Form<'_>),
+        gamma_h: f64,
+        x: &mut [T],
+    ) {
+        let (mesh, count, floors) = (&model.mesh, model.mesh.species, self.floors(&model.mesh, u));
+        let work = |offset: usize, mut x: MatMut<'_, T>| {
+            let [mut values, mut blocks, mut own, mut matrix] = [EMPTY; 4];
+            Run::for_each(mesh, medium.moment(t), (offset..offset + x.nrows(), count * count), |first, run| {
+                let blocks = &mut blocks[..run.nodes() * count * count];
+                self.differentiate(run, run.gather(by_species(mesh, u), first, &mut values), &floors, blocks);
+                Place { model, medium, first }.scale_rows(count, blocks);
+                let own = run.gather(x.as_ref(), first - offset, &mut own);
+                for ((block, own), at) in
+                    blocks.chunks_exact(count * count).zip(own.chunks_exact_mut(count)).zip(first..)
+                {
+                    for (i, j) in (0..count).flat_map(|i| (0..count).map(move |j| (i, j))) {
+                        let entry = Entry {
+                            row: i * mesh.block + at,
+                            column: j * mesh.block + at,
+                            value: block[i * count + j],
+                        };
+                        let place = if form.is_transposed { j * count + i } else { i * count + j };
+                        matrix[place] = f64::from(u8::from(i == j)) - gamma_h * form.apply(entry).value;
+                    }
+                    eliminate(&mut matrix[..count * count], own);
+                }
+                scatter(own, x.as_mut(), first - offset, |x, own| *x = T::of(own).flushed());
+            });
+        };
+        let x = MatMut::from_column_major_slice_mut(x, mesh.block, count);
+        for_chunks(x, (mesh.block, 4 * CHUNK), is_worth_threads(4 * u.len()), &work, |(), ()| ());
+    }
+
     /// Newton's iteration on a run. A node that has converged is left alone, so its result does not depend on the others.
     fn iterate(
         &self,
@@ -169,7 +230,7 @@ impl Reaction {
                 (Place { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
             u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
             self.call(&self.rates, run, u.as_deref().unwrap_or(y), rates);
-            self.differentiate(run, u.as_deref().unwrap_or(y), blocks);
+            self.differentiate(run, u.as_deref().unwrap_or(y), &USUAL_FLOORS, blocks);
             place.scale_rows(1, rates);
             place.scale_rows(count, blocks);
             for (block, slopes) in

@@ -78,6 +78,19 @@ impl<'t> Tile<'t> {
         }
     }
 
+    pub fn scale_rows_by_known(&mut self) {
+        for entries in [&mut *self.below, self.diagonal, self.above] {
+            entries.iter_mut().zip(&*self.known).for_each(|(entry, scale)| *entry *= scale);
+        }
+    }
+
+    /// Transposes the Jacobian. Its links past the ends of a line are those of a ring, or else have no meaning.
+    pub fn transpose(&mut self) {
+        std::mem::swap(&mut self.below, &mut self.above);
+        self.below.rotate_right(self.width);
+        self.above.rotate_left(self.width);
+    }
+
     /// Solves `(I − γhJ) changes = known + γh·rates − y`. It overwrites the rates and the links.
     pub fn solve(&mut self, gamma_h: f64, is_ring: bool) {
         let (width, size) = (self.width, self.y.len());

@@ -3,6 +3,7 @@
 //! The user's is `u`, with the given values of its time, and nowhere below its bound.
 
 use super::bound::Bound;
+use super::derivatives::Shift;
 use super::enthalpy::Enthalpy;
 use super::medium::Medium;
 use super::model::Model;
@@ -19,11 +20,17 @@ struct Conversion<T> {
     model: Arc<Model>,
     medium: Arc<Medium>,
     bound: RefCell<Option<Bound<T>>>,
+    /// For each sensitivity.
+    shifts: Vec<Shift>,
 }
 
 /// Unless the two states are the same.
-pub(super) fn variables<T: AdiScalar>(model: &Arc<Model>, medium: &Arc<Medium>) -> Option<Rc<dyn Variables<T>>> {
-    precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>| -> Option<Rc<dyn Variables<T>>> {
+pub(super) fn variables<T: AdiScalar>(
+    model: &Arc<Model>,
+    medium: &Arc<Medium>,
+    shifts: Vec<Shift>,
+) -> Option<Rc<dyn Variables<T>>> {
+    precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, shifts: Vec<Shift>| -> Option<Rc<dyn Variables<T>>> {
         if !(model.has_enthalpy() || model.has_lower_bound() || model.roles.vary()) {
             return None;
         }
@@ -31,11 +38,47 @@ pub(super) fn variables<T: AdiScalar>(model: &Arc<Model>, medium: &Arc<Medium>) 
             model: model.clone(),
             medium: medium.clone(),
             bound: Bound::of(model, false).into(),
+            shifts,
         }))
     })
 }
 
 impl<T: AdiScalar> Conversion<T> {
+    /// Turns sensitivities of `u` into those of the enthalpy, or back. The state and its slope are those of `u`.
+    fn convert_variations(&self, is_encoded: bool, (u, du): (&[T], Option<&[T]>), s: &mut [T], ds: Option<&mut [T]>) {
+        let (medium, mut slopes) = (&*self.medium, ds.map(|ds| ds.chunks_mut(u.len())));
+        for (Shift { media, inverse_span }, s) in self.shifts.iter().zip(s.chunks_mut(u.len())) {
+            let [Some(own), Some(high), Some(low)] =
+                [medium, &media[0], &media[1]].map(|medium| medium.enthalpy.as_ref())
+            else {
+                return;
+            };
+            in_parallel((s, slopes.as_mut().and_then(Iterator::next)), u.len(), |_, offset, (s, mut ds)| {
+                let [cursor, above, below] = &mut [medium, &media[0], &media[1]].map(Medium::cursor);
+                for (at, s) in s.iter_mut().enumerate() {
+                    let (index, u) = (offset + at, u[offset + at].as_f64());
+                    let (capacity, high, low) =
+                        (own.at(cursor, index, u).0, high.at(above, index, u), low.at(below, index, u));
+                    let (by_capacity, heat) = ((high.0 - low.0) * inverse_span, (high.1 - low.1) * inverse_span);
+                    let of_u = if is_encoded { (s.as_f64() - heat) / capacity } else { s.as_f64() };
+                    *s = T::of(if is_encoded { of_u } else { capacity * of_u + heat });
+                    if let Some((ds, du)) = ds.as_mut().zip(du) {
+                        let drift = (own.curvature(cursor, index, u) * of_u + by_capacity) * du[index].as_f64();
+                        let slope = ds[at].as_f64();
+                        ds[at] = T::of(if is_encoded { (slope - drift) / capacity } else { capacity * slope + drift });
+                    }
+                }
+            });
+        }
+    }
+
+    /// A stack and its slope as the state's, and then the sensitivities'.
+    fn unstack<'y>(&self, y: &'y mut [T], dy: Option<&'y mut [T]>) -> [(&'y mut [T], Option<&'y mut [T]>); 2] {
+        let length = self.model.mesh.unknowns();
+        let ((u, s), (du, ds)) = (y.split_at_mut(length), dy.map(|dy| dy.split_at_mut(length)).unzip());
+        [(u, du), (s, ds)]
+    }
+
     fn lift(&self, t: f64, u: &mut [T]) {
         // The step reports a bound that is unusable.
         if let Some(bound) = &mut *self.bound.borrow_mut()
@@ -48,6 +91,8 @@ impl<T: AdiScalar> Conversion<T> {
 
 impl<T: AdiScalar> Variables<T> for Conversion<T> {
     fn encode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>) {
+        let [(y, dy), (s, ds)] = self.unstack(y, dy);
+        self.convert_variations(false, (y, dy.as_deref()), s, ds);
         self.lift(t, y);
         let (medium, length) = (&*self.medium, y.len());
         let Some(enthalpy) = &medium.enthalpy else { return };
@@ -62,9 +107,9 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
     }
 
     fn decode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>, near: &[T]) {
-        let medium = &*self.medium;
+        let (medium, [(y, mut dy), (s, ds)]) = (&*self.medium, self.unstack(y, dy));
         if let Some(enthalpy) = &medium.enthalpy {
-            in_parallel((&mut *y, dy), near.len(), |_, offset, (y, mut dy)| {
+            in_parallel((&mut *y, dy.as_deref_mut()), self.model.mesh.unknowns(), |_, offset, (y, mut dy)| {
                 let cursor = &mut medium.cursor();
                 for (at, (y, near)) in y.iter_mut().zip(&near[offset..]).enumerate() {
                     let (u, slope) = enthalpy.invert(cursor, offset + at, y.as_f64(), near.as_f64());
@@ -75,6 +120,10 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         }
         self.lift(t, y);
         self.model.impose(medium.moment(t), y);
+        self.convert_variations(true, (y, dy.as_deref()), s, ds);
+        for (shift, s) in self.shifts.iter().zip(s.chunks_mut(y.len())) {
+            shift.given(&self.model, t).for_each(|(index, derivative)| s[index] = T::of(derivative));
+        }
     }
 
     fn jump(&self, [before, after]: [f64; 2], tolerances: &Tolerances<T>) -> bool {

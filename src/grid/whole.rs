@@ -5,7 +5,7 @@ use super::operators::{Operators, at_time};
 use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
-use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit};
+use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
 use crate::vector::{AdiScalar, Stage, Tolerances, combination, precompiled, zeroed};
 use faer::Par;
 
@@ -176,6 +176,16 @@ impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
 
     fn slope(&mut self, t: T, y: &[T], out: &mut [T]) -> Result<(), AdiError> {
         self.operators.bounded_slope((t.as_f64(), y), true, out).map_err(at_time(t.as_f64()))
+    }
+
+    fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError> {
+        let outcome =
+            self.operators.with_varied(variation, |varied| varied.prepare().and_then(|()| varied.force_whole()));
+        outcome.map_err(at_time(variation.t.as_f64()))
+    }
+
+    fn variation_rhs(&mut self, variation: Variation<'_, T>, s: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.operators.with_varied(variation, |varied| varied.whole_rhs(s, out)).map_err(at_time(variation.t.as_f64()))
     }
 
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {

@@ -101,7 +101,16 @@ impl<T: AdiScalar> LineMatrix<T> {
     }
 
     /// Visits every entry of the band; one position may come more than once, to be summed.
-    pub fn for_each_entry(&self, mut visit: impl FnMut(Entry)) {
+    pub fn for_each_entry(&self, visit: impl FnMut(Entry)) {
+        self.visit_entries(self.band.centre == Centre::RowSum, visit);
+    }
+
+    /// The same with the centre of each row as it is stored.
+    pub fn for_each_stored(&self, visit: impl FnMut(Entry)) {
+        self.visit_entries(false, visit);
+    }
+
+    fn visit_entries(&self, is_unsummed: bool, mut visit: impl FnMut(Entry)) {
         let Layout { length, stride, .. } = self.layout;
         for (panel, &pattern) in self.pattern_of_panel.iter().enumerate() {
             let Pattern { lanes, values } = &self.patterns[pattern];
@@ -116,7 +125,7 @@ impl<T: AdiScalar> LineMatrix<T> {
                             diagonal += value;
                         } else if let Some(column) = self.band.column(k, slot, length) {
                             visit(Entry { row, column: start + column * stride, value });
-                            diagonal -= if self.band.centre == Centre::RowSum { value } else { 0.0 };
+                            diagonal -= if is_unsummed { value } else { 0.0 };
                         }
                     }
                     visit(Entry { row, column: row, value: diagonal });
@@ -144,6 +153,13 @@ impl<T: AdiScalar> LineMatrix<T> {
             }
             repeats * max_abs(&largest)
         })
+    }
+}
+
+impl<T: AdiScalar> PartialEq for LineMatrix<T> {
+    fn eq(&self, other: &Self) -> bool {
+        (self.layout, self.band, &self.pattern_of_panel, self.patterns())
+            == (other.layout, other.band, &other.pattern_of_panel, other.patterns())
     }
 }
 

@@ -182,7 +182,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// No step size helps where the tolerance is below the rounding error of the solution.
     fn check_rounding(&self, from: &Point<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
-        let error = self.tolerances.rounding(from.y, estimates.solution);
+        let error = self.tolerances.rounding(self.stack.state(from.y), estimates.solution);
         if error > 1.0 {
             return Err(AdiError::ToleranceNotHeld { t: from.t, h, error, remedy: String::new() });
         }
@@ -212,8 +212,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let t = stop.filter(|stop| (t - stop) * h >= 0.0).unwrap_or(t);
         trajectory.steps += 1;
         if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
-            let (_, trajectory, partitions) = self.parts();
-            trajectory.strategy.stiffness = partitions.stiffness(T::of(t), trajectory.history.solution())?;
+            let (stack, (_, trajectory, partitions)) = (self.stack, self.parts());
+            trajectory.strategy.stiffness =
+                partitions.stiffness(T::of(t), stack.state(trajectory.history.solution()))?;
             trajectory.strategy.circulation = partitions.circulation();
         }
         let Trajectory { controller, strategy, work, .. } = &mut self.trajectory;

@@ -7,7 +7,8 @@ use super::entry;
 use super::route::Splitting;
 use super::start::{Kind, Start};
 use super::state::AdiState;
-use super::validate::{check_state, checked_tolerances, output_count};
+use super::validate::{check_state, checked_tolerances};
+use super::weighing::{Guard, with_sensitivities};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
@@ -16,8 +17,8 @@ use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_vectors, wi
 use diffsol::error::OdeSolverError;
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
-    ConstantOp, DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem,
-    OdeSolverState, OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
+    DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
+    OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
 };
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -31,6 +32,8 @@ pub(crate) struct Hooks<Eqn: OdeEquations> {
     /// Solves the algebraic equations of an unsplit problem.
     pub consistency: Consistency<Eqn>,
     pub jacobian: Assembly<Eqn>,
+    /// The number of sensitivities.
+    pub variations: usize,
 }
 
 /// An ADI solver. It is used through diffsol's [`OdeSolverMethod`], and made by the methods of
@@ -48,6 +51,7 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) engine: Engine<Eqn::T, ProblemPartitioner<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
     pub(super) previous: Previous<Eqn::V>,
+    pub(super) guard: Option<Guard>,
     /// Whether the state came from outside since the last step.
     pub(super) is_foreign: bool,
     pub(super) stop: Option<Eqn::T>,
@@ -58,7 +62,7 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) method: PhantomData<Method>,
 }
 
-/// The point before the state. Its vectors receive the next step.
+/// The point before the state, with any sensitivities below it. Its vectors receive the next step.
 #[derive(Clone)]
 pub(super) struct Previous<V: Vector> {
     pub t: V::T,
@@ -95,17 +99,19 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     ) -> Result<Self, AdiError> {
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
         let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_route()) + 4;
-        require_vectors::<Eqn::T>(vectors, problem.eqn.rhs().nstates())?;
-        let tolerances = Rc::new(checked_tolerances(problem, Method::TABLEAU.order(), source.free_share())?);
+        require_vectors::<Eqn::T>(vectors.saturating_mul(1 + hooks.variations), problem.eqn.rhs().nstates())?;
+        let (order, free_share) = (Method::TABLEAU.order(), source.free_share());
+        let own = checked_tolerances(problem, order, free_share)?;
+        let (tolerances, guard) =
+            if hooks.variations > 0 { with_sensitivities(problem, &own, order, free_share)? } else { (own, None) };
+        let tolerances = Rc::new(tolerances);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
         }
-        let state = state.unwrap_or_else(|| {
-            AdiState::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem))
-        });
-        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, Method::TABLEAU.order());
+        let state = state.unwrap_or_else(|| AdiState::initial(problem));
+        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
-        Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)
+        Ok(Self { guard, ..Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)? })
     }
 
     pub(super) fn from_state(
@@ -114,12 +120,14 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         partitioner: ProblemPartitioner<'a, Eqn::M, LS>,
         splitting: Splitting,
         hooks: Rc<Hooks<Eqn>>,
-        state: AdiState<Eqn::V>,
+        mut state: AdiState<Eqn::V>,
     ) -> Result<Self, AdiError> {
-        let (config, common) = (AdiConfig::new(&problem.ode_options), &state.common);
+        let config = AdiConfig::new(&problem.ode_options);
         config.check()?;
-        check_state(problem, &state.as_ref())?;
-        let engine = with_slice(&common.y, |y| {
+        check_state(problem, &state.as_ref(), hooks.variations)?;
+        state.restack();
+        let (common, [y, dy]) = (&state.common, state.integrated());
+        let engine = with_slice(y, |y| {
             Engine::new(
                 Method::TABLEAU,
                 partitioner,
@@ -133,8 +141,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         let mut solver = Self {
             previous: Previous {
                 t: common.t,
-                y: common.dy.clone(),
-                dy: common.dy.clone(),
+                y: dy.clone(),
+                dy: dy.clone(),
                 g: common.g.clone(),
                 segment: None,
                 divided: None,
@@ -147,6 +155,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             hooks,
             engine,
             state,
+            guard: None,
             is_foreign: true,
             stop: None,
             last_error: None,
@@ -181,7 +190,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
                     Method::TABLEAU.order(),
                 )?;
                 for values in derivatives {
-                    AdiError::require_length("a derivative", values.len(), self.state.common.y.len())?;
+                    AdiError::require_length("a derivative", values.len(), self.engine.unknowns)?;
                     AdiError::require(all_finite(values), "a derivative", "must not contain NaN or infinity")?;
                 }
             }
@@ -290,8 +299,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             return Ok(OdeSolverStopReason::TstopReached);
         }
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
+        self.follow_guard();
         self.depart()?;
-
         self.previous.divided = None;
         let mut beginning = None;
         loop {
@@ -305,7 +314,9 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         }
         self.previous.divided = beginning;
         if self.stop == Some(self.state.common.t) {
-            with_slice(&self.state.common.y, |y| entry::arrive(&mut self.engine, self.state.common.t.as_f64(), y));
+            with_slice(self.state.integrated()[0], |y| {
+                entry::arrive(&mut self.engine, self.state.common.t.as_f64(), y)
+            });
         }
 
         if let Some((t, index)) = self.find_root()? {
@@ -317,15 +328,22 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         })
     }
 
+    fn follow_guard(&mut self) {
+        let Some(guard) = &mut self.guard else { return };
+        if let Some(tolerances) = with_slice(self.state.integrated()[0], |y| guard.follow(&self.engine.tolerances, y)) {
+            self.engine.set_tolerances(Rc::new(tolerances));
+        }
+    }
+
     /// Moves the state to the engine's next point.
     fn advance(&mut self) -> Result<Advance, AdiError> {
         let (t, h, stop) = (self.state.common.t.as_f64(), self.state.step_size(), self.finite_stop());
-        let (common, previous, engine) = (&mut self.state.common, &mut self.previous, &mut self.engine);
+        let (previous, engine) = (&mut self.previous, &mut self.engine);
         previous.segment = None;
         let mut outcome = None;
         Eqn::V::for_each_batch_mut_host(
             [&mut previous.y, &mut previous.dy],
-            [&common.y, &common.dy],
+            self.state.integrated(),
             |[y_out, dy_out], [y, dy], _| {
                 let (from, mut output) = (Point { t, y, dy, h }, Output { y: y_out, dy: dy_out });
                 outcome = Some(entry::advance(engine, &from, stop, &mut output));
@@ -351,10 +369,12 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     fn swap_points(&mut self, t: Eqn::T) {
-        let (common, previous) = (&mut self.state.common, &mut self.previous);
-        std::mem::swap(&mut common.y, &mut previous.y);
-        std::mem::swap(&mut common.dy, &mut previous.dy);
-        previous.t = std::mem::replace(&mut common.t, t);
+        let previous = &mut self.previous;
+        self.state.change_integrated(|[y, dy]| {
+            std::mem::swap(y, &mut previous.y);
+            std::mem::swap(dy, &mut previous.dy);
+        });
+        previous.t = std::mem::replace(&mut self.state.common.t, t);
     }
 
     fn find_root(&self) -> Result<Option<(Eqn::T, usize)>, AdiError> {

@@ -72,7 +72,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
 
     fn jacobian(&self) -> Option<Ref<'_, Eqn::M>> {
         let state = self.state();
-        check_state(self.problem, &state).ok()?;
+        check_state(self.problem, &state, self.hooks.variations).ok()?;
         lend(&self.matrices[0], || (self.hooks.jacobian)(&self.problem.eqn, state.y, state.t))
     }
 
@@ -109,15 +109,23 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         Ok(self.interpolate_quantity(Quantity::Integral, t, g)?)
     }
 
-    fn interpolate_sens_inplace(&self, _: Eqn::T, _: &mut Eqn::V) -> Result<(), DiffsolError> {
-        Err(OdeSolverError::SensitivityNotSupported.into())
+    fn interpolate_sens_inplace(&self, t: Eqn::T, s: &mut Eqn::V) -> Result<(), DiffsolError> {
+        if self.hooks.variations == 0 {
+            return Err(OdeSolverError::SensitivityNotSupported.into());
+        }
+        Ok(self.interpolate_quantity(Quantity::Sensitivities, t, s)?)
     }
 
     fn state_mut_back(&mut self, t: Eqn::T) -> Result<(), DiffsolError> {
         let (y, dy) = (self.interpolate(t)?, self.interpolate_dy(t)?);
         let g = if self.problem.integrate_out { self.interpolate_out(t)? } else { self.state.common.g.clone() };
+        let [mut s, mut ds] = [&self.state.common.s, &self.state.common.ds].map(Clone::clone);
+        if self.hooks.variations > 0 {
+            self.interpolate_quantity(Quantity::Sensitivities, t, &mut s)?;
+            self.interpolate_quantity(Quantity::SensitivitySlopes, t, &mut ds)?;
+        }
         let state = self.state_mut();
-        (*state.t, *state.y, *state.dy, *state.g) = (t, y, dy, g);
+        (*state.t, *state.y, *state.dy, *state.g, *state.s, *state.ds) = (t, y, dy, g, s, ds);
         self.update_output_rate();
         Ok(())
     }
@@ -125,18 +133,18 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     fn apply_reset(&mut self) -> Result<(), DiffsolError> {
         let missing =
             AdiError::InvalidInput { name: "`apply_reset`", requirement: "needs a problem with a reset function" };
-        check_state(self.problem, &self.state())?;
+        check_state(self.problem, &self.state(), self.hooks.variations)?;
         let y = self.problem.eqn.reset().ok_or(missing)?.call(self.state().y, self.state().t);
-        check_state(self.problem, &StateRef { y: &y, ..self.state() })?;
+        check_state(self.problem, &StateRef { y: &y, ..self.state() }, self.hooks.variations)?;
         *self.state_mut().y = y;
         Ok(self.take_over().map_err(|error| self.advise(error))?)
     }
 
-    fn apply_reset_with_sens(&mut self, _: usize) -> Result<(), DiffsolError>
+    fn apply_reset_with_sens(&mut self, root: usize) -> Result<(), DiffsolError>
     where
         Eqn: OdeEquationsImplicitSens,
     {
-        Err(OdeSolverError::SensitivityNotSupported.into())
+        self.reset_sensitivities(root)
     }
 
     fn order(&self) -> usize {
@@ -170,6 +178,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             state: self.state_clone(),
             is_foreign: true,
             previous: self.previous.clone(),
+            guard: self.guard.clone(),
             stop: self.stop,
             roots: self.roots.clone(),
             last_error: self.last_error.clone(),

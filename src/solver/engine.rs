@@ -11,7 +11,7 @@ use super::strategy::Strategy;
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
-use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stepper, Times};
+use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stack, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, add, require_memory, zeroed};
 use std::rc::Rc;
 
@@ -82,7 +82,9 @@ pub(super) struct Trajectory<T: AdiScalar> {
 #[derive(Clone)]
 pub(super) struct Engine<T: AdiScalar, P: ?Sized> {
     pub tableau: GlmTableau,
+    /// Of the whole stack.
     pub unknowns: usize,
+    pub stack: Stack,
     pub splitting: Splitting,
     pub route: Route,
     /// Of the partitions in use, and of those that a detour has left.
@@ -110,8 +112,9 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
         is_fixed: bool,
     ) -> Result<Self, AdiError> {
         let (route, record) = (splitting.first_route(), Record::default());
-        let mut coding = Coding::new(partitioner.variables(t)?, y.len())?;
-        coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, y))?;
+        let stack = Stack::new(y.len(), &tolerances);
+        let mut coding = Coding::new(partitioner.variables(t, stack.variations)?, y.len())?;
+        coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, stack.state(y)))?;
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
         // An interpolation converts the two ends of the step.
@@ -143,6 +146,7 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             tableau,
             partitioner,
             unknowns: y.len(),
+            stack,
             splitting,
             route,
             info,
@@ -167,15 +171,30 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     pub fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        let y = self.stack.state(y);
         self.parts().2.linearise(t, y)
+    }
+
+    /// Replaces the tolerances with others for as many blocks.
+    pub fn set_tolerances(&mut self, tolerances: Rc<Tolerances<T>>) {
+        self.partitioner.set_tolerances(&tolerances);
+        self.stepper.set_tolerances(tolerances.clone());
+        self.tolerances = tolerances;
+    }
+
+    /// Moves every block of `y` onto the algebraic equations.
+    pub fn constrain(&mut self, t: T, y: &mut [T]) -> Result<(), AdiError> {
+        let stack = self.stack;
+        stack.constrain(self.parts().2, t, y)
     }
 
     /// Sets `dy` to the slope at `(t, y)`.
     pub fn slope(&mut self, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
-        let (count, partitions, mut term) = (self.info.partitions(), self.parts().2, zeroed(y.len())?);
+        let (count, stack, partitions, mut term) =
+            (self.info.partitions(), self.stack, self.parts().2, zeroed(y.len())?);
         dy.fill(T::ZERO);
         for partition in 0..count {
-            partitions.evaluate(partition, t, y, T::ONE, &mut term)?;
+            stack.evaluate(partitions, partition, (t, y), T::ONE, &mut term)?;
             add(dy, 1.0, &term);
         }
         Ok(())
@@ -210,11 +229,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn begin_trajectory(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
         // A change of route may have run out of memory halfway.
         self.follow_partitions()?;
-        let (_, trajectory, partitions) = self.parts();
+        let (y, (_, trajectory, partitions)) = (self.stack.state(from.y), self.parts());
         (trajectory.origin, trajectory.elapsed, trajectory.is_stale) = (from.t, 0.0, false);
         (trajectory.slope_at_stop, trajectory.transient) = (None, None);
-        partitions.linearise(T::of(from.t), from.y)?;
-        let stiffness = partitions.stiffness(T::of(from.t), from.y)?;
+        partitions.linearise(T::of(from.t), y)?;
+        let stiffness = partitions.stiffness(T::of(from.t), y)?;
         Ok(if stiffness.is_finite() { stiffness } else { 0.0 })
     }
 
@@ -227,10 +246,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         cause: Cause,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Estimates>, AdiError> {
-        let (stepper, trajectory, partitions) = self.parts();
+        let (stack, (stepper, trajectory, partitions)) = (self.stack, self.parts());
         let is_stale = std::mem::take(&mut trajectory.is_stale);
         if !trajectory.history.is_fresh()
-            && (is_stale || !partitions.follow([times.at(0.0), times.at(1.0)], trajectory.history.solution()))
+            && (is_stale
+                || !partitions.follow([times.at(0.0), times.at(1.0)], stack.state(trajectory.history.solution())))
         {
             trajectory.is_live = stepper.relinearise(&mut trajectory.history, partitions, times)?;
             if !trajectory.is_live {
@@ -238,8 +258,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             }
         }
         let outcome = stepper.attempt(&trajectory.history, partitions, times, handover, output);
-        let outcome =
-            outcome.and_then(|estimates| Ok((estimates, partitions.review(times.at(1.0), times.h, output.y)?)));
+        let outcome = outcome
+            .and_then(|estimates| Ok((estimates, partitions.review(times.at(1.0), times.h, stack.state(output.y))?)));
         let work = partitions.take_work();
         self.record.count(work, cause);
         self.trajectory.work += self.in_split_steps(work);

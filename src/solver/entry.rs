@@ -40,6 +40,12 @@ entries! {
     fn check_constraints(engine, coding, t: T, y: &[T]) -> Result<(), AdiError> {
         coding.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
     }
+    fn constrain(engine, coding, t: T, y: &mut [T]) -> Result<(), AdiError> {
+        // Equations with a mass matrix have no other variables.
+        debug_assert!(coding.lend().variables.is_none());
+        engine.constrain(t, y)
+    }
+
     fn depart(engine, coding, from: &Point<'_, T>) -> Result<Option<T>, AdiError> {
         coding.with_point(from, |from| engine.depart(from))
     }

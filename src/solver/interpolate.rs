@@ -5,7 +5,7 @@ use super::adi::Adi;
 use super::state::AdiState;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::vector::{AdiScalar, Real};
+use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
 
@@ -17,6 +17,8 @@ pub(super) enum Quantity {
     State,
     Slope,
     Integral,
+    Sensitivities,
+    SensitivitySlopes,
 }
 
 impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
@@ -28,8 +30,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     pub(super) fn interpolate_quantity(&self, quantity: Quantity, t: Eqn::T, out: &mut Eqn::V) -> Result<(), AdiError> {
         let current = self.state.quantity(quantity);
-        if out.context().nbatch() != 1 {
-            return Err(OdeSolverError::BatchCountMismatch { expected: 1, found: out.context().nbatch() }.into());
+        let [expected, found] = [current, out].map(|vector| vector.context().nbatch());
+        if found != expected {
+            return Err(OdeSolverError::BatchCountMismatch { expected, found }.into());
         }
         if out.len() != current.len() {
             return Err(
@@ -48,7 +51,12 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
                 out.copy_from(self.replay(beginning, t).map_err(|error| self.advise(error))?.quantity(quantity))
             }
             (None, Quantity::Integral) => *out = self.integral_at(t),
-            (None, _) => self.polynomial(t.as_f64(), quantity == Quantity::Slope, out),
+            (None, Quantity::State | Quantity::Slope) => self.polynomial(t.as_f64(), quantity == Quantity::Slope, out),
+            (None, Quantity::Sensitivities | Quantity::SensitivitySlopes) => {
+                let mut whole = self.previous.y.clone();
+                self.polynomial(t.as_f64(), quantity == Quantity::SensitivitySlopes, &mut whole);
+                with_slice(&whole, |whole| copy_batches_in(out, &whole[self.engine.stack.block..]));
+            }
         }
         Ok(())
     }
@@ -56,8 +64,10 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     /// No polynomial follows rough data through a step of the graded start, or a fast transient, so the step is taken again.
     fn replay(&self, (from, y, g): &(Eqn::T, Eqn::V, Eqn::V), t: Eqn::T) -> Result<AdiState<Eqn::V>, AdiError> {
         let h = if t == *from { self.state.common.h } else { t - *from };
-        let mut state = AdiState::at(*from, h, y.clone(), g.len());
-        state.common.g.copy_from(g);
+        let mut state = AdiState::at(*from, h, self.state.common.y.clone(), g.len());
+        let (own, like) = (&mut state.common, &self.state.common);
+        (own.g, own.s, own.ds) = (g.clone(), like.s.clone(), like.ds.clone());
+        unstack(y, &mut own.y, &mut own.s);
         let mut solver = Self::from_state(
             self.problem,
             self.engine.tolerances.clone(),
@@ -66,24 +76,27 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             self.hooks.clone(),
             state,
         )?;
-        solver.roots = None;
+        (solver.roots, solver.guard) = (None, self.guard.clone());
         solver.stop = Some(t).filter(|_| !self.engine.is_fixed);
         while t != *from && solver.try_step()? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed {}
         Ok(solver.state)
     }
 
+    /// As many of the stack's rows as `out` has.
     fn polynomial(&self, t: f64, is_slope: bool, out: &mut Eqn::V) {
         let (previous, common) = (&self.previous, &self.state.common);
         let Some(segment) = previous.segment else { return };
         let span = common.t.as_f64() - previous.t.as_f64();
+        let [y, dy] = self.state.integrated();
         if span == 0.0 {
-            return out.copy_from(if is_slope { &common.dy } else { &common.y });
+            return with_slice(if is_slope { dy } else { y }, |now| copy_batches_in(out, now));
         }
         let place = (span, (t - previous.t.as_f64()) / span);
         let polynomial = |ends: [&[Eqn::T]; 4], is_slope: bool, out: &mut [Eqn::T]| {
             self.engine.stepper.interpolate((&self.engine.trajectory.history, segment), ends, place, is_slope, out);
         };
-        out.for_each_batch_host([&previous.y, &previous.dy, &common.y, &common.dy], |out, ends, _| {
+        out.for_each_batch_host([&previous.y, &previous.dy, y, dy], |out, ends, _| {
+            let ends = ends.map(|end| &end[..out.len()]);
             let Some(variables) = &self.engine.coding.variables else { return polynomial(ends, is_slope, out) };
             let ([mut y0, mut dy0, mut y1, mut dy1], mut other) = (ends.map(<[_]>::to_vec), out.to_vec());
             variables.encode(just_after::<Eqn::T>(previous.t.as_f64(), span), &mut y0, Some(&mut dy0));
@@ -142,6 +155,8 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
             Quantity::State => &self.common.y,
             Quantity::Slope => &self.common.dy,
             Quantity::Integral => &self.common.g,
+            Quantity::Sensitivities => &self.common.s,
+            Quantity::SensitivitySlopes => &self.common.ds,
         }
     }
 }

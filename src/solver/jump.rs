@@ -38,7 +38,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let jump = trajectory.controller.h.abs() * stepper.jump(partitions, before, after, from.y)?;
             trajectory.is_live = !trajectory.is_provisional && jump <= 1.0;
         }
-        let is_inconsistent = stepper.inconsistency(partitions, after, from.y) > MOST_INCONSISTENCY;
+        let is_inconsistent = stepper.inconsistency(partitions, after, from.y)? > MOST_INCONSISTENCY;
         trajectory.is_live &= !is_inconsistent;
         Ok(is_inconsistent.then_some(after))
     }

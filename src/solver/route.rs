@@ -31,7 +31,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Takes a route from `(t, y)`. The trajectory has to start again.
     pub fn reroute(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
-        self.partitioner.build(route, t, y)?;
+        self.partitioner.build(route, t, self.stack.state(y))?;
         self.route = route;
         // A problem that once needed the explicit partition may look linear here.
         if self.own_split.has_explicit {
@@ -57,7 +57,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn leave_split(&mut self, t: T) -> Result<(), AdiError> {
         log::debug!("going on unsplit at t = {t}");
         self.trajectory.is_live = false;
-        self.partitioner.build(Route::DETOUR, t, self.trajectory.history.solution())?;
+        self.partitioner.build(Route::DETOUR, t, self.stack.state(self.trajectory.history.solution()))?;
         self.route = Route::DETOUR;
         let info = self.parts().2.info().clone();
         let stepper = Stepper::new(self.tableau, &info, self.unknowns, self.tolerances.clone())?;
@@ -104,7 +104,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Gives up the box unless it can put `y` on the algebraic equations, which it takes to be linear.
     pub fn check_constraints(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
         while self.partitioner.is_detected() {
-            let mut moved = combination(&[(1.0, y)])?;
+            let mut moved = combination(&[(1.0, self.stack.state(y))])?;
             let partitions = self.parts().2;
             partitions.constrain(t, &mut moved);
             if partitions.holds_at(t, &moved) || !self.abandon(t, y)? {

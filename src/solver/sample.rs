@@ -16,7 +16,31 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
     Adi<'_, Eqn, Method, LS>
 {
     pub(super) fn sample(&mut self, times: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError> {
-        let (problem, is_forward) = (self.problem, self.state.step_size() > 0.0);
+        let mut samples = self.room_for_samples(times.len());
+        let write = |solver: &Self, column: usize, t: Eqn::T| {
+            samples.column_mut(column).copy_from(&solver.output_at(t)?);
+            Ok(())
+        };
+        let (written, reason) = self.pass_through(times, write, |solver, _| solver.apply_reset())?;
+        if written < times.len() {
+            samples.resize_cols(written);
+        }
+        Ok((samples, reason))
+    }
+
+    pub(super) fn room_for_samples(&self, count: usize) -> <Eqn::V as DefaultDenseMatrix>::M {
+        let eqn = &self.problem.eqn;
+        eqn.context().dense_mat_zeros::<Eqn::V>(eqn.out().map_or(eqn.rhs().nstates(), |out| out.nout()), count)
+    }
+
+    /// Calls `write(solver, number, t)` for each time, and for a root that ends the run. Returns how often that was.
+    pub(super) fn pass_through(
+        &mut self,
+        times: &[Eqn::T],
+        mut write: impl FnMut(&Self, usize, Eqn::T) -> Result<(), DiffsolError>,
+        reset: impl Fn(&mut Self, usize) -> Result<(), DiffsolError>,
+    ) -> Result<(usize, OdeSolverStopReason<Eqn::T>), DiffsolError> {
+        let (is_forward, mut written) = (self.state.step_size() > 0.0, 0);
         let in_order = |a: Eqn::T, b: Eqn::T| if is_forward { a <= b } else { a >= b };
         let (Some(&first), Some(&last)) = (times.first(), times.last()) else {
             return Err(OdeSolverError::InvalidTEval.into());
@@ -25,29 +49,27 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
             return Err(OdeSolverError::InvalidTEval.into());
         }
         self.set_stop_time(last)?;
-        let rows = problem.eqn.out().map_or(problem.eqn.rhs().nstates(), |out| out.nout());
-        let (mut samples, mut written) = (problem.context().dense_mat_zeros::<Eqn::V>(rows, times.len()), 0);
         loop {
             let reason = self.step()?;
             let reached = if let OdeSolverStopReason::RootFound(t, _) = reason { t } else { self.state.common.t };
             while let Some(&t) = times.get(written).filter(|&&t| in_order(t, reached)) {
-                samples.column_mut(written).copy_from(&self.output_at(t)?);
+                write(self, written, t)?;
                 written += 1;
             }
             match reason {
                 OdeSolverStopReason::InternalTimestep => {}
-                OdeSolverStopReason::TstopReached => return Ok((samples, reason)),
-                OdeSolverStopReason::RootFound(t, _) => {
+                OdeSolverStopReason::TstopReached => return Ok((written, reason)),
+                OdeSolverStopReason::RootFound(t, root) => {
                     self.state_mut_back(t)?;
-                    if problem.eqn.reset().is_some() {
-                        self.apply_reset()?;
+                    if self.problem.eqn.reset().is_some() {
+                        reset(self, root)?;
                         continue;
                     }
                     if written < times.len() {
-                        samples.column_mut(written).copy_from(&self.output_at(t)?);
-                        samples.resize_cols(written + 1);
+                        write(self, written, t)?;
+                        written += 1;
                     }
-                    return Ok((samples, reason));
+                    return Ok((written, reason));
                 }
             }
         }

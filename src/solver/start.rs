@@ -35,7 +35,8 @@ impl<T> Start<T> {
     ///
     /// `derivatives[σ][k]` is the `k`-th time derivative of `f_σ(t, y(t))` along the solution, for
     /// `k` from 0 to `p − 1`, with the explicit partition last. They must be those of the system
-    /// as discretised in space, and the solution must be smooth on the scale of a step.
+    /// as discretised in space, and the solution must be smooth on the scale of a step. With
+    /// sensitivities, each is followed by its derivative by each parameter.
     pub fn derivatives(derivatives: Vec<Vec<Vec<T>>>) -> Self {
         Self(Kind::Derivatives(derivatives))
     }

@@ -1,11 +1,13 @@
 //! The solver's state, as diffsol passes it around.
 
 use super::checkpoint::Saved;
-use crate::vector::{AdiScalar, Real};
-use diffsol::error::OdeSolverError;
+use super::validate::output_count;
+use crate::vector::{AdiScalar, Real, stack, unstack};
+
 use diffsol::ode_solver::state::StateCommon;
 use diffsol::{
-    AugmentedOdeEquations, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef, StateRefMut, Vector,
+    AugmentedOdeEquations, ConstantOp, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef,
+    StateRefMut, Vector,
 };
 
 /// The state of an [`Adi`](crate::Adi) solver.
@@ -18,9 +20,11 @@ pub struct AdiState<V: Vector<T: AdiScalar>> {
     pub(super) common: StateCommon<V>,
     pub(super) saved: Option<Saved<V::T>>,
     pub(super) loan: Option<Loan<V>>,
+    /// With sensitivities: `y` above `s`, and `dy` above `ds`, as the solver last had them.
+    stack: Option<[V; 2]>,
 }
 
-/// A state as it was when first borrowed mutably after a step.
+/// A state as it was when first borrowed mutably after a step, with any sensitivities below it.
 #[derive(Clone)]
 pub(super) struct Loan<V: Vector> {
     pub t: V::T,
@@ -44,13 +48,39 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
 
     /// The point to which the method's history leads.
     pub(super) fn end_of_history(&self) -> (V::T, &V) {
-        self.loan.as_ref().map_or((self.common.t, &self.common.y), |loan| (loan.t, &loan.y))
+        self.loan.as_ref().map_or((self.common.t, self.integrated()[0]), |loan| (loan.t, &loan.y))
+    }
+
+    /// What is integrated, and its slope.
+    pub(super) fn integrated(&self) -> [&V; 2] {
+        self.stack.as_ref().map_or([&self.common.y, &self.common.dy], <[V; 2]>::each_ref)
+    }
+
+    /// Changes them, and the fields that show them.
+    pub(super) fn change_integrated<R>(&mut self, change: impl FnOnce([&mut V; 2]) -> R) -> R {
+        let StateCommon { y, dy, s, ds, .. } = &mut self.common;
+        let Some(stack) = &mut self.stack else { return change([y, dy]) };
+        let result = change(stack.each_mut());
+        unstack(&stack[0], y, s);
+        unstack(&stack[1], dy, ds);
+        result
+    }
+
+    /// Follows a change of the fields.
+    pub(super) fn restack(&mut self) {
+        let StateCommon { y, dy, s, ds, .. } = &self.common;
+        self.stack = (!s.is_empty()).then(|| [stack(y, s), stack(dy, ds)]);
     }
 
     /// For the solver's own changes.
     pub(super) fn fields(&mut self) -> StateRefMut<'_, V> {
         let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &mut self.common;
         StateRefMut { y, dy, g, dg, s, ds, sg, dsg, t, h }
+    }
+
+    /// The problem's initial state, with zero slopes.
+    pub(crate) fn initial<Eqn: OdeEquations<T = V::T, V = V>>(problem: &OdeSolverProblem<Eqn>) -> Self {
+        Self::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem))
     }
 
     /// A state with zero slopes and outputs.
@@ -69,6 +99,7 @@ impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
             common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h },
             saved: self.saved.clone(),
             loan: self.loan.clone(),
+            stack: self.stack.clone(),
         }
     }
 }
@@ -80,8 +111,10 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn as_mut(&mut self) -> StateRefMut<'_, V> {
-        let StateCommon { y, dy, t, h, .. } = &self.common;
-        self.loan.get_or_insert_with(|| Loan { t: *t, h: *h, y: y.clone(), dy: dy.clone() });
+        if self.loan.is_none() {
+            let [y, dy] = self.integrated().map(V::clone);
+            self.loan = Some(Loan { t: self.common.t, h: self.common.h, y, dy });
+        }
         self.fields()
     }
 
@@ -90,7 +123,7 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn new_from_common(common: StateCommon<V>) -> Self {
-        Self { common, saved: None, loan: None }
+        Self { common, saved: None, loan: None, stack: None }
     }
 
     fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {
@@ -99,9 +132,9 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
 
     fn set_augmented_problem<Eqn: OdeEquations, Augmented: AugmentedOdeEquations<Eqn>>(
         &mut self,
-        _: &OdeSolverProblem<Eqn>,
-        _: &Augmented,
+        problem: &OdeSolverProblem<Eqn>,
+        augmented: &Augmented,
     ) -> Result<(), DiffsolError> {
-        Err(OdeSolverError::SensitivityNotSupported.into())
+        self.check_sens_consistent_with_problem(problem, augmented)
     }
 }

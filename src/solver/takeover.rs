@@ -18,7 +18,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     /// Tells apart problems that would continue the state's history differently.
     pub(super) fn fingerprint(&self) -> u64 {
         let ((t, y), mut hasher) = (self.state.end_of_history(), DefaultHasher::new());
-        let slope = self.problem.eqn.rhs().call(y, t);
+        let own = |y: &[Eqn::T]| Eqn::V::from_slice(self.engine.stack.state(y), self.problem.context().clone());
+        let state = (self.hooks.variations > 0).then(|| with_slice(y, own));
+        let slope = self.problem.eqn.rhs().call(state.as_ref().unwrap_or(y), t);
         with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
         hasher.finish()
     }
@@ -37,10 +39,11 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     /// Checks the state, and continues its history if that can be done.
     pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
-        check_state(self.problem, &self.state.as_ref())?;
+        check_state(self.problem, &self.state.as_ref(), self.hooks.variations)?;
+        self.state.restack();
         let mut continues = true;
         if self.is_foreign || self.engine.partitioner.current().is_none() {
-            if self.state.saved.is_none() || self.state.end_of_history().1.len() != self.state.common.y.len() {
+            if self.state.saved.is_none() || self.state.end_of_history().1.len() != self.engine.unknowns {
                 (self.state.saved, self.state.loan) = (None, None);
             }
             let (saved, (t, y)) =
@@ -70,7 +73,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if common.t != loan.t || is_resized && (self.engine.is_fixed || h * loan.h.as_f64() < 0.0) {
             return Ok(false);
         }
-        let is_changed = with_slice(&common.y, |now| with_slice(&loan.y, |before| now != before));
+        let is_changed = with_slice(self.state.integrated()[0], |now| with_slice(&loan.y, |before| now != before));
         if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
             let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
                 true => entry::equations_hold(&mut self.engine, from),
@@ -84,7 +87,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if is_changed && self.engine.trajectory.is_live {
             let outcome = with_slice_mut(&mut loan.dy, |slope| {
                 with_slice(&loan.y, |before| {
-                    with_slice(&self.state.common.y, |after| {
+                    with_slice(self.state.integrated()[0], |after| {
                         entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope)
                     })
                 })
@@ -95,7 +98,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if is_resized {
             self.engine.trajectory.controller.bound(h);
         }
-        self.state.common.dy = loan.dy;
+        self.state.change_integrated(|[_, dy]| *dy = loan.dy);
         Ok(self.engine.trajectory.is_live || !is_changed)
     }
 
@@ -105,9 +108,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if self.engine.is_fixed || self.finite_stop().is_some_and(|stop| adjoins::<Eqn::T>(common.t.as_f64(), stop)) {
             return Ok(());
         }
-        if let Some(after) =
-            with_point(common.t, h, &common.y, &common.dy, |from| entry::depart(&mut self.engine, from))?
-        {
+        let [y, dy] = self.state.integrated();
+        if let Some(after) = with_point(common.t, h, y, dy, |from| entry::depart(&mut self.engine, from))? {
             self.forget_last_step();
             self.make_consistent(after)?;
             self.update_output_rate();
@@ -123,17 +125,18 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         with_slice(&self.state.common.y, |y| entry::check_constraints(&mut self.engine, t, y))?;
         if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
             (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
+            self.state.restack();
         }
-        with_slice_mut(&mut self.state.common.y, |y| self.engine.parts().2.constrain(t, y));
-        Ok(())
+        self.state.change_integrated(|[y, _]| with_slice_mut(y, |y| entry::constrain(&mut self.engine, t, y)))
     }
 
     /// Constrains the state, and sets its slope.
     fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
         with_slice(&self.state.common.y, |y| entry::linearise(&mut self.engine, t, y))?;
         self.constrain(t)?;
-        let common = &mut self.state.common;
-        with_slice_mut(&mut common.dy, |dy| with_slice(&common.y, |y| entry::slope(&mut self.engine, t, y, dy)))
+        self.state.change_integrated(|[y, dy]| {
+            with_slice_mut(dy, |dy| with_slice(y, |y| entry::slope(&mut self.engine, t, y, dy)))
+        })
     }
 }
 

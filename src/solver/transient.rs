@@ -34,8 +34,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Whether the equations still give the slope at `from`. Fixed steps have no error test to tell.
     pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
-        // The check needs an implicit first stage.
-        if self.tableau.implicit().a()[0][0] <= 0.0 {
+        // The check needs an implicit first stage, and perturbs a state alone.
+        if self.tableau.implicit().a()[0][0] <= 0.0 || self.stack.variations > 0 {
             return Ok(false);
         }
         let (allowed, y) = (1.0 + self.record.defect, self.without_transient(from.y)?);
@@ -49,8 +49,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// change is too large for that, the trajectory ends.
     pub fn take_change(&mut self, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
-        // A one-step method starts again at no cost.
-        if !self.tableau.has_error_estimate() {
+        // A one-step method starts again at no cost. Only a state alone can be perturbed.
+        if !self.tableau.has_error_estimate() || self.stack.variations > 0 {
             return Ok(());
         }
         let y = self.without_transient(before)?;

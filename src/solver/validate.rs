@@ -1,13 +1,13 @@
 //! Checks of a problem and a state before they are used.
 
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, copy_batches_out, stack, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
 
 /// The least relative tolerance of adaptive steps, in units of rounding, as measured on the shipped methods.
 /// Below it the error estimates are noise, which no step size reduces.
-fn least_rtol(order: usize) -> f64 {
+pub(crate) fn least_rtol(order: usize) -> f64 {
     match order {
         ..=2 => 50.0,
         3 => 100.0,
@@ -18,7 +18,7 @@ fn least_rtol(order: usize) -> f64 {
 /// Checks everything about a problem that does not need its equations evaluated.
 ///
 /// Only a `free_share` of the state can have an error, and the RMS norm is to be that of this part.
-pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
+pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
     order: usize,
     free_share: f64,
@@ -48,7 +48,7 @@ pub(super) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     Ok(if options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
 }
 
-fn check_pair<V: Vector<T: AdiScalar>>(
+pub(crate) fn check_pair<V: Vector<T: AdiScalar>>(
     name: &'static str,
     rtol: V::T,
     atol: &V,
@@ -57,14 +57,14 @@ fn check_pair<V: Vector<T: AdiScalar>>(
     AdiError::require_length(name, atol.len(), length)?;
     let is_usable = (V::T::ZERO..V::T::INFINITY).contains(&rtol);
     AdiError::require(is_usable, "the relative tolerance", "must be finite and not negative")?;
-    with_slice(atol, |atol| {
-        AdiError::require(atol.iter().all(|&atol| atol >= V::T::ZERO), name, "must not be NaN or negative")?;
-        AdiError::require(
-            rtol > V::T::ZERO || !atol.contains(&V::T::ZERO),
-            name,
-            "must be positive if the relative tolerance is zero",
-        )
-    })
+    let mut values = vec![V::T::ZERO; length * atol.context().nbatch()];
+    copy_batches_out(&mut values, atol);
+    AdiError::require(values.iter().all(|&atol| atol >= V::T::ZERO), name, "must not be NaN or negative")?;
+    AdiError::require(
+        rtol > V::T::ZERO || !values.contains(&V::T::ZERO),
+        name,
+        "must be positive if the relative tolerance is zero",
+    )
 }
 
 /// The length of the integrated output: zero unless `integrate_out` is set.
@@ -73,22 +73,27 @@ pub(super) fn output_count<Eqn: OdeEquations>(problem: &OdeSolverProblem<Eqn>) -
     if problem.integrate_out { count } else { 0 }
 }
 
+/// The state has to have so many `variations`.
 pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
     state: &StateRef<'_, Eqn::V>,
+    variations: usize,
 ) -> Result<(), AdiError> {
-    if !state.s.is_empty() {
+    if variations == 0 && !state.s.is_empty() {
         return Err(OdeSolverError::SensitivityNotSupported.into());
     }
     let (states, outputs) = (problem.eqn.rhs().nstates(), output_count(problem));
     let fits = |(vector, length): (&Eqn::V, usize)| vector.len() == length && vector.context().nbatch() == 1;
-    if ![(state.y, states), (state.dy, states), (state.g, outputs), (state.dg, outputs)].into_iter().all(fits) {
+    let has_lanes = [state.s, state.ds].iter().all(|own| own.len() == states && own.context().nbatch() == variations);
+    if variations > 0 && !has_lanes
+        || ![(state.y, states), (state.dy, states), (state.g, outputs), (state.dg, outputs)].into_iter().all(fits)
+    {
         return Err(OdeSolverError::StateProblemMismatch.into());
     }
     AdiError::require(state.t.as_f64().is_finite(), "the initial time", "must be finite")?;
     let (h, name) = (state.h.as_f64(), "the step size `h0`");
     AdiError::require(h.is_finite(), name, "must be finite; its sign is the direction of time")?;
     AdiError::require(h.is_normal() || !problem.ode_options.fixed_step, name, "must not be zero with `fixed_step`")?;
-    let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite);
+    let is_finite = with_slice(state.y, all_finite) && with_slice(&stack(state.g, state.s), all_finite);
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
 }

@@ -3,7 +3,7 @@
 //! A solution may lie on the edge of the domain, as the zeros of `u^1.5` do. Stages of a high-order
 //! method then cross it by far less than the tolerance, however short the step.
 
-use super::handle::{AnyJacobian, AnyOp, Implicit};
+use super::handle::{AnyJacobian, AnyOp, Forcing, Implicit};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice, with_slice_mut};
 use diffsol::{Matrix, Vector};
 use std::rc::Rc;
@@ -72,6 +72,7 @@ impl<T: AdiScalar> Domain<T> {
 pub(super) struct Function<'a, M: Matrix> {
     pub op: Implicit<'a, M>,
     pub domain: Rc<Domain<M::T>>,
+    pub forcing: Option<&'a dyn Forcing<M>>,
 }
 
 impl<M: Matrix<T: AdiScalar>> Function<'_, M> {

@@ -5,15 +5,19 @@
 //! compile with `adi`.
 
 use super::Partition;
-use diffsol::{LinearOp, Matrix, MatrixCommon, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit};
+use crate::vector::{AdiScalar, unit_vector};
+use diffsol::{
+    LinearOp, Matrix, MatrixCommon, NonLinearOp, NonLinearOpJacobian, NonLinearOpSens, OdeEquations,
+    OdeEquationsImplicit, OdeEquationsImplicitSens, OdeSolverProblem, Op, Vector,
+};
 
 type Scalar<M> = <M as MatrixCommon>::T;
 type State<M> = <M as MatrixCommon>::V;
 type Context<M> = <M as MatrixCommon>::C;
 pub(super) type AnyOp<'a, M> = dyn NonLinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-pub(super) type AnyJacobian<'a, M> = dyn NonLinearOpJacobian<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
+pub(crate) type AnyJacobian<'a, M> = dyn NonLinearOpJacobian<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
 type AnyPartition<'a, M> = dyn Partition<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-type AnyLinearOp<'a, M> = dyn LinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
+pub(crate) type AnyLinearOp<'a, M> = dyn LinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
 
 /// Equations make their operators on request, so they lend them to a visitor.
 pub(crate) trait Equations<M: Matrix> {
@@ -23,6 +27,19 @@ pub(crate) trait Equations<M: Matrix> {
 
 pub(crate) trait ImplicitEquations<M: Matrix>: Equations<M> {
     fn visit_rhs(&self, visit: &mut dyn FnMut(&AnyJacobian<'_, M>));
+}
+
+/// The terms `q` of the variations `s' = J s + q`.
+pub(crate) trait Forcing<M: Matrix> {
+    /// `out` arrives as zeros, and the right-hand side has been called at `(t, x)`.
+    fn force(&self, index: usize, x: &M::V, t: M::T, out: &mut M::V);
+}
+
+impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>> Forcing<Eqn::M> for OdeSolverProblem<Eqn> {
+    fn force(&self, index: usize, x: &Eqn::V, t: Eqn::T, out: &mut Eqn::V) {
+        let rhs = self.eqn.rhs();
+        rhs.sens_mul_inplace(x, t, &unit_vector(index, rhs.nparams(), x.context()), out);
+    }
 }
 
 impl<Eqn: OdeEquations> Equations<Eqn::M> for Eqn {

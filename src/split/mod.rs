@@ -5,6 +5,7 @@ mod detect;
 mod domain;
 mod handle;
 mod info;
+mod linearised;
 mod newton;
 mod operator;
 mod partitioner;
@@ -16,12 +17,14 @@ mod variables;
 pub use declared::{Partition, Split};
 pub(crate) use detect::Supply;
 pub(crate) use domain::Slack;
+pub(crate) use handle::Forcing;
 pub use info::SplitInfo;
 pub(crate) use info::{Origin, UnsplitReason};
 pub(crate) use newton::NewtonSettings;
 pub(crate) use partitioner::{OwnSplit, Partitioner, ProblemPartitioner, Route, Source};
 pub(crate) use partitions::{
-    Experience, Linearisation, Lines, Partitions, Reference, Verdict, Work, newton_failed, singular,
+    Experience, Linearisation, Lines, Partitions, Reference, Stages, Variation, Verdict, Visit, Work, newton_failed,
+    singular,
 };
 pub(crate) use unsplit::{BoxProblem, Unsplit};
 pub(crate) use variables::Variables;

@@ -1,13 +1,15 @@
 //! Partitions that are diffsol operators: a declared split, or a whole problem unsplit.
 
 use super::domain::{Domain, Function};
-use super::handle::{AnyOp, Equations, Implicit, ImplicitEquations, Mass};
+use super::handle::{AnyOp, Equations, Forcing, Implicit, ImplicitEquations, Mass};
+use super::linearised::Linearised;
 use super::newton::{NewtonSettings, Progress};
 use super::stage_matrix::StageMatrix;
-use super::{Origin, Partitions, Split, SplitInfo, Verdict, Work, newton_failed, singular};
+use super::{Origin, Partitions, Split, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed, singular};
 use crate::error::AdiError;
 use crate::vector::{
-    AdiScalar, Real, Stage, add, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice, with_slice_mut,
+    AdiScalar, Real, Stage, Tolerances, add, all_finite, copy_in, copy_out, max_abs, pseudo_random, with_slice,
+    with_slice_mut,
 };
 use diffsol::{LinearSolver, Matrix, Scalar, Vector};
 use std::rc::Rc;
@@ -26,6 +28,8 @@ pub(crate) struct OperatorSplit<'a, M: Matrix, LS> {
     /// The problem's own right-hand side, which a declared split must add up to.
     whole: Option<&'a dyn Equations<M>>,
     reviews: usize,
+    /// Of the current variation.
+    linearised: Option<Linearised<M::V>>,
 }
 
 struct Operator<'a, M: Matrix, LS> {
@@ -46,12 +50,14 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
     /// The whole right-hand side as one partition, with the mass matrix.
     pub fn unsplit(
         eqn: &'a dyn ImplicitEquations<M>,
+        forcing: Option<&'a dyn Forcing<M>>,
         domain: &Rc<Domain<M::T>>,
         info: SplitInfo,
         newton: NewtonSettings<M::T>,
     ) -> Result<Self, AdiError> {
         let mut split = Self::new(&Split { implicit: vec![Implicit::Rhs(eqn)], explicit: Vec::new() }, domain, newton)?;
-        (split.info, split.implicit[0].mass) = (info, Mass::of(eqn));
+        let whole = &mut split.implicit[0];
+        (split.info, whole.mass, whole.function.forcing) = (info, Mass::of(eqn), forcing);
         Ok(split)
     }
 
@@ -68,7 +74,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
         }
         let zeros = || M::V::zeros(size, split.implicit[0].context());
         let operator = |op: &Implicit<'a, M>| Operator {
-            function: Function { op: op.clone(), domain: domain.clone() },
+            function: Function { op: op.clone(), domain: domain.clone(), forcing: None },
             mass: None,
             matrix: None,
             steps_since_jacobian: 0,
@@ -83,6 +89,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
             iterations: 0,
             whole: None,
             reviews: 0,
+            linearised: None,
         })
     }
 
@@ -146,19 +153,25 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
         Ok(())
     }
 
-    /// Newton's iteration for `M (Y − r) = γh f(t, Y)`.
-    fn solve_nonlinear(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+    /// Newton's iteration for `M (Y − r) = γh f(t, Y)`: for the current variation if its index is given, else for the state.
+    fn solve_nonlinear(
+        &mut self,
+        partition: usize,
+        stage: &mut Stage<'_, M::T>,
+        variation: Option<usize>,
+    ) -> Result<(), AdiError> {
         let (operator, Scratch { x, out, other }) = (&mut self.implicit[partition], &mut self.scratch);
-        let (tolerances, gamma_h) = (&self.newton.tolerances, M::T::of(stage.gamma * stage.h));
+        let tolerances = variation.map_or(&*self.newton.tolerances, |index| self.newton.tolerances.of_variation(index));
+        let (linearised, gamma_h) = (variation.and(self.linearised.as_ref()), M::T::of(stage.gamma * stage.h));
         let state_norm = tolerances.norm(stage.y, stage.y);
         copy_in(x, stage.y);
         let is_old = operator.steps_since_jacobian >= self.newton.steps_per_jacobian;
         for round in usize::from(is_old)..=self.newton.max_jacobians {
-            operator.matrix(stage.t, x, round > 0)?;
+            operator.matrix(stage.t, linearised.map_or(x, |own| &own.point), round > 0)?;
             let (mut test, mut progress) = (self.newton.test(state_norm), Progress::Continue);
             while progress == Progress::Continue {
                 self.iterations += 1;
-                operator.function.call_inplace(x, stage.t, out);
+                operator.call(linearised, stage.t, x, out);
                 copy_in(other, stage.f);
                 other.axpy(M::T::ONE, x, -M::T::ONE);
                 match &operator.mass {
@@ -172,7 +185,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
             match progress {
                 Progress::Converged => {
                     copy_out(stage.y, M::T::ONE, x);
-                    operator.steps_since_jacobian += usize::from(stage.is_last);
+                    operator.steps_since_jacobian += usize::from(stage.is_last && variation.is_none());
                     return Ok(());
                 }
                 Progress::Diverged => copy_in(x, stage.y),
@@ -184,6 +197,14 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
 }
 
 impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
+    /// The right-hand side of a variation if one is given, else of the state.
+    fn call(&self, variation: Option<&Linearised<M::V>>, t: M::T, x: &M::V, out: &mut M::V) {
+        match variation {
+            Some(linearised) => linearised.call(&self.function, t, x, out),
+            None => self.function.call_inplace(x, t, out),
+        }
+    }
+
     fn matrix(&mut self, t: M::T, y: &M::V, is_renewed: bool) -> Result<&mut StageMatrix<M, LS>, AdiError> {
         let is_due = is_renewed || !self.matrix.as_ref().is_some_and(StageMatrix::is_finite);
         let matrix = match &mut self.matrix {
@@ -237,6 +258,29 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
         }
     }
 
+    /// One step of Newton's iteration on the algebraic rows, with a stage so short that the other unknowns stay.
+    fn constrain(
+        &mut self,
+        variation: Option<&Linearised<M::V>>,
+        t: M::T,
+        y: &mut [M::T],
+        Scratch { x, out, other }: &mut Scratch<M::V>,
+    ) {
+        copy_in(x, y);
+        let point = variation.map_or(&*x, |own| &own.point);
+        if self.mass.is_none() || !self.matrix(t, point, false).is_ok_and(|matrix| !matrix.algebraic.is_empty()) {
+            return;
+        }
+        self.call(variation, t, x, other);
+        let Ok(matrix) = self.matrix(t, point, true) else { return };
+        let h = M::T::of(matrix.shortest_step());
+        out.fill(M::T::ZERO);
+        with_slice_mut(out, |out| matrix.algebraic.iter().for_each(|&row| out[row] = h * other.get_index(row)));
+        if with_slice(out, all_finite) && matrix.solve(h, out).is_ok() && with_slice(out, all_finite) {
+            with_slice(out, |change| add(y, 1.0, change));
+        }
+    }
+
     /// Turns `f` into `y' = M⁻¹ f` by a very short linearly implicit step, which also gives the
     /// slopes that keep algebraic equations satisfied.
     fn divide_by_mass(&mut self, t: M::T, y: &M::V, f: &mut M::V) -> Result<(), AdiError> {
@@ -253,11 +297,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Operator<'_, M, LS> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for OperatorSplit<'_, M, LS> {
-    fn info(&self) -> &SplitInfo {
-        &self.info
-    }
-
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Stages<M::T> for OperatorSplit<'_, M, LS> {
     fn evaluate(
         &mut self,
         partition: usize,
@@ -297,10 +337,31 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
         match own_solve {
             Some(outcome) => outcome.map(|()| copy_out(stage.y, M::T::ONE, x))?,
             None if op.is_linear() => self.solve_linear(partition, stage)?,
-            None => self.solve_nonlinear(partition, stage)?,
+            None => self.solve_nonlinear(partition, stage, None)?,
         }
         stage.finish();
         Ok(())
+    }
+
+    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
+        self.implicit[0].constrain(None, t, y, &mut self.scratch);
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for OperatorSplit<'_, M, LS> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn with_variation(&mut self, variation: Variation<'_, M::T>, visit: Visit<'_, M::T>) -> Result<(), AdiError> {
+        let function = &self.implicit[0].function;
+        let linearised = self.linearised.get_or_insert_with(|| Linearised::new(&self.scratch.x));
+        linearised.vary(function, variation);
+        visit(&mut Varied { split: self, index: variation.index })
+    }
+
+    fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<M::T>>) {
+        self.newton.tolerances = tolerances.clone();
     }
 
     fn stiffness(&mut self, t: M::T, y: &[M::T]) -> Result<f64, AdiError> {
@@ -315,23 +376,6 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
         Ok(Verdict::Sound)
     }
 
-    /// One step of Newton's iteration, with a stage so short that the other unknowns stay.
-    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
-        let (operator, Scratch { x, out, other }) = (&mut self.implicit[0], &mut self.scratch);
-        copy_in(x, y);
-        if operator.mass.is_none() || !operator.matrix(t, x, false).is_ok_and(|matrix| !matrix.algebraic.is_empty()) {
-            return;
-        }
-        operator.function.call_inplace(x, t, other);
-        let Ok(matrix) = operator.matrix(t, x, true) else { return };
-        let h = M::T::of(matrix.shortest_step());
-        out.fill(M::T::ZERO);
-        with_slice_mut(out, |out| matrix.algebraic.iter().for_each(|&row| out[row] = h * other.get_index(row)));
-        if with_slice(out, all_finite) && matrix.solve(h, out).is_ok() && with_slice(out, all_finite) {
-            with_slice(out, |change| add(y, 1.0, change));
-        }
-    }
-
     fn take_work(&mut self) -> Work {
         let matrices = self.implicit.iter_mut().filter_map(|operator| operator.matrix.as_mut());
         Work {
@@ -339,5 +383,35 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
             newton_iterations: std::mem::take(&mut self.iterations),
             cycles: 0,
         }
+    }
+}
+
+/// A variation of a whole problem, which iterates with the state's factorisation.
+struct Varied<'v, 'a, M: Matrix, LS> {
+    split: &'v mut OperatorSplit<'a, M, LS>,
+    index: usize,
+}
+
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Stages<M::T> for Varied<'_, '_, M, LS> {
+    fn evaluate(&mut self, _: usize, t: M::T, s: &[M::T], scale: M::T, result: &mut [M::T]) -> Result<(), AdiError> {
+        let OperatorSplit { implicit, scratch: Scratch { x, out, .. }, linearised, .. } = self.split;
+        copy_in(x, s);
+        implicit[0].call(linearised.as_ref(), t, x, out);
+        if let Some(linearised) = linearised.as_ref().filter(|_| implicit[0].mass.is_some()) {
+            implicit[0].divide_by_mass(t, &linearised.point, out)?;
+        }
+        copy_out(result, scale, out);
+        Ok(())
+    }
+
+    fn solve(&mut self, _: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
+        stage.complete();
+        self.split.solve_nonlinear(0, stage, Some(self.index))?;
+        stage.finish();
+        Ok(())
+    }
+
+    fn constrain(&mut self, t: M::T, s: &mut [M::T]) {
+        self.split.implicit[0].constrain(self.split.linearised.as_ref(), t, s, &mut self.split.scratch);
     }
 }

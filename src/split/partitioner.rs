@@ -2,12 +2,12 @@
 
 use super::detect::{Detected, Reading, Supply, Whole};
 use super::domain::{Domain, Function};
-use super::handle::{Equations, Implicit, ImplicitEquations, Mass};
+use super::handle::{Equations, Forcing, Implicit, ImplicitEquations, Mass};
 use super::operator::OperatorSplit;
 use super::unsplit::Unsplit;
 use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason, Variables};
 use crate::error::AdiError;
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, Tolerances};
 use diffsol::{LinearSolver, Matrix};
 use std::cell::Cell;
 use std::rc::Rc;
@@ -34,8 +34,8 @@ pub(crate) trait OwnSplit<T> {
     /// The share of the state's entries that are unknowns.
     fn free_share(&self) -> f64;
 
-    /// What the partitions integrate, unless that is the state as it is.
-    fn variables(&self, t: T) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
+    /// What the partitions integrate, unless that is a state and so many variations as they are.
+    fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
 
     fn split(&self, newton: &NewtonSettings<T>, t: T) -> Result<Box<dyn Partitions<T>>, AdiError>;
 
@@ -59,13 +59,19 @@ pub(crate) enum Source<'a, M: Matrix> {
     /// With the sides of the grid if the user states them, and the method's order.
     Jacobian {
         eqn: &'a dyn ImplicitEquations<M>,
+        /// Present if the state has variations.
+        forcing: Option<&'a dyn Forcing<M>>,
         sides: Option<Vec<usize>>,
         order: usize,
         supply: Cell<Supply>,
     },
 }
 
-impl<M: Matrix> Source<'_, M> {
+impl<'a, M: Matrix> Source<'a, M> {
+    fn forcing(&self) -> Option<&'a dyn Forcing<M>> {
+        if let Self::Jacobian { forcing, .. } = self { *forcing } else { None }
+    }
+
     /// See [`OwnSplit::free_share`].
     pub fn free_share(&self) -> f64 {
         if let Self::Own(own) = self { own.free_share() } else { 1.0 }
@@ -88,7 +94,10 @@ pub(crate) trait Partitioner<T> {
     /// Whether the partitions come from a Jacobian, so that [`Route::Direct`] is open.
     fn is_detected(&self) -> bool;
     /// See [`OwnSplit::variables`].
-    fn variables(&self, t: T) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
+    fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
+    /// See [`Partitions::set_tolerances`]. They hold for later partitions too.
+    fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<T>>);
+
     fn current(&self) -> Option<&dyn Partitions<T>>;
     fn current_mut(&mut self) -> Option<&mut dyn Partitions<T>>;
 }
@@ -123,7 +132,13 @@ impl<M: Matrix, LS> Clone for ProblemPartitioner<'_, M, LS> {
 
 impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M, LS> {
     fn direct(&self, eqn: &'a dyn ImplicitEquations<M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
-        Ok(Built::Operators(Box::new(OperatorSplit::unsplit(eqn, &self.domain, info, self.newton.clone())?)))
+        Ok(Built::Operators(Box::new(OperatorSplit::unsplit(
+            eqn,
+            self.source.forcing(),
+            &self.domain,
+            info,
+            self.newton.clone(),
+        )?)))
     }
 
     fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
@@ -141,10 +156,20 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
                 return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
             }
             (Source::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
-            (Source::Jacobian { eqn, sides, order, supply }, _) => (*eqn, sides.as_deref(), *order, supply),
+            (Source::Jacobian { eqn, sides, order, supply, .. }, _) => (*eqn, sides.as_deref(), *order, supply),
         };
-        let rhs = Function { op: Implicit::Rhs(eqn), domain: self.domain.clone() };
-        let read = || Reading::new(rhs, Mass::of(eqn), supply, sides, t, y);
+        let rhs = Function { op: Implicit::Rhs(eqn), domain: self.domain.clone(), forcing: self.source.forcing() };
+        let read = || {
+            let reading = Reading::new(rhs, Mass::of(eqn), supply, sides, t, y)?;
+            if self.source.forcing().is_some() && supply.get() == Supply::MatrixOnly {
+                let remedy = "implement the Jacobian's product with a vector, and for an adjoint its transpose's";
+                return Err(AdiError::Unsupported {
+                    feature: "sensitivities with an assembled Jacobian alone",
+                    remedy,
+                });
+            }
+            Ok(reading)
+        };
         match route {
             Route::Split => match read()?.map(|reading| reading.split(order, t, y)) {
                 Ok(detected) if detected.is_safe() => Ok(Built::Detected(Box::new(detected))),
@@ -158,7 +183,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
             // Without the split, a shape that does not fit is no error: it only costs speed.
             Route::Multigrid(reason) => match read() {
                 Ok(Ok(reading)) => self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason)),
-                Err(error @ AdiError::OutOfMemory { .. }) => Err(error),
+                Err(error @ (AdiError::OutOfMemory { .. } | AdiError::Unsupported { .. })) => Err(error),
                 _ => self.direct(eqn, SplitInfo::unsplit(reason)),
             },
             Route::Direct => self.direct(eqn, SplitInfo::unsplit(UnsplitReason::Abandoned)),
@@ -178,8 +203,13 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitioner<M::T> for Problem
         matches!(self.source, Source::Jacobian { .. })
     }
 
-    fn variables(&self, t: M::T) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        if let Source::Own(own) = self.source { own.variables(t) } else { Ok(None) }
+    fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
+        if let Source::Own(own) = self.source { own.variables(t, variations) } else { Ok(None) }
+    }
+
+    fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<M::T>>) {
+        self.newton.tolerances = tolerances.clone();
+        self.current_mut().into_iter().for_each(|partitions| partitions.set_tolerances(tolerances));
     }
 
     fn current(&self) -> Option<&dyn Partitions<M::T>> {

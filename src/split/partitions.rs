@@ -4,11 +4,11 @@ use super::SplitInfo;
 use crate::error::AdiError;
 use crate::multigrid::Calibration;
 use crate::vector::{AdiScalar, Stage, Tolerances};
+use std::rc::Rc;
 
-/// Implicit partitions `0..N`, then perhaps an explicit one numbered `N`.
-pub(crate) trait Partitions<T> {
-    fn info(&self) -> &SplitInfo;
-
+/// The equations of a state, or of one of its variations: implicit partitions `0..N`, then perhaps an explicit one
+/// numbered `N`.
+pub(crate) trait Stages<T> {
     /// `out = scale · f_partition(t, y)`.
     fn evaluate(&mut self, partition: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError>;
 
@@ -20,6 +20,44 @@ pub(crate) trait Partitions<T> {
         visit(Lines::NONE);
         Ok(())
     }
+
+    /// Moves `y` onto the algebraic equations, or towards them if they are not linear.
+    fn constrain(&mut self, _t: T, _y: &mut [T]) {}
+}
+
+/// One of the linear equations `s' = J s + q` that go with a state, at one time. `q` is the derivative by a
+/// parameter, or the forcing of an adjoint.
+#[derive(Clone, Copy)]
+pub(crate) struct Variation<'a, T> {
+    pub index: usize,
+    pub t: T,
+    /// The state as each implicit partition has it, or once for all.
+    pub stages: &'a [&'a [T]],
+}
+
+impl<'a, T> Variation<'a, T> {
+    pub fn stage(&self, partition: usize) -> &'a [T] {
+        self.stages[partition.min(self.stages.len() - 1)]
+    }
+
+    /// The last and best of the stages.
+    pub fn state(&self) -> &'a [T] {
+        self.stage(usize::MAX)
+    }
+}
+
+/// Work with the equations of a variation.
+pub(crate) type Visit<'v, T> = &'v mut dyn FnMut(&mut dyn Stages<T>) -> Result<(), AdiError>;
+
+/// The equations of a state, and all else that a run needs to know of them.
+pub(crate) trait Partitions<T>: Stages<T> {
+    fn info(&self) -> &SplitInfo;
+
+    /// Lends the equations of a variation. Those at one point come in order, so the first may prepare for all.
+    fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError>;
+
+    /// Replaces the tolerances that iterations aim at.
+    fn set_tolerances(&mut self, _tolerances: &Rc<Tolerances<T>>) {}
 
     /// About the spectral radius of the implicit partitions' Jacobian.
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError>;
@@ -71,9 +109,6 @@ pub(crate) trait Partitions<T> {
 
     /// Adds the explicit partition, if [`Verdict::Extended`] could have.
     fn extend(&mut self) {}
-
-    /// Moves `y` onto the algebraic equations, or towards them if they are not linear.
-    fn constrain(&mut self, _t: T, _y: &mut [T]) {}
 
     /// Whether what was assumed of the mass matrix and the algebraic rows holds at `(t, y)`.
     fn holds_at(&mut self, _t: T, _y: &[T]) -> bool {

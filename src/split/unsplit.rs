@@ -1,11 +1,14 @@
 //! A problem on a box as one partition, whose stages are solved by the multigrid.
 
 use super::newton::{NewtonSettings, Progress};
-use super::{Experience, Linearisation, Partitions, SplitInfo, Verdict, Work, newton_failed, singular};
+use super::{
+    Experience, Linearisation, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed, singular,
+};
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
 use crate::vector::{AdiScalar, Stage, Tolerances, in_parallel, precompiled};
 use faer::Par;
+use std::rc::Rc;
 
 /// The most runs of GMRES for a stage of a linear problem.
 const MOST_RESTARTS: usize = 8;
@@ -26,6 +29,14 @@ pub(crate) trait BoxProblem<T>: Jacobian {
     }
 
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError>;
+
+    /// Turns to a variation, for the next two methods. See [`Partitions::with_variation`].
+    fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError>;
+
+    /// `out = J s + q`, with the Jacobian of the variation's own point.
+    fn variation_rhs(&mut self, variation: Variation<'_, T>, s: &[T], out: &mut [T]) -> Result<(), AdiError>;
+
+    fn constrain_variation(&mut self, _s: &mut [T]) {}
 
     /// Fits the pins to the iterate of a stage. Returns whether the Jacobian has jumped since the linearisation.
     fn adjust(&mut self, _stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
@@ -67,6 +78,9 @@ pub(crate) trait BoxProblem<T>: Jacobian {
     }
 }
 
+/// What a stage is solved for: a variation, or else the state.
+type Unknown<'a, T> = Option<Variation<'a, T>>;
+
 pub(crate) struct Unsplit<T, P: ?Sized> {
     info: SplitInfo,
     solver: BoxSolver,
@@ -85,11 +99,15 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
 }
 
 impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
-    fn solve_stage(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+    fn solve_stage(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<(), AdiError> {
         stage.complete();
-        self.problem.constrain(stage.t, stage.y);
-        self.follow_jump(stage)?;
-        let outcome = if self.problem.is_linear() { self.solve_linear(stage) } else { self.solve_nonlinear(stage) };
+        match of {
+            Some(_) => self.problem.constrain_variation(stage.y),
+            None => self.problem.constrain(stage.t, stage.y),
+        }
+        self.follow_jump(stage, of)?;
+        let outcome =
+            if self.problem.is_linear() { self.solve_linear(stage, of) } else { self.solve_nonlinear(stage, of) };
         // The Jacobian may be from the state that failed.
         outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
         stage.finish();
@@ -106,8 +124,8 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     }
 
     /// Linearises again if the Jacobian has jumped, and returns whether it has.
-    fn follow_jump(&mut self, stage: &mut Stage<'_, T>) -> Result<bool, AdiError> {
-        let has_jumped = self.problem.adjust(stage)?;
+    fn follow_jump(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<bool, AdiError> {
+        let has_jumped = of.is_none() && self.problem.adjust(stage)?;
         if has_jumped {
             self.solver.forget_jacobian();
             self.problem.linearise(stage.t, stage.y)?;
@@ -117,26 +135,32 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     }
 
     /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
-    fn prepare(&mut self, stage: &Stage<'_, T>) -> Result<f64, AdiError> {
+    fn prepare(&mut self, stage: &Stage<'_, T>, of: Unknown<'_, T>) -> Result<f64, AdiError> {
         let gamma_h = stage.gamma * stage.h;
         let outcome = self.solver.factorise(&mut self.problem, 1.0 / gamma_h.abs(), gamma_h.signum());
         outcome.map_err(|breakdown| match breakdown {
             Breakdown::Singular => singular(0, stage.t, stage.h),
             Breakdown::Memory(error) => error,
         })?;
-        let tolerances = self.problem.tolerances(stage.y).unwrap_or(&self.newton.tolerances);
+        let tolerances = match of {
+            Some(variation) => self.newton.tolerances.of_variation(variation.index),
+            None => self.problem.tolerances(stage.y).unwrap_or(&self.newton.tolerances),
+        };
         let size = tolerances.weigh(stage.y, &mut self.solver.weights);
         self.solver.weights.iter_mut().zip(self.problem.scales()).for_each(|(weight, scale)| *weight /= scale);
         Ok(size)
     }
 
     /// Corrects `Y` by solving `(I − γhJ) δ = r + γh f(Y) − Y`. Returns `|δ|`, and whether the solve converged.
-    fn correct(&mut self, stage: &mut Stage<'_, T>, goal: Goal) -> Result<(f64, bool), AdiError> {
+    fn correct(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>, goal: Goal) -> Result<(f64, bool), AdiError> {
         let (size, gamma_h) = (stage.y.len(), stage.gamma * stage.h);
         let (shift, sign) = (1.0 / gamma_h.abs(), gamma_h.signum());
         // The solution's vector is free until the solve.
         let f = &mut bytemuck::cast_slice_mut(&mut self.solver.solution)[..size];
-        self.problem.rhs(stage.t, stage.y, f)?;
+        match of {
+            Some(variation) => self.problem.variation_rhs(variation, stage.y, f)?,
+            None => self.problem.rhs(stage.t, stage.y, f)?,
+        }
         let (f, y, r) = (&*f, &*stage.y, &*stage.f);
         in_parallel(
             &mut self.solver.rhs[..],
@@ -167,11 +191,11 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         Ok((outcome.solution, outcome.is_converged))
     }
 
-    fn solve_linear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        let state_norm = self.prepare(stage)?;
+    fn solve_linear(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<(), AdiError> {
+        let state_norm = self.prepare(stage, of)?;
         let mut goal = self.newton.multigrid_goal(state_norm);
         for _ in 0..MOST_RESTARTS {
-            let (change, is_converged) = self.correct(stage, goal)?;
+            let (change, is_converged) = self.correct(stage, of, goal)?;
             if is_converged {
                 return Ok(());
             }
@@ -181,21 +205,21 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() })
     }
 
-    fn solve_nonlinear(&mut self, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+    fn solve_nonlinear(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<(), AdiError> {
         let is_old = self.steps_since_jacobian >= self.newton.steps_per_jacobian;
         let mut jumps = 0..JUMPS_PER_JACOBIAN * self.newton.max_jacobians;
         for round in usize::from(is_old)..=self.newton.max_jacobians {
             if round > 0 {
-                self.relinearise(stage.t, stage.y)?;
+                self.relinearise(stage.t, of.map_or(stage.y, |variation| variation.state()))?;
             }
             let progress = loop {
-                match self.iterate(stage)? {
+                match self.iterate(stage, of)? {
                     Some(progress) => break progress,
                     None => jumps.next().ok_or_else(|| newton_failed(0, stage))?,
                 };
             };
             if progress == Progress::Converged {
-                self.steps_since_jacobian += usize::from(stage.is_last);
+                self.steps_since_jacobian += usize::from(stage.is_last && of.is_none());
                 return Ok(());
             }
             if progress == Progress::Diverged {
@@ -206,16 +230,16 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     }
 
     /// Newton's iteration with one Jacobian. `None` means that it has jumped on the way.
-    fn iterate(&mut self, stage: &mut Stage<'_, T>) -> Result<Option<Progress>, AdiError> {
-        let state_norm = self.prepare(stage)?;
+    fn iterate(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<Option<Progress>, AdiError> {
+        let state_norm = self.prepare(stage, of)?;
         let goal = self.newton.multigrid_goal(state_norm);
         let (mut test, mut progress) = (self.newton.multigrid_test(state_norm), Progress::Continue);
         // The second round checks the first, and gains a cycle's worth on the way.
         let mut linear = Goal { share: 3.0 * goal.share, most: 3.0 * goal.most, ..goal };
         while progress == Progress::Continue {
             self.newton_iterations += 1;
-            let (change, is_converged) = self.correct(stage, linear)?;
-            if self.follow_jump(stage)? {
+            let (change, is_converged) = self.correct(stage, of, linear)?;
+            if self.follow_jump(stage, of)? {
                 return Ok(None);
             }
             progress = test.judge(change);
@@ -228,11 +252,40 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     }
 }
 
-impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
-    fn info(&self) -> &SplitInfo {
-        &self.info
+fn solve<T: AdiScalar>(
+    unsplit: &mut Unsplit<T, dyn BoxProblem<T> + '_>,
+    stage: &mut Stage<'_, T>,
+    of: Unknown<'_, T>,
+) -> Result<(), AdiError> {
+    precompiled!(|unsplit: &mut Unsplit<T, dyn BoxProblem<T> + '_>,
+                  stage: &mut Stage<'_, T>,
+                  of: Unknown<'_, T>|
+     -> Result<(), AdiError> { unsplit.solve_stage(stage, of) })
+}
+
+/// A variation. It iterates with the state's multigrid, whose Jacobian may be older than its own.
+struct Varied<'v, 'p, T> {
+    unsplit: &'v mut Unsplit<T, dyn BoxProblem<T> + 'p>,
+    variation: Variation<'v, T>,
+}
+
+impl<T: AdiScalar> Stages<T> for Varied<'_, '_, T> {
+    fn evaluate(&mut self, _: usize, _: T, s: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
+        self.unsplit.problem.variation_rhs(self.variation, s, out)?;
+        out.iter_mut().for_each(|out| *out *= scale);
+        Ok(())
     }
 
+    fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
+        solve(self.unsplit, stage, Some(self.variation))
+    }
+
+    fn constrain(&mut self, _: T, s: &mut [T]) {
+        self.unsplit.problem.constrain_variation(s);
+    }
+}
+
+impl<T: AdiScalar, P: BoxProblem<T>> Stages<T> for Unsplit<T, P> {
     fn evaluate(&mut self, _: usize, t: T, y: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
         self.problem.slope(t, y, out)?;
         out.iter_mut().for_each(|out| *out *= scale);
@@ -240,10 +293,22 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     }
 
     fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        let unsplit = self;
-        precompiled!(|unsplit: &mut Unsplit<T, dyn BoxProblem<T> + '_>,
-                      stage: &mut Stage<'_, T>|
-         -> Result<(), AdiError> { unsplit.solve_stage(stage) })
+        solve(self, stage, None)
+    }
+}
+
+impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError> {
+        self.problem.vary(variation)?;
+        visit(&mut Varied { unsplit: self, variation })
+    }
+
+    fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<T>>) {
+        self.newton.tolerances = tolerances.clone();
     }
 
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
@@ -286,10 +351,6 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
     fn resume(&mut self, experience: Experience<T>) {
         (self.solver.calibration, self.steps_since_jacobian) =
             (experience.calibration, experience.steps_since_jacobian);
-    }
-
-    fn constrain(&mut self, t: T, y: &mut [T]) {
-        self.problem.constrain(t, y);
     }
 
     fn holds_at(&mut self, t: T, y: &[T]) -> bool {

@@ -2,7 +2,7 @@
 
 use crate::vector::Tolerances;
 
-/// Acts on each entry alone.
+/// Acts on each entry alone: of a state, or of a whole stack.
 pub(crate) trait Variables<T> {
     /// Turns a state at the time `t`, and its slope, into the integrated variables.
     fn encode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>);

@@ -6,6 +6,7 @@ use crate::vector::{
     AdiScalar, BLOCK, CHUNK, LANES, Lanes, Pack, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads,
     with_lanes,
 };
+use std::ops::Range;
 
 /// Elements per task.
 const GRAIN: usize = 32 * CHUNK;
@@ -37,6 +38,20 @@ pub(crate) struct Estimates {
     /// The step size times the slope at the end.
     pub change: f64,
     pub solution: f64,
+}
+
+impl Estimates {
+    /// The larger of each.
+    pub(super) fn max(self, other: Self) -> Self {
+        Self {
+            residual: self.residual.max(other.residual),
+            drift: self.drift.max(other.drift),
+            defect: self.defect.max(other.defect),
+            mean_defect: self.mean_defect.max(other.mean_defect),
+            change: self.change.max(other.change),
+            solution: self.solution.max(other.solution),
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -77,20 +92,22 @@ impl<T: AdiScalar> Estimator<T> {
         }
     }
 
-    /// Writes the step's result to `output`, and measures its errors on the way.
+    /// Writes some rows of the step's result to `output`, and measures its errors on the way.
     /// `further` is the last stage of the directions between the second and the last.
     pub fn conclude(
         &self,
-        trial: &mut StepVectors<T>,
+        (trial, rows): (&mut StepVectors<T>, Range<usize>),
         further: &[Vec<T>],
         before: &[T],
         h: f64,
         tolerances: &Tolerances<T>,
         output: &mut Output<'_, T>,
     ) -> Estimates {
-        let (n, directions, inverse_h) = (before.len(), trial.columns.implicit, T::of(1.0 / h));
+        let (n, directions, inverse_h) = (rows.len(), trial.columns.implicit, T::of(1.0 / h));
         let (data, solution) = trial.split_solution();
-        let pass = Pass { estimator: self, data, directions, further, before, tolerances, inverse_h };
+        let (first, data, solution) = (rows.start, &data[rows.start..], &mut solution[rows.clone()]);
+        let pass =
+            Pass { estimator: self, data, directions, further, first, before: &before[rows], tolerances, inverse_h };
         let work = |offset: usize, (solution, (y, dy)): (&mut [T], (&mut [T], &mut [T]))| {
             with_lanes!(T, |lanes| {
                 let mut totals = Totals { sums: SquareSums::ZERO, worst: [T::ZERO; LANES] };
@@ -132,7 +149,9 @@ struct Pass<'p, T> {
     estimator: &'p Estimator<T>,
     data: &'p [T],
     directions: usize,
+    /// Whole vectors, and where the rows begin in them.
     further: &'p [Vec<T>],
+    first: usize,
     before: &'p [T],
     tolerances: &'p Tolerances<T>,
     inverse_h: T,
@@ -185,8 +204,8 @@ impl<T: AdiScalar> Pass<'_, T> {
                 let (first, second) = (lanes.load(dy, k), if self.directions > 2 { lanes.load(y, k) } else { now });
                 let (mut lowest, mut highest) = (now.min(second).min(first), now.max(second).max(first));
                 for further in self.further {
-                    (lowest, highest) =
-                        (lowest.min(lanes.load(further, at + k)), highest.max(lanes.load(further, at + k)));
+                    let stage = lanes.load(further, self.first + at + k);
+                    (lowest, highest) = (lowest.min(stage), highest.max(stage));
                 }
                 let defect = (highest - lowest) * weights;
                 defect.max(lanes.load(worst, 0)).store(worst, 0);

@@ -23,7 +23,7 @@ impl<T: AdiScalar> Stepper<T> {
     ) -> Result<(), AdiError> {
         let term = self.trial.split_solution().1;
         for partition in 0..self.scheme.columns.partitions {
-            partitions.evaluate(partition, t, y, T::ONE, term)?;
+            self.stack.evaluate(partitions, partition, (t, y), T::ONE, term)?;
             add(sum, sign * (1.0 + partition as f64).sqrt(), term);
         }
         Ok(())
@@ -38,15 +38,15 @@ impl<T: AdiScalar> Stepper<T> {
         y: &[T],
     ) -> Result<f64, AdiError> {
         self.add_blended_slope(partitions, -1.0, t, y, &mut earlier)?;
-        Ok(self.tolerances.norm(&earlier, y))
+        Ok(self.tolerances.stack_norm(&earlier, y))
     }
 
     /// How far `y` is from the algebraic equations at `t`, in tolerances.
-    pub fn inconsistency(&mut self, partitions: &mut dyn Partitions<T>, t: T, y: &[T]) -> f64 {
+    pub fn inconsistency(&mut self, partitions: &mut dyn Partitions<T>, t: T, y: &[T]) -> Result<f64, AdiError> {
         let change = self.trial.split_solution().1;
         change.copy_from_slice(y);
-        partitions.constrain(t, change);
+        self.stack.constrain(partitions, t, change)?;
         add(change, -1.0, y);
-        self.tolerances.norm(change, y)
+        Ok(self.tolerances.stack_norm(change, y))
     }
 }

@@ -52,12 +52,18 @@ impl<T: AdiScalar> Stepper<T> {
         let (states, slope) = self.trial.split_solution();
         for sign in [-1.0, 1.0] {
             if sign > 0.0 {
-                partitions.linearise(now.at(0.0), history.solution())?;
+                partitions.linearise(now.at(0.0), self.stack.state(history.solution()))?;
             }
             for (stage, &node) in c.iter().enumerate() {
                 for partition in 0..columns.partitions {
                     let state = &states[stage * columns.stride..][..n];
-                    partitions.evaluate(partition, times.at(node), state, T::of(sign * times.h), slope)?;
+                    self.stack.evaluate(
+                        partitions,
+                        partition,
+                        (times.at(node), state),
+                        T::of(sign * times.h),
+                        slope,
+                    )?;
                     history.add_to_slope(&responses, columns.slope(stage, partition), slope);
                 }
             }

@@ -5,10 +5,11 @@
 
 use super::estimate::Output;
 use super::seeds::Seeds;
+use super::stack::Stack;
 use super::stepper::{Stepper, Times};
-use super::vectors::{Columns, History};
+use super::vectors::{Columns, History, StepVectors};
 use crate::error::AdiError;
-use crate::split::{Lines, Partitions};
+use crate::split::{Lines, Partitions, Stages, Variation};
 use crate::vector::{
     AdiScalar, Lanes, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
 };
@@ -36,7 +37,7 @@ fn plan(units: [Option<usize>; 2], unknowns: usize) -> (usize, usize) {
     (directions, (USUAL_SLAB / common).max(1) * common)
 }
 
-/// A stage of the trial step.
+/// A stage of the trial step, in one block of the stack.
 #[derive(Clone, Copy)]
 struct Place<T> {
     index: usize,
@@ -44,12 +45,16 @@ struct Place<T> {
     h: f64,
     gamma: f64,
     columns: Columns,
+    first: usize,
+    length: usize,
+    /// Whether each direction's value is needed afterwards: to measure the defect, or by the variations.
+    is_kept: bool,
 }
 
 impl<T: AdiScalar> Place<T> {
-    /// The last stage of every direction is kept, to measure the defect. That of the last is the solution.
+    /// The value of the last direction is in the solution's place.
     fn keeps(&self, direction: usize) -> bool {
-        self.index + 1 == self.columns.stages && direction + 1 < self.columns.implicit
+        self.is_kept && direction + 1 < self.columns.implicit
     }
 
     fn equation<'a>(&self, previous: Previous<'a, T>, y: &'a mut [T], f: &'a mut [T]) -> Stage<'a, T> {
@@ -66,14 +71,14 @@ impl<T: AdiScalar> Place<T> {
         lines: &Lines<'_, T>,
         output: &mut Output<'_, T>,
     ) -> usize {
-        let (n, solution) = (self.columns.unknowns, self.columns.solution());
+        let (n, solution) = (self.length, self.columns.solution());
         let (directions, slab) = plan(lines.units, n);
         let work = |first: usize, (mut trial, (dy, y)): (MatMut<'_, T>, (&mut [T], &mut [T]))| {
             let history = history.map(|history| history.subrows(first, y.len()));
             let results = if self.keeps(0) { [dy.as_ptr(), y.as_ptr()] } else { [trial.ptr_at(0, solution); 2] };
             let wanted = &results[..if self.keeps(0) { directions } else { directions.min(1) }];
             let fetched = with_lanes!(T, |lanes| {
-                seeds.apply(lanes, history, first, trial.rb_mut(), wanted);
+                seeds.apply(lanes, history, self.first + first, trial.rb_mut(), wanted);
                 // In a small cache, the next slab would push out this one.
                 if lanes.is_roomy() { FETCHED } else { 0 }
             });
@@ -96,8 +101,64 @@ impl<T: AdiScalar> Place<T> {
     }
 }
 
+/// What a stage reads of earlier slopes.
+#[derive(Clone, Copy)]
+struct Earlier<'a, T> {
+    history: &'a History<T>,
+    seeds: &'a Seeds<T>,
+    /// An estimate of `γ F`: from the history for the first stage, and else from the trial.
+    increment: Option<&'a [(T, usize)]>,
+}
+
+impl<T: AdiScalar> Place<T> {
+    /// The stage of one block. `further` has room for the directions between the second and the last.
+    fn solve<'k>(
+        &self,
+        stages: &mut dyn Stages<T>,
+        Earlier { history, seeds, increment }: Earlier<'_, T>,
+        trial: &mut StepVectors<T>,
+        mut output: Output<'k, T>,
+        further: impl Iterator<Item = &'k mut [T]>,
+    ) -> Result<(), AdiError> {
+        let (Self { index, t, h, gamma, columns, first, length, .. }, mut solved) = (*self, 0);
+        let source = (index == 0).then(|| history.vectors.as_matrix().subrows(first, length));
+        let mut open = |lines: Lines<'_, T>| {
+            solved = self.in_slabs(seeds, source, trial.as_matrix_mut().subrows_mut(first, length), &lines, &mut output)
+        };
+        if gamma > 0.0 {
+            stages.with_lines(t, h, gamma, &mut open)?;
+        } else {
+            open(Lines::NONE);
+        }
+        let (mut kept, mut previous) = ([output.dy, output.y].into_iter().chain(further), Previous::None);
+        for direction in 0..columns.implicit {
+            let mut own = kept.next().filter(|_| self.keeps(direction));
+            if direction >= solved {
+                let (earlier, f, solution) = trial.split_at(columns.slope(index, direction));
+                let y = own.as_deref_mut().unwrap_or(&mut solution[first..][..length]);
+                let mut stage = self.equation(previous, y, &mut f[first..][..length]);
+                let data = &if index == 0 { history.vectors.data() } else { earlier }[first..];
+                stage.increment = increment.map(|weights| Terms { data, weights });
+                if gamma > 0.0 {
+                    stages.solve(direction, &mut stage)?;
+                } else {
+                    stage.complete();
+                    stage.y.copy_from_slice(stage.f);
+                    stages.evaluate(direction, t, stage.y, T::of(h), stage.f)?;
+                }
+            }
+            previous = own.map_or(Previous::InPlace, |own| Previous::In(own));
+        }
+        if columns.partitions > columns.implicit {
+            let (_, f, y) = trial.split_at(columns.slope(index, columns.implicit));
+            stages.evaluate(columns.implicit, t, &y[first..][..length], T::of(h), &mut f[first..][..length])?;
+        }
+        Ok(())
+    }
+}
+
 impl<T: AdiScalar> Stepper<T> {
-    /// Stage `i` in every direction, then in the explicit partition. Without a `prediction`, the step size is unchanged.
+    /// Stage `i` of the state, then of each variation. Without a `prediction`, the step size is unchanged.
     pub(super) fn stage(
         &mut self,
         i: usize,
@@ -106,51 +167,39 @@ impl<T: AdiScalar> Stepper<T> {
         times: &Times,
         output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
-        let (tableau, columns) = (self.scheme.tableau, self.scheme.columns);
+        let (tableau, columns, Stack { block: length, variations }) =
+            (self.scheme.tableau, self.scheme.columns, self.stack);
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
-        let place = Place { index: i, t, h, gamma, columns };
+        let is_last = i + 1 == columns.stages;
+        let place = Place { index: i, t, h, gamma, columns, first: 0, length, is_kept: is_last || variations > 0 };
         if self.guesses {
             self.guess(i, history);
         }
-
-        let (mut solved, source) = (0, (i == 0).then(|| history.vectors.as_matrix()));
-        let seeds = if i == 0 { prediction.unwrap_or(&self.steady.1) } else { &self.stage_terms[i] };
-        let mut open =
-            |lines: Lines<'_, T>| solved = place.in_slabs(seeds, source, self.trial.as_matrix_mut(), &lines, output);
-        if gamma > 0.0 {
-            partitions.with_lines(t, h, gamma, &mut open)?;
-        } else {
-            open(Lines::NONE);
-        }
-
         let latest = if history.holds_derivatives { 0 } else { columns.slope(columns.stages - 1, 0) };
         let from_history = [(T::of(gamma * h / history.h), latest * columns.stride)];
-        let mut kept =
-            [&mut *output.dy, &mut *output.y].into_iter().chain(self.last_stages.iter_mut().map(|y| &mut y[..]));
-        let mut previous = Previous::None;
-        for direction in 0..columns.implicit {
-            let mut own = kept.next().filter(|_| place.keeps(direction));
-            if direction >= solved {
-                let (earlier, f, solution) = self.trial.split_at(columns.slope(i, direction));
-                let increment = match i.checked_sub(1) {
-                    None => Terms { data: history.vectors.data(), weights: &from_history },
-                    Some(before) => Terms { data: earlier, weights: &self.increments[before] },
-                };
-                let mut stage = place.equation(previous, own.as_deref_mut().unwrap_or(solution), f);
-                stage.increment = (!self.guesses).then_some(increment);
-                if gamma > 0.0 {
-                    partitions.solve(direction, &mut stage)?;
-                } else {
-                    stage.complete();
-                    stage.y.copy_from_slice(stage.f);
-                    partitions.evaluate(direction, t, stage.y, T::of(h), stage.f)?;
-                }
-            }
-            previous = own.map_or(Previous::InPlace, |own| Previous::In(own));
+        let (seeds, increment) = match i.checked_sub(1) {
+            None => (prediction.unwrap_or(&self.steady.1), &from_history[..]),
+            Some(before) => (&self.stage_terms[i], &self.increments[before][..]),
+        };
+        let earlier = Earlier { history, seeds, increment: (!self.guesses).then_some(increment) };
+        let ((y, later_y), (dy, later_dy)) = (output.y.split_at_mut(length), output.dy.split_at_mut(length));
+        let further = self.last_stages.iter_mut().map(|stage| &mut stage[..length]);
+        place.solve(partitions, earlier, &mut self.trial, Output { y: &mut *y, dy: &mut *dy }, further)?;
+        if variations == 0 {
+            return Ok(());
         }
-        if columns.partitions > columns.implicit {
-            let (_, f, y) = self.trial.split_at(columns.slope(i, columns.implicit));
-            partitions.evaluate(columns.implicit, t, y, T::of(h), f)?;
+
+        self.state_stage.copy_from_slice(&self.trial.solution()[..length]);
+        let (further, mut later): (Vec<_>, Vec<_>) =
+            self.last_stages.iter_mut().map(|stage| stage.split_at_mut(length)).unzip();
+        let kept = [&*dy, &*y].into_iter().chain(further.iter().map(|stage| &**stage));
+        let stages: Vec<&[T]> = kept.take(columns.implicit - 1).chain([&self.state_stage[..]]).collect();
+        for (index, (y, dy)) in later_y.chunks_mut(length).zip(later_dy.chunks_mut(length)).enumerate() {
+            let place = Place { first: (index + 1) * length, is_kept: is_last, ..place };
+            partitions.with_variation(Variation { index, t, stages: &stages }, &mut |equations| {
+                let further = later.iter_mut().map(|stage| &mut stage[index * length..][..length]);
+                place.solve(equations, earlier, &mut self.trial, Output { y, dy }, further)
+            })?;
         }
         Ok(())
     }

@@ -62,22 +62,22 @@ impl<T: AdiScalar> Stepper<T> {
         ahead.copy_from_slice(y);
         for partition in 0..columns.partitions {
             let slope = history.vectors.column_mut(columns.slope(0, partition));
-            partitions.evaluate(partition, probe.at(0.0), y, h, slope)?;
+            self.stack.evaluate(partitions, partition, (probe.at(0.0), y), h, slope)?;
             if !all_finite(slope) {
                 return Err(AdiError::not_finite(probe.start, probe.h));
             }
             add(ahead, 1.0, slope);
-            scales.slope = scales.slope.max(self.tolerances.norm(slope, y) / probe.h.abs());
+            scales.slope = scales.slope.max(self.tolerances.stack_norm(slope, y) / probe.h.abs());
         }
         // Where the time cannot resolve the probe, its difference would be meaningless.
         let elapsed = (probe.at::<T>(1.0) - probe.at(0.0)).as_f64();
         let is_resolved = (elapsed / probe.h - 1.0).abs() < 0.01;
         for partition in (0..columns.partitions).filter(|_| self.scheme.tableau.order() > 1) {
-            partitions.evaluate(partition, probe.at(1.0), ahead, h, change)?;
+            self.stack.evaluate(partitions, partition, (probe.at(1.0), ahead), h, change)?;
             let slope = history.vectors.column(columns.slope(0, partition));
             add(change, -1.0, slope);
             if all_finite(change) {
-                scales.curvature = scales.curvature.max(self.tolerances.norm(change, y) / probe.h.powi(2));
+                scales.curvature = scales.curvature.max(self.tolerances.stack_norm(change, y) / probe.h.powi(2));
                 history.add_derivative(partition, 1, f64::from(u8::from(is_resolved)), change);
             }
         }
@@ -98,7 +98,13 @@ impl<T: AdiScalar> Stepper<T> {
         samples.iter().filter(|sample| sample.node == 0.0).for_each(|sample| history.reset(&sample.y, times.h));
         for (sample, weights) in samples.iter().zip(weights.column_iter()) {
             for partition in 0..self.scheme.columns.partitions {
-                partitions.evaluate(partition, times.at(sample.node), &sample.y, T::of(times.h), slope)?;
+                self.stack.evaluate(
+                    partitions,
+                    partition,
+                    (times.at(sample.node), &sample.y),
+                    T::of(times.h),
+                    slope,
+                )?;
                 for (k, &weight) in weights.iter().take(self.scheme.tableau.order()).enumerate() {
                     history.add_derivative(partition, k, weight, slope);
                 }

@@ -2,6 +2,7 @@
 
 use super::estimate::{Estimates, Estimator, Output};
 use super::seeds::Seeds;
+use super::stack::Stack;
 use super::vectors::{Columns, History, StepVectors};
 use super::weights::{Handover, Scheme, Weights};
 use crate::error::AdiError;
@@ -33,6 +34,7 @@ impl Times {
 #[derive(Clone)]
 pub(crate) struct Stepper<T: AdiScalar> {
     pub(super) scheme: Scheme,
+    pub(super) stack: Stack,
     pub(super) trial: StepVectors<T>,
     pub(super) trial_h: f64,
     pub(super) tolerances: Rc<Tolerances<T>>,
@@ -44,6 +46,8 @@ pub(crate) struct Stepper<T: AdiScalar> {
     estimator: Estimator<T>,
     /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
     pub(super) last_stages: Vec<Vec<T>>,
+    /// The state's stage in the last direction, for its variations.
+    pub(super) state_stage: Vec<T>,
     /// Whether the stages are solved by an iteration that is worth a good first guess.
     pub(super) guesses: bool,
 }
@@ -61,7 +65,10 @@ impl<T: AdiScalar> Stepper<T> {
                       tolerances: Rc<Tolerances<T>>|
          -> Result<Stepper<T>, AdiError> {
             let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
+            let stack = Stack::new(unknowns, &tolerances);
             Ok(Stepper {
+                stack,
+                state_stage: zeroed(stack.block * usize::from(stack.variations > 0))?,
                 trial: StepVectors::new(scheme.columns)?,
                 steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
                 stage_terms: scheme.stage_terms(),
@@ -103,6 +110,11 @@ impl<T: AdiScalar> Stepper<T> {
         Ok(History { vectors, ..*split })
     }
 
+    /// Replaces the tolerances with others for as many blocks.
+    pub fn set_tolerances(&mut self, tolerances: Rc<Tolerances<T>>) {
+        self.tolerances = tolerances;
+    }
+
     pub fn fits(&self, history: &History<T>) -> bool {
         history.vectors.columns == self.scheme.columns
     }
@@ -127,17 +139,23 @@ impl<T: AdiScalar> Stepper<T> {
         for stage in 0..self.scheme.tableau.c().len() {
             self.stage(stage, (history, prediction.as_ref()), partitions, &times, output)?;
         }
-        let tolerances = partitions.tolerances(self.trial.split_solution().1).unwrap_or(&self.tolerances);
-        let estimates = self.estimator.conclude(
-            &mut self.trial,
-            &self.last_stages,
-            history.solution(),
-            times.h,
-            tolerances,
-            output,
-        );
-        if !(estimates.residual + estimates.drift + estimates.defect + estimates.solution).is_finite() {
-            return Err(AdiError::not_finite(times.start, times.h));
+        let own = partitions.tolerances(self.stack.state(self.trial.solution())).unwrap_or(&self.tolerances);
+        let mut estimates = Estimates::default();
+        for (block, tolerances) in [own].into_iter().chain(self.tolerances.blocks().skip(1)).enumerate() {
+            let rows = self.stack.rows(block);
+            let output = &mut Output { y: &mut output.y[rows.clone()], dy: &mut output.dy[rows.clone()] };
+            let found = self.estimator.conclude(
+                (&mut self.trial, rows),
+                &self.last_stages,
+                history.solution(),
+                times.h,
+                tolerances,
+                output,
+            );
+            if !(found.residual + found.drift + found.defect + found.solution).is_finite() {
+                return Err(AdiError::not_finite(times.start, times.h));
+            }
+            estimates = estimates.max(found);
         }
         Ok(estimates)
     }

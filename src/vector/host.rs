@@ -1,7 +1,7 @@
 //! Between diffsol's vectors and slices.
 
-use super::{AdiScalar, precompiled};
-use diffsol::Vector;
+use super::{AdiScalar, Real, precompiled};
+use diffsol::{Context, Vector};
 
 pub(crate) fn with_slice_mut<V: Vector, R>(vector: &mut V, visit: impl FnOnce(&mut [V::T]) -> R) -> R {
     let (mut visit, mut result) = (Some(visit), None);
@@ -45,5 +45,43 @@ pub(crate) fn copy_out<V: Vector<T = T>, T: AdiScalar>(target: &mut [T], scale: 
         precompiled!(|target: &mut [T], scale: T, source: &[T]| {
             target.iter_mut().zip(source).for_each(|(target, &source)| *target = scale * source);
         });
+    });
+}
+
+pub(crate) fn unit_vector<V: Vector<T: AdiScalar>>(index: usize, length: usize, context: &V::C) -> V {
+    let mut unit = V::zeros(length, context.clone());
+    with_slice_mut(&mut unit, |unit| unit[index] = V::T::ONE);
+    unit
+}
+
+/// Copies the batches of a vector to a slice, one after the other.
+pub(crate) fn copy_batches_out<V: Vector>(target: &mut [V::T], source: &V) {
+    let length = source.len();
+    V::zeros(0, source.context().clone())
+        .for_each_batch_host([source], |_, [batch], index| target[index * length..][..length].copy_from_slice(batch));
+}
+
+/// The reverse.
+pub(crate) fn copy_batches_in<V: Vector>(target: &mut V, source: &[V::T]) {
+    target.for_each_batch_host([], |batch, [], index| {
+        batch.copy_from_slice(&source[index * batch.len()..][..batch.len()])
+    });
+}
+
+/// One vector of `first` and all batches of `rest`.
+pub(crate) fn stack<V: Vector>(first: &V, rest: &V) -> V {
+    let mut whole = V::zeros(first.len() + rest.len() * rest.context().nbatch(), first.context().clone());
+    with_slice_mut(&mut whole, |whole| {
+        copy_batches_out(whole, first);
+        copy_batches_out(&mut whole[first.len()..], rest);
+    });
+    whole
+}
+
+/// The reverse.
+pub(crate) fn unstack<V: Vector>(whole: &V, first: &mut V, rest: &mut V) {
+    with_slice(whole, |whole| {
+        copy_batches_in(first, whole);
+        copy_batches_in(rest, &whole[first.len()..]);
     });
 }

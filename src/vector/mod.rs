@@ -14,7 +14,9 @@ mod simd;
 
 pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, combination, difference, set_slopes};
 pub(crate) use divide::{Divide, contiguous};
-pub(crate) use host::{copy_in, copy_out, with_slice, with_slice_mut};
+pub(crate) use host::{
+    copy_batches_in, copy_batches_out, copy_in, copy_out, stack, unit_vector, unstack, with_slice, with_slice_mut,
+};
 #[cfg(target_arch = "x86_64")]
 pub(crate) use lanes::{Avx2, Avx512};
 pub(crate) use lanes::{LANES, Lanes, Pack, Portable, in_packs, with_lanes};

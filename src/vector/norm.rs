@@ -15,6 +15,8 @@ pub(crate) struct Tolerances<T> {
     atol: Vec<T>,
     /// Stands in for an infinite `atol` where every unknown has to count.
     loosest: T,
+    /// Those of the variations that follow the state in a stack.
+    variations: Vec<Self>,
 }
 
 impl<T: AdiScalar> Tolerances<T> {
@@ -27,6 +29,7 @@ impl<T: AdiScalar> Tolerances<T> {
                 rtol,
                 asked_rtol: rtol,
                 loosest,
+                variations: Vec::new(),
                 atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
             }
         })
@@ -34,7 +37,21 @@ impl<T: AdiScalar> Tolerances<T> {
 
     /// With no relative part, and an absolute one for each unknown that [`Self::absolute_mut`] sets.
     pub fn for_each_of(unknowns: usize) -> Self {
-        Self { rtol: T::ZERO, asked_rtol: T::ZERO, atol: vec![T::ONE; unknowns], loosest: T::INFINITY }
+        Self { atol: vec![T::ONE; unknowns], loosest: T::INFINITY, ..Self::new(T::ZERO, &[]) }
+    }
+
+    /// The same for the state, with these for its variations.
+    pub fn with_variations(&self, variations: Vec<Self>) -> Self {
+        Self { variations, atol: self.atol.clone(), ..*self }
+    }
+
+    /// Of the state and of each variation.
+    pub fn blocks(&self) -> impl Iterator<Item = &Self> {
+        std::iter::once(self).chain(&self.variations)
+    }
+
+    pub fn of_variation(&self, index: usize) -> &Self {
+        &self.variations[index]
     }
 
     pub fn absolute_mut(&mut self) -> &mut [T] {
@@ -46,6 +63,12 @@ impl<T: AdiScalar> Tolerances<T> {
         let values = [&mut self.rtol, &mut self.asked_rtol, &mut self.loosest].into_iter().chain(&mut self.atol);
         values.for_each(|value| *value *= T::of(factor));
         self
+    }
+
+    /// The absolute ones times a factor, plus an amount.
+    pub fn loosened(&self, factor: f64, amount: f64) -> Self {
+        let atol: Vec<T> = self.atol.iter().map(|atol| T::of(factor * atol.as_f64() + amount)).collect();
+        Self::new(self.rtol, &atol)
     }
 
     /// With a relative tolerance of at least so many units of rounding.
@@ -120,6 +143,14 @@ impl<T: AdiScalar> Tolerances<T> {
             }));
             sum.norms(y.len())[0]
         })
+    }
+
+    /// The largest size of any block of a stack.
+    pub fn stack_norm(&self, error: &[T], y: &[T]) -> f64 {
+        let length = y.len() / self.blocks().count();
+        let blocks = self.blocks().zip(error.chunks(length).zip(y.chunks(length)));
+        let norms = blocks.map(|(tolerances, (error, y))| tolerances.norm(error, y));
+        norms.fold(0.0, |largest, norm| if norm > largest || norm.is_nan() { norm } else { largest })
     }
 
     /// The rounding error of `y`, which is `size` tolerances large, in the tolerances that were asked for.

@@ -24,8 +24,9 @@ pub(super) struct Data<M: Matrix> {
 
 pub(super) struct Terms<T> {
     pub at_ends: Vec<Vec<(usize, T)>>,
-    /// Sources, which go to the last partition.
+    /// Sources, and the partition that they go to.
     pub inner: Vec<T>,
+    pub holder: usize,
     /// The values of the algebraic unknowns.
     pub pins: Vec<(usize, T)>,
 }
@@ -38,22 +39,26 @@ pub(super) fn within<T>(values: &[(usize, T)], offset: usize, length: usize) -> 
 }
 
 impl<T: AdiScalar> Terms<T> {
+    pub fn new(unknowns: usize, directions: usize, holder: usize) -> Self {
+        Self { at_ends: vec![Vec::new(); directions], inner: vec![T::ZERO; unknowns], holder, pins: Vec::new() }
+    }
+
     /// Adds `scale · b_partition` from `offset` on.
-    pub fn add(&self, (partition, partitions): (usize, usize), scale: T, offset: usize, out: &mut [T]) {
+    pub fn add(&self, partition: usize, scale: T, offset: usize, out: &mut [T]) {
         if let Some(shares) = self.at_ends.get(partition) {
             for &(index, share) in within(shares, offset, out.len()) {
                 out[index - offset] += scale * share;
             }
         }
-        if partition + 1 == partitions {
+        if partition == self.holder {
             add(out, scale.as_f64(), &self.inner[offset..]);
         }
     }
 
     /// The first unknown from `offset` on at which `b_partition` may not be zero.
-    pub fn next(&self, (partition, partitions): (usize, usize), offset: usize) -> usize {
+    pub fn next(&self, partition: usize, offset: usize) -> usize {
         let share = self.at_ends.get(partition).and_then(|shares| within(shares, offset, self.inner.len()).next());
-        if partition + 1 == partitions { offset } else { share.map_or(usize::MAX, |share| share.0) }
+        if partition == self.holder { offset } else { share.map_or(usize::MAX, |share| share.0) }
     }
 
     pub fn pin(&self, y: &mut [T]) {
@@ -62,12 +67,12 @@ impl<T: AdiScalar> Terms<T> {
 }
 
 impl<M: Matrix<T: AdiScalar>> Data<M> {
-    /// Data that awaits [`Self::refer_to`].
-    pub fn new(like: &M::V, directions: usize) -> Self {
+    /// Data that awaits [`Self::refer_to`]. Its sources go to the last of the partitions.
+    pub fn new(like: &M::V, directions: usize, partitions: usize) -> Self {
         let zeros = || vec![M::T::ZERO; like.len()];
         Self {
             reference: Reference { y: zeros(), offset: zeros(), peak: 0.0, is_separable: true },
-            terms: Terms { at_ends: vec![Vec::new(); directions], inner: zeros(), pins: Vec::new() },
+            terms: Terms::new(like.len(), directions, partitions - 1),
             t: None,
             x: like.clone(),
             holds_reference: false,

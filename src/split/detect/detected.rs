@@ -5,10 +5,11 @@ use super::apportion::Apportioned;
 use super::data::{Data, ROUNDING};
 use super::ends::Ends;
 use super::linear;
+use super::varied::{Room, Varied};
 use super::watch::Watch;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, Linked, circulation, parallelism};
-use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Verdict, Work, singular};
+use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work};
 use crate::vector::{AdiScalar, CHUNK, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
@@ -33,6 +34,7 @@ pub(crate) struct Detected<'a, M: Matrix> {
     /// The first [`Self::jacobian_checksum`], while the problem has been linear.
     checksum: f64,
     data: Data<M>,
+    varied: Option<Room<M::V>>,
     x: M::V,
     out: M::V,
 }
@@ -60,7 +62,8 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             least_diagonals: Vec::new(),
             checksum: 0.0,
             linearised_at: Linearisation { t, y: y.clone() },
-            data: Data::new(&state, ends.len()),
+            data: Data::new(&state, ends.len(), shape.axes.len()),
+            varied: None,
             out: state.clone(),
             x: state,
             reading,
@@ -171,7 +174,9 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     /// A number that is the same at every `(t, y)` if the Jacobian is. The stencils cancel in it, and so hide no reaction.
     fn jacobian_checksum(&mut self, t: M::T, y: &[M::T]) -> f64 {
         copy_in(&mut self.x, y);
-        self.out.fill(M::T::ONE);
+        // Variations feel the stencils even where the state is flat.
+        let entry = |row: usize| if self.reading.rhs.forcing.is_some() { pseudo_random(row) } else { 1.0 };
+        with_slice_mut(&mut self.out, |v| v.iter_mut().enumerate().for_each(|(row, v)| *v = M::T::of(entry(row))));
         let mut sum = 0.0;
         self.reading.jacobian.multiply(&self.reading.rhs, t, &self.x, &[&self.out], |_, product| {
             sum = product.iter().enumerate().map(|(row, value)| pseudo_random(row) * value.as_f64()).sum();
@@ -180,16 +185,13 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
     }
 
     fn is_linear_at(&mut self, t: M::T, h: f64, y: &[M::T]) -> bool {
-        let may_hide = ROUNDING * M::T::EPSILON.as_f64() * h.abs() * self.stiffness > HARMLESS;
+        let may_hide = self.reading.rhs.forcing.is_some()
+            || ROUNDING * M::T::EPSILON.as_f64() * h.abs() * self.stiffness > HARMLESS;
         self.is_all_implicit(t, y) && !(may_hide && self.jacobian_checksum(t, y) != self.checksum)
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
-    fn info(&self) -> &SplitInfo {
-        &self.info
-    }
-
+impl<M: Matrix<T: AdiScalar>> Stages<M::T> for Detected<'_, M> {
     fn evaluate(
         &mut self,
         partition: usize,
@@ -212,9 +214,7 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
         self.update_data(stage.t);
-        self.lines[partition].prepare(stage.gamma * stage.h).map_err(|_| singular(partition, stage.t, stage.h))?;
-        linear::solve_part(&self.lines, &self.data.terms, partition, 0, stage);
-        Ok(())
+        linear::solve(&mut self.lines, &self.data.terms, partition, stage)
     }
 
     fn with_lines(
@@ -225,17 +225,25 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
         visit: &mut dyn FnMut(Lines<'_, M::T>),
     ) -> Result<(), AdiError> {
         self.update_data(t);
-        let mut units = [None; 2];
-        for (partition, (unit, lines)) in units.iter_mut().zip(&mut self.lines).enumerate() {
-            lines.prepare(gamma * h).map_err(|_| singular(partition, t, h))?;
-            *unit = Some(lines.unit());
+        linear::lend(&mut self.lines, &self.data.terms, (t, h, gamma), visit)
+    }
+
+    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
+        if !self.reading.mass.pinned.is_empty() {
+            self.update_data(t);
+            self.data.terms.pin(y);
         }
-        let (lines, data) = (&self.lines, &self.data.terms);
-        visit(Lines {
-            units,
-            solve: &|partition, first, stage| linear::solve_part(lines, data, partition, first, stage),
-        });
-        Ok(())
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
+    fn info(&self) -> &SplitInfo {
+        &self.info
+    }
+
+    fn with_variation(&mut self, variation: Variation<'_, M::T>, visit: Visit<'_, M::T>) -> Result<(), AdiError> {
+        let room = self.varied.get_or_insert_with(|| Room::new(&self.x, self.ends.len()));
+        visit(&mut Varied::new(&self.reading, &self.ends, &mut self.lines, room, variation))
     }
 
     fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {
@@ -321,13 +329,6 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     fn extend(&mut self) {
         if !std::mem::replace(&mut self.info.has_explicit, true) {
             self.adopt_jacobian();
-        }
-    }
-
-    fn constrain(&mut self, t: M::T, y: &mut [M::T]) {
-        if !self.reading.mass.pinned.is_empty() {
-            self.update_data(t);
-            self.data.terms.pin(y);
         }
     }
 

@@ -1,7 +1,9 @@
 //! The passes over whole vectors that the implicit partitions `J_σ y + b_σ` take.
 
 use super::data::{Terms, within};
+use crate::error::AdiError;
 use crate::lines::{LineSolver, Source, for_product_parts};
+use crate::split::{Lines, singular};
 use crate::vector::{AdiScalar, Stage, precompiled, vectorised};
 use std::ops::Range;
 
@@ -28,14 +30,42 @@ pub(super) fn add_partitions<T: AdiScalar>(
         for_product_parts(lines.iter().map(LineSolver::matrix), out, &|offset, out| {
             for partition in chosen.clone() {
                 lines[partition].matrix().add_product(scale, y, offset, out);
-                data.add((partition, lines.len()), scale, offset, out);
+                data.add(partition, scale, offset, out);
             }
         });
     });
 }
 
+pub(super) fn solve<T: AdiScalar>(
+    lines: &mut [LineSolver<T>],
+    data: &Terms<T>,
+    partition: usize,
+    stage: &mut Stage<'_, T>,
+) -> Result<(), AdiError> {
+    lines[partition].prepare(stage.gamma * stage.h).map_err(|_| singular(partition, stage.t, stage.h))?;
+    solve_part(lines, data, partition, 0, stage);
+    Ok(())
+}
+
+/// See [`Stages::with_lines`](crate::split::Stages::with_lines).
+pub(super) fn lend<T: AdiScalar>(
+    lines: &mut [LineSolver<T>],
+    data: &Terms<T>,
+    (t, h, gamma): (T, f64, f64),
+    visit: &mut dyn FnMut(Lines<'_, T>),
+) -> Result<(), AdiError> {
+    let mut units = [None; 2];
+    for (partition, (unit, lines)) in units.iter_mut().zip(&mut *lines).enumerate() {
+        lines.prepare(gamma * h).map_err(|_| singular(partition, t, h))?;
+        *unit = Some(lines.unit());
+    }
+    let lines = &*lines;
+    visit(Lines { units, solve: &|partition, first, stage| solve_part(lines, data, partition, first, stage) });
+    Ok(())
+}
+
 /// Solves the part of a prepared stage from the element `first` on.
-pub(super) fn solve_part<T: AdiScalar>(
+fn solve_part<T: AdiScalar>(
     lines: &[LineSolver<T>],
     data: &Terms<T>,
     partition: usize,
@@ -47,12 +77,12 @@ pub(super) fn solve_part<T: AdiScalar>(
                   partition: usize,
                   first: usize,
                   stage: &mut Stage<'_, T>| {
-        let (which, scale) = ((partition, lines.len()), T::of(stage.gamma * stage.h));
+        let scale = T::of(stage.gamma * stage.h);
         let add = |offset: usize, out: &mut [T]| {
-            data.add(which, scale, offset, out);
-            data.next(which, offset + out.len())
+            data.add(partition, scale, offset, out);
+            data.next(partition, offset + out.len())
         };
-        let stored = (partition + 1 == lines.len()).then_some(&data.inner[..]);
+        let stored = (partition == data.holder).then_some(&data.inner[..]);
         lines[partition].solve_stage(first, stage, Source { add: &add, stored });
         // The first partition holds the algebraic rows, as the limit of infinite stiffness.
         for &(row, value) in within(&data.pins, first, if partition == 0 { stage.y.len() } else { 0 }) {

@@ -11,6 +11,7 @@ mod ends;
 mod jacobian;
 mod linear;
 mod mass;
+mod varied;
 mod watch;
 mod whole;
 

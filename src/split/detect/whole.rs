@@ -5,7 +5,8 @@ use super::data::ROUNDING;
 use crate::error::AdiError;
 use crate::lines::{Entry, Shape, parallelism};
 use crate::multigrid::{Jacobian, Volumes};
-use crate::split::{BoxProblem, Linearisation};
+use crate::split::linearised::Linearised;
+use crate::split::{BoxProblem, Linearisation, Variation};
 use crate::vector::{AdiScalar, Real, copy_in, copy_out};
 use diffsol::{Matrix, Scalar, Vector};
 use faer::Par;
@@ -14,13 +15,23 @@ use faer::Par;
 pub(crate) struct Whole<'a, M: Matrix> {
     reading: Reading<'a, M>,
     around: Linearisation<M::T>,
+    /// Of the current variation.
+    linearised: Option<Linearised<M::V>>,
+    pins: Vec<(usize, M::T)>,
     x: M::V,
     out: M::V,
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Whole<'a, M> {
     pub(super) fn new(reading: Reading<'a, M>, t: M::T, state: M::V) -> Self {
-        Self { reading, around: Linearisation { t, y: state.clone_as_vec() }, out: state.clone(), x: state }
+        Self {
+            reading,
+            linearised: None,
+            pins: Vec::new(),
+            around: Linearisation { t, y: state.clone_as_vec() },
+            out: state.clone(),
+            x: state,
+        }
     }
 
     pub fn parallelism(&self) -> Par {
@@ -84,6 +95,25 @@ impl<M: Matrix<T: AdiScalar>> BoxProblem<M::T> for Whole<'_, M> {
         copy_out(out, M::T::ONE, &self.out);
         self.reading.mass.divide(out);
         Ok(())
+    }
+
+    fn vary(&mut self, variation: Variation<'_, M::T>) -> Result<(), AdiError> {
+        let linearised = self.linearised.get_or_insert_with(|| Linearised::new(&self.x));
+        linearised.vary(&self.reading.rhs, variation);
+        self.reading.pin_variation(linearised, &mut self.pins);
+        Ok(())
+    }
+
+    fn variation_rhs(&mut self, variation: Variation<'_, M::T>, s: &[M::T], out: &mut [M::T]) -> Result<(), AdiError> {
+        copy_in(&mut self.x, s);
+        self.linearised.iter().for_each(|own| own.call(&self.reading.rhs, variation.t, &self.x, &mut self.out));
+        copy_out(out, M::T::ONE, &self.out);
+        self.reading.mass.divide(out);
+        Ok(())
+    }
+
+    fn constrain_variation(&mut self, s: &mut [M::T]) {
+        self.pins.iter().for_each(|&(row, value)| s[row] = value);
     }
 
     fn linearise(&mut self, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
