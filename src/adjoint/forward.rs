@@ -1,0 +1,89 @@
+//! The forward solution, from diffsol's checkpoints.
+
+use crate::solver::rounding;
+use crate::split::Path;
+use crate::vector::{AdiScalar, Real, copy_out, unit_vector, with_slice};
+use diffsol::{
+    AdjointEquations, NonLinearOpAdjoint, NonLinearOpSensAdjoint, OdeEquationsImplicitAdjoint, OdeSolverMethod,
+    OdeSolverProblem, Op, Vector,
+};
+use std::cell::{Cell, Ref, RefCell};
+
+pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMethod<'a, Eqn>> {
+    pub problem: &'a OdeSolverProblem<Eqn>,
+    pub equations: AdjointEquations<'a, Eqn, S>,
+    /// The first and the last time of the checkpoints.
+    pub span: [f64; 2],
+    /// The algebraic rows, if each fixes one unknown. Their `λ` then acts on no other, and is not integrated.
+    pub pins: Vec<usize>,
+    state: RefCell<Eqn::V>,
+    /// That of the state, if nothing else can have called the equations since.
+    pub time: Cell<Option<Eqn::T>>,
+}
+
+impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, Eqn>> Forward<'a, Eqn, S> {
+    pub fn new(problem: &'a OdeSolverProblem<Eqn>, equations: AdjointEquations<'a, Eqn, S>, span: [f64; 2]) -> Self {
+        let state = Eqn::V::zeros(problem.eqn.rhs().nstates(), problem.context().clone()).into();
+        let mut forward = Self { problem, equations, span, pins: Vec::new(), state, time: Cell::new(None) };
+        forward.pins = forward.find_pins(Eqn::T::of(span[1]));
+        forward
+    }
+
+    pub fn zeros(&self, length: usize) -> Eqn::V {
+        Eqn::V::zeros(length, self.problem.context().clone())
+    }
+
+    /// The state at `t`, at which the right-hand side has just been called.
+    pub fn state(&self, t: Eqn::T) -> Ref<'_, Eqn::V> {
+        if self.time.take() != Some(t) {
+            // diffsol panics outside its checkpoints, and at the last one unless it still has the steps there.
+            let inside = t.as_f64().min(self.span[1] - rounding::<Eqn::T>(self.span[1])).max(self.span[0]);
+            let mut state = self.state.borrow_mut();
+            if self.equations.interpolate_forward_state(Eqn::T::of(inside), &mut state).is_err() {
+                state.fill(Eqn::T::of(f64::NAN));
+            }
+        }
+        self.time.set(Some(t));
+        self.state.borrow()
+    }
+
+    /// The cost of a channel as a combination of the outputs.
+    fn selection(&self, channel: usize, outputs: usize) -> Option<Eqn::V> {
+        (self.is_forced() && channel < outputs).then(|| unit_vector(channel, outputs, self.problem.context()))
+    }
+}
+
+impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, Eqn>> Path<Eqn::T>
+    for Forward<'a, Eqn, S>
+{
+    fn with_state(&self, t: Eqn::T, visit: &mut dyn FnMut(&[Eqn::T])) {
+        with_slice(&*self.state(t), visit);
+    }
+
+    fn is_forced(&self) -> bool {
+        self.equations.with_out()
+    }
+
+    fn by_state(&self, channel: usize, t: Eqn::T, out: &mut [Eqn::T]) {
+        let function = self.problem.eqn.out();
+        match (self.selection(channel, function.as_ref().map_or(out.len(), Op::nout)), function) {
+            (None, _) => out.fill(Eqn::T::ZERO),
+            (Some(unit), None) => copy_out(out, Eqn::T::ONE, &unit),
+            (Some(unit), Some(function)) => {
+                let mut negated = self.zeros(out.len());
+                function.jac_transpose_mul_inplace(&self.state(t), t, &unit, &mut negated);
+                copy_out(out, -Eqn::T::ONE, &negated);
+            }
+        }
+    }
+
+    fn by_parameters(&self, channel: usize, t: Eqn::T, out: &mut [Eqn::T]) {
+        let mut negated = self.zeros(out.len());
+        if let Some(function) = self.problem.eqn.out()
+            && let Some(unit) = self.selection(channel, function.nout())
+        {
+            function.sens_transpose_mul_inplace(&self.state(t), t, &unit, &mut negated);
+        }
+        copy_out(out, -Eqn::T::ONE, &negated);
+    }
+}
