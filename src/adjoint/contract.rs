@@ -1,0 +1,247 @@
+//! The adjoint solver as diffsol sees it.
+
+use super::forward::Forward;
+use super::solver::{AdiAdjoint, Phase};
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::solver::{AdiConfig, AdiState, check_shape, lend};
+use crate::vector::{AdiScalar, Real, copy_batches_in};
+use diffsol::error::OdeSolverError;
+use diffsol::ode_solver::OdeSolverStatistics;
+use diffsol::{
+    AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeSolverMethod, DiffsolError, LinearOp, LinearSolver, Matrix,
+    NonLinearOpJacobian, OdeEquations, OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
+    OdeSolverStopReason, StateRef, StateRefMut, Vector,
+};
+use std::cell::Ref;
+
+impl<'a, Eqn, Method, LS, S> AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    /// Fails unless `t` is in the last step.
+    fn check_time(&self, t: Eqn::T) -> Result<(), DiffsolError> {
+        let is_inside = match &self.phase {
+            Phase::Running(running) if self.earlier.is_some() => {
+                running.with_run(|run| (run.trail.times[0]..=run.trail.last_time()).contains(&-t.as_f64()))
+            }
+            _ => false,
+        };
+        if is_inside || t == self.state().t {
+            Ok(())
+        } else {
+            Err(OdeSolverError::InterpolationTimeOutsideCurrentStep.into())
+        }
+    }
+
+    /// One of the fields that an adjoint leaves alone.
+    fn copy_constant(&self, t: Eqn::T, field: &Eqn::V, out: &mut Eqn::V) -> Result<(), DiffsolError> {
+        check_shape(field, out)?;
+        self.check_time(t).map(|()| out.copy_from(field))
+    }
+}
+
+impl<'a, Eqn, Method, LS, S> OdeSolverMethod<'a, Eqn> for AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    type State = AdiState<Eqn::V>;
+    type Config = AdiConfig<Eqn::T>;
+
+    fn problem(&self) -> &'a OdeSolverProblem<Eqn> {
+        self.problem
+    }
+
+    fn checkpoint(&mut self) -> Self::State {
+        self.state_clone()
+    }
+
+    fn state_clone(&self) -> Self::State {
+        self.state.clone()
+    }
+
+    fn set_state(&mut self, state: Self::State) {
+        (self.state, self.earlier) = (state, None);
+    }
+
+    fn into_state(self) -> Self::State {
+        self.state
+    }
+
+    fn state(&self) -> StateRef<'_, Eqn::V> {
+        self.state.as_ref()
+    }
+
+    fn state_mut(&mut self) -> StateRefMut<'_, Eqn::V> {
+        self.earlier = None;
+        self.state.fields()
+    }
+
+    fn config(&self) -> &Self::Config {
+        &self.config
+    }
+
+    fn config_mut(&mut self) -> &mut Self::Config {
+        &mut self.config
+    }
+
+    fn get_statistics(&self) -> &OdeSolverStatistics {
+        &self.record.statistics
+    }
+
+    fn jacobian(&self) -> Option<Ref<'_, Eqn::M>> {
+        let (forward, state) = (self.phase.forward()?, self.state());
+        let sparsity = forward.jacobian_sparsity();
+        lend(&self.matrices[0], || {
+            (sparsity.is_some() || !Eqn::M::is_sparse()).then(|| {
+                let mut matrix =
+                    Eqn::M::new_from_sparsity(state.s.len(), state.s.len(), sparsity, self.problem.context().clone());
+                forward.equations.rhs().jacobian_inplace(state.y, state.t, &mut matrix);
+                matrix
+            })
+        })
+    }
+
+    fn mass(&self) -> Option<Ref<'_, Eqn::M>> {
+        let mass =
+            self.phase.forward()?.equations.mass().filter(|mass| !Eqn::M::is_sparse() || mass.sparsity().is_some());
+        lend(&self.matrices[1], || mass.map(|mass| mass.matrix(self.state().t)))
+    }
+
+    fn step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, DiffsolError> {
+        let outcome = self.try_step().map_err(|error| self.advise(error));
+        self.last_error = outcome.as_ref().err().cloned();
+        Ok(outcome.inspect_err(|error| log::error!("in the adjoint: {error}"))?)
+    }
+
+    fn set_stop_time(&mut self, tstop: Eqn::T) -> Result<(), DiffsolError> {
+        self.stop = None;
+        self.check_stop(tstop)?;
+        self.stop = Some(tstop);
+        Ok(())
+    }
+
+    fn interpolate_inplace(&self, t: Eqn::T, y: &mut Eqn::V) -> Result<(), DiffsolError> {
+        self.copy_constant(t, self.state().y, y)
+    }
+
+    fn interpolate_dy_inplace(&self, t: Eqn::T, dy: &mut Eqn::V) -> Result<(), DiffsolError> {
+        self.copy_constant(t, self.state().dy, dy)
+    }
+
+    fn interpolate_out_inplace(&self, t: Eqn::T, g: &mut Eqn::V) -> Result<(), DiffsolError> {
+        self.copy_constant(t, self.state().g, g)
+    }
+
+    fn interpolate_sens_inplace(&self, t: Eqn::T, s: &mut Eqn::V) -> Result<(), DiffsolError> {
+        self.copy_constant(t, self.state().s, s)?;
+        if let Phase::Running(running) = &self.phase
+            && t != self.state().t
+        {
+            running.borrow_forward().time.set(None);
+            copy_batches_in(
+                s,
+                &running.with_run(|run| run.value(-t.as_f64(), false)).map_err(|error| self.advise(error))?,
+            );
+        }
+        Ok(())
+    }
+
+    fn state_mut_back(&mut self, t: Eqn::T) -> Result<(), DiffsolError> {
+        self.check_time(t)?;
+        let outcome = self.earlier.take().map_or(Ok(()), |earlier| self.move_to(t, earlier));
+        self.earlier = None;
+        Ok(outcome.map_err(|error| self.advise(error))?)
+    }
+
+    fn apply_reset(&mut self) -> Result<(), DiffsolError> {
+        Err(AdiError::Unsupported { feature: "`apply_reset` on an adjoint", remedy: "use `apply_reset_with_adjoint`" }
+            .into())
+    }
+
+    fn order(&self) -> usize {
+        Method::TABLEAU.order()
+    }
+}
+
+impl<'a, Eqn, Method, LS, S> AugmentedOdeSolverMethod<'a, Eqn, AdjointEquations<'a, Eqn, S>>
+    for AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    fn into_state_and_eqn(mut self) -> (Self::State, Option<AdjointEquations<'a, Eqn, S>>) {
+        (self.state, self.phase.take().map(|forward| forward.equations))
+    }
+
+    fn augmented_eqn(&self) -> Option<&AdjointEquations<'a, Eqn, S>> {
+        self.phase.forward().map(|forward| &forward.equations)
+    }
+
+    fn augmented_eqn_mut(&mut self) -> Option<&mut AdjointEquations<'a, Eqn, S>> {
+        self.state_and_augmented_eqn_mut().map(|both| both.1)
+    }
+
+    fn state_and_augmented_eqn_mut(&mut self) -> Option<(StateRefMut<'_, Eqn::V>, &mut AdjointEquations<'a, Eqn, S>)> {
+        self.earlier = None;
+        Some((self.state.fields(), &mut self.phase.forward_mut()?.equations))
+    }
+}
+
+impl<'a, Eqn, Method, LS, S> AdjointOdeSolverMethod<'a, Eqn, S> for AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+}
+
+impl<'a, Eqn, Method, LS, S> Clone for AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    /// The clone makes a new start from the state.
+    fn clone(&self) -> Self {
+        let copy = |own: &Forward<'a, Eqn, S>| Box::new(Forward::new(self.problem, own.equations.clone(), own.span));
+        Self {
+            problem: self.problem,
+            phase: self.phase.forward().map(copy).map_or(Phase::Lost, Phase::Idle),
+            options: self.options.clone(),
+            config: self.config.clone(),
+            record: self.record.clone(),
+            state: self.state.clone(),
+            earlier: None,
+            stop: self.stop,
+            last_error: self.last_error.clone(),
+            matrices: Default::default(),
+            types: self.types,
+        }
+    }
+}
+
+impl<'a, Eqn, Method, LS, S> std::fmt::Debug for AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("AdiAdjoint")
+            .field("method", &Method::TABLEAU.name())
+            .field("t", &self.state().t)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,13 @@
+//! The adjoint solver: the same engine, run against the time along a checkpointed solution.
+
+mod contract;
+mod equations;
+mod forward;
+mod quadrature;
+mod run;
+mod solver;
+mod trail;
+mod weighing;
+
+pub use solver::AdiAdjoint;
+pub(crate) use solver::{check_replay, terminal_state};

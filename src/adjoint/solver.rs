@@ -1,0 +1,374 @@
+//! The adjoint solver: its state, and one call of `step`.
+
+use super::forward::Forward;
+use super::quadrature::Quadrature;
+use super::run::{FEWEST_STEPS, Run, new_trail};
+use super::weighing::{Asked, Weighing};
+use crate::error::AdiError;
+use crate::grid::{GridAdjoint, GridEquations};
+use crate::method::AdiMethod;
+use crate::solver::{
+    AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Record, check_pair, check_stop, checked_tolerances,
+    inverse_sizes, least_rtol,
+};
+use crate::split::{Forcing, NewtonSettings, Pairing, ProblemPartitioner, Source, SplitInfo};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, require_vectors, zeroed};
+use diffsol::error::OdeSolverError;
+use diffsol::{
+    AdjointEquations, AugmentedOdeEquations, CheckpointingPath, Context, LinearSolver, NonLinearOp, OdeEquations,
+    OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, Op, Vector,
+};
+use ouroboros::self_referencing;
+use std::cell::RefCell;
+use std::marker::PhantomData;
+use std::rc::Rc;
+
+/// A run, with the equations that it borrows.
+#[self_referencing]
+pub(super) struct Running<'a, Eqn: OdeEquationsImplicitAdjoint + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>
+where
+    Eqn::T: AdiScalar,
+{
+    pub(super) forward: Forward<'a, Eqn, S>,
+    #[borrows(forward)]
+    #[not_covariant]
+    pub(super) run: Run<'this, Eqn::T>,
+}
+
+/// diffsol's driver changes the equations now and then, which ends the run.
+pub(super) enum Phase<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a> {
+    Idle(Box<Forward<'a, Eqn, S>>),
+    Running(Box<Running<'a, Eqn, S>>),
+    /// Only after the user's code has panicked in between.
+    Lost,
+}
+
+/// An ADI solver for the adjoint equations, made by [`adi_solver_adjoint`](crate::AdiProblem::adi_solver_adjoint). It
+/// is used through diffsol's [`AdjointOdeSolverMethod`](diffsol::AdjointOdeSolverMethod).
+///
+/// It integrates the state's `s` and `sg` against the time, and leaves `y` and `g` alone. One call of `step` takes up
+/// to 64 adaptive steps, all of which can be interpolated in. Any stop time, or change of the state, makes a new start.
+pub struct AdiAdjoint<
+    'a,
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method,
+    LS,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+> {
+    pub(super) problem: &'a OdeSolverProblem<Eqn>,
+    pub(super) phase: Phase<'a, Eqn, S>,
+    pub(super) options: AdiOptions,
+    pub(super) config: AdiConfig<Eqn::T>,
+    pub(super) record: Record,
+    pub(super) state: AdiState<Eqn::V>,
+    /// The gradients before the last `step`, unless the state has been lent out since.
+    pub(super) earlier: Option<Vec<f64>>,
+    pub(super) stop: Option<Eqn::T>,
+    pub(super) last_error: Option<AdiError>,
+    /// The Jacobian and the mass matrix, once asked for.
+    pub(super) matrices: [RefCell<Option<Eqn::M>>; 2],
+    pub(super) types: PhantomData<(Method, LS)>,
+}
+
+/// Fails where diffsol would panic for lack of a checkpoint, or of a solver to repeat the steps after one.
+pub(crate) fn check_replay<'a, Eqn: OdeEquations + 'a, S: OdeSolverMethod<'a, Eqn>>(
+    checkpoints: &CheckpointingPath<Eqn, S::State>,
+    has_solver: bool,
+) -> Result<(), AdiError> {
+    AdiError::require(
+        !checkpoints.is_empty(),
+        "the checkpoints",
+        "are empty; make them with `solve_dense_with_checkpointing`",
+    )?;
+    let is_stored = checkpoints
+        .iter()
+        .filter(|_| !has_solver)
+        .all(|own| own.interpolate::<S>(None, own.first_t(), &mut own.first_checkpoint().as_ref().y.clone()).is_ok());
+    AdiError::require(
+        is_stored,
+        "the forward solver",
+        "is needed to repeat the steps between checkpoints; pass `Some(solver)`",
+    )
+}
+
+/// The state at the end of the checkpoints, with `λ` and the gradients zero.
+pub(crate) fn terminal_state<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, Eqn>>(
+    problem: &OdeSolverProblem<Eqn>,
+    equations: &AdjointEquations<'a, Eqn, S>,
+) -> AdiState<Eqn::V> {
+    let mut state = AdiState::initial(problem).into_common();
+    let zeros = |length: usize| Eqn::V::zeros(length, equations.aug_context().clone());
+    [state.s, state.ds] = [state.y.len(); 2].map(zeros);
+    [state.sg, state.dsg] = [problem.eqn.rhs().nparams(); 2].map(zeros);
+    let h = equations.last_h().filter(|&h| h > Eqn::T::ZERO).unwrap_or(Eqn::T::ONE);
+    (state.t, state.h) = (equations.last_t(), -h);
+    AdiState::new_from_common(state)
+}
+
+impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a> Phase<'a, Eqn, S> {
+    pub fn forward(&self) -> Option<&Forward<'a, Eqn, S>> {
+        match self {
+            Self::Idle(forward) => Some(forward),
+            Self::Running(running) => Some(running.borrow_forward()),
+            Self::Lost => None,
+        }
+    }
+
+    pub fn take(&mut self) -> Option<Forward<'a, Eqn, S>> {
+        match std::mem::replace(self, Self::Lost) {
+            Self::Idle(forward) => Some(*forward),
+            Self::Running(running) => Some(running.into_heads().forward),
+            Self::Lost => None,
+        }
+    }
+
+    /// Ends any run.
+    pub fn forward_mut(&mut self) -> Option<&mut Forward<'a, Eqn, S>> {
+        *self = Self::Idle(Box::new(self.take()?));
+        if let Self::Idle(forward) = self { Some(forward) } else { None }
+    }
+}
+
+const LOST: AdiError =
+    AdiError::InvalidInput { name: "the adjoint solver", requirement: "cannot go on after a panic; make a new one" };
+
+impl<'a, Eqn, Method, LS, S> AdiAdjoint<'a, Eqn, Method, LS, S>
+where
+    Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a,
+    Method: AdiMethod,
+    LS: LinearSolver<Eqn::M> + 'a,
+    S: OdeSolverMethod<'a, Eqn> + 'a,
+{
+    pub(crate) fn new(
+        problem: &'a OdeSolverProblem<Eqn>,
+        state: AdiState<Eqn::V>,
+        equations: AdjointEquations<'a, Eqn, S>,
+    ) -> Result<Self, AdiError> {
+        if problem.ode_options.fixed_step {
+            return Err(AdiError::Unsupported {
+                feature: "an adjoint with fixed steps",
+                remedy: "use adaptive steps, or `adi_sens`",
+            });
+        }
+        if !Method::TABLEAU.has_error_estimate() {
+            return Err(AdiError::NoErrorEstimate { method: Method::TABLEAU.name() });
+        }
+        let config = AdiConfig::new(&problem.ode_options);
+        config.check()?;
+        let span = [equations.checkpointing_first_state(0).as_ref().t, equations.last_t()].map(Real::as_f64);
+        let solver = Self {
+            problem,
+            phase: Phase::Idle(Box::new(Forward::new(problem, equations, span))),
+            options: AdiOptions::new(),
+            config,
+            record: Record::default(),
+            state,
+            earlier: None,
+            stop: None,
+            last_error: None,
+            matrices: Default::default(),
+            types: PhantomData,
+        };
+        solver.asked().and(solver.check_state()).map(|()| solver)
+    }
+
+    /// Overrides the detection and the use of the split, as [`adi_with`](crate::AdiProblem::adi_with) does.
+    #[must_use]
+    pub fn with_options(mut self, options: AdiOptions) -> Self {
+        self.phase.forward_mut();
+        Self { options, ..self }
+    }
+
+    /// How the adjoint equations are split. It is known from the first step on.
+    pub fn split(&self) -> Option<SplitInfo> {
+        let Phase::Running(running) = &self.phase else { return None };
+        Some(running.with_run(|run| run.engine.split().clone()))
+    }
+
+    /// The steps that were taken unsplit, of the statistics' `number_of_steps`.
+    pub fn number_of_unsplit_steps(&self) -> usize {
+        self.record.unsplit_steps
+    }
+
+    /// Why the last `step` failed, if it did. See [`Adi::last_error`](crate::Adi::last_error).
+    pub fn last_error(&self) -> Option<&AdiError> {
+        self.last_error.as_ref()
+    }
+
+    pub(super) fn forward(&self) -> Result<&Forward<'a, Eqn, S>, AdiError> {
+        self.phase.forward().ok_or(LOST)
+    }
+
+    fn asked(&self) -> Result<Asked<Eqn::T>, AdiError> {
+        let (problem, forward) = (self.problem, self.forward()?);
+        let (rtol, atol) =
+            (forward.equations.rtol().unwrap_or(problem.rtol), forward.equations.atol().unwrap_or(&problem.atol));
+        check_pair("`adjoint_atol`", rtol, atol, forward.nstates())?;
+        let gradient = problem.param_rtol.zip(problem.param_atol.as_ref());
+        gradient.map_or(Ok(()), |(rtol, atol)| check_pair("`param_atol`", rtol, atol, forward.nparams()))?;
+        Ok(Asked {
+            rtol,
+            atol: batches(atol),
+            is_explicit: problem.adjoint_atol.is_some(),
+            gradient: gradient
+                .map(|(rtol, atol)| (rtol.as_f64(), batches(atol).into_iter().map(Real::as_f64).collect())),
+            inverse_sizes: inverse_sizes(problem),
+        })
+    }
+
+    fn check_state(&self) -> Result<(), AdiError> {
+        let (forward, state) = (self.forward()?, self.state.as_ref());
+        let (states, parameters, channels) = (forward.nstates(), forward.nparams(), forward.equations.max_index());
+        let fits = |(vector, length): (&Eqn::V, usize)| vector.len() == length && vector.context().nbatch() == channels;
+        if ![(state.s, states), (state.ds, states), (state.sg, parameters), (state.dsg, parameters)]
+            .into_iter()
+            .all(fits)
+        {
+            return Err(OdeSolverError::StateProblemMismatch.into());
+        }
+        let is_inside = (forward.span[0]..=forward.span[1]).contains(&state.t.as_f64());
+        AdiError::require(is_inside, "the adjoint's time", "must be within the checkpoints")?;
+        let is_finite = all_finite(&batches(state.s)) && all_finite(&batches(state.sg));
+        AdiError::require(
+            is_finite,
+            "the adjoint's state",
+            "must not contain NaN or infinity; check the cost's derivatives",
+        )
+    }
+
+    fn new_run<'p>(&self, forward: &'p Forward<'a, Eqn, S>, asked: Asked<Eqn::T>) -> Result<Run<'p, Eqn::T>, AdiError> {
+        let (problem, order, options) = (self.problem, Method::TABLEAU.order(), &self.options);
+        let (states, channels, span) =
+            (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
+        require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
+        let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, 1.0)?);
+        let grid = GridEquations::within(&problem.eqn).filter(|_| options.shape.is_none());
+        let grid = grid.map(|grid| GridAdjoint::new(grid, forward, own.clone())).transpose()?;
+        let pairing: Box<dyn Pairing<_>> = match &grid {
+            Some(grid) => grid.pairing()?,
+            None => Box::new(forward),
+        };
+        let mut weighing = Weighing::new(asked, &own, (states, channels), least_rtol(order));
+        let tolerances = Rc::new(weighing.tolerances(pairing.volumes(), &[]).ok_or(LOST)?);
+        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
+        let (rest, settings) = (zeroed(states * channels)?, (options, &self.config, &self.record));
+        let start = (-self.state.as_ref().t, &rest[..]);
+        let engine = if let Some(grid) = grid {
+            let partitioner = grid.partitioner(pairing.volumes(), newton);
+            BareEngine::new(Method::TABLEAU, partitioner, settings, start, tolerances)?
+        } else {
+            let forcing = (channels > 1).then_some(forward as &dyn Forcing<Eqn::M>);
+            let source = Source::Jacobian {
+                eqn: forward,
+                forcing,
+                sides: options.shape.clone(),
+                order,
+                supply: Default::default(),
+            };
+            let partitioner = ProblemPartitioner::<_, LS>::new(source, newton, &rest[..states]);
+            BareEngine::new(Method::TABLEAU, partitioner, settings, start, tolerances)?
+        };
+
+        log::info!("the adjoint by {}: {}", Method::TABLEAU.name(), engine.split());
+        let (quadrature, trail) = (Quadrature::new(forward, own.clone(), span, states)?, new_trail(rest.len())?);
+        Ok(Run {
+            engine,
+            pairing,
+            path: forward,
+            forward: own,
+            span,
+            weighing,
+            quadrature,
+            trail,
+            started: (0.0, Vec::new()),
+            h: span,
+        })
+    }
+
+    /// Makes a run if there is none.
+    fn wake(&mut self) -> Result<(), AdiError> {
+        if let Phase::Idle(_) = self.phase {
+            let (asked, forward) = (self.asked()?, self.phase.take().ok_or(LOST)?);
+            self.earlier = None;
+            match Running::try_new_or_recover(forward, |forward| self.new_run(forward, asked)) {
+                Ok(running) => self.phase = Phase::Running(Box::new(running)),
+                Err((error, heads)) => {
+                    self.phase = Phase::Idle(Box::new(heads.forward));
+                    return Err(error);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn advise(&self, error: AdiError) -> AdiError {
+        let is_on_detour = matches!(&self.phase, Phase::Running(own) if own.with_run(|run| run.engine.is_on_detour()));
+        Advice { config: &self.config, is_fixed: false, order: Method::TABLEAU.order(), is_on_detour }
+            .advise(error.against_time())
+    }
+
+    /// Fails unless `stop` is before the state, and within the checkpoints.
+    pub(super) fn check_stop(&self, stop: Eqn::T) -> Result<(), AdiError> {
+        check_stop(self.state.as_ref().t, -1.0, stop)?;
+        AdiError::require(stop.as_f64() >= self.forward()?.span[0], "the stop time", "must be within the checkpoints")
+    }
+
+    pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
+        self.config.check()?;
+        let forward = self.forward()?;
+        forward.time.set(None);
+        let (t, stop) = (self.state.as_ref().t, self.stop.unwrap_or(Eqn::T::of(forward.span[0])));
+        if self.earlier.is_none() {
+            self.check_state()?;
+        }
+        self.check_stop(stop)?;
+        if forward
+            .mass_products(t)
+            .iter()
+            .zip(forward.mass_products(stop))
+            .any(|(now, then)| batches(now) != batches(&then))
+        {
+            let remedy = "divide the equations by it, or use `adi_sens`";
+            return Err(AdiError::Unsupported {
+                feature: "an adjoint with a mass matrix that depends on the time",
+                remedy,
+            });
+        }
+        self.wake()?;
+        let Phase::Running(running) = &mut self.phase else { return Err(LOST) };
+        let lambda = self.earlier.take().is_none().then(|| batches(self.state.as_ref().s));
+        let (outcome, reached) = running.with_run_mut(|run| {
+            run.engine.configure(&self.config);
+            lambda.map_or(Ok(()), |lambda| run.start(-t.as_f64(), &lambda))?;
+            let outcome = run.extend(-stop.as_f64());
+            self.record = run.engine.record().clone();
+            Ok::<_, AdiError>((outcome, Eqn::T::of(-run.trail.last_time())))
+        })?;
+        let gradients = batches(self.state.as_ref().sg).into_iter().map(Real::as_f64).collect();
+        self.move_to(reached, gradients)?;
+        outcome.inspect_err(|_| self.earlier = None)?;
+        self.stop = self.stop.filter(|_| reached != stop);
+        Ok(if reached == stop { OdeSolverStopReason::TstopReached } else { OdeSolverStopReason::InternalTimestep })
+    }
+
+    /// Puts the state at a time of the trail, at whose beginning the gradients were `earlier`.
+    pub(super) fn move_to(&mut self, t: Eqn::T, earlier: Vec<f64>) -> Result<(), AdiError> {
+        let (Phase::Running(running), mut gradients) = (&mut self.phase, earlier.clone()) else { return Err(LOST) };
+        let (lambda, slopes, h) = running.with_run_mut(|run| {
+            run.integrate(-t.as_f64(), &mut gradients)?;
+            let slopes = (!run.pairing.needs_slopes()).then(|| run.value(-t.as_f64(), true)).transpose()?;
+            Ok::<_, AdiError>((run.value(-t.as_f64(), false)?, slopes, run.h))
+        })?;
+        let (state, equations) = (self.state.fields(), &running.borrow_forward().equations);
+        (*state.t, *state.h) = (t, Eqn::T::of(-h));
+        copy_batches_in(state.s, &lambda);
+        copy_batches_in(state.sg, &gradients.into_iter().map(Eqn::T::of).collect::<Vec<_>>());
+        match slopes {
+            Some(slopes) => copy_batches_in(state.ds, &slopes),
+            None => equations.rhs().call_inplace(state.s, t, state.ds),
+        }
+        equations.out().into_iter().for_each(|out| out.call_inplace(state.s, t, state.dsg));
+        self.earlier = Some(earlier);
+        Ok(())
+    }
+}
