@@ -258,6 +258,22 @@ impl AdiError {
         }
     }
 
+    /// The error of a run in `τ = −t`, in terms of `t`.
+    pub(crate) fn against_time(mut self) -> Self {
+        if let Self::NotFinite { t, h, .. }
+        | Self::SingularStage { t, h, .. }
+        | Self::NewtonFailed { t, h, .. }
+        | Self::MultigridFailed { t, h, .. }
+        | Self::StepTooSmall { t, h, .. }
+        | Self::TooManyRejections { t, h, .. }
+        | Self::TooManySteps { t, h, .. }
+        | Self::ToleranceNotHeld { t, h, .. } = &mut self
+        {
+            (*t, *h) = (-*t, -*h);
+        }
+        self
+    }
+
     pub(crate) fn require(holds: bool, name: &'static str, requirement: &'static str) -> Result<(), Self> {
         if holds { Ok(()) } else { Err(Self::InvalidInput { name, requirement }) }
     }

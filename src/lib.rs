@@ -29,6 +29,7 @@
 //! All three give an [`Adi`], which implements [`diffsol::OdeSolverMethod`]. The manual is in the
 //! `docs` folder of the package.
 
+mod adjoint;
 mod error;
 #[cfg(any(feature = "npy", feature = "vtk"))]
 mod files;
@@ -42,6 +43,7 @@ mod split;
 mod step;
 mod vector;
 
+pub use adjoint::AdiAdjoint;
 pub use diffsol;
 #[doc(hidden)]
 pub use diffsol_adi_macros::declare_method as __declare_method;
@@ -53,8 +55,8 @@ pub use grid::{Axis, Boundary, Face, Field, GridArray, GridBuilder, GridEquation
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};
 pub use multigrid::Multigrid;
-pub use problem::{AdiOptions, AdiProblem};
-pub use solver::{Adi, AdiConfig, AdiState, Start};
+pub use problem::AdiProblem;
+pub use solver::{Adi, AdiConfig, AdiOptions, AdiState, Start};
 pub use split::{Partition, Split, SplitInfo};
 pub use vector::AdiScalar;
 

@@ -1,68 +1,18 @@
 //! The ways from a diffsol problem to a solver.
 
+use crate::adjoint::{AdiAdjoint, check_replay, terminal_state};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{Adi, AdiState, Hooks, Splitting, checked_tolerances};
-use crate::split::{Forcing, Source, Split, Supply};
+use crate::solver::{Adi, AdiOptions, AdiState, Hooks, Splitting, checked_tolerances};
+use crate::split::{Forcing, Source, Split};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
-    BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
-    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeEquationsImplicitSens, OdeSolverProblem,
-    Op, StateRefMut,
+    AdjointEquations, BacktrackingLineSearch, CheckpointingPath, DiffsolError, LinearOp, LinearSolver, Matrix,
+    NewtonNonlinearSolver, NoLineSearch, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit,
+    OdeEquationsImplicitAdjoint, OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem, Op, StateRefMut,
 };
-
-/// Overrides for the detection and the use of the split, for [`AdiProblem::adi_with`].
-#[derive(Clone, Debug, Default)]
-pub struct AdiOptions {
-    shape: Option<Vec<usize>>,
-    splitting: Splitting,
-    supply: Supply,
-}
-
-impl AdiOptions {
-    /// The options that [`AdiProblem::adi`] uses.
-    pub fn new() -> Self {
-        Self::default()
-    }
-
-    /// States the unknowns along each direction, the one that varies fastest in memory first.
-    ///
-    /// If the state is a multiple of their product, that is the number of species; they may be
-    /// interleaved or in blocks. A shape that does not match the Jacobian runs unsplit.
-    #[must_use]
-    pub fn shape(mut self, sides: &[usize]) -> Self {
-        self.shape = Some(sides.to_vec());
-        self
-    }
-
-    /// Takes every step unsplit: by the multigrid on a box, and by the given linear solver otherwise.
-    #[must_use]
-    pub fn unsplit(mut self) -> Self {
-        self.splitting = Splitting::Never;
-        self
-    }
-
-    /// Keeps to the split even where unsplit steps would be cheaper, so that no multigrid is built.
-    ///
-    /// A problem that has no split, or whose detected split stops being valid, still runs unsplit.
-    #[must_use]
-    pub fn always_split(mut self) -> Self {
-        self.splitting = Splitting::Always;
-        self
-    }
-
-    /// Takes the Jacobian from `jacobian_inplace` alone, and never calls `jac_mul_inplace`.
-    ///
-    /// Without this, one product is tried, and if it panics or computes nothing the same is done.
-    /// The option spares that panic's message, and is needed where panics abort.
-    #[must_use]
-    pub fn assembled_jacobian(mut self) -> Self {
-        self.supply = Supply::MatrixOnly;
-        self
-    }
-}
 
 mod sealed {
     pub trait Sealed {}
@@ -176,6 +126,50 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     ) -> Result<Adi<'_, Eqn, Method, LS>, AdiError>
     where
         Eqn: OdeEquationsImplicitSens;
+
+    /// An ADI solver for the adjoint equations, in place of `bdf_solver_adjoint`.
+    ///
+    /// The checkpoints may be those of any `solver`, which repeats the steps between them. `nout_override` is the number of
+    /// costs, if that is not the number of outputs.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`], with fixed steps, and without a solver if the checkpoints need one.
+    fn adi_solver_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(
+        &'a self,
+        checkpointer: CheckpointingPath<Eqn, S::State>,
+        solver: Option<S>,
+        nout_override: Option<usize>,
+    ) -> Result<AdiAdjoint<'a, Eqn, Method, LS, S>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint;
+
+    /// The adjoint's state at the end of the checkpoints, in place of `bdf_state_adjoint`.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`].
+    fn adi_state_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(
+        &'a self,
+        augmented_eqn: &mut AdjointEquations<'a, Eqn, S>,
+    ) -> Result<AdiState<Eqn::V>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint;
+
+    /// An adjoint solver that goes on from `state`, in place of `bdf_solver_adjoint_from_state`.
+    ///
+    /// # Errors
+    /// As for [`Self::adi_sens`], with fixed steps, and if the state does not fit the equations.
+    fn adi_solver_adjoint_from_state<
+        'a,
+        Method: AdiMethod,
+        LS: LinearSolver<Eqn::M> + 'a,
+        S: OdeSolverMethod<'a, Eqn> + 'a,
+    >(
+        &'a self,
+        state: AdiState<Eqn::V>,
+        augmented_eqn: AdjointEquations<'a, Eqn, S>,
+    ) -> Result<AdiAdjoint<'a, Eqn, Method, LS, S>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint;
 }
 
 impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> {
@@ -242,6 +236,49 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     {
         require_parameters(self)?;
         solver(self, options, Some(self), Some(AdiState::initial_with_sensitivities(self)?))
+    }
+
+    fn adi_solver_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(
+        &'a self,
+        checkpointer: CheckpointingPath<Eqn, S::State>,
+        solver: Option<S>,
+        nout_override: Option<usize>,
+    ) -> Result<AdiAdjoint<'a, Eqn, Method, LS, S>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint,
+    {
+        check_replay::<Eqn, S>(&checkpointer, solver.is_some())?;
+        AdiError::require(nout_override != Some(0), "the number of costs", "must be at least 1")?;
+        let equations = self.adjoint_equations(checkpointer, solver, nout_override)?;
+        self.adi_solver_adjoint_from_state(terminal_state(self, &equations), equations)
+    }
+
+    fn adi_state_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(
+        &'a self,
+        augmented_eqn: &mut AdjointEquations<'a, Eqn, S>,
+    ) -> Result<AdiState<Eqn::V>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint,
+    {
+        require_parameters(self)?;
+        Ok(terminal_state(self, augmented_eqn))
+    }
+
+    fn adi_solver_adjoint_from_state<
+        'a,
+        Method: AdiMethod,
+        LS: LinearSolver<Eqn::M> + 'a,
+        S: OdeSolverMethod<'a, Eqn> + 'a,
+    >(
+        &'a self,
+        state: AdiState<Eqn::V>,
+        augmented_eqn: AdjointEquations<'a, Eqn, S>,
+    ) -> Result<AdiAdjoint<'a, Eqn, Method, LS, S>, DiffsolError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint,
+    {
+        require_parameters(self)?;
+        Ok(AdiAdjoint::new(self, state, augmented_eqn)?)
     }
 }
 

@@ -3,16 +3,19 @@
 use super::paper::GridProblem;
 use diffsol_adi::GridEquations;
 use diffsol_adi::diffsol::{
-    FaerContext, FaerSparseMat, FaerVec, OdeBuilder, OdeEquations, OdeEquationsRef, OdeSolverProblem, Op,
+    FaerContext, FaerSparseMat, FaerVec, OdeBuilder, OdeEquations, OdeEquationsRef, OdeSolverProblem, Op, Vector,
 };
 
 pub struct Unsplit(GridEquations);
 
 /// The same equations, tolerances and options, as any other user's `OdeEquations`.
 pub fn unsplit(grid: GridProblem) -> OdeSolverProblem<Unsplit> {
-    let mut problem = OdeBuilder::<FaerSparseMat<f64>>::new()
-        .build_from_eqn(Unsplit(grid.eqn))
-        .expect("the problem has no parameters");
+    let mut p = FaerVec::zeros(grid.eqn.nparams(), FaerContext::default());
+    grid.eqn.get_params(&mut p);
+    let builder = OdeBuilder::<FaerSparseMat<f64>>::new().p(p.clone_as_vec());
+    let mut problem = builder.build_from_eqn(Unsplit(grid.eqn)).expect("the parameters are its own");
+    (problem.sens_rtol, problem.sens_atol, problem.integrate_out) =
+        (grid.sens_rtol, grid.sens_atol, grid.integrate_out);
     (problem.rtol, problem.atol, problem.h0, problem.ode_options) = (grid.rtol, grid.atol, grid.h0, grid.ode_options);
     problem
 }
@@ -36,7 +39,7 @@ impl Op for Unsplit {
     }
 
     fn nparams(&self) -> usize {
-        0
+        self.0.nparams()
     }
 }
 
@@ -62,7 +65,15 @@ impl OdeEquations for Unsplit {
         self.0.init()
     }
 
-    fn set_params(&mut self, _: &FaerVec<f64>) {}
+    fn out(&self) -> Option<<Self as OdeEquationsRef<'_>>::Out> {
+        self.0.out()
+    }
 
-    fn get_params(&self, _: &mut FaerVec<f64>) {}
+    fn set_params(&mut self, p: &FaerVec<f64>) {
+        self.0.set_params(p);
+    }
+
+    fn get_params(&self, p: &mut FaerVec<f64>) {
+        self.0.get_params(p);
+    }
 }

@@ -10,6 +10,7 @@ use super::model::{Domain, Model};
 use super::operators::Operators;
 use super::pointwise::over_runs;
 use super::reaction::Reaction;
+use super::sensors::{Sensor, readings};
 use super::species::{Placement, Species};
 use super::{
     Axis, Boundary, Face, Field, GridArray, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES, Material, Property,
@@ -59,6 +60,7 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     current: usize,
     reaction: Option<Reaction>,
     functions: Functions<M::T>,
+    sensors: Vec<Sensor>,
     p: Vec<f64>,
     param_scales: Vec<f64>,
     t0: f64,
@@ -89,6 +91,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             current: 0,
             reaction: None,
             functions: Functions { root: None, out: None, reset: None },
+            sensors: Vec::new(),
             p: Vec::new(),
             param_scales: Vec::new(),
             sens_rtol: None,
@@ -305,6 +308,14 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// Output functions `|y, p, t, out|`, which `solve` and `solve_dense` return in place of the state.
     pub fn out(mut self, out: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nout: usize) -> Self {
         self.functions.out = Some((Box::new(out), nout));
+        self.sensors.clear();
+        self
+    }
+
+    /// Adds outputs that read the current species at some points, as [`GridEquations::value_at`] does. They take the place of
+    /// any earlier [`Self::out`].
+    pub fn sensors(mut self, points: impl IntoIterator<Item = [f64; D]>) -> Self {
+        self.sensors.extend(points.into_iter().map(|point| (self.current, point.to_vec())));
         self
     }
 
@@ -382,6 +393,9 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
         let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
         Operators::<M::T>::new(&model, &medium, self.t0, None)?;
+        if !self.sensors.is_empty() {
+            self.functions.out = Some(readings(&model, &medium, &self.sensors)?);
+        }
         if let Some(reset) = &mut self.functions.reset {
             reset.1 = model.mesh.unknowns();
         }

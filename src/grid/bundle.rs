@@ -14,7 +14,7 @@ use super::tile::Tile;
 use super::{GridError, Point};
 use crate::vector::{Lanes, Pack, in_packs, with_lanes};
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 
 /// `below · (Φ_below − Φ) + above · (Φ_above − Φ)`, where `Φ` is the integral of a curve, or else `u`.
 #[derive(Clone, PartialEq)]
@@ -51,6 +51,8 @@ pub(super) struct Bundle {
     /// Among the values.
     given: Vec<(usize, AnyField, Point)>,
     outside: Vec<usize>,
+    /// The three diagonals of a Jacobian that several solves share.
+    pub kept: Mutex<[Vec<f64>; 3]>,
 }
 
 impl Bundle {

@@ -13,7 +13,9 @@ use super::operators::{Operators, at_time};
 use super::source::Source;
 use crate::error::AdiError;
 use crate::lines::{Entry, for_product_parts};
-use crate::vector::{AdiScalar, Real, in_parallel, max_abs, precompiled, pseudo_random, require_memory, zeroed};
+use crate::vector::{
+    AdiScalar, CHUNK, Real, in_parallel, inner_product, max_abs, precompiled, pseudo_random, require_memory, zeroed,
+};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 /// A term whose derivatives depend on the time or the state in a way that only its closures know.
@@ -127,24 +129,26 @@ impl<T: AdiScalar> Operators<T> {
 
     fn term(&mut self, term: Term, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
         let (model, medium, length) = (&*self.model, &*self.medium, out.len());
-        out.fill(T::ZERO);
         match (term, &medium.enthalpy) {
             (Term::Direction(axis), _) => {
                 self.directions[axis].update(model, medium, t)?;
                 match &self.directions[axis] {
-                    Direction::Nonlinear(own) => own.add(model, medium, (t, u), 1.0, out),
+                    Direction::Nonlinear(own) => own.assign(model, medium, (t, u), out),
                     Direction::Linear(own) => {
                         for_product_parts([own.lines.matrix()].into_iter(), out, &|offset, out| {
+                            out.fill(T::ZERO);
                             own.lines.matrix().add_product(T::ONE, u, offset, out);
                             own.data.add(1.0, offset, out);
                         })
                     }
                 }
             }
-            (Term::Source, _) => {
-                in_parallel(out, length, |_, offset, out| Source::Evaluated.add(model, medium, t, 1.0, offset, out))
-            }
+            (Term::Source, _) => in_parallel(out, length, |_, offset, out| {
+                out.fill(T::ZERO);
+                Source::Evaluated.add(model, medium, t, 1.0, offset, out);
+            }),
             (Term::Others { is_implicit }, _) => {
+                out.fill(T::ZERO);
                 self.with_values(t, u, |own, u| own.add_others(is_implicit, (t, u), 1.0, out))?
             }
             (Term::Enthalpy | Term::Capacity, Some(enthalpy)) => in_parallel(out, length, |_, offset, out| {
@@ -297,7 +301,7 @@ impl<T: AdiScalar> Derivatives<T> {
         &self.each[index].stored
     }
 
-    /// Finds out which parameters a term reads at a point. It comes before any [`Self::add`] there.
+    /// Finds out which parameters a term reads at a point. Until then, [`Self::add`] passes over them.
     pub fn watch(&mut self, base: &Operators<T>, term: Term, point: (f64, &[T])) -> Result<(), GridError> {
         let Self { model, medium, each, watches, room } = self;
         let watch = watches.iter_mut().find(|watch| watch.term == term && watch.is_read.contains(&false));
@@ -357,13 +361,13 @@ impl<T: AdiScalar> Derivatives<T> {
         Ok(())
     }
 
-    /// The watched terms that are rates.
-    pub fn rates(&self) -> Vec<Term> {
-        self.watches
-            .iter()
-            .map(|watch| watch.term)
-            .filter(|term| !matches!(term, Term::Enthalpy | Term::Capacity))
-            .collect()
+    /// The watched rates that read a parameter. The first one at a point watches them for all.
+    fn watch_rates(&mut self, base: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<Vec<Term>, GridError> {
+        let is_rate = |term: &Term| !matches!(term, Term::Enthalpy | Term::Capacity);
+        let mut terms: Vec<Term> = self.watches.iter().map(|watch| watch.term).filter(is_rate).collect();
+        terms.iter().filter(|_| index == 0).try_for_each(|&term| self.watch(base, term, point))?;
+        terms.retain(|&term| self.reads(term, index));
+        Ok(terms)
     }
 
     /// `out` = the derivative of the whole right-hand side by a parameter. Those at one point come in order.
@@ -382,12 +386,39 @@ impl<T: AdiScalar> Derivatives<T> {
                 stored.add(1.0, point.1, offset, out);
             });
         });
-        self.rates().into_iter().try_for_each(|term| {
-            if index == 0 {
-                self.watch(base, term, point)?;
-            }
-            self.add(base, (term, index), point, 1.0, out)
-        })
+        self.watch_rates(base, index, point)?
+            .into_iter()
+            .try_for_each(|term| self.add(base, (term, index), point, 1.0, out))
+    }
+
+    /// Adds the products of the same with some vectors to `sums`. It takes time only where the derivative is not zero.
+    pub fn pair(
+        &mut self,
+        base: &Operators<T>,
+        index: usize,
+        point: (f64, &[T]),
+        (vectors, room): (&[Vec<T>], &mut Vec<T>),
+        sums: &mut [f64],
+    ) -> Result<(), GridError> {
+        self.update(index, point.0)?;
+        let (terms, length) = (self.watch_rates(base, index, point)?, point.1.len());
+        let mut add_products = |offset: usize, part: &[T]| {
+            sums.iter_mut().zip(vectors).for_each(|(sum, vector)| *sum += inner_product(part, &vector[offset..]));
+        };
+        let mut offset = 0;
+        while offset < length {
+            let part = &mut [T::ZERO; 4 * CHUNK][..(length - offset).min(4 * CHUNK)];
+            let next = self.stored(index).iter().map(|stored| stored.add(1.0, point.1, offset, part)).min();
+            add_products(offset, part);
+            offset = next.unwrap_or(length);
+        }
+        if !terms.is_empty() {
+            room.clear();
+            room.resize(length, T::ZERO);
+            terms.into_iter().try_for_each(|term| self.add(base, (term, index), point, 1.0, room))?;
+            add_products(0, room);
+        }
+        Ok(())
     }
 }
 

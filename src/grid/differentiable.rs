@@ -8,7 +8,7 @@ use super::field::Moment;
 use super::gradients::Sampled;
 use crate::error::AdiError;
 use crate::lines::Entry;
-use crate::vector::{AdiScalar, Real, Simd, add, dot, with_slice};
+use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
     ConstantOpSens, ConstantOpSensAdjoint, Matrix, NonLinearOpAdjoint, NonLinearOpJacobian, NonLinearOpSens,
@@ -40,8 +40,7 @@ fn multiply<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut
 }
 
 fn multiply_transposed<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
-    let is_sound =
-        op.for_columns(x, t, &|_| true, &mut |index, column| out[index] = T::of(-dot(Simd::BASELINE, column, v)));
+    let is_sound = op.for_columns(x, t, &|_| true, &mut |index, column| out[index] = T::of(-inner_product(column, v)));
     poison_unless(is_sound, out);
 }
 

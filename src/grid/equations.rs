@@ -107,7 +107,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
         let mut operators = operators.map_err(at_time(t.as_f64()))?;
         if newton.tolerances.blocks().count() > 1 {
-            operators.variations = Some(Variations::new(self.derivatives()?.clone()));
+            operators.variations = Some(Variations::new(self.derivatives()?.clone(), newton.is_adaptive()));
         }
         Ok(operators)
     }

@@ -8,9 +8,12 @@ use std::ops::Range;
 /// A range of entries that is no longer than this is not halved further.
 const SHORTEST_SEARCH: usize = 8;
 
-/// `|y, p, out|` at a point.
+/// `|y, p, out|`.
+type Function<'s, T> = &'s dyn Fn(&[T], &[T], &mut [T]);
+
+/// A function at a point.
 pub(super) struct Sampled<'s, T> {
-    pub function: &'s dyn Fn(&[T], &[T], &mut [T]),
+    pub function: Function<'s, T>,
     pub outputs: usize,
     pub y: &'s [T],
     pub p: &'s [T],
@@ -94,16 +97,17 @@ impl<T: AdiScalar> Sampled<'_, T> {
             y.iter_mut().zip(first..).for_each(|(y, index)| *y += T::of(step * pseudo_random(index)));
         }
         // The misfit, the sum of the squares of its terms, and their number.
-        let mut sums: Vec<_> = self.at(&moved, self.p).iter().zip(values).map(|(new, old)| (new - old, 0.0, 1.0)).collect();
+        let mut sums: Vec<_> =
+            self.at(&moved, self.p).iter().zip(values).map(|(new, old)| (new - old, 0.0, 1.0)).collect();
         for &Entry { row, column, value } in entries {
             let Some(sum) = sums.get_mut(row) else { return false };
             let change = value * (moved[column] - self.y[column]).as_f64();
             *sum = (sum.0 - change, sum.1 + change * change, sum.2 + 1.0);
         }
-        let allowed = |square: f64, value: f64| {
-            T::EPSILON.as_f64().sqrt() * square.sqrt() + 16.0 * T::EPSILON.as_f64() * value.abs()
-        };
-        sums.iter().zip(values).all(|(&(misfit, square), &value)| misfit.abs() <= allowed(square, value))
+        // The entries' own rounding counts as it would in `f64`, since more would hide a change in them.
+        sums.iter().zip(values).all(|(&(misfit, square, count), value): (&(f64, f64, f64), _)| {
+            misfit.abs() <= (T::EPSILON.as_f64() * square).sqrt() + 1e3 * f64::EPSILON * value.abs() * count.sqrt()
+        })
     }
 
     /// Adds the columns of some entries of `y`. Halves that change nothing are passed over.

@@ -99,9 +99,9 @@ impl<'s> Stencil<'s> {
         fits
     }
 
-    /// The interpolant at a point, or its derivative along an axis.
-    fn at(&self, point: &Point, derived: Option<usize>) -> f64 {
-        let weight = |axis: usize, own: usize| {
+    /// Each node's weight in the interpolant at a point, or in its derivative along an axis.
+    fn weights_at(&self, point: Point, derived: Option<usize>) -> impl Iterator<Item = (Node, f64)> {
+        let weight = move |axis: usize, own: usize| {
             let (nodes, x) = (&self.snapshot.model.mesh.sides[axis].nodes, point[axis]);
             let others = (self.cells[axis].start..=self.cells[axis].end).filter(|&other| other != own);
             let (value, slope) = others.fold((1.0, 0.0), |(value, slope), other| {
@@ -110,11 +110,18 @@ impl<'s> Stencil<'s> {
             });
             if derived == Some(axis) { slope } else { value }
         };
-        let term = |node: Node| {
-            (0..self.cells.len()).map(|axis| weight(axis, node[axis])).product::<f64>()
-                * self.snapshot.value(&node).unwrap_or(f64::NAN)
-        };
-        within(&self.cells, 1).map(term).sum()
+        within(&self.cells, 1)
+            .map(move |node| (node, (0..self.cells.len()).map(|axis| weight(axis, node[axis])).product()))
+    }
+
+    fn at(&self, point: &Point, derived: Option<usize>) -> f64 {
+        self.weights_at(*point, derived)
+            .map(|(node, weight)| weight * self.snapshot.value(&node).unwrap_or(f64::NAN))
+            .sum()
+    }
+
+    pub fn weights(&self) -> Vec<(Node, f64)> {
+        self.weights_at(self.point, None).collect()
     }
 
     pub fn value(&self) -> f64 {

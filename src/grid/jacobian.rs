@@ -15,6 +15,15 @@ pub(super) struct Form<'f> {
     pub is_transposed: bool,
 }
 
+/// How a solve uses the matrix of the last one in its direction.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sharing {
+    None,
+    /// It makes the matrix, and keeps it.
+    Keep,
+    Reuse,
+}
+
 impl Form<'_> {
     #[inline(always)]
     pub fn apply(&self, Entry { row, column, value }: Entry) -> Entry {
@@ -64,13 +73,16 @@ impl<T: AdiScalar> Operators<T> {
         &mut self,
         partition: usize,
         (point, form): ((f64, &[T]), Form<'_>),
-        gamma_h: f64,
+        (gamma_h, sharing): (f64, Sharing),
         x: &mut [T],
     ) -> Result<(), GridError> {
         let parts = (&*self.model, &*self.medium);
         if let Some(direction) = self.directions.get_mut(partition) {
             direction.update(parts.0, parts.1, point.0)?;
-            direction.nonlinear().into_iter().for_each(|own| own.solve_linearised(parts, (point, form), gamma_h, x));
+            direction
+                .nonlinear()
+                .into_iter()
+                .for_each(|own| own.solve_linearised(parts, (point, form), (gamma_h, sharing), x));
         } else if let Some(reaction) = &self.reaction {
             reaction.solve_linearised(parts, (point, form), gamma_h, x);
         }
@@ -84,7 +96,7 @@ impl<T: AdiScalar> Operators<T> {
             slopes.clear();
             slopes.extend(u.iter().enumerate().map(|(index, u)| enthalpy.at(cursor, index, u.as_f64()).0.recip()));
         } else if !self.model.roles.idle.is_empty() {
-            slopes.resize(u.len(), 1.0);
+            slopes.resize(self.model.mesh.unknowns(), 1.0);
         }
         self.model.roles.idle.iter().for_each(|&index| slopes[index] = 0.0);
     }

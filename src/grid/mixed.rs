@@ -170,6 +170,11 @@ impl Mixed {
         self.field.is_varying()
     }
 
+    /// Whether anything in its matrix may depend on the time.
+    pub fn has_varying_entries(&self) -> bool {
+        self.varies() || self.has_varying_faces
+    }
+
     fn coefficient(&self, within_block: usize) -> f64 {
         self.values[within_block.min(self.values.len() - 1)]
     }

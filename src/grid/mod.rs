@@ -1,5 +1,6 @@
 //! From a PDE on a box to a diffsol problem that brings its own split.
 
+mod adjoint;
 mod array;
 mod axis;
 mod body;
@@ -48,14 +49,17 @@ mod rates;
 mod reaction;
 mod roles;
 mod samples;
+mod sensors;
 mod source;
 mod species;
 mod strand;
 mod tile;
+mod transposed;
 mod variables;
 mod varied;
 mod whole;
 
+pub(crate) use adjoint::GridAdjoint;
 pub use array::GridArray;
 pub use axis::Axis;
 pub use boundary::{Boundary, Face};

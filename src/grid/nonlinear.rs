@@ -2,7 +2,7 @@
 
 use super::bundle::{Bundle, close_ring};
 use super::iteration::{Goal, Iteration, Outcome};
-use super::jacobian::Form;
+use super::jacobian::{Form, Sharing};
 use super::line::{Line, Site};
 use super::material::AnyProperty;
 use super::medium::Medium;
@@ -170,6 +170,15 @@ impl NonlinearDirection {
         self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
     }
 
+    /// `out = f(t, u)`.
+    pub fn assign<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), out: &mut [T]) {
+        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+            scatter(tile.rates, out);
+        };
+        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
     /// Visits the derivatives of `f(t, u)` by the entries of `u`.
     pub fn for_each_entry<T: AdiScalar>(
         &self,
@@ -200,33 +209,45 @@ impl NonlinearDirection {
         }
     }
 
+    /// Leaves `form` at `(t, u)` in the tile.
+    fn form<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, (u, form): (&[T], Form<'_>), tile: &mut Tile<'_>) {
+        self.linearise(site, bundle, u, tile);
+        if form.is_transposed {
+            tile.transpose();
+        }
+        if !form.right.is_empty() {
+            gather(self.view(bundle, form.right), &mut tile.slopes[bundle.width..]);
+            close_ring(tile.slopes, bundle.width);
+            tile.apply_slopes();
+        }
+        if !form.left.is_empty() {
+            gather(self.view(bundle, form.left), tile.known);
+            tile.scale_rows_by_known();
+        }
+    }
+
     /// Solves with `I − γh · form` at `(t, u)`, in place.
     pub fn solve_linearised<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),
         ((t, u), form): ((f64, &[T]), Form<'_>),
-        gamma_h: f64,
+        (gamma_h, sharing): (f64, Sharing),
         x: &mut [T],
     ) {
-        let is_ring = model.mesh.sides[self.axis].is_periodic;
         let work = |bundle: &Bundle, x: MatMut<'_, T>, tile: &mut Tile<'_>| {
-            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
-            if form.is_transposed {
-                tile.transpose();
+            if sharing != Sharing::Reuse {
+                self.form(&self.site(model, medium, t, bundle.first), bundle, (u, form), tile);
             }
-            if !form.right.is_empty() {
-                gather(self.view(bundle, form.right), &mut tile.slopes[bundle.width..]);
-                close_ring(tile.slopes, bundle.width);
-                tile.apply_slopes();
-            }
-            if !form.left.is_empty() {
-                gather(self.view(bundle, form.left), tile.known);
-                tile.scale_rows_by_known();
+            let kept = &mut *bundle.kept.lock().unwrap_or_else(PoisonError::into_inner);
+            for (own, kept) in [&mut *tile.below, tile.diagonal, tile.above].into_iter().zip(kept) {
+                match sharing {
+                    Sharing::None => {}
+                    Sharing::Keep => (*own).clone_into(kept),
+                    Sharing::Reuse => own.copy_from_slice(kept),
+                }
             }
             gather(x.rb(), tile.known);
-            tile.y.fill(0.0);
-            tile.rates.fill(0.0);
-            tile.solve(gamma_h, is_ring);
+            tile.solve_for_known(gamma_h, model.mesh.sides[self.axis].is_periodic);
             scatter(tile.changes, x);
         };
         self.for_bundles((x, |x| self.view_mut(x)), work, |(), ()| ());

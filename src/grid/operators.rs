@@ -15,7 +15,7 @@ use super::varied::Variations;
 use crate::error::AdiError;
 use crate::lines::{Entry, for_product_parts};
 use crate::split::{NewtonSettings, Origin, Slack, SplitInfo};
-use crate::vector::{AdiScalar, precompiled};
+use crate::vector::{AdiScalar, Tolerances, precompiled};
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -83,16 +83,14 @@ impl<T: AdiScalar> Operators<T> {
                     + usize::from(model.has_lower_bound()),
                 has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
             };
-            let slack = std::array::from_fn(|species| {
-                newton.map_or_else(Slack::default, |newton| Slack::of(&newton.tolerances, species * mesh.block))
-            });
+
             let mut operators = Operators {
                 model: model.clone(),
                 medium: medium.clone(),
                 info,
                 directions: (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect(),
                 mixed,
-                reaction: model.reaction.clone().map(|reaction| Reaction { slack, ..reaction }),
+                reaction: model.reaction.clone(),
                 source: Source::new(model, medium, t),
                 bound: Bound::of(model, newton.is_some()),
                 values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
@@ -100,6 +98,7 @@ impl<T: AdiScalar> Operators<T> {
                 variations: None,
                 relaxations: Vec::new(),
             };
+            newton.iter().for_each(|newton| operators.set_slack(&newton.tolerances));
             operators.update(t)?;
             if !operators.values.is_empty() {
                 model.initialise(medium.moment(t), &mut operators.values);
@@ -107,6 +106,12 @@ impl<T: AdiScalar> Operators<T> {
             operators.choose_relaxation(t)?;
             Ok(operators)
         })
+    }
+
+    /// Lets the reaction take values that are within their tolerance outside its domain.
+    pub fn set_slack(&mut self, tolerances: &Tolerances<T>) {
+        let slack = std::array::from_fn(|species| Slack::of(tolerances, species * self.model.mesh.block));
+        self.reaction.iter_mut().for_each(|reaction| reaction.slack = slack);
     }
 
     pub fn update(&mut self, t: f64) -> Result<(), GridError> {

@@ -142,7 +142,15 @@ impl<T: AdiScalar> Operators<T> {
         Ok(())
     }
 
-    fn find_circulation(&self, point: (f64, &[T])) -> f64 {
+    pub fn take_factorisations(&mut self) -> usize {
+        let counts = self.directions.iter_mut().map(|direction| match direction {
+            Direction::Linear(direction) => std::mem::take(&mut direction.lines.factorisations),
+            Direction::Nonlinear(_) => 0,
+        });
+        counts.sum()
+    }
+
+    pub fn find_circulation(&self, point: (f64, &[T])) -> f64 {
         let flows = self.model.species.iter().flat_map(|species| species.advection.iter().chain(&species.velocity));
         let matrices = self.directions.iter().map(|direction| Some(direction.linear()?.lines.matrix() as &dyn Linked));
         match matrices.collect::<Option<Vec<_>>>() {
@@ -207,6 +215,10 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         self.visit_variation(variation, visit)
     }
 
+    fn has_constant_factors(&self) -> bool {
+        self.has_constant_jacobian() && self.values.is_empty()
+    }
+
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
         let t = t.as_f64();
         self.update(t).map_err(at_time(t))?;
@@ -229,12 +241,8 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
     }
 
     fn take_work(&mut self) -> Work {
-        let counts = self.directions.iter_mut().map(|direction| match direction {
-            Direction::Linear(direction) => std::mem::take(&mut direction.lines.factorisations),
-            Direction::Nonlinear(_) => 0,
-        });
         Work {
-            factorisations: counts.sum(),
+            factorisations: self.take_factorisations(),
             newton_iterations: std::mem::take(&mut self.stepping().newton_iterations),
             cycles: 0,
         }

@@ -91,6 +91,13 @@ impl<'t> Tile<'t> {
         self.above.rotate_left(self.width);
     }
 
+    /// Solves `(I − γhJ) changes = known`.
+    pub fn solve_for_known(&mut self, gamma_h: f64, is_ring: bool) {
+        self.y.fill(0.0);
+        self.rates.fill(0.0);
+        self.solve(gamma_h, is_ring);
+    }
+
     /// Solves `(I − γhJ) changes = known + γh·rates − y`. It overwrites the rates and the links.
     pub fn solve(&mut self, gamma_h: f64, is_ring: bool) {
         let (width, size) = (self.width, self.y.len());

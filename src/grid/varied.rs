@@ -4,7 +4,7 @@
 
 use super::GridError;
 use super::derivatives::{Derivatives, SharedDerivatives, Term};
-use super::jacobian::Form;
+use super::jacobian::{Form, Sharing};
 use super::operators::{Operators, at_time};
 use crate::error::AdiError;
 use crate::lines::{self, for_product_parts};
@@ -29,12 +29,13 @@ struct Room<T> {
 
 pub(super) struct Variations<T> {
     derivatives: SharedDerivatives<T>,
+    has_error_test: bool,
     room: Option<Room<T>>,
 }
 
 impl<T> Variations<T> {
-    pub fn new(derivatives: SharedDerivatives<T>) -> Self {
-        Self { derivatives, room: None }
+    pub fn new(derivatives: SharedDerivatives<T>, has_error_test: bool) -> Self {
+        Self { derivatives, has_error_test, room: None }
     }
 }
 
@@ -45,12 +46,16 @@ pub(super) struct Varied<'v, T> {
     variation: Variation<'v, T>,
     /// A bit for each partition whose forcing is in the room.
     forced: u32,
+    /// Whether to look for terms that have begun to read a parameter.
+    is_watching: bool,
 }
 
 impl<T: AdiScalar> Operators<T> {
     /// Lends a variation whose point has been [prepared](Varied::prepare).
     pub fn with_varied<R>(&mut self, variation: Variation<'_, T>, work: impl FnOnce(&mut Varied<'_, T>) -> R) -> R {
         let own = self.variations.as_mut().expect("a stack's operators are made with their derivatives");
+        // One that begins within a step makes its slopes jump, and so fails an error test.
+        let is_watching = variation.index == 0 && (variation.is_last || !own.has_error_test);
         let (derivatives, room, partitions) = (own.derivatives.clone(), own.room.take(), self.info.partitions());
         let mut room = room.unwrap_or_else(|| Room {
             points: (0..partitions).map(|_| Point { values: Vec::new(), slopes: Vec::new() }).collect(),
@@ -59,7 +64,8 @@ impl<T: AdiScalar> Operators<T> {
             scratch: Vec::new(),
         });
         let derivatives = &mut derivatives.lock();
-        let result = work(&mut Varied { operators: self, derivatives, room: &mut room, variation, forced: 0 });
+        let result =
+            work(&mut Varied { operators: self, derivatives, room: &mut room, variation, forced: 0, is_watching });
         self.variations.iter_mut().zip([room]).for_each(|(own, room)| own.room = Some(room));
         result
     }
@@ -86,7 +92,7 @@ fn point_of<'p, T: AdiScalar>(
 
 impl<T: AdiScalar> Varied<'_, T> {
     pub fn prepare(&mut self) -> Result<(), GridError> {
-        let Variation { index, t, stages } = self.variation;
+        let Variation { index, t, stages, .. } = self.variation;
         for (Point { values, slopes }, stage) in self.room.points.iter_mut().zip(stages).filter(|_| index == 0) {
             self.operators.with_values(t.as_f64(), stage, |operators, u| {
                 if !std::ptr::eq(u, *stage) {
@@ -108,7 +114,7 @@ impl<T: AdiScalar> Varied<'_, T> {
         let (index, (point, _)) = (self.variation.index, point_of(&self.room.points, &self.variation, partition));
         out.clear();
         for term in terms {
-            if index == 0 {
+            if self.is_watching {
                 self.derivatives.watch(self.operators, term, point)?;
             }
             if self.derivatives.reads(term, index) {
@@ -223,7 +229,12 @@ impl<T: AdiScalar> Stages<T> for Varied<'_, T> {
         );
         drop(forcing);
         let point = point_of(&self.room.points, &self.variation, partition);
-        self.operators.solve_linearised(partition, point, gamma_h, stage.y).map_err(refuse)?;
+        let sharing = match self.variation.index {
+            0 if self.derivatives.count() == 1 => Sharing::None,
+            0 => Sharing::Keep,
+            _ => Sharing::Reuse,
+        };
+        self.operators.solve_linearised(partition, point, (gamma_h, sharing), stage.y).map_err(refuse)?;
         stage.y.iter_mut().zip(heat).for_each(|(y, &heat)| *y += heat);
         stage.finish();
         Ok(())

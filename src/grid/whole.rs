@@ -27,6 +27,49 @@ pub(super) fn unsplit<T: AdiScalar>(
     })
 }
 
+impl<T: AdiScalar> Operators<T> {
+    pub fn shape(&self) -> Shape {
+        let mesh = &self.model.mesh;
+        let axis = |layout: Layout, is_cyclic: bool, is_species: bool| Axis {
+            layout,
+            band: Band { half: 1, is_cyclic, centre: Centre::RowSum },
+            is_species,
+        };
+        let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_periodic, false));
+        let species =
+            (mesh.species > 1).then(|| axis(Layout::new(mesh.unknowns(), mesh.species, mesh.block), false, true));
+        Shape { axes: directions.chain(species).collect() }
+    }
+
+    /// The weights of the rows that make conduction symmetric. They mean nothing for entries that are not free.
+    pub fn volumes(&self) -> Vec<f64> {
+        let (Operators { model, medium, .. }, mut volumes) = (self, vec![1.0]);
+        for side in &model.mesh.sides {
+            // Relative to the box, so that no unit of length makes them underflow.
+            let whole: f64 = (0..side.distinct()).map(|node| side.volume(node)).sum();
+            let cells = (side.first..side.first + side.count).map(|node| side.volume(node) / whole);
+            volumes = cells.flat_map(|cell| volumes.iter().map(move |inner| cell * inner)).collect();
+        }
+        if model.body.is_masked() {
+            volumes.iter_mut().zip(&medium.fills).for_each(|(volume, fill)| *volume *= fill);
+        }
+        let mut volumes = volumes.repeat(model.mesh.species);
+        let largest = medium.row_scales.iter().copied().fold(0.0, f64::max);
+        volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
+        volumes
+    }
+}
+
+/// Gives some entries too little volume to disturb the coarse levels.
+pub(super) fn with_light_pins(mut volumes: Vec<f64>, pinned: &[usize]) -> Volumes {
+    if !pinned.is_empty() {
+        pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
+        let least = volumes.iter().copied().fold(1.0, f64::min);
+        pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
+    }
+    Volumes::Exact(volumes)
+}
+
 /// The factor by which a node's capacity may move before the Jacobian counts as having jumped.
 const LARGEST_DRIFT: f64 = 1.5;
 
@@ -46,20 +89,11 @@ struct Whole<T> {
 
 impl<T: AdiScalar> Whole<T> {
     fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
-        let mesh = &operators.model.mesh;
-        let axis = |layout: Layout, is_cyclic: bool, is_species: bool| Axis {
-            layout,
-            band: Band { half: 1, is_cyclic, centre: Centre::RowSum },
-            is_species,
-        };
-        let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_periodic, false));
-        let species = (mesh.species > 1).then(|| axis(Layout::new(y.len(), mesh.species, mesh.block), false, true));
         let around = Linearisation {
             t,
             y: if operators.has_constant_jacobian() { Vec::new() } else { combination(&[(1.0, y)])? },
         };
-        let (shape, if_so) =
-            (Shape { axes: directions.chain(species).collect() }, |is: bool| usize::from(is) * y.len());
+        let (shape, if_so) = (operators.shape(), |is: bool| usize::from(is) * y.len());
         let mut whole = Self {
             values: zeroed(if_so(!operators.values.is_empty()))?,
             slopes: zeroed(if_so(operators.medium.enthalpy.is_some()))?,
@@ -99,27 +133,9 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     }
 
     fn volumes(&self) -> Volumes {
-        let (Operators { model, medium, .. }, mut volumes) = (&self.operators, vec![1.0]);
-        for side in &model.mesh.sides {
-            // Relative to the box, so that no unit of length makes them underflow.
-            let whole: f64 = (0..side.distinct()).map(|node| side.volume(node)).sum();
-            let cells = (side.first..side.first + side.count).map(|node| side.volume(node) / whole);
-            volumes = cells.flat_map(|cell| volumes.iter().map(move |inner| cell * inner)).collect();
-        }
-        if model.body.is_masked() {
-            volumes.iter_mut().zip(&medium.fills).for_each(|(volume, fill)| *volume *= fill);
-        }
-        let mut volumes = volumes.repeat(model.mesh.species);
-        let largest = medium.row_scales.iter().copied().fold(0.0, f64::max);
-        volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
+        let mut volumes = self.operators.volumes();
         volumes.iter_mut().zip(&self.slopes).for_each(|(volume, slope)| *volume /= slope);
-        if !self.pinned.is_empty() {
-            // Too little to disturb the coarse levels.
-            self.pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
-            let least = volumes.iter().copied().fold(1.0, f64::min);
-            self.pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
-        }
-        Volumes::Exact(volumes)
+        with_light_pins(volumes, &self.pinned)
     }
 
     fn rounding(&self) -> f64 {

@@ -33,7 +33,7 @@ struct Failures {
 }
 
 /// A few units in the last place of `t`.
-pub(super) fn rounding<T: AdiScalar>(t: f64) -> f64 {
+pub(crate) fn rounding<T: AdiScalar>(t: f64) -> f64 {
     2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
 }
 

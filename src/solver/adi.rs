@@ -1,24 +1,24 @@
 //! The solver: its state, and one call of `step`.
 
-use super::advice::Run;
+use super::advice::Advice;
 use super::config::AdiConfig;
 use super::engine::{Advance, Engine, Point};
 use super::entry;
 use super::route::Splitting;
 use super::start::{Kind, Start};
 use super::state::AdiState;
-use super::validate::{check_state, checked_tolerances};
+use super::validate::{check_state, check_stop, checked_tolerances};
 use super::weighing::{Guard, with_sensitivities};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_vectors, with_slice};
-use diffsol::error::OdeSolverError;
+
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
     DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
-    OdeSolverStopReason, Op, Scalar, StateRefMut, Vector,
+    OdeSolverStopReason, Op, StateRefMut, Vector,
 };
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -84,8 +84,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
         let (config, is_fixed) = (&AdiConfig::new(&problem.ode_options), problem.ode_options.fixed_step);
-        let run = Run { config, is_fixed, order: Method::TABLEAU.order(), is_on_detour: false };
-        let solver = Self::set_up(problem, source, splitting, hooks, state).map_err(|error| run.advise(error))?;
+        let advice = Advice { config, is_fixed, order: Method::TABLEAU.order(), is_on_detour: false };
+        let solver = Self::set_up(problem, source, splitting, hooks, state).map_err(|error| advice.advise(error))?;
         log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
         Ok(solver)
     }
@@ -247,7 +247,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     pub(super) fn advise(&self, error: AdiError) -> AdiError {
         let Engine { config, is_fixed, route, .. } = &self.engine;
         let is_on_detour = *route == Route::DETOUR;
-        Run { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), is_on_detour }.advise(error)
+        Advice { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), is_on_detour }.advise(error)
     }
 
     /// The state without a history.
@@ -272,15 +272,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
 
     /// Fails unless `stop` is ahead of the state.
     pub(super) fn check_stop(&self, stop: Eqn::T) -> Result<(), AdiError> {
-        let (t, stop) = (self.state.common.t.as_f64(), stop.as_f64());
-        AdiError::require(!stop.is_nan(), "the stop time", "must not be NaN")?;
-        if (stop - t) * self.state.step_size().signum() > 0.0 {
-            Ok(())
-        } else if (stop - t).abs() <= 100.0 * Eqn::T::EPSILON.as_f64() * t.abs() {
-            Err(OdeSolverError::StopTimeAtCurrentTime.into())
-        } else {
-            Err(OdeSolverError::StopTimeBeforeCurrentTime { stop_time: stop, state_time: t }.into())
-        }
+        check_stop(self.state.common.t, self.state.step_size(), stop)
     }
 
     /// An infinite stop time is never reached, and so is none.

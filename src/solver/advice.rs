@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::vector::AdiScalar;
 
 /// What decides which remedies are open.
-pub(super) struct Run<'r, T> {
+pub(crate) struct Advice<'r, T> {
     pub config: &'r AdiConfig<T>,
     pub is_fixed: bool,
     pub order: usize,
@@ -13,7 +13,7 @@ pub(super) struct Run<'r, T> {
     pub is_on_detour: bool,
 }
 
-impl<T: AdiScalar> Run<'_, T> {
+impl<T: AdiScalar> Advice<'_, T> {
     /// `error`, with the remedies that apply.
     pub fn advise(&self, mut error: AdiError) -> AdiError {
         let (is_fixed, is_adaptive, is_single) = (self.is_fixed, !self.is_fixed, size_of::<T>() < size_of::<f64>());

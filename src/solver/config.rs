@@ -37,7 +37,7 @@ pub struct AdiConfig<T> {
 }
 
 impl<T: AdiScalar> AdiConfig<T> {
-    pub(super) fn new(options: &OdeSolverOptions<T>) -> Self {
+    pub(crate) fn new(options: &OdeSolverOptions<T>) -> Self {
         let maximum_timestep_growth = options.max_timestep_growth.unwrap_or(T::of(4.0));
         let is_limit_unset = options.max_number_timesteps == OdeSolverOptions::<T>::default().max_number_timesteps;
         Self {
@@ -54,7 +54,7 @@ impl<T: AdiScalar> AdiConfig<T> {
         }
     }
 
-    pub(super) fn check(&self) -> Result<(), AdiError> {
+    pub(crate) fn check(&self) -> Result<(), AdiError> {
         let within = |value: T, low: f64, high: f64| (low..=high).contains(&value.as_f64());
         AdiError::require(
             within(self.minimum_timestep, 0.0, f64::MAX),

@@ -160,7 +160,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
 }
 
 /// Renews a cached matrix, unless it is still on loan: then the state cannot have changed.
-fn lend<M>(cache: &RefCell<Option<M>>, assemble: impl FnOnce() -> Option<M>) -> Option<Ref<'_, M>> {
+pub(crate) fn lend<M>(cache: &RefCell<Option<M>>, assemble: impl FnOnce() -> Option<M>) -> Option<Ref<'_, M>> {
     if let Ok(mut matrix) = cache.try_borrow_mut() {
         *matrix = assemble();
     }

@@ -10,7 +10,7 @@ use crate::split::Partitioner;
 use crate::step::Output;
 use crate::vector::{AdiScalar, combination, precompiled};
 
-type AnyEngine<'a, T> = Engine<T, dyn Partitioner<T> + 'a>;
+pub(super) type AnyEngine<'a, T> = Engine<T, dyn Partitioner<T> + 'a>;
 
 macro_rules! entries {
     ($(fn $method:ident($engine:ident, $coding:ident $(, $name:ident: $type:ty)*) -> $result:ty $body:block)*) => {$(

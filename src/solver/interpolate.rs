@@ -3,11 +3,12 @@
 use super::adaptive::just_after;
 use super::adi::Adi;
 use super::state::AdiState;
+use super::validate::check_shape;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
+use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
 
 /// How often the quadrature of an output may halve an interval.
 const MAX_BISECTIONS: usize = 12;
@@ -30,15 +31,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     pub(super) fn interpolate_quantity(&self, quantity: Quantity, t: Eqn::T, out: &mut Eqn::V) -> Result<(), AdiError> {
         let current = self.state.quantity(quantity);
-        let [expected, found] = [current, out].map(|vector| vector.context().nbatch());
-        if found != expected {
-            return Err(OdeSolverError::BatchCountMismatch { expected, found }.into());
-        }
-        if out.len() != current.len() {
-            return Err(
-                OdeSolverError::InterpolationVectorWrongSize { expected: current.len(), found: out.len() }.into()
-            );
-        }
+        check_shape(current, out)?;
         if t == self.state.common.t {
             out.copy_from(current);
             return Ok(());

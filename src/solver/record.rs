@@ -4,7 +4,7 @@ use crate::split::Work;
 use diffsol::ode_solver::OdeSolverStatistics;
 
 #[derive(Clone, Default)]
-pub(super) struct Record {
+pub(crate) struct Record {
     pub statistics: OdeSolverStatistics,
     /// The steps that count against the limit.
     pub charged_steps: usize,
@@ -24,7 +24,7 @@ pub(super) enum Cause {
 }
 
 impl Record {
-    pub fn count(&mut self, work: Work, cause: Cause) {
+    pub(super) fn count(&mut self, work: Work, cause: Cause) {
         self.cycles += work.cycles;
         let statistics = &mut self.statistics;
         statistics.number_of_nonlinear_solver_iterations += work.newton_iterations;

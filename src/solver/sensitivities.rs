@@ -31,7 +31,9 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
             init.sens_mul_inplace(problem.t0, &unit_vector(index, parameters, context), &mut column);
             with_slice(&column, |column| values.extend_from_slice(column));
         }
-        (state.common.s, state.common.ds) = (V::zeros(length, lanes.clone()), V::zeros(length, lanes));
+        [state.common.s, state.common.ds] = [length; 2].map(|length| V::zeros(length, lanes.clone()));
+        // BDF takes over a state only if these have the lanes too.
+        [state.common.sg, state.common.dsg] = [0; 2].map(|length| V::zeros(length, lanes.clone()));
         copy_batches_in(&mut state.common.s, &values);
         Ok(state)
     }

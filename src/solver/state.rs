@@ -73,7 +73,7 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
     }
 
     /// For the solver's own changes.
-    pub(super) fn fields(&mut self) -> StateRefMut<'_, V> {
+    pub(crate) fn fields(&mut self) -> StateRefMut<'_, V> {
         let StateCommon { y, dy, g, dg, s, ds, sg, dsg, t, h } = &mut self.common;
         StateRefMut { y, dy, g, dg, s, ds, sg, dsg, t, h }
     }

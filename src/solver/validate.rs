@@ -1,7 +1,7 @@
 //! Checks of a problem and a state before they are used.
 
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, copy_batches_out, stack, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
 
@@ -57,8 +57,7 @@ pub(crate) fn check_pair<V: Vector<T: AdiScalar>>(
     AdiError::require_length(name, atol.len(), length)?;
     let is_usable = (V::T::ZERO..V::T::INFINITY).contains(&rtol);
     AdiError::require(is_usable, "the relative tolerance", "must be finite and not negative")?;
-    let mut values = vec![V::T::ZERO; length * atol.context().nbatch()];
-    copy_batches_out(&mut values, atol);
+    let values = batches(atol);
     AdiError::require(values.iter().all(|&atol| atol >= V::T::ZERO), name, "must not be NaN or negative")?;
     AdiError::require(
         rtol > V::T::ZERO || !values.contains(&V::T::ZERO),
@@ -94,6 +93,31 @@ pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
     let (h, name) = (state.h.as_f64(), "the step size `h0`");
     AdiError::require(h.is_finite(), name, "must be finite; its sign is the direction of time")?;
     AdiError::require(h.is_normal() || !problem.ode_options.fixed_step, name, "must not be zero with `fixed_step`")?;
-    let is_finite = with_slice(state.y, all_finite) && with_slice(&stack(state.g, state.s), all_finite);
+    let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite) && all_finite(&batches(state.s));
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
+}
+
+/// Fails unless `stop` is ahead of `t`, in the direction of `h`.
+pub(crate) fn check_stop<T: AdiScalar>(t: T, h: f64, stop: T) -> Result<(), AdiError> {
+    let (t, stop) = (t.as_f64(), stop.as_f64());
+    AdiError::require(!stop.is_nan(), "the stop time", "must not be NaN")?;
+    if (stop - t) * h.signum() > 0.0 {
+        Ok(())
+    } else if (stop - t).abs() <= 100.0 * T::EPSILON.as_f64() * t.abs() {
+        Err(OdeSolverError::StopTimeAtCurrentTime.into())
+    } else {
+        Err(OdeSolverError::StopTimeBeforeCurrentTime { stop_time: stop, state_time: t }.into())
+    }
+}
+
+/// Fails unless `out` can take an interpolant of `field`.
+pub(crate) fn check_shape<V: Vector>(field: &V, out: &V) -> Result<(), AdiError> {
+    let [expected, found] = [field, out].map(|vector| vector.context().nbatch());
+    if found != expected {
+        return Err(OdeSolverError::BatchCountMismatch { expected, found }.into());
+    }
+    if out.len() != field.len() {
+        return Err(OdeSolverError::InterpolationVectorWrongSize { expected: field.len(), found: out.len() }.into());
+    }
+    Ok(())
 }

@@ -2,7 +2,7 @@
 
 use super::validate::{check_pair, least_rtol};
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, Real, Tolerances, copy_batches_out, max_abs};
+use crate::vector::{AdiScalar, Real, Tolerances, batches, max_abs};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Vector};
 
@@ -55,8 +55,7 @@ pub(super) fn with_sensitivities<Eqn: OdeEquations<T: AdiScalar>>(
     if found != 1 && found != parameters {
         return Err(OdeSolverError::BatchCountMismatch { expected: parameters, found }.into());
     }
-    let mut values = vec![Eqn::T::ZERO; found * states];
-    copy_batches_out(&mut values, atol);
+    let values = batches(atol);
     let least = if problem.ode_options.fixed_step { 0.0 } else { least_rtol(order) };
     let own = |atol: &[Eqn::T]| Tolerances::new(rtol, atol).scaled(free_share.sqrt()).at_least(least);
     Ok((of_state.with_variations(values.chunks(states).cycle().take(parameters).map(own).collect()), None))

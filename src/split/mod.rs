@@ -1,5 +1,6 @@
 //! A right-hand side as a sum of partitions: declared by the user, or found from the Jacobian.
 
+mod adjoint;
 mod declared;
 mod detect;
 mod domain;
@@ -14,10 +15,11 @@ mod stage_matrix;
 mod unsplit;
 mod variables;
 
+pub(crate) use adjoint::{Moment, Pairing, Path};
 pub use declared::{Partition, Split};
 pub(crate) use detect::Supply;
 pub(crate) use domain::Slack;
-pub(crate) use handle::Forcing;
+pub(crate) use handle::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations};
 pub use info::SplitInfo;
 pub(crate) use info::{Origin, UnsplitReason};
 pub(crate) use newton::NewtonSettings;

@@ -43,6 +43,10 @@ impl<T: AdiScalar> NewtonSettings<T> {
         }
     }
 
+    pub fn is_adaptive(&self) -> bool {
+        self.goal > 0.0
+    }
+
     /// The iterations of one stage, over all its Jacobians.
     pub fn iteration_limit(&self) -> usize {
         self.max_iterations.saturating_mul(self.max_jacobians + 1)

@@ -31,6 +31,8 @@ pub(crate) trait Stages<T> {
 pub(crate) struct Variation<'a, T> {
     pub index: usize,
     pub t: T,
+    /// False for the stages of a step before its last.
+    pub is_last: bool,
     /// The state as each implicit partition has it, or once for all.
     pub stages: &'a [&'a [T]],
 }
@@ -55,6 +57,12 @@ pub(crate) trait Partitions<T>: Stages<T> {
 
     /// Lends the equations of a variation. Those at one point come in order, so the first may prepare for all.
     fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError>;
+
+    /// Whether all stages of a step have the same factors, and variations need nothing prepared for them.
+    /// Each then takes all its stages before the next.
+    fn has_constant_factors(&self) -> bool {
+        false
+    }
 
     /// Replaces the tolerances that iterations aim at.
     fn set_tolerances(&mut self, _tolerances: &Rc<Tolerances<T>>) {}

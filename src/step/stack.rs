@@ -35,7 +35,7 @@ impl Stack {
         mut visit: impl FnMut(&mut dyn Stages<T>, Range<usize>) -> Result<(), AdiError>,
     ) -> Result<(), AdiError> {
         (0..self.variations).try_for_each(|index| {
-            let variation = Variation { index, t, stages: &[state] };
+            let variation = Variation { index, t, is_last: true, stages: &[state] };
             partitions.with_variation(variation, &mut |stages| visit(stages, self.rows(index + 1)))
         })
     }

@@ -5,7 +5,7 @@
 
 use super::estimate::Output;
 use super::seeds::Seeds;
-use super::stack::Stack;
+
 use super::stepper::{Stepper, Times};
 use super::vectors::{Columns, History, StepVectors};
 use crate::error::AdiError;
@@ -157,22 +157,29 @@ impl<T: AdiScalar> Place<T> {
     }
 }
 
+/// The step that is being tried.
+#[derive(Clone, Copy)]
+pub(super) struct Trial<'a, T> {
+    pub history: &'a History<T>,
+    /// Absent if the step size is unchanged.
+    pub prediction: Option<&'a Seeds<T>>,
+    pub times: Times,
+}
+
 impl<T: AdiScalar> Stepper<T> {
-    /// Stage `i` of the state, then of each variation. Without a `prediction`, the step size is unchanged.
+    /// Stage `i` of a block of the stack. A variation's comes after the state's.
     pub(super) fn stage(
         &mut self,
-        i: usize,
-        (history, prediction): (&History<T>, Option<&Seeds<T>>),
+        (i, block): (usize, usize),
+        Trial { history, prediction, times }: Trial<'_, T>,
         partitions: &mut dyn Partitions<T>,
-        times: &Times,
         output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
-        let (tableau, columns, Stack { block: length, variations }) =
-            (self.scheme.tableau, self.scheme.columns, self.stack);
+        let (tableau, columns, rows) = (self.scheme.tableau, self.scheme.columns, self.stack.rows(block));
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
         let is_last = i + 1 == columns.stages;
-        let place = Place { index: i, t, h, gamma, columns, first: 0, length, is_kept: is_last || variations > 0 };
-        if self.guesses {
+        let place = Place { index: i, t, h, gamma, columns, first: rows.start, length: rows.len(), is_kept: is_last };
+        if self.guesses && block == 0 {
             self.guess(i, history);
         }
         let latest = if history.holds_derivatives { 0 } else { columns.slope(columns.stages - 1, 0) };
@@ -182,25 +189,25 @@ impl<T: AdiScalar> Stepper<T> {
             Some(before) => (&self.stage_terms[i], &self.increments[before][..]),
         };
         let earlier = Earlier { history, seeds, increment: (!self.guesses).then_some(increment) };
-        let ((y, later_y), (dy, later_dy)) = (output.y.split_at_mut(length), output.dy.split_at_mut(length));
-        let further = self.last_stages.iter_mut().map(|stage| &mut stage[..length]);
-        place.solve(partitions, earlier, &mut self.trial, Output { y: &mut *y, dy: &mut *dy }, further)?;
-        if variations == 0 {
-            return Ok(());
+        let (y, dy) = (&mut output.y[rows.clone()], &mut output.dy[rows.clone()]);
+        let mut solve = |stages: &mut dyn Stages<T>| {
+            let further = self.last_stages.iter_mut().map(|stage| &mut stage[rows.clone()]);
+            place.solve(stages, earlier, &mut self.trial, Output { y, dy }, further)
+        };
+        let Some(values) = self.state_stages.get_mut(i) else { return solve(partitions) };
+        if let Some(index) = block.checked_sub(1) {
+            let stages: Vec<&[T]> = values[..columns.implicit].iter().map(|value| &value[..]).collect();
+            return partitions.with_variation(Variation { index, t, is_last, stages: &stages }, &mut solve);
         }
-
-        self.state_stage.copy_from_slice(&self.trial.solution()[..length]);
-        let (further, mut later): (Vec<_>, Vec<_>) =
-            self.last_stages.iter_mut().map(|stage| stage.split_at_mut(length)).unzip();
-        let kept = [&*dy, &*y].into_iter().chain(further.iter().map(|stage| &**stage));
-        let stages: Vec<&[T]> = kept.take(columns.implicit - 1).chain([&self.state_stage[..]]).collect();
-        for (index, (y, dy)) in later_y.chunks_mut(length).zip(later_dy.chunks_mut(length)).enumerate() {
-            let place = Place { first: (index + 1) * length, is_kept: is_last, ..place };
-            partitions.with_variation(Variation { index, t, stages: &stages }, &mut |equations| {
-                let further = later.iter_mut().map(|stage| &mut stage[index * length..][..length]);
-                place.solve(equations, earlier, &mut self.trial, Output { y, dy }, further)
-            })?;
+        if is_last {
+            solve(partitions)?;
+            let kept = [&*dy, &*y].into_iter().chain(self.last_stages.iter().map(|stage| &stage[rows.clone()]));
+            values[..columns.implicit - 1].iter_mut().zip(kept).for_each(|(value, kept)| value.copy_from_slice(kept));
+        } else if let [dy, y, further @ ..] = &mut values[..] {
+            let further = further.iter_mut().map(|stage| &mut stage[..]);
+            Place { is_kept: true, ..place }.solve(partitions, earlier, &mut self.trial, Output { y, dy }, further)?;
         }
+        values[columns.implicit - 1].copy_from_slice(&self.trial.solution()[rows]);
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use super::estimate::{Estimates, Estimator, Output};
 use super::seeds::Seeds;
 use super::stack::Stack;
+use super::stage::Trial;
 use super::vectors::{Columns, History, StepVectors};
 use super::weights::{Handover, Scheme, Weights};
 use crate::error::AdiError;
@@ -46,8 +47,8 @@ pub(crate) struct Stepper<T: AdiScalar> {
     estimator: Estimator<T>,
     /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
     pub(super) last_stages: Vec<Vec<T>>,
-    /// The state's stage in the last direction, for its variations.
-    pub(super) state_stage: Vec<T>,
+    /// For variations: the state at each stage in each direction, with room for at least two.
+    pub(super) state_stages: Vec<Vec<Vec<T>>>,
     /// Whether the stages are solved by an iteration that is worth a good first guess.
     pub(super) guesses: bool,
 }
@@ -66,9 +67,12 @@ impl<T: AdiScalar> Stepper<T> {
          -> Result<Stepper<T>, AdiError> {
             let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
             let stack = Stack::new(unknowns, &tolerances);
+            let of_stage = |_| (0..split.implicit.max(2)).map(|_| zeroed(stack.block)).collect::<Result<_, _>>();
             Ok(Stepper {
                 stack,
-                state_stage: zeroed(stack.block * usize::from(stack.variations > 0))?,
+                state_stages: (0..if stack.variations > 0 { tableau.c().len() } else { 0 })
+                    .map(of_stage)
+                    .collect::<Result<_, _>>()?,
                 trial: StepVectors::new(scheme.columns)?,
                 steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
                 stage_terms: scheme.stage_terms(),
@@ -136,28 +140,48 @@ impl<T: AdiScalar> Stepper<T> {
         }
         let prediction = (!is_steady).then(|| self.scheme.prediction(ratio, handover, history.holds_derivatives));
         self.trial_h = times.h;
-        for stage in 0..self.scheme.tableau.c().len() {
-            self.stage(stage, (history, prediction.as_ref()), partitions, &times, output)?;
+        let (trial, stages) =
+            (Trial { history, prediction: prediction.as_ref(), times }, 0..self.scheme.columns.stages);
+        // A block that takes all its stages at once stays in the cache, but could not share factors that change between them.
+        let together = if partitions.has_constant_factors() { 1 } else { 1 + self.stack.variations };
+        for stage in stages.clone() {
+            (0..together).try_for_each(|block| self.stage((stage, block), trial, partitions, output))?;
         }
-        let own = partitions.tolerances(self.stack.state(self.trial.solution())).unwrap_or(&self.tolerances);
-        let mut estimates = Estimates::default();
-        for (block, tolerances) in [own].into_iter().chain(self.tolerances.blocks().skip(1)).enumerate() {
-            let rows = self.stack.rows(block);
-            let output = &mut Output { y: &mut output.y[rows.clone()], dy: &mut output.dy[rows.clone()] };
-            let found = self.estimator.conclude(
-                (&mut self.trial, rows),
-                &self.last_stages,
-                history.solution(),
-                times.h,
-                tolerances,
-                output,
-            );
-            if !(found.residual + found.drift + found.defect + found.solution).is_finite() {
-                return Err(AdiError::not_finite(times.start, times.h));
+        let mut estimates = self.conclude(0, trial, partitions, output)?;
+        for block in 1..=self.stack.variations {
+            if block >= together {
+                stages.clone().try_for_each(|stage| self.stage((stage, block), trial, partitions, output))?;
             }
-            estimates = estimates.max(found);
+            estimates = estimates.max(self.conclude(block, trial, partitions, output)?);
         }
         Ok(estimates)
+    }
+
+    fn conclude(
+        &mut self,
+        block: usize,
+        Trial { history, times, .. }: Trial<'_, T>,
+        partitions: &mut dyn Partitions<T>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Estimates, AdiError> {
+        let rows = self.stack.rows(block);
+        let tolerances = match block.checked_sub(1) {
+            Some(index) => self.tolerances.of_variation(index),
+            None => partitions.tolerances(self.stack.state(self.trial.solution())).unwrap_or(&self.tolerances),
+        };
+        let output = &mut Output { y: &mut output.y[rows.clone()], dy: &mut output.dy[rows.clone()] };
+        let found = self.estimator.conclude(
+            (&mut self.trial, rows),
+            &self.last_stages,
+            history.solution(),
+            times.h,
+            tolerances,
+            output,
+        );
+        if !(found.residual + found.drift + found.defect + found.solution).is_finite() {
+            return Err(AdiError::not_finite(times.start, times.h));
+        }
+        Ok(found)
     }
 
     /// Makes the last trial step the history.

@@ -55,10 +55,17 @@ pub(crate) fn unit_vector<V: Vector<T: AdiScalar>>(index: usize, length: usize, 
 }
 
 /// Copies the batches of a vector to a slice, one after the other.
-pub(crate) fn copy_batches_out<V: Vector>(target: &mut [V::T], source: &V) {
+fn copy_batches_out<V: Vector>(target: &mut [V::T], source: &V) {
     let length = source.len();
     V::zeros(0, source.context().clone())
         .for_each_batch_host([source], |_, [batch], index| target[index * length..][..length].copy_from_slice(batch));
+}
+
+/// The same, to a new vector.
+pub(crate) fn batches<V: Vector<T: AdiScalar>>(source: &V) -> Vec<V::T> {
+    let mut values = vec![V::T::ZERO; source.len() * source.context().nbatch()];
+    copy_batches_out(&mut values, source);
+    values
 }
 
 /// The reverse.

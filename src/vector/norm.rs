@@ -220,6 +220,16 @@ pub(crate) fn dot<A: AdiScalar, B: AdiScalar>(simd: Simd, a: &[A], b: &[B]) -> f
     sums.iter().sum::<f64>() + rest.iter().zip(other_rest).map(|(a, b)| a.as_f64() * b.as_f64()).sum::<f64>()
 }
 
+/// [`dot`], on its own.
+pub(crate) fn inner_product<T: AdiScalar>(a: &[T], b: &[T]) -> f64 {
+    precompiled!(|a: &[T], b: &[T]| -> f64 {
+        vectorised(
+            #[inline(always)]
+            |simd| dot(simd, a, b),
+        )
+    })
+}
+
 pub(crate) fn all_finite<T: AdiScalar>(values: &[T]) -> bool {
     precompiled!(|values: &[T]| -> bool {
         // No early exit, so that the loop is vectorised.

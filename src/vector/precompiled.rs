@@ -6,21 +6,21 @@
 /// Calls a closure that is compiled in this crate, for `f32` and `f64`, on the variables that have the
 /// names of its parameters. The scalar must be called `T`, and nothing else may be generic.
 macro_rules! precompiled {
-    (|$($name:ident: $type:ty),*| $(-> $result:ty)? $body:block) => {{
-        fn body<T: $crate::vector::AdiScalar>($($name: $type),*) $(-> $result)? $body
+    ($(for<$life:lifetime>)? |$($name:ident: $type:ty),*| $(-> $result:ty)? $body:block) => {{
+        fn body<$($life,)? T: $crate::vector::AdiScalar>($($name: $type),*) $(-> $result)? $body
         // A static belongs to the crate that defines it, and so does what it refers to.
         static VERSIONS: [&(dyn std::any::Any + Sync); 2] = [
             {
                 type T = f32;
-                &(body::<T> as fn($($type),*) $(-> $result)?)
+                &(body::<T> as $(for<$life>)? fn($($type),*) $(-> $result)?)
             },
             {
                 type T = f64;
-                &(body::<T> as fn($($type),*) $(-> $result)?)
+                &(body::<T> as $(for<$life>)? fn($($type),*) $(-> $result)?)
             },
         ];
         let version: &dyn std::any::Any = VERSIONS[usize::from(size_of::<T>() == size_of::<f64>())];
-        version.downcast_ref::<fn($($type),*) $(-> $result)?>().expect("a scalar is `f32` or `f64`")($($name),*)
+        version.downcast_ref::<$(for<$life>)? fn($($type),*) $(-> $result)?>().expect("a scalar is `f32` or `f64`")($($name),*)
     }};
 }
 pub(crate) use precompiled;
