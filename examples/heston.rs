@@ -10,7 +10,7 @@ mod support;
 mod tests;
 
 use clap::Parser;
-use diffsol::{FaerVec, OdeSolverMethod};
+use diffsol::{FaerVec, OdeSolverMethod, SensitivitiesOdeSolverMethod};
 use diffsol_adi::prelude::*;
 use support::{Outcome, paper::GridProblem, picture};
 
@@ -18,6 +18,8 @@ adi_dimsim!(order = 2);
 
 /// The grids that `--accuracy` goes through.
 const FINENESSES: [usize; 9] = [2, 3, 4, 6, 8, 12, 16, 24, 32];
+
+const GREEKS: [&str; 5] = ["delta", "by kappa", "by theta", "by sigma", "by rho"];
 
 /// A price, with the problem and the solution that it comes from.
 type Priced = (f64, GridProblem, FaerVec<f64>);
@@ -65,6 +67,9 @@ struct Call {
     /// The error allowed in the price. The grid is refined until an estimate meets it. Without this, two fixed grids are used.
     #[arg(long)]
     accuracy: Option<f64>,
+    /// With `--accuracy`, print the derivatives of the price too. They come from the two fixed grids.
+    #[arg(long)]
+    greeks: bool,
     /// The folder for the picture and the field. The default is `out`, or with `--accuracy` none: they take longer than the price.
     #[arg(long)]
     out: Option<std::path::PathBuf>,
@@ -82,8 +87,8 @@ impl Call {
         move |x, t| sign * (x * (wait * dividend * t).exp() - (wait * rate * t).exp())
     }
 
-    /// The value today on a grid of some fineness.
-    fn solve(&self, fineness: usize, tolerance: f64) -> Outcome<Priced> {
+    /// The problem on a grid of some fineness. Its parameters are κ, θ, σ and ρ, and its output is the value at the forward price.
+    fn problem(&self, fineness: usize, tolerance: f64) -> Outcome<GridProblem> {
         let Self { v0, kappa, theta, sigma, rho, maturity, .. } = *self;
         let (level, spread) = (v0.max(theta), sigma * sigma * maturity.min(0.5 / kappa));
         // The price axis is stretched around the strike, which is a node on every grid.
@@ -111,28 +116,64 @@ impl Call {
         };
         let at_zero = if self.american { worthless } else { exercise(0.0, 0.0).max(0.0).into() };
         // In conservative form, each drift loses the derivative of its diffusivity.
-        let problem = grid
+        Ok(grid
             .diffusion_along(0, Field::steady(|[x, v], _| 0.5 * v * x * x))
             .advection_along(0, Field::steady(|[x, v], _| -v * x))
-            .diffusion_along(1, Field::steady(move |[_, v], _| 0.5 * sigma * sigma * v))
-            .advection_along(1, Field::steady(move |[_, v], _| kappa * (theta - v) - 0.5 * sigma * sigma))
-            .mixed(0, 1, Field::steady(move |[x, v], _| rho * sigma * v * x))
+            .diffusion_along(1, Field::steady(|[_, v], p| 0.5 * p[2] * p[2] * v))
+            .advection_along(1, Field::steady(|[_, v], p| p[0] * (p[1] - v) - 0.5 * p[2] * p[2]))
+            .mixed(0, 1, Field::steady(|[x, v], p| p[3] * p[2] * v * x))
             .boundary(Face::low(0), Boundary::dirichlet(at_zero))
             .boundary(Face::high(0), Boundary::neumann(far_slope))
             .boundary(Face::low(1), Boundary::degenerate())
             .boundary(Face::high(1), Boundary::neumann(0.0))
             .init(Field::steady(move |[x, _]: [f64; 2], _| exercise(x, 0.0).max(0.0)))
+            .p([kappa, theta, sigma, rho])
+            .sensors([[self.forward(), v0]])
             .rtol(tolerance)
             .atol(tolerance)
-            .build()?;
+            .build()?)
+    }
+
+    /// What an undiscounted value in strikes is worth today.
+    fn discounted(&self, value: f64) -> f64 {
+        self.strike * (-self.rate * self.maturity).exp() * value
+    }
+
+    /// The value today on a grid of some fineness.
+    fn solve(&self, fineness: usize, tolerance: f64) -> Outcome<Priced> {
+        let (problem, maturity) = (self.problem(fineness, tolerance)?, self.maturity);
         let mut solver = problem.adi::<AdiDimsim2, LineLU<f64>>()?;
-        solver.solve_dense(&[maturity])?;
+        let value = solver.solve_dense(&[maturity])?.0[(0, 0)];
         let y = solver.state().y.clone();
 
-        let value = problem.eqn.value_at(&y, maturity, 0, &[self.forward(), v0])?;
         // The interpolant may dip below the bound where exercise begins.
-        let value = if self.american { value.max(exercise(self.forward(), maturity)) } else { value };
-        Ok((self.strike * (-self.rate * maturity).exp() * value, problem, y))
+        let value = if self.american { value.max(self.exercise()(self.forward(), maturity)) } else { value };
+        Ok((self.discounted(value), problem, y))
+    }
+
+    /// The derivatives of the price, in the order of [`GREEKS`], extrapolated from two grids. An American option has only delta.
+    fn greeks(&self) -> Outcome<Vec<f64>> {
+        let on_grid = |fineness: usize| -> Outcome<Vec<f64>> {
+            let problem = self.problem(fineness, 1e-6)?;
+            let (y, by_parameters) = if self.american {
+                (self.solve(fineness, 1e-6)?.2, Vec::new())
+            } else {
+                let mut solver = problem.adi_sens::<AdiDimsim2, LineLU<f64>>()?;
+                let (_, sensitivities, _) = solver.solve_dense_sensitivities(&[self.maturity])?;
+                (solver.state().y.clone(), sensitivities.iter().map(|own| own[(0, 0)]).collect())
+            };
+            let by_forward = problem.eqn.gradient_at(&y, self.maturity, 0, &[self.forward(), self.v0])?[0];
+            Ok([by_forward * self.forward() / self.spot]
+                .into_iter()
+                .chain(by_parameters)
+                .map(|value| self.discounted(value))
+                .collect())
+        };
+        Ok(on_grid(4)?
+            .into_iter()
+            .zip(on_grid(8)?)
+            .map(|(coarse, fine)| extrapolate([(4, coarse), (8, fine)]))
+            .collect())
     }
 
     /// The price, extrapolated from two grids, with the finer grid's solution.
@@ -193,6 +234,9 @@ fn run(call: Call) -> Outcome {
             ("variance", 0.0..3.0 * call.theta),
         );
         picture::save(&out, "heston", (&problem.eqn, &y), &view, time_value)?;
+    }
+    if call.greeks || call.accuracy.is_none() {
+        GREEKS.iter().zip(call.greeks()?).for_each(|(name, value)| println!("{name} = {value:.6}"));
     }
     println!("price = {price:.6}");
     Ok(())

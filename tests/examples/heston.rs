@@ -98,3 +98,22 @@ fn an_american_call_is_worth_more_only_with_a_dividend() {
     assert_abs_diff_eq!(without.price().unwrap().0, by_fourier(&without), epsilon = 2e-3);
     assert!(with.price().unwrap().0 > by_fourier(&with) + 0.3);
 }
+
+#[test]
+fn the_greeks_match_differences_of_the_fourier_formula() {
+    let fields: [fn(&mut Call) -> &mut f64; 5] =
+        [|c| &mut c.spot, |c| &mut c.kappa, |c| &mut c.theta, |c| &mut c.sigma, |c| &mut c.rho];
+    for flags in ["", "--put --kappa 1.5 --theta 0.04 --sigma 0.3 --rho 0 --strike 110"] {
+        let greeks = call(flags).greeks().unwrap();
+        assert_eq!(greeks.len(), fields.len());
+        for (found, field) in greeks.into_iter().zip(fields) {
+            let [high, low] = [1e-4, -1e-4].map(|step| {
+                let mut shifted = call(flags);
+                *field(&mut shifted) += step;
+                by_fourier(&shifted) - f64::from(shifted.put) * shifted.discounted(shifted.forward() - 1.0)
+            });
+            println!("{found:.6} against {:.6}", (high - low) / 2e-4);
+            approx::assert_relative_eq!(found, (high - low) / 2e-4, epsilon = 2e-4, max_relative = 1e-3);
+        }
+    }
+}
