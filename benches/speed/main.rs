@@ -11,6 +11,7 @@ mod support;
 
 mod case;
 mod contest;
+mod gradients;
 mod hard;
 mod kernels;
 mod peers;
@@ -21,7 +22,7 @@ use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 10] = [
+const SECTIONS: [Section; 11] = [
     ("steps", kernels::steps),
     ("variable", kernels::variable),
     ("materials", kernels::materials),
@@ -30,6 +31,7 @@ const SECTIONS: [Section; 10] = [
     ("scaling", kernels::scaling),
     ("hard", hard::against_bdf),
     ("unsplit", hard::scaling),
+    ("gradients", gradients::against_plain_runs),
     ("swap", peers::swap),
     ("peers", peers::compare),
 ];
