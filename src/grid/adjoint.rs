@@ -1,11 +1,12 @@
 //! A grid problem's adjoint: where its run gets its partitions, the same unsplit, and the gradient.
 
 use super::GridError;
-use super::derivatives::{SharedDerivatives, Shift, Term};
+use super::derivatives::{SharedDerivatives, Shift};
 use super::equations::GridEquations;
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
+use super::term::Term;
 use super::transposed::{Along, Transposed};
 use super::whole::with_light_pins;
 use crate::error::AdiError;

@@ -1,57 +1,26 @@
 //! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
 //!
-//! Each is a difference of two sets of operators. What is linear and steady is differenced once, and kept where it is
-//! not zero. The other terms are evaluated on both sides, for the parameters that they have been seen to read.
+//! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
+//! evaluated on both sides, for the parameters that they have been seen to read.
 
 use super::GridError;
-use super::diagonals::{Diagonals, Runs};
-use super::difference::{Difference, Fault, Probe};
-use super::direction::Direction;
+use super::difference::{Fault, Probe};
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
-use super::source::Source;
+use super::stored::{Derivative, Stored};
+use super::term::Term;
 use crate::error::AdiError;
-use crate::lines::{Entry, for_product_parts};
 use crate::vector::{
-    AdiScalar, CHUNK, Real, in_parallel, inner_product, max_abs, precompiled, pseudo_random, require_memory, zeroed,
+    AdiScalar, CHUNK, in_parallel, inner_product, max_abs, precompiled, pseudo_random, require_memory, zeroed,
 };
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-/// A term whose derivatives depend on the time or the state in a way that only its closures know.
-#[derive(Clone, Copy, PartialEq)]
-pub(super) enum Term {
-    Direction(usize),
-    Source,
-    /// The implicit reaction, or else the explicit terms.
-    Others {
-        is_implicit: bool,
-    },
-    /// The enthalpy and the capacity, which are no rates.
-    Enthalpy,
-    Capacity,
-}
 
 /// The materials above and below a parameter's value.
 #[derive(Clone)]
 pub(super) struct Shift {
     pub media: [Arc<Medium>; 2],
     pub inverse_span: f64,
-}
-
-/// The derivative of the linear and steady part of a direction.
-pub(super) struct Stored<T> {
-    matrix: Diagonals<T>,
-    /// At the time of the last update.
-    data: Runs<T>,
-    source: Runs<T>,
-}
-
-struct Derivative<T> {
-    sides: [Operators<T>; 2],
-    inverse_span: f64,
-    stored: Vec<Stored<T>>,
-    time: f64,
 }
 
 /// Which parameters a term has been seen to read.
@@ -104,79 +73,6 @@ impl Shift {
     }
 }
 
-impl<T: AdiScalar> Stored<T> {
-    /// `out += scale · derivative` on the rows from `offset` on. Returns the first later row that may have one.
-    pub fn add(&self, scale: f64, u: &[T], offset: usize, out: &mut [T]) -> usize {
-        let scale = T::of(scale);
-        let next = self.matrix.add_product(scale, u, offset, out);
-        next.min(self.data.add(scale, offset, out)).min(self.source.add(scale, offset, out))
-    }
-}
-
-impl<T: AdiScalar> Operators<T> {
-    fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
-        Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
-    }
-
-    /// What the terms and the enthalpy make of `u` at the start.
-    fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
-        let (mut values, t) = (vec![T::ZERO; u.len() * (1 + usize::from(self.model.has_enthalpy()))], self.medium.t0);
-        let (rates, heats) = values.split_at_mut(u.len());
-        self.rhs(t, u, rates)?;
-        self.term(Term::Enthalpy, (t, u), heats)?;
-        Ok(values.into_iter().map(Real::as_f64).collect())
-    }
-
-    fn term(&mut self, term: Term, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
-        let (model, medium, length) = (&*self.model, &*self.medium, out.len());
-        match (term, &medium.enthalpy) {
-            (Term::Direction(axis), _) => {
-                self.directions[axis].update(model, medium, t)?;
-                match &self.directions[axis] {
-                    Direction::Nonlinear(own) => own.assign(model, medium, (t, u), out),
-                    Direction::Linear(own) => {
-                        for_product_parts([own.lines.matrix()].into_iter(), out, &|offset, out| {
-                            out.fill(T::ZERO);
-                            own.lines.matrix().add_product(T::ONE, u, offset, out);
-                            own.data.add(1.0, offset, out);
-                        })
-                    }
-                }
-            }
-            (Term::Source, _) => in_parallel(out, length, |_, offset, out| {
-                out.fill(T::ZERO);
-                Source::Evaluated.add(model, medium, t, 1.0, offset, out);
-            }),
-            (Term::Others { is_implicit }, _) => {
-                out.fill(T::ZERO);
-                self.with_values(t, u, |own, u| own.add_others(is_implicit, (t, u), 1.0, out))?
-            }
-            (Term::Enthalpy | Term::Capacity, Some(enthalpy)) => in_parallel(out, length, |_, offset, out| {
-                let cursor = &mut medium.cursor();
-                for (index, out) in (offset..).zip(out) {
-                    let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
-                    *out = T::of(if term == Term::Enthalpy { heat } else { capacity });
-                }
-            }),
-            (Term::Enthalpy | Term::Capacity, None) => {}
-        }
-        Ok(())
-    }
-
-    fn watched_terms(&self) -> Vec<Term> {
-        let is_opaque = |&axis: &usize| self.directions[axis].linear().is_none_or(|own| own.varies());
-        let others = [
-            (Term::Source, self.model.species.iter().any(|species| species.source.is_varying())),
-            (Term::Others { is_implicit: true }, self.reaction(true).is_some()),
-            (Term::Others { is_implicit: false }, self.info.has_explicit),
-            (Term::Enthalpy, self.model.has_enthalpy()),
-            (Term::Capacity, self.model.has_enthalpy()),
-        ];
-        let others = others.into_iter().filter_map(|(term, is_present)| is_present.then_some(term));
-        (0..self.directions.len()).filter(is_opaque).map(Term::Direction).chain(others).collect()
-    }
-}
-
 /// Leaves a term's values on the two sides in `room`.
 fn evaluate<T: AdiScalar>(
     sides: &mut [Operators<T>; 2],
@@ -191,49 +87,6 @@ fn evaluate<T: AdiScalar>(
         out.resize(point.1.len(), T::ZERO);
         side.term(term, point, out)
     })
-}
-
-impl<T: AdiScalar> Derivative<T> {
-    fn new(Difference { mut sides, inverse_span, .. }: Difference<Operators<T>>) -> Result<Self, AdiError> {
-        let (size, time, mut stored) = (sides[0].model.mesh.unknowns(), sides[0].medium.t0, Vec::new());
-        for axis in 0..sides[0].directions.len() {
-            let lines = sides.each_mut().map(|side| match &mut side.directions[axis] {
-                Direction::Linear(own) if !own.varies() => Some(own.take_lines()),
-                _ => None,
-            });
-            let mut own = Stored { matrix: Diagonals::EMPTY, data: Runs::EMPTY, source: Runs::EMPTY };
-            if let [Some(high), Some(low)] = &lines {
-                if high.matrix() != low.matrix() {
-                    own.matrix = Diagonals::new(size, inverse_span, |visit| {
-                        high.matrix().for_each_stored(&mut *visit);
-                        low.matrix().for_each_stored(|entry| visit(Entry { value: -entry.value, ..entry }));
-                    })?;
-                }
-                own.data = Self::data(&sides, inverse_span, axis);
-            }
-            stored.push(own);
-        }
-        let sources = sides.each_mut().map(|side| std::mem::replace(&mut side.source, Source::None));
-        if let ([Source::Stored(high), Source::Stored(low)], Some(last)) = (sources, stored.last_mut()) {
-            last.source =
-                Runs::new(high.iter().zip(low).map(|(&high, low)| (high - low).as_f64() * inverse_span).enumerate());
-        }
-        Ok(Self { sides, inverse_span, stored, time })
-    }
-
-    /// Of a linear direction's boundary terms.
-    fn data(sides: &[Operators<T>; 2], inverse_span: f64, axis: usize) -> Runs<T> {
-        let mut terms = Vec::new();
-        for (number, own) in sides.iter().filter_map(|side| side.directions[axis].linear()).enumerate() {
-            terms.extend(own.data.terms().map(|(index, term)| (index, number, term)));
-        }
-        terms.sort_by_key(|term| term.0);
-        Runs::new(terms.chunk_by(|a, b| a.0 == b.0).map(|row| {
-            let [high, low] =
-                [0, 1].map(|side| row.iter().filter(|term| term.1 == side).map(|term| term.2).sum::<f64>());
-            (row[0].0, (high - low) * inverse_span)
-        }))
-    }
 }
 
 impl<T: AdiScalar> Derivatives<T> {
@@ -283,17 +136,7 @@ impl<T: AdiScalar> Derivatives<T> {
 
     /// Brings a parameter's stored terms to a time.
     pub fn update(&mut self, index: usize, t: f64) -> Result<(), GridError> {
-        let Derivative { sides, inverse_span, stored, time } = &mut self.each[index];
-        if std::mem::replace(time, f64::NAN) != t {
-            for (axis, stored) in stored.iter_mut().enumerate() {
-                if sides[0].directions[axis].linear().is_some_and(|own| !own.varies() && own.has_varying_data()) {
-                    sides.iter_mut().try_for_each(|side| side.directions[axis].update(&side.model, &side.medium, t))?;
-                    stored.data = Derivative::data(sides, *inverse_span, axis);
-                }
-            }
-        }
-        *time = t;
-        Ok(())
+        self.each[index].update(t)
     }
 
     /// For each direction.

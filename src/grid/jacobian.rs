@@ -1,9 +1,9 @@
 //! Products and stage solves with the Jacobian of one partition at a point, or with its transpose.
 
 use super::GridError;
-use super::derivatives::Term;
 use super::direction::Direction;
 use super::operators::Operators;
+use super::term::Term;
 use crate::lines::Entry;
 use crate::vector::AdiScalar;
 

@@ -4,8 +4,9 @@
 //! their steps short. With it, their Newton iteration would take a node that has to leave the bound for converged.
 
 use super::GridError;
-use super::derivatives::{SharedDerivatives, Term};
+use super::derivatives::SharedDerivatives;
 use super::operators::Operators;
+use super::term::Term;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, max_abs, precompiled};
 

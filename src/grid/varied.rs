@@ -3,9 +3,10 @@
 //! With an enthalpy they are its own: `S = c s + e_p`, where `e_p` is its derivative at a fixed `u`.
 
 use super::GridError;
-use super::derivatives::{Derivatives, SharedDerivatives, Term};
+use super::derivatives::{Derivatives, SharedDerivatives};
 use super::jacobian::{Form, Sharing};
 use super::operators::{Operators, at_time};
+use super::term::Term;
 use crate::error::AdiError;
 use crate::lines::{self, for_product_parts};
 use crate::split::{Lines, Stages, Variation, Visit};
