@@ -5,6 +5,7 @@ mod declared;
 mod detect;
 mod domain;
 mod handle;
+mod implicit;
 mod info;
 mod linearised;
 mod newton;
