@@ -236,7 +236,12 @@ fn run(call: Call) -> Outcome {
         picture::save(&out, "heston", (&problem.eqn, &y), &view, time_value)?;
     }
     if call.greeks || call.accuracy.is_none() {
-        GREEKS.iter().zip(call.greeks()?).for_each(|(name, value)| println!("{name} = {value:.6}"));
+        match call.greeks() {
+            Ok(greeks) => GREEKS.iter().zip(greeks).for_each(|(name, value)| println!("{name} = {value:.6}")),
+            // The price stands without them.
+            Err(error) if !call.greeks => eprintln!("no greeks: {error}"),
+            Err(error) => return Err(error),
+        }
     }
     println!("price = {price:.6}");
     Ok(())
