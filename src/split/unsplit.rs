@@ -295,6 +295,10 @@ impl<T: AdiScalar, P: BoxProblem<T>> Stages<T> for Unsplit<T, P> {
     fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
         solve(self, stage, None)
     }
+
+    fn constrain(&mut self, t: T, y: &mut [T]) {
+        self.problem.constrain(t, y);
+    }
 }
 
 impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
