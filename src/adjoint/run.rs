@@ -13,6 +13,8 @@ use std::rc::Rc;
 pub(super) const FEWEST_STEPS: usize = 8;
 const MOST_STEPS: usize = 64;
 const TRAIL_BYTES: usize = 128 << 20;
+/// How often the size of `λ` is measured.
+const STEPS_PER_HEIGHT: usize = 8;
 /// From rest, the tolerance expects what the running cost adds in this share of the run.
 const FIRST_SHARE: f64 = 1e-3;
 
@@ -65,6 +67,9 @@ impl<T: AdiScalar> Run<'_, T> {
             run.trail.keep_last();
             while !run.trail.is_full() && run.trail.last_time() < stop {
                 run.step(stop)?;
+                if run.trail.times.len().is_multiple_of(STEPS_PER_HEIGHT) {
+                    run.follow();
+                }
             }
             run.observe();
             // The equations may jump there.
@@ -76,8 +81,12 @@ impl<T: AdiScalar> Run<'_, T> {
     }
 
     fn observe(&mut self) {
-        let (t, x) = (T::of(-self.trail.last_time()), self.trail.last());
-        self.path.with_state(t, &mut |y| self.weighing.observe(x, self.pairing.volumes(), y, &self.forward));
+        let (t, means) = (T::of(-self.trail.last_time()), self.follow());
+        self.path.with_state(t, &mut |y| self.weighing.observe(&means, y, &self.forward));
+    }
+
+    fn follow(&mut self) -> Vec<f64> {
+        self.weighing.follow(self.trail.last_time(), self.trail.last(), self.pairing.volumes())
     }
 
     fn step(&mut self, stop: f64) -> Result<(), AdiError> {

@@ -2,7 +2,7 @@
 //!
 //! An error in `λ` acts on the gradient through its sum over the nodes. A point sensor's `λ` spreads over them all, and
 //! would soon be lost in a tolerance that fits its first height. So the tolerance follows the mean of `|λ|`
-//! too. `docs/sensitivities.md` has the measurements.
+//! too. It also acts for as long as it lasts, so the tolerance follows a `λ` that dies away down to its mean over time.
 
 use crate::vector::{AdiScalar, Tolerances};
 
@@ -28,6 +28,16 @@ pub(super) struct Asked<T> {
     pub inverse_sizes: Vec<f64>,
 }
 
+/// What is known of the `λ` of one cost. Heights are in the states' units.
+#[derive(Clone, Default)]
+struct Channel {
+    height: f64,
+    /// The integral of the height.
+    area: f64,
+    /// The largest tolerance of the cost so far.
+    cost: f64,
+}
+
 pub(super) struct Weighing<T> {
     pub asked: Asked<T>,
     /// Each state's absolute tolerance in the forward run, over their mean. It stands for its unit.
@@ -35,9 +45,10 @@ pub(super) struct Weighing<T> {
     least_rtol: f64,
     /// The largest size of the forward solution so far, in tolerances.
     accuracy: f64,
-    /// For each channel, the largest so far of the height of `λ` in those units, and of the tolerance of the cost.
-    peaks: Vec<f64>,
-    costs: Vec<f64>,
+    channels: Vec<Channel>,
+    /// The time of the last heights, and the time that their areas cover.
+    time: f64,
+    elapsed: f64,
     /// What the last tolerances were made from.
     levels: Vec<f64>,
 }
@@ -53,8 +64,9 @@ impl<T: AdiScalar> Weighing<T> {
             units,
             least_rtol,
             accuracy: 0.0,
-            peaks: vec![0.0; channels],
-            costs: vec![0.0; channels],
+            channels: vec![Channel::default(); channels],
+            time: f64::INFINITY,
+            elapsed: 0.0,
             levels: Vec::new(),
         }
     }
@@ -76,14 +88,23 @@ impl<T: AdiScalar> Weighing<T> {
         self.sizes(forcing, &[]).map(|(_, height)| time * height).collect()
     }
 
-    /// Takes note of the integrated variable `x`, where the forward solution is `y`.
-    pub fn observe(&mut self, x: &[T], volumes: &[f64], y: &[T], forward: &Tolerances<T>) {
+    /// Takes note of the integrated variable `x` at a time. Returns the mean of each channel's `|λ|`.
+    pub fn follow(&mut self, time: f64, x: &[T], volumes: &[f64]) -> Vec<f64> {
+        let length = (time - std::mem::replace(&mut self.time, time)).max(0.0);
+        let sizes: Vec<_> = self.sizes(x, volumes).collect();
+        self.elapsed += length;
+        for (own, &(_, height)) in self.channels.iter_mut().zip(&sizes) {
+            own.area += length * own.height.min(height);
+            own.height = height;
+        }
+        sizes.into_iter().map(|(mean, _)| mean).collect()
+    }
+
+    /// Takes note of the forward solution `y`, where `|λ|` has these `means`.
+    pub fn observe(&mut self, means: &[f64], y: &[T], forward: &Tolerances<T>) {
         self.accuracy = self.accuracy.max(forward.norm(y, y));
         let tolerance = y.iter().enumerate().map(|(index, &y)| forward.at(index, y)).sum::<f64>();
-        for (channel, (mean, height)) in self.sizes(x, volumes).collect::<Vec<_>>().into_iter().enumerate() {
-            (self.peaks[channel], self.costs[channel]) =
-                (self.peaks[channel].max(height), self.costs[channel].max(mean * tolerance));
-        }
+        self.channels.iter_mut().zip(means).for_each(|(own, mean)| own.cost = own.cost.max(mean * tolerance));
     }
 
     fn relative(&self) -> f64 {
@@ -92,10 +113,11 @@ impl<T: AdiScalar> Weighing<T> {
 
     /// The tolerances of the integrated variable, if they have changed. `expected` are heights that `λ` is about to reach.
     pub fn tolerances(&mut self, volumes: &[f64], expected: &[f64]) -> Option<Tolerances<T>> {
-        let level = |(channel, peak): (usize, &f64)| {
-            (self.relative() * peak.max(*expected.get(channel).unwrap_or(&0.0))).log2().round().exp2()
+        let level = |(channel, own): (usize, &Channel)| {
+            let height = own.height.max(own.area / self.elapsed.max(f64::MIN_POSITIVE));
+            (self.relative() * height.max(*expected.get(channel).unwrap_or(&0.0))).log2().round().exp2()
         };
-        let levels: Vec<f64> = self.peaks.iter().enumerate().map(level).collect();
+        let levels: Vec<f64> = self.channels.iter().enumerate().map(level).collect();
         if levels == self.levels {
             return None;
         }
@@ -121,7 +143,7 @@ impl<T: AdiScalar> Weighing<T> {
         let count = self.asked.inverse_sizes.len();
         let rounding = 100.0 * T::EPSILON.as_f64() * size;
         let own = self.asked.rtol.as_f64() * size
-            + LEAST_SHARE * self.costs[entry / count] * self.asked.inverse_sizes[entry % count];
+            + LEAST_SHARE * self.channels[entry / count].cost * self.asked.inverse_sizes[entry % count];
         let asked = self.asked.gradient.as_ref().map(|(rtol, atol)| rtol * size + atol[entry % atol.len()]);
         asked.map_or(own, |asked| asked.min(own)).max(rounding).max(f64::MIN_POSITIVE)
     }

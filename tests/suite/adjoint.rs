@@ -71,6 +71,21 @@ fn the_gradient_follows_a_short_pulse_and_a_jump_in_the_source() {
     assert!(error(&found, &vec![vec![0.1 * PI.sqrt()], vec![0.3]], &[1.0; 2], 1e-6) < 5.0, "{found:?}");
 }
 
+/// `λ` is gone after a small part of the run, and its errors must go with it. In the end the plate has the faces' value.
+#[test]
+fn a_run_far_longer_than_the_plate_remembers() {
+    let grid = unit_box::<2>(15).diffusion(1.0).boundaries(Boundary::dirichlet(Field::steady(|_, p| p[0]))).init(0.0);
+    let problem = grid.sensors([[0.4, 0.55]]).p([1.0]).build().unwrap();
+    let cost = [FaerMat::from_vec(1, 1, vec![1.0], FaerContext::default())];
+    for end in [3.0, 300.0, 3e4] {
+        for options in [AdiOptions::new(), AdiOptions::new().unsplit()] {
+            let error = error(&by_adjoint(&problem, &[end], &cost, options), &vec![vec![1.0]], &[1.0], 1e-6);
+            println!("{end}: {error:.1}");
+            assert!(error < 10.0, "{end}: {error}");
+        }
+    }
+}
+
 #[test]
 fn either_solver_can_make_the_checkpoints() {
     let (mut problem, times, costs) = (plate().build().unwrap(), [0.1, 0.3], costs(64, 2));
