@@ -26,8 +26,9 @@
 //! | a PDE on a box | [`GridBuilder`], then [`AdiProblem::adi`] | the axes |
 //! | your own operators | [`Split`] and [`AdiProblem::adi_split`] | you |
 //!
-//! All three give an [`Adi`], which implements [`diffsol::OdeSolverMethod`]. The manual is in the
-//! `docs` folder of the package.
+//! All three give an [`Adi`], which implements [`diffsol::OdeSolverMethod`]. For derivatives by the
+//! parameters, see [`AdiProblem::adi_sens`] and [`AdiProblem::adi_solver_adjoint`]. The manual is in
+//! the `docs` folder of the package.
 
 mod adjoint;
 mod error;
@@ -78,6 +79,7 @@ pub mod prelude {
 #[doc = include_str!("../docs/grid-builder.md")]
 #[doc = include_str!("../docs/materials.md")]
 #[doc = include_str!("../docs/multigrid.md")]
+#[doc = include_str!("../docs/sensitivities.md")]
 #[doc = include_str!("../docs/shapes.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
