@@ -25,15 +25,20 @@ fn u(at: [f64; 2], t: f64, orders: [i32; 2]) -> f64 {
     derivatives(at, t)(orders)
 }
 
+/// A periodic polynomial within 4% of `sin 2πx`, and its slope. Real sines would take half of these tests' time.
+fn wave(x: f64) -> (f64, f64) {
+    let q = x * (1.0 - x);
+    (6.8 * (1.0 - 2.0 * x) * q * (1.0 + 3.0 * q), 6.8 * (1.0 - 30.0 * q * q))
+}
+
 /// `u_t = Σ ∂_k(a_k ∂_k u) + b_k ∂_k u + m u_xy + s`, with every coefficient varying in space and time.
 fn manufactured(kind: Kind, nodes: usize, has_mixed: bool) -> GridProblem {
     let a = move |x: f64, t: f64| {
-        (1.0 + 0.5 * t) * if kind == Kind::Degenerate { x * (1.0 - x) } else { 0.5 + 0.2 * (TAU * x).sin() }
+        (1.0 + 0.5 * t) * if kind == Kind::Degenerate { x * (1.0 - x) } else { 0.5 + 0.2 * wave(x).0 }
     };
-    let a_slope = move |x: f64, t: f64| {
-        (1.0 + 0.5 * t) * if kind == Kind::Degenerate { 1.0 - 2.0 * x } else { 0.2 * TAU * (TAU * x).cos() }
-    };
-    let b = |x: f64, t: f64| 0.3 * (TAU * x).cos() * (1.0 - t);
+    let a_slope =
+        move |x: f64, t: f64| (1.0 + 0.5 * t) * if kind == Kind::Degenerate { 1.0 - 2.0 * x } else { 0.2 * wave(x).1 };
+    let b = |x: f64, t: f64| 0.3 / TAU * wave(x).1 * (1.0 - t);
     let m = move |[x, y]: [f64; 2], t: f64| if has_mixed { 0.4 * a(x, t) * a(y, t) } else { 0.0 };
     let source = move |at: [f64; 2], t: f64, _: &[f64]| {
         let u = derivatives(at, t);
