@@ -1,7 +1,7 @@
 //! Collects the description of a PDE.
 
 use super::body::Mask;
-use super::equations::Functions;
+use super::equations::{Functions, StateFunction};
 use super::field::region;
 use super::material::AnyProperty;
 use super::medium::Medium;
@@ -301,13 +301,13 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// Root functions `|y, p, t, out|` of the whole state, as in diffsol's `OdeBuilder`.
     pub fn root(mut self, root: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nroots: usize) -> Self {
-        self.functions.root = Some((Box::new(root), nroots));
+        self.functions.root = Some(StateFunction::new(Box::new(root), nroots));
         self
     }
 
     /// Output functions `|y, p, t, out|`, which `solve` and `solve_dense` return in place of the state.
     pub fn out(mut self, out: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nout: usize) -> Self {
-        self.functions.out = Some((Box::new(out), nout));
+        self.functions.out = Some(StateFunction::new(Box::new(out), nout));
         self.sensors.clear();
         self
     }
@@ -321,7 +321,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// The new state `|y, p, t, out|` at a root.
     pub fn reset(mut self, reset: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static) -> Self {
-        self.functions.reset = Some((Box::new(reset), 0));
+        self.functions.reset = Some(StateFunction::new(Box::new(reset), 0));
         self
     }
 
@@ -397,7 +397,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             self.functions.out = Some(readings(&model, &medium, &self.sensors)?);
         }
         if let Some(reset) = &mut self.functions.reset {
-            reset.1 = model.mesh.unknowns();
+            reset.outputs = model.mesh.unknowns();
         }
 
         if atol.len() > 1 {

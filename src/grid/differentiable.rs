@@ -136,7 +136,7 @@ impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridInit<'_, M> {
 
 impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
     fn with_sampled<R>(&self, y: &[M::T], t: M::T, work: impl FnOnce(&Sampled<'_, M::T>) -> R) -> R {
-        let function = |y: &[M::T], p: &[M::T], out: &mut [M::T]| (self.1.0)(y, p, t, out);
+        let function = |y: &[M::T], p: &[M::T], out: &mut [M::T]| (self.1.call)(y, p, t, out);
         work(&Sampled {
             function: &function,
             outputs: self.nout(),
@@ -146,13 +146,12 @@ impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
         })
     }
 
-    fn with_jacobian(&self, y: &[M::T], t: M::T, work: impl FnOnce(&[Entry])) {
-        let mut entries = self.0.gradients.take();
-        if by_state(self.with_sampled(y, t, |function| function.update_jacobian(&mut entries))).is_none() {
-            entries = (0..self.nout()).map(|row| Entry { row, column: 0, value: f64::NAN }).collect();
+    fn jacobian_entries(&self, y: &[M::T], t: M::T) -> Vec<Entry> {
+        let mut jacobian = self.1.jacobian.borrow_mut();
+        match by_state(self.with_sampled(y, t, |function| jacobian.update(function))) {
+            Some(()) => jacobian.entries(y).collect(),
+            None => (0..self.nout()).map(|row| Entry { row, column: 0, value: f64::NAN }).collect(),
         }
-        work(&entries);
-        self.0.gradients.replace(entries);
     }
 }
 
@@ -260,19 +259,16 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridFunction<'_, M> {
 
 impl<M: Matrix<T: AdiScalar>> NonLinearOpAdjoint for GridFunction<'_, M> {
     fn jac_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
-        with_slice(x, |x| {
-            self.with_jacobian(x, t, |entries| {
-                y.for_each_batch_host([v], |y, [v], _| {
-                    y.fill(M::T::ZERO);
-                    entries.iter().for_each(|entry| y[entry.column] -= M::T::of(entry.value) * v[entry.row]);
-                })
-            })
+        let entries = with_slice(x, |x| self.jacobian_entries(x, t));
+        y.for_each_batch_host([v], |y, [v], _| {
+            y.fill(M::T::ZERO);
+            entries.iter().for_each(|entry| y[entry.column] -= M::T::of(entry.value) * v[entry.row]);
         });
     }
 
     /// The matrix takes the pattern of the entries that are found.
     fn adjoint_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
-        with_slice(x, |x| self.with_jacobian(x, t, |entries| set_negated_transpose(y, entries)));
+        set_negated_transpose(y, &with_slice(x, |x| self.jacobian_entries(x, t)));
     }
 
     fn adjoint_sparsity(&self) -> Option<M::Sparsity> {

@@ -6,11 +6,12 @@ use super::field::Moment;
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
+use super::tracked::TrackedJacobian;
 use super::variables::variables;
 use super::varied::Variations;
 use super::whole::unsplit;
 use crate::error::AdiError;
-use crate::lines::{Entry, parallelism};
+use crate::lines::parallelism;
 use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason, Variables};
 use crate::vector::{AdiScalar, Real, require_memory, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -22,8 +23,21 @@ use std::cell::{OnceCell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// A closure `|y, p, t, out|` as diffsol's builder takes them, and the length of `out`.
-pub(super) type StateFunction<T> = (Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>, usize);
+/// `|y, p, t, out|`, as diffsol's builder takes it.
+type Closure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
+
+/// A root, output or reset function.
+pub(super) struct StateFunction<T> {
+    pub call: Closure<T>,
+    pub outputs: usize,
+    pub jacobian: RefCell<TrackedJacobian>,
+}
+
+impl<T> StateFunction<T> {
+    pub fn new(call: Closure<T>, outputs: usize) -> Self {
+        Self { call, outputs, jacobian: RefCell::default() }
+    }
+}
 
 pub(super) struct Functions<T> {
     pub root: Option<StateFunction<T>>,
@@ -50,8 +64,6 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     /// Made on first use: the ADI solver has its own.
     operators: RefCell<Option<Operators<M::T>>>,
     derivatives: OnceCell<SharedDerivatives<M::T>>,
-    /// The Jacobian that was last found of a root, output or reset function.
-    pub(super) gradients: RefCell<Vec<Entry>>,
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
@@ -70,7 +82,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             functions,
             param_scales,
             derivatives: OnceCell::new(),
-            gradients: Default::default(),
+
             context: M::C::default(),
             operators: RefCell::new(None),
         }
@@ -208,14 +220,14 @@ macro_rules! impl_op {
     };
 }
 
-impl_op!(GridEquations<M>, |this| this, this.functions.out.as_ref().map_or(this.nstates(), |out| out.1));
+impl_op!(GridEquations<M>, |this| this, this.functions.out.as_ref().map_or(this.nstates(), |out| out.outputs));
 impl_op!(GridRhs<'_, M>, |this| this.0, this.nstates());
 impl_op!(GridInit<'_, M>, |this| this.0, this.nstates());
-impl_op!(GridFunction<'_, M>, |this| this.0, this.1.1);
+impl_op!(GridFunction<'_, M>, |this| this.0, this.1.outputs);
 
 impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
     fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
-        y.for_each_batch_host([x], |y, [x], _| (self.1.0)(x, &self.0.own_p, t, y));
+        y.for_each_batch_host([x], |y, [x], _| (self.1.call)(x, &self.0.own_p, t, y));
     }
 }
 

@@ -56,6 +56,7 @@ mod stored;
 mod strand;
 mod term;
 mod tile;
+mod tracked;
 mod transposed;
 mod variables;
 mod varied;

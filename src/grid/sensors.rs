@@ -31,5 +31,5 @@ pub(super) fn readings<T: AdiScalar>(
             *out = T::of(weights.iter().map(|(node, weight)| weight * value(node).unwrap_or(f64::NAN)).sum());
         }
     };
-    Ok((Box::new(read), sensors.len()))
+    Ok(StateFunction::new(Box::new(read), sensors.len()))
 }

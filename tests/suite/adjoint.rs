@@ -2,7 +2,10 @@
 
 use crate::common::*;
 use crate::derived::*;
+use diffsol::NonLinearOpAdjoint;
 use diffsol_adi::{AdiAdjoint, GridEquations};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 type Adjoint<'a> =
     AdiAdjoint<'a, GridEquations, AdiDimsim3, LineLU<f64>, Adi<'a, GridEquations, AdiDimsim3, LineLU<f64>>>;
@@ -45,6 +48,33 @@ fn integrated_outputs_of_a_grid() {
         check_integrals(&problem, &expected, AdiOptions::new());
         check_integrals(&problem, &expected, AdiOptions::new().unsplit());
         check_integrals(&unsplit(problem), &expected, AdiOptions::new());
+    }
+}
+
+/// The first two outputs read every unknown, and the last is no parabola.
+#[test]
+fn sums_and_squared_misfits_are_differentiated_once() {
+    let calls = Arc::new(AtomicUsize::new(0));
+    let counter = Arc::clone(&calls);
+    let out = move |y: &[f64], _: &[f64], _: f64, out: &mut [f64]| {
+        counter.fetch_add(1, Ordering::Relaxed);
+        let misfit = y.iter().zip(0..).map(|(y, node)| f64::from(1 + node % 3) * (y - 300.0).powi(2)).sum();
+        out.copy_from_slice(&[misfit, y.iter().sum(), y[5].ln()]);
+    };
+    let problem = unit_box::<2>(40).diffusion(1.0).init(0.0).out(out, 3).build().unwrap();
+    let (out, n) = (problem.eqn.out().unwrap(), problem.eqn.nstates());
+    let vector = |values: Vec<f64>| FaerVec::from_vec(values, FaerContext::default());
+    for (index, spread) in [1.0, 0.0, 40.0, 1e-2, 100.0].into_iter().enumerate() {
+        let y = vector((0..n).map(|node| 300.0 + spread * (node as f64).sin()).collect());
+        let mut negated = y.clone();
+        calls.store(0, Ordering::Relaxed);
+        out.jac_transpose_mul_inplace(&y, 0.0, &vector(vec![1.0, 0.5, 300.0]), &mut negated);
+        for node in 0..n {
+            let of_logarithm = if node == 5 { 300.0 / y[5] } else { 0.0 };
+            let exact = 2.0 * (1 + node % 3) as f64 * (y[node] - 300.0) + 0.5 + of_logarithm;
+            assert!((negated[node] + exact).abs() < 1e-7 * (1.0 + spread), "{spread} {node}: {}", negated[node]);
+        }
+        assert!(index == 0 || calls.load(Ordering::Relaxed) < 100, "{spread}: {calls:?}");
     }
 }
 

@@ -1,0 +1,180 @@
+//! The Jacobian of a root, output or reset function, kept from one call to the next.
+//!
+//! Finding a full row takes calls for every unknown, and checking it takes two. So each row is taken for a sum of
+//! parabolas in single unknowns, as sums and squared misfits are, for as long as it passes the check.
+
+use super::difference::Fault;
+use super::gradients::{Sampled, size_of_values};
+use crate::lines::Entry;
+use crate::vector::{AdiScalar, precompiled, pseudo_random};
+use std::ops::Range;
+
+/// A range of unknowns that is no longer than this is not halved further.
+const SHORTEST_SEARCH: usize = 8;
+/// Steps over the size of the unknowns. A parabola is exact at any width, and a wide one has little rounding.
+const PARABOLA_STEP: f64 = 0.1;
+const CHECK_STEP: f64 = 0.01;
+
+/// How an output depends on one unknown.
+struct Parabola {
+    /// The derivative where the unknown is `at`.
+    slope: Entry,
+    at: f64,
+    curvature: f64,
+}
+
+#[derive(Default)]
+pub(super) struct TrackedJacobian {
+    parabolas: Vec<Parabola>,
+    /// For each row, whether parabolas have failed at the very point where they were fitted.
+    is_general: Vec<bool>,
+}
+
+impl TrackedJacobian {
+    pub fn entries<T: AdiScalar>(&self, y: &[T]) -> impl Iterator<Item = Entry> {
+        self.parabolas.iter().map(|&Parabola { slope, at, curvature }| Entry {
+            value: slope.value + curvature * (y[slope.column].as_f64() - at),
+            ..slope
+        })
+    }
+
+    /// Makes the entries right at the function's point.
+    pub fn update<T: AdiScalar>(&mut self, function: &Sampled<'_, T>) -> Result<(), Fault> {
+        let jacobian = self;
+        precompiled!(|jacobian: &mut TrackedJacobian, function: &Sampled<'_, T>| -> Result<(), Fault> {
+            jacobian.is_general.resize(function.outputs, false);
+            let mut is_wrong = jacobian.check(function);
+            let is_fitted: Vec<bool> = is_wrong
+                .iter()
+                .zip(&jacobian.is_general)
+                .map(|(&is_wrong, &is_general)| is_wrong && !is_general)
+                .collect();
+            if is_fitted.contains(&true) {
+                jacobian.replace(function, &is_fitted, Width::Wide)?;
+                is_wrong = jacobian.check(function);
+                jacobian
+                    .is_general
+                    .iter_mut()
+                    .zip(&is_wrong)
+                    .for_each(|(is_general, is_wrong)| *is_general |= is_wrong);
+            }
+            if is_wrong.contains(&true) { jacobian.replace(function, &is_wrong, Width::Narrow) } else { Ok(()) }
+        })
+    }
+
+    /// For each row, whether the function departs from its entries in a direction of no pattern.
+    fn check<T: AdiScalar>(&self, function: &Sampled<'_, T>) -> Vec<bool> {
+        let [high, low] = [CHECK_STEP, -CHECK_STEP].map(|step| {
+            let mut moved = function.y.to_vec();
+            for (first, y) in (0..).step_by(function.block).zip(moved.chunks_mut(function.block)) {
+                let step = step * size_of_values(y);
+                y.iter_mut().zip(first..).for_each(|(y, index)| *y += T::of(step * pseudo_random(index)));
+            }
+            moved
+        });
+        let (above, below) = (function.at(&high, function.p), function.at(&low, function.p));
+        // The misfit, the sum of the squares of its terms, and their number.
+        let mut sums: Vec<(f64, f64, f64)> = above.iter().zip(&below).map(|(a, b)| (a - b, 0.0, 1.0)).collect();
+        for Entry { row, column, value } in self.entries(function.y) {
+            let (change, sum) = (value * (high[column] - low[column]).as_f64(), sums[row]);
+            sums[row] = (sum.0 - change, sum.1 + change * change, sum.2 + 1.0);
+        }
+        // The entries' own rounding counts as it would in `f64`, since more would hide a change in them.
+        let is_right = |&(misfit, square, count): &(f64, f64, f64), size: f64| {
+            misfit.is_finite()
+                && misfit.abs() <= (T::EPSILON.as_f64() * square).sqrt() + 1e3 * f64::EPSILON * size * count.sqrt()
+        };
+        sums.iter().zip(above.iter().zip(&below)).map(|(sum, (a, b))| !is_right(sum, a.abs().max(b.abs()))).collect()
+    }
+
+    /// Finds the rows that are `wanted` anew.
+    fn replace<T: AdiScalar>(&mut self, function: &Sampled<'_, T>, wanted: &[bool], width: Width) -> Result<(), Fault> {
+        self.parabolas.retain(|parabola| !wanted[parabola.slope.row]);
+        let only_wanted = |y: &[T], p: &[T], out: &mut [T]| {
+            (function.function)(y, p, out);
+            out.iter_mut().zip(wanted).for_each(|(out, &is_wanted)| *out = if is_wanted { *out } else { T::ZERO });
+        };
+        let function = Sampled { function: &only_wanted, ..*function };
+        let (values, moved) = (function.at(function.y, function.p), function.y.to_vec());
+        let mut search = Search { function: &function, values, moved, width, found: &mut self.parabolas };
+        (0..function.y.len()).step_by(function.block).try_for_each(|first| {
+            let columns = first..first + function.block;
+            search.within(columns.clone(), size_of_values(&function.y[columns]))
+        })
+    }
+}
+
+#[derive(Clone, Copy)]
+enum Width {
+    /// Parabolas through distant points.
+    Wide,
+    /// Slopes that hold for any smooth function, but only here.
+    Narrow,
+}
+
+struct Search<'s, T> {
+    function: &'s Sampled<'s, T>,
+    values: Vec<f64>,
+    /// The function's point, to be moved and put back.
+    moved: Vec<T>,
+    width: Width,
+    found: &'s mut Vec<Parabola>,
+}
+
+impl<T: AdiScalar> Search<'_, T> {
+    /// Adds the columns of some unknowns of a given size. Halves that change nothing are passed over.
+    fn within(&mut self, mut columns: Range<usize>, size: f64) -> Result<(), Fault> {
+        // A long step keeps the rounding of a long sum small.
+        let scale = size * if size_of::<T>() == size_of::<f64>() { 10.0 } else { 1.0 };
+        if columns.len() <= SHORTEST_SEARCH {
+            return columns.try_for_each(|column| match self.width {
+                Width::Wide => {
+                    self.add_parabolas(column, PARABOLA_STEP * size);
+                    Ok(())
+                }
+                Width::Narrow => self.add_slopes(column, scale),
+            });
+        }
+        let (y, step) = (self.function.y, scale * T::EPSILON.as_f64().cbrt());
+        let is_read = [step, -step].into_iter().any(|step| {
+            columns.clone().for_each(|column| self.moved[column] = y[column] + T::of(step * pseudo_random(column)));
+            self.function.at(&self.moved, self.function.p) != self.values
+        });
+        self.moved[columns.clone()].copy_from_slice(&y[columns.clone()]);
+        let middle = columns.start + columns.len() / 2;
+        let mut halves = [columns.start..middle, middle..columns.end].into_iter().filter(|_| is_read);
+        halves.try_for_each(|half| self.within(half, size))
+    }
+
+    fn add_parabolas(&mut self, column: usize, step: f64) {
+        let at = self.function.y[column];
+        let [(up, above), (down, below)] = [step, -step].map(|step| {
+            self.moved[column] = at + T::of(step);
+            ((self.moved[column] - at).as_f64(), self.function.at(&self.moved, self.function.p))
+        });
+        self.moved[column] = at;
+        for (row, ((above, below), middle)) in above.iter().zip(&below).zip(&self.values).enumerate() {
+            if above != middle || below != middle {
+                let (ahead, behind) = ((above - middle) / up, (below - middle) / down);
+                let is_straight =
+                    (ahead - behind).abs() * step <= 8.0 * T::EPSILON.as_f64() * above.abs().max(below.abs());
+                let curvature = if is_straight { 0.0 } else { 2.0 * (ahead - behind) / (up - down) };
+                let value = (behind * up - ahead * down) / (up - down);
+                self.found.push(Parabola { slope: Entry { row, column, value }, at: at.as_f64(), curvature });
+            }
+        }
+    }
+
+    fn add_slopes(&mut self, column: usize, scale: f64) -> Result<(), Fault> {
+        let at = self.function.y[column];
+        let slopes = Sampled::<T>::derivative(at, &self.values, Some(scale), |value| {
+            self.moved[column] = value;
+            self.function.at(&self.moved, self.function.p)
+        });
+        self.moved[column] = at;
+        for (row, value) in slopes?.into_iter().enumerate().filter(|&(_, value)| value != 0.0) {
+            self.found.push(Parabola { slope: Entry { row, column, value }, at: at.as_f64(), curvature: 0.0 });
+        }
+        Ok(())
+    }
+}
