@@ -102,7 +102,6 @@ pub enum AdiError {
         /// What the equations do there, and the remedy.
         cause: &'static str,
     },
-
     /// The equations gave NaN or infinity, and smaller steps did not help or were not allowed.
     #[error("NaN or infinity in the step from t = {t} with h = {h:e}; {remedy}")]
     #[non_exhaustive]
