@@ -4,16 +4,14 @@
 //! evaluated on both sides, for the parameters that they have been seen to read.
 
 use super::GridError;
-use super::difference::{Fault, Probe};
+use super::difference::{Fault, Probe, size_of_values};
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
 use super::stored::{Derivative, Stored};
 use super::term::Term;
 use crate::error::AdiError;
-use crate::vector::{
-    AdiScalar, CHUNK, in_parallel, inner_product, max_abs, precompiled, pseudo_random, require_memory, zeroed,
-};
+use crate::vector::{AdiScalar, CHUNK, in_parallel, inner_product, precompiled, pseudo_random, require_memory, zeroed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 /// The materials above and below a parameter's value.
@@ -99,7 +97,7 @@ impl<T: AdiScalar> Derivatives<T> {
         // The initial state may be flat, and so hide the conduction.
         model.initialise(medium.moment(medium.t0), &mut u);
         for values in u.chunks_mut(model.mesh.block) {
-            let ripple = 0.01 * Some(max_abs(values)).filter(|size| size.is_normal()).unwrap_or(1.0);
+            let ripple = 0.01 * size_of_values(values);
             values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
         }
         let mut base = Operators::new(model, medium, medium.t0, None).map_err(&refuse)?;

@@ -3,7 +3,7 @@
 //! A step in proportion to the number is right for most. But it may be near zero by chance, be on the edge of its
 //! domain, or have a far finer effect than its size suggests.
 
-use crate::vector::AdiScalar;
+use crate::vector::{AdiScalar, max_abs};
 
 /// Below this, a number may be small by chance rather than by its unit.
 const SMALL: f64 = 1e-2;
@@ -36,6 +36,11 @@ pub(super) struct Probe<'p, T, F> {
     pub function: F,
     /// The relative error of the values.
     pub rounding: f64,
+}
+
+/// What a step in some values is measured against: the largest, or 1 if all are zero.
+pub(super) fn size_of_values<T: AdiScalar>(values: &[T]) -> f64 {
+    Some(max_abs(values)).filter(|size| size.is_normal()).unwrap_or(1.0)
 }
 
 fn largest(values: impl Iterator<Item = f64>) -> f64 {

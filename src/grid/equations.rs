@@ -82,7 +82,6 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             functions,
             param_scales,
             derivatives: OnceCell::new(),
-
             context: M::C::default(),
             operators: RefCell::new(None),
         }

@@ -1,6 +1,6 @@
 //! The derivatives of a root, output or reset function, of which only the values are known.
 
-use super::difference::{Fault, Probe};
+use super::difference::{Fault, Probe, size_of_values};
 use crate::vector::{AdiScalar, Real, max_abs, precompiled};
 
 /// `|y, p, out|`.
@@ -14,10 +14,6 @@ pub(super) struct Sampled<'s, T> {
     pub p: &'s [T],
     /// The entries of one species.
     pub block: usize,
-}
-
-pub(super) fn size_of_values<T: AdiScalar>(values: &[T]) -> f64 {
-    Some(max_abs(values)).filter(|size| size.is_normal()).unwrap_or(1.0)
 }
 
 impl<T: AdiScalar> Sampled<'_, T> {

@@ -3,8 +3,8 @@
 //! Finding a full row takes calls for every unknown, and checking it takes two. So each row is taken for a sum of
 //! parabolas in single unknowns, as sums and squared misfits are, for as long as it passes the check.
 
-use super::difference::Fault;
-use super::gradients::{Sampled, size_of_values};
+use super::difference::{Fault, size_of_values};
+use super::gradients::Sampled;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, precompiled, pseudo_random};
 use std::ops::Range;
