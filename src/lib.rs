@@ -39,6 +39,7 @@ mod lines;
 mod method;
 mod multigrid;
 mod problem;
+mod ranks;
 mod solver;
 mod split;
 mod step;
