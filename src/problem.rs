@@ -4,6 +4,7 @@ use crate::adjoint::{AdiAdjoint, check_replay, terminal_state};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
+use crate::ranks::Ranks;
 use crate::solver::{Adi, AdiOptions, AdiState, Hooks, Splitting, checked_tolerances};
 use crate::split::{Forcing, Source, Split};
 use crate::vector::AdiScalar;
@@ -211,7 +212,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
             self,
             Source::Declared { split, eqn: &self.eqn },
             Splitting::Always,
-            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None, variations: 0 },
+            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None, rate, variations: 0 },
             None,
         )
     }
@@ -284,7 +285,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
 
 /// What comes before any derivative by the parameters.
 fn require_parameters<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
-    checked_tolerances(problem, 0, 1.0)?;
+    checked_tolerances(problem, 0, (&Ranks::ALONE, 1.0))?;
     GridEquations::within(&problem.eqn).map_or(Ok(()), |grid| grid.check_derivatives(problem.t0))?;
     AdiError::require(
         problem.eqn.rhs().nparams() > 0,
@@ -317,6 +318,7 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
         Hooks {
             consistency: set_consistent::<Eqn, LS>,
             jacobian: assemble_jacobian,
+            rate,
             variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
         },
         state,
@@ -341,6 +343,10 @@ fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
     (search.c, search.tau, search.max_iter) =
         (options.armijo_constant, options.step_reduction_factor, options.max_linesearch_iterations);
     state.set_consistent(problem, &mut NewtonNonlinearSolver::new(LS::default(), search))
+}
+
+fn rate<Eqn: OdeEquations>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Eqn::V {
+    eqn.rhs().call(y, t)
 }
 
 fn assemble_jacobian<Eqn: OdeEquationsImplicit>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Option<Eqn::M> {

@@ -7,12 +7,13 @@ use super::weighing::{Asked, Weighing};
 use crate::error::AdiError;
 use crate::grid::{GridAdjoint, GridEquations};
 use crate::method::AdiMethod;
+use crate::ranks::Ranks;
 use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Record, check_pair, check_stop, checked_tolerances,
     inverse_sizes, least_rtol,
 };
 use crate::split::{Forcing, NewtonSettings, Pairing, ProblemPartitioner, Source, SplitInfo};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, require_vectors, zeroed};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, zeroed};
 use diffsol::error::OdeSolverError;
 use diffsol::{
     AdjointEquations, AugmentedOdeEquations, CheckpointingPath, Context, LinearSolver, NonLinearOp, OdeEquations,
@@ -240,8 +241,8 @@ where
         let (problem, order, options) = (self.problem, Method::TABLEAU.order(), &self.options);
         let (states, channels, span) =
             (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
-        require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
-        let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, 1.0)?);
+        Ranks::ALONE.require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
+        let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, (&Ranks::ALONE, 1.0))?);
         let grid = GridEquations::within(&problem.eqn).filter(|_| options.shape.is_none());
         let grid = grid.map(|grid| GridAdjoint::new(grid, forward, own.clone())).transpose()?;
         let pairing: Box<dyn Pairing<_>> = match &grid {

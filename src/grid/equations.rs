@@ -142,6 +142,10 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         self.model.mesh.sides.len()
     }
 
+    fn ranks(&self) -> &crate::ranks::Ranks {
+        crate::ranks::Halo::NONE.ranks()
+    }
+
     fn free_share(&self) -> f64 {
         1.0 - self.model.roles.idle.len() as f64 / self.model.mesh.unknowns() as f64
     }

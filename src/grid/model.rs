@@ -10,7 +10,7 @@ use super::roles::{Role, Roles};
 use super::samples::Kind;
 use super::species::Species;
 use super::{Axis, Face, GridError, Node, Point};
-use crate::vector::{AdiScalar, precompiled, require_vectors};
+use crate::vector::{AdiScalar, precompiled};
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
@@ -93,7 +93,7 @@ impl Model {
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
         let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
-        require_vectors::<T>(FEWEST_VECTORS, unknowns).map_err(|_| GridError::too_large(nodes))?;
+        crate::ranks::Ranks::ALONE.require_vectors::<T>(FEWEST_VECTORS, unknowns).map_err(|_| GridError::too_large(nodes))?;
         Self::checked(domain, species, reaction)
     }
 

@@ -36,7 +36,7 @@ impl<T: AdiScalar> Stepping<T> {
         let absolute = (0..model.species.len()).map(|species| share * least(species)).collect();
         Self {
             goal: ((share * asked.relative()).max(T::EPSILON.as_f64()), absolute),
-            of_enthalpies: model.has_enthalpy().then(|| Tolerances::for_each_of(model.mesh.unknowns())),
+            of_enthalpies: model.has_enthalpy().then(|| Tolerances::for_each_of(&crate::ranks::Ranks::ALONE, model.mesh.unknowns())),
             asked,
             newton_limit: newton.iteration_limit(),
             newton_iterations: 0,

@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
-use crate::vector::{AdiScalar, Stage, Tolerances, combination, precompiled, zeroed};
+use crate::vector::{AdiScalar, Stage, Tolerances, precompiled, zeroed};
 use faer::Par;
 
 /// The operators as one partition, linearised at a point.
@@ -91,7 +91,7 @@ impl<T: AdiScalar> Whole<T> {
     fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
         let around = Linearisation {
             t,
-            y: if operators.has_constant_jacobian() { Vec::new() } else { combination(&[(1.0, y)])? },
+            y: if operators.has_constant_jacobian() { Vec::new() } else { crate::ranks::Ranks::ALONE.combination(&[(1.0, y)])? },
         };
         let (shape, if_so) = (operators.shape(), |is: bool| usize::from(is) * y.len());
         let mut whole = Self {

@@ -140,7 +140,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let span = T::of(stop - from.t);
         output.dy.copy_from_slice(from.dy);
         output.y.iter_mut().zip(from.y.iter().zip(from.dy)).for_each(|(out, (&y, &dy))| *out = y + span * dy);
-        if !crate::vector::all_finite(output.y) {
+        if !self.tolerances.ranks.all_finite(output.y) {
             return Err(AdiError::not_finite(from.t, stop - from.t));
         }
         Ok(Some(Advance::new(stop, from.h, Segment::Short)))

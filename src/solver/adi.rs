@@ -11,9 +11,10 @@ use super::validate::{check_state, check_stop, checked_tolerances};
 use super::weighing::{Guard, with_sensitivities};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::ranks::{Call, Ranks};
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
 use crate::step::{Output, Segment};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, require_vectors, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
@@ -26,12 +27,15 @@ use std::rc::Rc;
 
 type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::V>) -> Result<(), DiffsolError>;
 type Assembly<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> Option<<Eqn as Op>::M>;
+type Rate<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> <Eqn as Op>::V;
 
 /// What the solver needs that depends on the linear solver, or on the problem having a Jacobian.
 pub(crate) struct Hooks<Eqn: OdeEquations> {
     /// Solves the algebraic equations of an unsplit problem.
     pub consistency: Consistency<Eqn>,
     pub jacobian: Assembly<Eqn>,
+    /// The right-hand side, which a distributed problem keeps from other solvers.
+    pub rate: Rate<Eqn>,
     /// The number of sensitivities.
     pub variations: usize,
 }
@@ -99,9 +103,10 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     ) -> Result<Self, AdiError> {
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
         let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_route()) + 4;
-        require_vectors::<Eqn::T>(vectors.saturating_mul(1 + hooks.variations), problem.eqn.rhs().nstates())?;
+        let ranks = source.ranks();
+        ranks.require_vectors::<Eqn::T>(vectors.saturating_mul(1 + hooks.variations), problem.eqn.rhs().nstates())?;
         let (order, free_share) = (Method::TABLEAU.order(), source.free_share());
-        let own = checked_tolerances(problem, order, free_share)?;
+        let own = checked_tolerances(problem, order, (&ranks, free_share))?;
         let (tolerances, guard) =
             if hooks.variations > 0 { with_sensitivities(problem, &own, order, free_share)? } else { (own, None) };
         let tolerances = Rc::new(tolerances);
@@ -124,7 +129,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     ) -> Result<Self, AdiError> {
         let config = AdiConfig::new(&problem.ode_options);
         config.check()?;
-        check_state(problem, &state.as_ref(), hooks.variations)?;
+        tolerances.ranks.agree(check_state(problem, &state.as_ref(), hooks.variations))?;
         state.restack();
         let (common, [y, dy]) = (&state.common, state.integrated());
         let engine = with_slice(y, |y| {
@@ -171,6 +176,13 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     /// # Errors
     /// If the steps are adaptive, or given derivatives do not fit the split and the order.
     pub fn with_start(mut self, start: Start<Eqn::T>) -> Result<Self, AdiError> {
+        self.ranks().meet(Call::Start, std::mem::discriminant(&start.0))?;
+        self.ranks().agree(self.check_start(&start))?;
+        self.engine.first_start = start.0;
+        Ok(self)
+    }
+
+    fn check_start(&self, start: &Start<Eqn::T>) -> Result<(), AdiError> {
         if !self.engine.is_fixed && !matches!(start.0, Kind::Graded) {
             return Err(AdiError::Unsupported {
                 feature: "this start with adaptive steps",
@@ -195,8 +207,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
                 }
             }
         }
-        self.engine.first_start = start.0;
-        Ok(self)
+        Ok(())
     }
 
     /// How the problem is split. Print it to see what was detected.
@@ -250,6 +261,10 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         Advice { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), is_on_detour }.advise(error)
     }
 
+    pub(super) fn ranks(&self) -> &Ranks {
+        &self.engine.tolerances.ranks
+    }
+
     /// The state without a history.
     pub(crate) fn into_bare_state(self) -> AdiState<Eqn::V> {
         self.state
@@ -281,6 +296,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
+        self.meet(Call::Step)?;
         self.engine.config.check()?;
         // A change of route that failed has left no partitions.
         if self.is_foreign || self.state.loan.is_some() || self.engine.partitioner.current().is_none() {
@@ -348,7 +364,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         if self.problem.integrate_out {
             self.previous.g.copy_from(&self.state.common.g);
             let g = self.integral_at(self.state.common.t);
-            if !with_slice(&g, all_finite) {
+            if !self.ranks().all(with_slice(&g, all_finite)) {
                 self.swap_points(self.previous.t);
                 self.disown();
                 return Err(AdiError::not_finite(self.state.common.t.as_f64(), h));

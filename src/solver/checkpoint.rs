@@ -51,8 +51,10 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Prepares to go on from `(t, y)`. Returns whether a saved trajectory continues.
     pub fn take_over(&mut self, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
         self.trajectory.is_live = false;
+        let ranks = self.tolerances.ranks.clone();
         let saved = saved.filter(|(saved, _)| {
-            saved.identity.splitting == self.splitting && saved.trajectory.history.solution().len() == y.len()
+            ranks
+                .all(saved.identity.splitting == self.splitting && saved.trajectory.history.solution().len() == y.len())
         });
         let Some((saved, fingerprint)) = saved else {
             if self.partitioner.current().is_none() {
@@ -70,7 +72,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 self.follow_partitions()?;
             }
         }
-        let continues = saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.trajectory.history);
+        let continues =
+            ranks.all(saved.identity == self.identity(fingerprint) && self.stepper.fits(&saved.trajectory.history));
         if continues {
             self.parts().2.resume(saved.experience);
             self.trajectory = saved.trajectory;

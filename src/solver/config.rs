@@ -54,6 +54,23 @@ impl<T: AdiScalar> AdiConfig<T> {
         }
     }
 
+    /// For telling whether all ranks have the same.
+    pub(crate) fn bits(&self) -> impl std::hash::Hash + use<T> {
+        let limits = [
+            self.minimum_timestep,
+            self.maximum_timestep_growth,
+            self.minimum_timestep_growth,
+            self.maximum_timestep_shrink,
+            self.minimum_timestep_shrink,
+        ];
+        let counts = [self.maximum_number_timesteps, self.maximum_error_test_failures, self.maximum_newton_fails];
+        (
+            counts,
+            limits.map(|limit| limit.as_f64().to_bits()),
+            [self.integral_gain, self.proportional_gain].map(f64::to_bits),
+        )
+    }
+
     pub(crate) fn check(&self) -> Result<(), AdiError> {
         let within = |value: T, low: f64, high: f64| (low..=high).contains(&value.as_f64());
         AdiError::require(

@@ -8,6 +8,7 @@ use super::state::AdiState;
 use super::validate::check_state;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::ranks::Call;
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
@@ -34,7 +35,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
 
     fn state_clone(&self) -> Self::State {
         let mut state = self.state.clone();
-        if !self.is_foreign {
+        if let Ok([false, _]) = self.ranks().meet_with(Call::Save, (), [self.is_foreign, false]) {
             state.saved = self.engine.save(|| self.fingerprint());
         }
         state
@@ -133,9 +134,10 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     fn apply_reset(&mut self) -> Result<(), DiffsolError> {
         let missing =
             AdiError::InvalidInput { name: "`apply_reset`", requirement: "needs a problem with a reset function" };
-        check_state(self.problem, &self.state(), self.hooks.variations)?;
+        self.meet(Call::Start)?;
+        self.ranks().agree(check_state(self.problem, &self.state(), self.hooks.variations))?;
         let y = self.problem.eqn.reset().ok_or(missing)?.call(self.state().y, self.state().t);
-        check_state(self.problem, &StateRef { y: &y, ..self.state() }, self.hooks.variations)?;
+        self.ranks().agree(check_state(self.problem, &StateRef { y: &y, ..self.state() }, self.hooks.variations))?;
         *self.state_mut().y = y;
         Ok(self.take_over().map_err(|error| self.advise(error))?)
     }

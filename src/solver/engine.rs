@@ -12,7 +12,7 @@ use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stack, Stepper, Times};
-use crate::vector::{AdiScalar, Tolerances, add, require_memory, zeroed};
+use crate::vector::{AdiScalar, Tolerances, add};
 use std::rc::Rc;
 
 /// What the multigrid's work counts as, in line sweeps of a split step. It takes longer, but to count
@@ -113,13 +113,13 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
     ) -> Result<Self, AdiError> {
         let (route, record) = (splitting.first_route(), Record::default());
         let stack = Stack::new(y.len(), &tolerances);
-        let mut coding = Coding::new(partitioner.variables(t, stack.variations)?, y.len())?;
+        let mut coding = tolerances.ranks.agree(Coding::new(partitioner.variables(t, stack.variations)?, y.len()))?;
         coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, stack.state(y)))?;
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
         // An interpolation converts the two ends of the step.
         let spare = SPARE_VECTORS * (1 + usize::from(coding.variables.is_some()));
-        require_memory(
+        tolerances.ranks.require_memory(
             Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + spare * size_of_val(y),
         )?;
         let stepper = Stepper::new(tableau, &info, y.len(), tolerances.clone())?;
@@ -190,8 +190,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Sets `dy` to the slope at `(t, y)`.
     pub fn slope(&mut self, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
-        let (count, stack, partitions, mut term) =
-            (self.info.partitions(), self.stack, self.parts().2, zeroed(y.len())?);
+        let mut term = self.tolerances.ranks.zeroed(y.len())?;
+        let (count, stack, partitions) = (self.info.partitions(), self.stack, self.parts().2);
         dy.fill(T::ZERO);
         for partition in 0..count {
             stack.evaluate(partitions, partition, (t, y), T::ONE, &mut term)?;

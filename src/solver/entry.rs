@@ -8,7 +8,7 @@ use super::engine::{Advance, Engine, Point};
 use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::step::Output;
-use crate::vector::{AdiScalar, combination, precompiled};
+use crate::vector::{AdiScalar, precompiled};
 
 pub(super) type AnyEngine<'a, T> = Engine<T, dyn Partitioner<T> + 'a>;
 
@@ -75,7 +75,7 @@ fn change_within<T: AdiScalar>(
     slope: &mut [T],
 ) -> Result<(), AdiError> {
     let Some(variables) = coding.variables.clone() else { return engine.take_change(t, before, after, slope) };
-    let mut old = combination(&[(1.0, before)])?;
+    let mut old = engine.tolerances.ranks.combination(&[(1.0, before)])?;
     variables.encode(t, &mut old, Some(slope));
     coding.with_state(t, after, |new| {
         let outcome = engine.take_change(t, &old, new, slope);

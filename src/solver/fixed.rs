@@ -7,7 +7,7 @@ use super::start::Kind;
 use crate::error::AdiError;
 use crate::split::{Partitioner, Route};
 use crate::step::{Handover, Output, Sample, Segment, Times};
-use crate::vector::{AdiScalar, combination, zeroed};
+use crate::vector::AdiScalar;
 
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Takes the next step of size `from.h`, or during the graded start the next part of one.
@@ -64,7 +64,10 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     fn keep_sample(&mut self, y: &[T]) -> Result<(), AdiError> {
         let samples = &mut self.trajectory.samples;
         samples.drain(..samples.len().saturating_sub(self.tableau.order()));
-        samples.push(Sample { node: self.trajectory.grading.elapsed(), y: combination(&[(1.0, y)])? });
+        samples.push(Sample {
+            node: self.trajectory.grading.elapsed(),
+            y: self.tolerances.ranks.combination(&[(1.0, y)])?,
+        });
         Ok(())
     }
 
@@ -150,7 +153,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     fn start_from_differences(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<(), AdiError> {
         let (mut samples, mut y, mut t) =
-            (vec![Sample { node: 0.0, y: from.y.to_vec() }], zeroed(from.y.len())?, from.t);
+            (vec![Sample { node: 0.0, y: from.y.to_vec() }], self.tolerances.ranks.zeroed(from.y.len())?, from.t);
         y.copy_from_slice(from.y);
         while samples.len() < self.tableau.order() {
             let advance = self.substep(&Point { t, y: &y, ..*from }, Grading::default(), output)?;

@@ -6,6 +6,7 @@ use super::state::AdiState;
 use super::validate::check_shape;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::ranks::Call;
 use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
@@ -56,6 +57,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 
     /// No polynomial follows rough data through a step of the graded start, or a fast transient, so the step is taken again.
     fn replay(&self, (from, y, g): &(Eqn::T, Eqn::V, Eqn::V), t: Eqn::T) -> Result<AdiState<Eqn::V>, AdiError> {
+        self.ranks().meet(Call::Query, t.as_f64().to_bits())?;
         let h = if t == *from { self.state.common.h } else { t - *from };
         let mut state = AdiState::at(*from, h, self.state.common.y.clone(), g.len());
         let (own, like) = (&mut state.common, &self.state.common);

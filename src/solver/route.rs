@@ -4,7 +4,7 @@ use super::engine::{Engine, Point};
 use crate::error::AdiError;
 use crate::split::{Origin, Partitioner, Route, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
-use crate::vector::{AdiScalar, combination, require_memory};
+use crate::vector::AdiScalar;
 
 /// When to split, as the user asks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -76,7 +76,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         if info != self.info || self.trajectory.history.solution().len() != self.unknowns {
             // The old vectors make room first.
             self.make_stepper(&info, 0)?;
-            require_memory(Stepper::<T>::bytes(&self.tableau, &info, self.unknowns) + self.parts().2.factor_bytes())?;
+            let bytes = Stepper::<T>::bytes(&self.tableau, &info, self.unknowns) + self.parts().2.factor_bytes();
+            self.tolerances.ranks.require_memory(bytes)?;
             self.make_stepper(&info, self.unknowns)?;
             self.info = info;
         }
@@ -104,7 +105,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Gives up the box unless it can put `y` on the algebraic equations, which it takes to be linear.
     pub fn check_constraints(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
         while self.partitioner.is_detected() {
-            let mut moved = combination(&[(1.0, self.stack.state(y))])?;
+            let mut moved = self.tolerances.ranks.combination(&[(1.0, self.stack.state(y))])?;
             let partitions = self.parts().2;
             partitions.constrain(t, &mut moved);
             if partitions.holds_at(t, &moved) || !self.abandon(t, y)? {

@@ -9,9 +9,10 @@ use super::state::Loan;
 use super::validate::check_state;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::ranks::Call;
 use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
-use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverState, StateRefMut, Vector};
+use diffsol::{LinearSolver, OdeEquations, OdeSolverState, StateRefMut, Vector};
 use std::hash::{DefaultHasher, Hasher};
 
 impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
@@ -20,7 +21,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         let ((t, y), mut hasher) = (self.state.end_of_history(), DefaultHasher::new());
         let own = |y: &[Eqn::T]| Eqn::V::from_slice(self.engine.stack.state(y), self.problem.context().clone());
         let state = (self.hooks.variations > 0).then(|| with_slice(y, own));
-        let slope = self.problem.eqn.rhs().call(state.as_ref().unwrap_or(y), t);
+        let slope = (self.hooks.rate)(&self.problem.eqn, state.as_ref().unwrap_or(y), t);
         with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
         hasher.finish()
     }
@@ -37,13 +38,32 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         self.engine.first_start = Kind::Graded;
     }
 
+    /// Opens a call on all ranks. A state that has been lent out or replaced on one counts as that on all.
+    pub(super) fn meet(&mut self, call: Call) -> Result<(), AdiError> {
+        let common = &self.state.common;
+        let times = [Some(common.t), Some(common.h), self.stop].map(|time| time.map(|time| time.as_f64().to_bits()));
+        let flags = [self.state.loan.is_some(), self.is_foreign];
+        let [is_lent, is_foreign] = self.ranks().meet_with(call, (times, self.engine.config.bits()), flags)?;
+        if is_lent && !flags[0] {
+            self.forget_last_step();
+            self.state.as_mut();
+        }
+        if is_foreign && !self.is_foreign {
+            self.disown();
+        }
+        Ok(())
+    }
+
     /// Checks the state, and continues its history if that can be done.
     pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
-        check_state(self.problem, &self.state.as_ref(), self.hooks.variations)?;
+        self.ranks().agree(check_state(self.problem, &self.state.as_ref(), self.hooks.variations))?;
         self.state.restack();
         let mut continues = true;
         if self.is_foreign || self.engine.partitioner.current().is_none() {
-            if self.state.saved.is_none() || self.state.end_of_history().1.len() != self.engine.unknowns {
+            if self
+                .ranks()
+                .any(self.state.saved.is_none() || self.state.end_of_history().1.len() != self.engine.unknowns)
+            {
                 (self.state.saved, self.state.loan) = (None, None);
             }
             let (saved, (t, y)) =
@@ -74,6 +94,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             return Ok(false);
         }
         let is_changed = with_slice(self.state.integrated()[0], |now| with_slice(&loan.y, |before| now != before));
+        let is_changed = self.ranks().any(is_changed);
         if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
             let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
                 true => entry::equations_hold(&mut self.engine, from),

@@ -9,7 +9,7 @@ use super::engine::{Advance, Engine, Point};
 use crate::error::AdiError;
 use crate::split::{Partitioner, Route};
 use crate::step::{Change, Segment, Times};
-use crate::vector::{AdiScalar, add, combination};
+use crate::vector::{AdiScalar, add};
 
 /// A transient that moves by less than this in a step, in tolerances, joins the history as a constant.
 const SETTLED: f64 = 0.005;
@@ -27,7 +27,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// The solution that the history gives where `y` was reported.
     fn without_transient(&self, y: &[T]) -> Result<Vec<T>, AdiError> {
-        let mut own = combination(&[(1.0, y)])?;
+        let mut own = self.tolerances.ranks.combination(&[(1.0, y)])?;
         self.trajectory.transient.iter().for_each(|transient| add(&mut own, -1.0, transient));
         Ok(own)
     }
@@ -55,7 +55,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         }
         let y = self.without_transient(before)?;
         self.trajectory.strategy.after_change(self.trajectory.history.step_size());
-        let mut rest = combination(&[(1.0, after), (-1.0, &y)])?;
+        let mut rest = self.tolerances.ranks.combination(&[(1.0, after), (-1.0, &y)])?;
         let is_amendable = !(self.trajectory.history.is_fresh() || self.awaits_samples());
         let size = self.tolerances.norm(&rest, &y);
         let lag = if self.is_fixed { 0.0 } else { t - self.trajectory.origin - self.trajectory.elapsed };
@@ -88,7 +88,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let h = if (span / h - 1.0).abs() < 0.01 { h } else { span };
         let times = Times { start: from.t + 0.5 * span, h, window: trajectory.window(h, Some(advance.t)) };
         let was_live = std::mem::take(&mut trajectory.is_live);
-        let mut middle = combination(&[(0.5, from.y), (-0.5, &before), (0.5, y)])?;
+        let mut middle = tolerances.ranks.combination(&[(0.5, from.y), (-0.5, &before), (0.5, y)])?;
         partitions.constrain(times.at(0.0), &mut middle);
         let evolved = stepper.evolve(partitions, times, [&middle, &before], tolerances.norm(&before, y) > SMALL);
         let Some((now, difference)) = unless_broken(evolved)? else { return Ok(false) };

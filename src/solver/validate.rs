@@ -1,6 +1,7 @@
 //! Checks of a problem and a state before they are used.
 
 use crate::error::AdiError;
+use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
@@ -21,8 +22,15 @@ pub(crate) fn least_rtol(order: usize) -> f64 {
 pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
     order: usize,
-    free_share: f64,
+    (ranks, free_share): (&Ranks, f64),
 ) -> Result<Tolerances<Eqn::T>, AdiError> {
+    ranks.agree(check_problem(problem))?;
+    let tolerances =
+        with_slice(&problem.atol, |atol| Tolerances::among(ranks, problem.rtol, atol)).scaled(free_share.sqrt());
+    Ok(if problem.ode_options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
+}
+
+fn check_problem<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
     let (eqn, options) = (&problem.eqn, &problem.ode_options);
     if problem.context().nbatch() != 1 || problem.atol.context().nbatch() != 1 {
         return Err(AdiError::Unsupported {
@@ -39,13 +47,7 @@ pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
         check_pair("`out_atol`", rtol, atol, output_count(problem))?;
     }
     let newton = options.nonlinear_solver_tolerance.as_f64();
-    AdiError::require(
-        newton > 0.0 && newton.is_finite(),
-        "`nonlinear_solver_tolerance`",
-        "must be positive and finite",
-    )?;
-    let tolerances = with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol)).scaled(free_share.sqrt());
-    Ok(if options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
+    AdiError::require(newton > 0.0 && newton.is_finite(), "`nonlinear_solver_tolerance`", "must be positive and finite")
 }
 
 pub(crate) fn check_pair<V: Vector<T: AdiScalar>>(

@@ -7,6 +7,7 @@ use super::operator::OperatorSplit;
 use super::unsplit::Unsplit;
 use super::{NewtonSettings, Origin, Partitions, Split, SplitInfo, UnsplitReason, Variables};
 use crate::error::AdiError;
+use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Tolerances};
 use diffsol::{LinearSolver, Matrix};
 use std::cell::Cell;
@@ -30,6 +31,8 @@ impl Route {
 /// Equations that bring their own partitions.
 pub(crate) trait OwnSplit<T> {
     fn directions(&self) -> usize;
+
+    fn ranks(&self) -> &Ranks;
 
     /// The share of the state's entries that are unknowns.
     fn free_share(&self) -> f64;
@@ -70,6 +73,11 @@ pub(crate) enum Source<'a, M: Matrix> {
 impl<'a, M: Matrix> Source<'a, M> {
     fn forcing(&self) -> Option<&'a dyn Forcing<M>> {
         if let Self::Jacobian { forcing, .. } = self { *forcing } else { None }
+    }
+
+    /// Those that share the state.
+    pub fn ranks(&self) -> Ranks {
+        if let Self::Own(own) = self { own.ranks().clone() } else { Ranks::ALONE }
     }
 
     /// See [`OwnSplit::free_share`].

@@ -10,7 +10,7 @@ use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, add, all_finite, combination, zeroed};
+use crate::vector::{AdiScalar, add};
 
 /// A term of the expansion below this many tolerances is left out.
 const NEGLIGIBLE_TERM: f64 = 0.01;
@@ -44,7 +44,7 @@ impl<T: AdiScalar> Stepper<T> {
         v: &[T],
     ) -> Result<Tangent<'t, T>, AdiError> {
         let size = self.tolerances.norm(v, y) / self.tolerances.norm(y, y);
-        Tangent::new(partitions, self.scheme.tableau.implicit().a()[0][0], times, y, size)
+        Tangent::new(self.ranks().clone(), partitions, self.scheme.tableau.implicit().a()[0][0], times, y, size)
     }
 
     /// A perturbation `v` a step later, with the equations taken at `(times.start, y)`, which should be the step's middle.
@@ -65,7 +65,7 @@ impl<T: AdiScalar> Stepper<T> {
         }
         let half = tangent.evolve(v, 0.5)?;
         let mut halves = tangent.evolve(&half, 0.5)?;
-        let difference = combination(&[(1.0, &halves), (-1.0, &whole)])?;
+        let difference = self.ranks().combination(&[(1.0, &halves), (-1.0, &whole)])?;
         add(&mut halves, 1.0, &difference);
         Ok((halves, self.tolerances.norm(&difference, y)))
     }
@@ -78,7 +78,7 @@ impl<T: AdiScalar> Stepper<T> {
         y: &[T],
         slope: &[T],
     ) -> Result<f64, AdiError> {
-        let (mut excess, mut term) = (combination(&[(-times.h, slope)])?, zeroed(y.len())?);
+        let (mut excess, mut term) = (self.ranks().combination(&[(-times.h, slope)])?, self.ranks().zeroed(y.len())?);
         for partition in 0..self.scheme.columns.partitions {
             partitions.evaluate(partition, times.at(0.0), y, T::of(times.h), &mut term)?;
             add(&mut excess, 1.0, &term);
@@ -101,14 +101,16 @@ impl<T: AdiScalar> Stepper<T> {
         let mut tangent = self.tangent(partitions, change.times, change.y, change.delta)?;
         for lifetime in SLOW_LIFETIMES {
             let slow = tangent.filter(change.delta, lifetime, 3)?;
-            let rest = combination(&[(1.0, change.delta), (-1.0, &slow)])?;
+            let rest = self.ranks().combination(&[(1.0, change.delta), (-1.0, &slow)])?;
             if self.tolerances.norm(&rest, change.y) <= limit {
                 change.delta.copy_from_slice(&rest);
                 let expansion = self.expand(&mut tangent, change, slow)?;
                 let residual = self.amend_slopes(history, &mut tangent, &expansion, change.lag)?;
                 self.shift(history, 1.0, 1.0, &expansion[0]);
                 let is_sound = self.tolerances.norm(&residual, change.y) <= LARGEST_RESIDUAL;
-                return Ok(is_sound && all_finite(history.vectors.data()) && all_finite(change.slope));
+                return Ok(is_sound
+                    && self.ranks().all_finite(history.vectors.data())
+                    && self.ranks().all_finite(change.slope));
             }
         }
         Ok(false)
@@ -124,13 +126,13 @@ impl<T: AdiScalar> Stepper<T> {
         let (y, h) = (change.y, change.times.h);
         let counts = |v: &[T]| self.tolerances.norm(v, y) >= NEGLIGIBLE_TERM;
         let (first, mut expansion) = (tangent.total_response(0.0, y, &slow)?, vec![slow]);
-        let base = combination(&[(1.0, y), (DIFFERENCE * h, change.slope)])?;
+        let base = self.ranks().combination(&[(1.0, y), (DIFFERENCE * h, change.slope)])?;
         if counts(&first) {
             expansion.push(tangent.filter(&first, 1.0, 2)?);
             add(change.slope, 1.0 / h, &expansion[1]);
-            let v = combination(&[(1.0, &expansion[0]), (DIFFERENCE, &expansion[1])])?;
+            let v = self.ranks().combination(&[(1.0, &expansion[0]), (DIFFERENCE, &expansion[1])])?;
             let earlier = tangent.total_response(DIFFERENCE, &base, &v)?;
-            let second = combination(&[(0.5 / DIFFERENCE, &earlier), (-0.5 / DIFFERENCE, &first)])?;
+            let second = self.ranks().combination(&[(0.5 / DIFFERENCE, &earlier), (-0.5 / DIFFERENCE, &first)])?;
             if counts(&second) {
                 expansion.push(tangent.filter(&second, 1.0, 1)?);
             }
@@ -153,7 +155,9 @@ impl<T: AdiScalar> Stepper<T> {
         let checked = (now - 1.0).min(1.0);
         let [to_start, to_end, to_checked] = [0.0, 1.0, checked].map(|to| quadrature(&scheme.nodes, now, to));
         let value = |at: f64| {
-            combination(&expansion.iter().enumerate().map(|(k, v)| (at.powi(k as i32), &v[..])).collect::<Vec<_>>())
+            self.ranks().combination(
+                &expansion.iter().enumerate().map(|(k, v)| (at.powi(k as i32), &v[..])).collect::<Vec<_>>(),
+            )
         };
         let (responses, mut residual) = (scheme.carry_responses(), value(checked - now)?);
         add(&mut residual, -1.0, &expansion[0]);

@@ -132,7 +132,8 @@ impl<T: AdiScalar> Estimator<T> {
         let targets = (solution, (&mut *output.y, &mut *output.dy));
         let (sums, worst) =
             for_chunks(targets, (n, GRAIN), is_worth_threads(n), &work, |a, b| (a.0.merge(b.0), a.1.max(b.1)));
-        let [residual, drift, defect, solution, change] = sums.norms(n);
+        let [residual, drift, defect, solution, change] = sums.norms(&tolerances.ranks, n);
+        let worst = tolerances.ranks.max(worst);
         Estimates {
             residual,
             drift,

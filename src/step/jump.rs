@@ -3,12 +3,12 @@
 use super::stepper::Stepper;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, add, zeroed};
+use crate::vector::{AdiScalar, add};
 
 impl<T: AdiScalar> Stepper<T> {
     /// A sum of the partitions with unequal weights, so that their jumps do not cancel in it.
     pub fn blended_slope(&mut self, partitions: &mut dyn Partitions<T>, t: T, y: &[T]) -> Result<Vec<T>, AdiError> {
-        let mut sum = zeroed(y.len())?;
+        let mut sum = self.ranks().zeroed(y.len())?;
         self.add_blended_slope(partitions, 1.0, t, y, &mut sum)?;
         Ok(sum)
     }

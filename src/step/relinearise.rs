@@ -5,7 +5,7 @@ use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Simd, Terms, add, all_finite};
+use crate::vector::{AdiScalar, Simd, Terms, add};
 use nalgebra::DMatrix;
 
 impl<T: AdiScalar> History<T> {
@@ -68,6 +68,6 @@ impl<T: AdiScalar> Stepper<T> {
                 }
             }
         }
-        Ok(all_finite(history.vectors.data()))
+        Ok(self.tolerances.ranks.all_finite(history.vectors.data()))
     }
 }

@@ -59,7 +59,18 @@ impl<T: AdiScalar> Place<T> {
 
     fn equation<'a>(&self, previous: Previous<'a, T>, y: &'a mut [T], f: &'a mut [T]) -> Stage<'a, T> {
         let (Self { t, h, gamma, .. }, is_last) = (*self, self.index + 1 == self.columns.stages);
-        Stage { t, h, gamma, previous, increment: None, lookahead: Lookahead::default(), is_last, y, f }
+        Stage {
+            t,
+            h,
+            gamma,
+            previous,
+            increment: None,
+            lookahead: Lookahead::default(),
+            is_last,
+            is_value_unused: false,
+            y,
+            f,
+        }
     }
 
     /// Computes the seeds, and solves as many directions as the slabs allow. Returns how many that is.
@@ -139,6 +150,8 @@ impl<T: AdiScalar> Place<T> {
                 let mut stage = self.equation(previous, y, &mut f[first..][..length]);
                 let data = &if index == 0 { history.vectors.data() } else { earlier }[first..];
                 stage.increment = increment.map(|weights| Terms { data, weights });
+                // Without an increment, the next guess starts from it.
+                stage.is_value_unused = !self.is_kept && direction + 1 == columns.partitions && increment.is_some();
                 if gamma > 0.0 {
                     stages.solve(direction, &mut stage)?;
                 } else {

@@ -5,7 +5,7 @@ use super::vectors::History;
 use super::weights::derivatives_at;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, add, all_finite};
+use crate::vector::{AdiScalar, add};
 
 /// The largest norm of any `f_σ` and of any `f_σ'` at the start, in tolerances.
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +63,7 @@ impl<T: AdiScalar> Stepper<T> {
         for partition in 0..columns.partitions {
             let slope = history.vectors.column_mut(columns.slope(0, partition));
             self.stack.evaluate(partitions, partition, (probe.at(0.0), y), h, slope)?;
-            if !all_finite(slope) {
+            if !self.tolerances.ranks.all_finite(slope) {
                 return Err(AdiError::not_finite(probe.start, probe.h));
             }
             add(ahead, 1.0, slope);
@@ -76,7 +76,7 @@ impl<T: AdiScalar> Stepper<T> {
             self.stack.evaluate(partitions, partition, (probe.at(1.0), ahead), h, change)?;
             let slope = history.vectors.column(columns.slope(0, partition));
             add(change, -1.0, slope);
-            if all_finite(change) {
+            if self.tolerances.ranks.all_finite(change) {
                 scales.curvature = scales.curvature.max(self.tolerances.stack_norm(change, y) / probe.h.powi(2));
                 history.add_derivative(partition, 1, f64::from(u8::from(is_resolved)), change);
             }

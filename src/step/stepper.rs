@@ -8,8 +8,9 @@ use super::vectors::{Columns, History, StepVectors};
 use super::weights::{Handover, Scheme, Weights};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
+use crate::ranks::Ranks;
 use crate::split::{Partitions, SplitInfo};
-use crate::vector::{AdiScalar, Simd, Terms, Tolerances, precompiled, zeroed};
+use crate::vector::{AdiScalar, Simd, Terms, Tolerances, precompiled};
 use std::rc::Rc;
 
 /// When a step takes place.
@@ -66,27 +67,31 @@ impl<T: AdiScalar> Stepper<T> {
                       tolerances: Rc<Tolerances<T>>|
          -> Result<Stepper<T>, AdiError> {
             let scheme = Scheme::new(tableau, Columns::new(&tableau, split, unknowns));
-            let stack = Stack::new(unknowns, &tolerances);
-            let of_stage = |_| (0..split.implicit.max(2)).map(|_| zeroed(stack.block)).collect::<Result<_, _>>();
+            let (stack, ranks) = (Stack::new(unknowns, &tolerances), &tolerances.ranks);
+            let of_stage = |_| (0..split.implicit.max(2)).map(|_| ranks.zeroed(stack.block)).collect::<Result<_, _>>();
             Ok(Stepper {
                 stack,
                 state_stages: (0..if stack.variations > 0 { tableau.c().len() } else { 0 })
                     .map(of_stage)
                     .collect::<Result<_, _>>()?,
-                trial: StepVectors::new(scheme.columns)?,
+                trial: ranks.agree(StepVectors::new(scheme.columns))?,
                 steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
                 stage_terms: scheme.stage_terms(),
                 increments: (1..tableau.c().len())
                     .map(|i| scheme.first_slope(i - 1, tableau.implicit().a()[i][i]))
                     .collect(),
                 estimator: Estimator::new(&scheme),
-                last_stages: (3..split.implicit).map(|_| zeroed(unknowns)).collect::<Result<_, _>>()?,
+                last_stages: (3..split.implicit).map(|_| ranks.zeroed(unknowns)).collect::<Result<_, _>>()?,
                 guesses: split.uses_multigrid && tableau.has_error_estimate(),
                 scheme,
                 trial_h: 0.0,
                 tolerances,
             })
         })
+    }
+
+    pub(super) fn ranks(&self) -> &Ranks {
+        &self.tolerances.ranks
     }
 
     /// The memory of a stepper and its history.
@@ -97,12 +102,17 @@ impl<T: AdiScalar> Stepper<T> {
 
     /// A history that awaits a start.
     pub fn new_history(&self) -> Result<History<T>, AdiError> {
-        Ok(History { vectors: StepVectors::new(self.scheme.columns)?, h: 0.0, holds_derivatives: true })
+        Ok(History {
+            vectors: self.ranks().agree(StepVectors::new(self.scheme.columns))?,
+            h: 0.0,
+            holds_derivatives: true,
+        })
     }
 
     /// The history of this unsplit method that continues a split one. It has no carries, so the next step must rebuild.
     pub fn merged_history(&self, split: &History<T>) -> Result<History<T>, AdiError> {
-        let (mut vectors, columns) = (StepVectors::new(self.scheme.columns)?, split.vectors.columns);
+        let (mut vectors, columns) =
+            (self.ranks().agree(StepVectors::new(self.scheme.columns))?, split.vectors.columns);
         let begun = columns.begun(split.holds_derivatives);
         for slot in 0..columns.slots {
             let own = (0..columns.partitions).map(|partition| columns.slope(slot, partition));

@@ -2,11 +2,13 @@
 
 use super::stepper::Times;
 use crate::error::AdiError;
+use crate::ranks::Ranks;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Previous, Stage, add, combination, zeroed};
+use crate::vector::{AdiScalar, Previous, Stage, add};
 
 /// The equations about the state `y` at the start of a step.
 pub(super) struct Tangent<'t, T> {
+    ranks: Ranks,
     partitions: &'t mut dyn Partitions<T>,
     y: &'t [T],
     pub times: Times,
@@ -20,6 +22,7 @@ pub(super) struct Tangent<'t, T> {
 impl<'t, T: AdiScalar> Tangent<'t, T> {
     /// For perturbations of a relative `size`, and stages with the diagonal `gamma`.
     pub fn new(
+        ranks: Ranks,
         partitions: &'t mut dyn Partitions<T>,
         gamma: f64,
         times: Times,
@@ -28,20 +31,28 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
     ) -> Result<Self, AdiError> {
         let mut slopes = Vec::new();
         for direction in 0..partitions.info().implicit {
-            slopes.push(zeroed(y.len())?);
+            slopes.push(ranks.zeroed(y.len())?);
             partitions.evaluate(direction, times.at(0.0), y, T::ONE, &mut slopes[direction])?;
         }
         let gain = T::EPSILON.as_f64().cbrt() / size;
-        Ok(Self { partitions, y, times, gamma, slopes, gain: if gain.is_finite() { gain.max(1.0) } else { 1.0 } })
+        Ok(Self {
+            ranks,
+            partitions,
+            y,
+            times,
+            gamma,
+            slopes,
+            gain: if gain.is_finite() { gain.max(1.0) } else { 1.0 },
+        })
     }
 
     /// `F v`, where `F` is the product of each direction's `(I − γhJ)⁻¹`, for a step of `steps · h`.
     fn damp(&mut self, v: &[T], steps: f64) -> Result<Vec<T>, AdiError> {
         let (t, h, gamma) = (self.times.at(0.0), steps * self.times.h, self.gamma);
-        let mut y = combination(&[(1.0, self.y), (self.gain, v)])?;
+        let mut y = self.ranks.combination(&[(1.0, self.y), (self.gain, v)])?;
         for (direction, slope) in self.slopes.iter().enumerate() {
             // Without the perturbation, `self.y` would solve this stage.
-            let f = &mut combination(&[(-gamma * h, slope)])?;
+            let f = &mut self.ranks.combination(&[(-gamma * h, slope)])?;
             let mut stage = Stage {
                 t,
                 h,
@@ -50,6 +61,7 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
                 increment: None,
                 lookahead: Default::default(),
                 is_last: false,
+                is_value_unused: false,
                 y: &mut y,
                 f,
             };
@@ -63,9 +75,10 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
     ///
     /// It is `F² (1 + 2X + 3X² + ...) v` with `X = I − F`.
     pub fn filter(&mut self, v: &[T], steps: f64, terms: usize) -> Result<Vec<T>, AdiError> {
-        let mut sum = combination(&[(terms as f64, v)])?;
+        let mut sum = self.ranks.combination(&[(terms as f64, v)])?;
         for weight in (1..terms).rev() {
-            sum = combination(&[(weight as f64, v), (1.0, &sum), (-1.0, &self.damp(&sum, steps)?)])?;
+            let damped = self.damp(&sum, steps)?;
+            sum = self.ranks.combination(&[(weight as f64, v), (1.0, &sum), (-1.0, &damped)])?;
         }
         let once = self.damp(&sum, steps)?;
         self.damp(&once, steps)
@@ -73,7 +86,7 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
 
     /// `v` so many `steps` later, to about a tenth of its size in every mode: Euler's method, in `1/γ` implicit parts.
     pub fn evolve(&mut self, v: &[T], steps: f64) -> Result<Vec<T>, AdiError> {
-        let (mut evolved, info) = (combination(&[(1.0, v)])?, self.partitions.info());
+        let (mut evolved, info) = (self.ranks.combination(&[(1.0, v)])?, self.partitions.info());
         let explicit = info.implicit..info.partitions();
         if !explicit.is_empty() {
             self.respond(explicit, 0.0, self.y, v, |_, response| add(&mut evolved, steps, response))?;
@@ -82,7 +95,8 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
         for _ in 0..parts as usize {
             evolved = self.damp(&evolved, steps)?;
         }
-        combination(&[(1.0 - parts.fract(), &evolved), (parts.fract(), &self.damp(&evolved, steps)?)])
+        let further = self.damp(&evolved, steps)?;
+        self.ranks.combination(&[(1.0 - parts.fract(), &evolved), (parts.fract(), &further)])
     }
 
     pub fn all_partitions(&self) -> std::ops::Range<usize> {
@@ -99,8 +113,8 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
         mut visit: impl FnMut(usize, &[T]),
     ) -> Result<(), AdiError> {
         let (t, scale) = (self.times.at(at), T::of(self.times.h / self.gain));
-        let moved = combination(&[(1.0, base), (self.gain, v)])?;
-        let (mut low, mut high) = (zeroed(v.len())?, zeroed(v.len())?);
+        let moved = self.ranks.combination(&[(1.0, base), (self.gain, v)])?;
+        let (mut low, mut high) = (self.ranks.zeroed(v.len())?, self.ranks.zeroed(v.len())?);
         for partition in partitions {
             self.partitions.evaluate(partition, t, base, scale, &mut low)?;
             self.partitions.evaluate(partition, t, &moved, scale, &mut high)?;
@@ -112,7 +126,7 @@ impl<'t, T: AdiScalar> Tangent<'t, T> {
 
     /// The sum of all partitions' responses.
     pub fn total_response(&mut self, at: f64, base: &[T], v: &[T]) -> Result<Vec<T>, AdiError> {
-        let mut total = zeroed(v.len())?;
+        let mut total = self.ranks.zeroed(v.len())?;
         self.respond(self.all_partitions(), at, base, v, |_, response| add(&mut total, 1.0, response))?;
         Ok(total)
     }

@@ -2,9 +2,10 @@
 
 use super::{
     AdiScalar, CHUNK, Lanes, Lookahead, Pack, Portable, Simd, for_chunks, in_packs, in_parallel, is_worth_threads,
-    precompiled, vectorised, with_lanes, zeroed,
+    precompiled, vectorised, with_lanes,
 };
 use crate::error::AdiError;
+use crate::ranks::Ranks;
 
 /// The elements that a pass over many vectors takes from each in turn. Their sums fill the registers.
 pub(crate) const BLOCK: usize = 32;
@@ -120,6 +121,8 @@ pub(crate) struct Stage<'a, T> {
     pub increment: Option<Terms<'a, T>>,
     /// Whether this is the step's last stage, where a partition checks its assumptions.
     pub is_last: bool,
+    /// Whether nothing reads `Y` afterwards, so that only `F` has to be right.
+    pub is_value_unused: bool,
     pub lookahead: Lookahead<'a>,
     /// Receives `Y`.
     pub y: &'a mut [T],
@@ -189,11 +192,13 @@ pub(crate) fn difference<T: AdiScalar>(out: &mut [T], a: &[T], b: &[T]) {
     });
 }
 
-/// A new vector from pairs of a weight and a vector, of which there is at least one.
-pub(crate) fn combination<T: AdiScalar>(terms: &[(f64, &[T])]) -> Result<Vec<T>, AdiError> {
-    let mut sum = zeroed(terms[0].1.len())?;
-    terms.iter().for_each(|&(weight, values)| add(&mut sum, weight, values));
-    Ok(sum)
+impl Ranks {
+    /// A new vector from pairs of a weight and a vector, of which there is at least one.
+    pub fn combination<T: AdiScalar>(&self, terms: &[(f64, &[T])]) -> Result<Vec<T>, AdiError> {
+        let mut sum = self.zeroed(terms[0].1.len())?;
+        terms.iter().for_each(|&(weight, values)| add(&mut sum, weight, values));
+        Ok(sum)
+    }
 }
 
 /// `F = (Y − r)/γ`, in place of `r`. Evaluating `f` would multiply the solve's error by the stiffness.

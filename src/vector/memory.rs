@@ -2,6 +2,7 @@
 
 use super::{AdiScalar, is_worth_threads};
 use crate::error::AdiError;
+use crate::ranks::Ranks;
 use std::sync::{Once, mpsc};
 use std::time::Duration;
 
@@ -35,17 +36,35 @@ pub(crate) fn prefer_huge_pages<T>(_: &mut [T]) {}
 
 /// Fails unless so many more bytes can be had. It comes before allocations that cannot fail, such as diffsol's.
 pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
+    Ranks::ALONE.require_memory(bytes)
+}
+
+/// The same for one of so many processes that are about to take as much.
+fn require_share(bytes: usize, processes: usize) -> Result<(), AdiError> {
     let mut trial = Vec::<u8>::new();
-    let fits = (bytes < LARGE_REQUEST || bytes as u64 <= available()) && trial.try_reserve_exact(bytes).is_ok();
+    let fits = (bytes.saturating_mul(processes) < LARGE_REQUEST || bytes as u64 <= available(processes as u64))
+        && trial.try_reserve_exact(bytes).is_ok();
     // The optimiser may remove an unused allocation, and assume that it succeeded.
     std::hint::black_box(&mut trial);
     if fits { Ok(()) } else { Err(AdiError::out_of_memory(bytes)) }
 }
 
-/// [`require_memory`] for so many vectors, once the threads that will work on them have taken their share.
-pub(crate) fn require_vectors<T>(vectors: usize, unknowns: usize) -> Result<(), AdiError> {
-    start_threads(unknowns);
-    require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))
+/// These fail on all ranks if they do on one.
+impl Ranks {
+    pub fn zeroed<T: AdiScalar>(&self, length: usize) -> Result<Vec<T>, AdiError> {
+        self.agree(zeroed(length))
+    }
+
+    /// See [`require_memory`].
+    pub fn require_memory(&self, bytes: usize) -> Result<(), AdiError> {
+        self.agree(require_share(bytes, self.on_host()))
+    }
+
+    /// The same for so many vectors, once the threads that will work on them have taken their share.
+    pub fn require_vectors<T>(&self, vectors: usize, unknowns: usize) -> Result<(), AdiError> {
+        start_threads(unknowns);
+        self.require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))
+    }
 }
 
 fn start_threads(unknowns: usize) {
@@ -62,7 +81,7 @@ fn start_threads(unknowns: usize) {
 
 /// Linux grants more than the machine or the process's control group has, and kills whoever uses it.
 #[cfg(target_os = "linux")]
-fn available() -> u64 {
+fn available(processes: u64) -> u64 {
     use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
     let Ok(mut system) = System::new() else { return u64::MAX };
     system.refresh_memory();
@@ -76,10 +95,10 @@ fn available() -> u64 {
         system.process(pid)?.cgroup_limits()
     });
     let in_group = group.map_or(u64::MAX, |group| group.total_memory.saturating_sub(group.rss) + group.free_swap);
-    in_group.min(system.available_memory() + system.free_swap())
+    in_group.min((system.available_memory() + system.free_swap()) / processes)
 }
 
 #[cfg(not(target_os = "linux"))]
-fn available() -> u64 {
+fn available(_: u64) -> u64 {
     u64::MAX
 }

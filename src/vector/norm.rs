@@ -1,9 +1,10 @@
-//! Every reduction over a whole state. A grid spread over several processes would replace these.
+//! Every reduction over a whole state. The norms are over all ranks, so they take the same decisions.
 
 use super::{
     AdiScalar, CHUNK, LANES, Lanes, Pack, Simd, for_chunks, in_packs, is_worth_threads, precompiled, vectorised,
     with_lanes,
 };
+use crate::ranks::Ranks;
 
 /// The weights `1/(atol + rtol·|y|)` of diffsol's RMS norm.
 #[derive(Clone)]
@@ -17,18 +18,27 @@ pub(crate) struct Tolerances<T> {
     loosest: T,
     /// Those of the variations that follow the state in a stack.
     variations: Vec<Self>,
+    /// Who has the rest of the state.
+    pub ranks: Ranks,
 }
 
 impl<T: AdiScalar> Tolerances<T> {
     pub fn new(rtol: T, atol: &[T]) -> Self {
-        precompiled!(|rtol: T, atol: &[T]| -> Tolerances<T> {
+        Self::among(&Ranks::ALONE, rtol, atol)
+    }
+
+    /// For this rank's part of a state.
+    pub fn among(ranks: &Ranks, rtol: T, atol: &[T]) -> Self {
+        precompiled!(|ranks: &Ranks, rtol: T, atol: &[T]| -> Tolerances<T> {
             let is_uniform = atol.windows(2).all(|pair| pair[0] == pair[1]);
             let finite = atol.iter().copied().filter(|&atol| atol < T::INFINITY);
-            let loosest = finite.reduce(|a, b| if a > b { a } else { b }).unwrap_or(T::ONE);
+            let loosest = ranks.max(finite.fold(-1.0, |loosest, atol| atol.as_f64().max(loosest)));
+            let loosest = if loosest < 0.0 { T::ONE } else { T::of(loosest) };
             Tolerances {
                 rtol,
                 asked_rtol: rtol,
                 loosest,
+                ranks: ranks.clone(),
                 variations: Vec::new(),
                 atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
             }
@@ -36,13 +46,13 @@ impl<T: AdiScalar> Tolerances<T> {
     }
 
     /// With no relative part, and an absolute one for each unknown that [`Self::absolute_mut`] sets.
-    pub fn for_each_of(unknowns: usize) -> Self {
-        Self { atol: vec![T::ONE; unknowns], loosest: T::INFINITY, ..Self::new(T::ZERO, &[]) }
+    pub fn for_each_of(ranks: &Ranks, unknowns: usize) -> Self {
+        Self { atol: vec![T::ONE; unknowns], loosest: T::INFINITY, ranks: ranks.clone(), ..Self::new(T::ZERO, &[]) }
     }
 
     /// The same for the state, with these for its variations.
     pub fn with_variations(&self, variations: Vec<Self>) -> Self {
-        Self { variations, atol: self.atol.clone(), ..*self }
+        Self { variations, atol: self.atol.clone(), ranks: self.ranks.clone(), ..*self }
     }
 
     /// Of the state and of each variation.
@@ -129,7 +139,7 @@ impl<T: AdiScalar> Tolerances<T> {
                 sum
             };
             for_chunks(weights, (y.len(), 32 * CHUNK), is_worth_threads(y.len()), &work, SquareSums::merge)
-                .norms(y.len())[0]
+                .norms(&tolerances.ranks, y.len())[0]
         })
     }
 
@@ -141,7 +151,7 @@ impl<T: AdiScalar> Tolerances<T> {
             with_lanes!(T, |lanes| in_packs!(y.len(), |lanes, at| {
                 sum.add_pack(0, lanes.load(error, at) * tolerances.pack_weights(lanes, at, lanes.load(y, at)));
             }));
-            sum.norms(y.len())[0]
+            sum.norms(&tolerances.ranks, y.len())[0]
         })
     }
 
@@ -174,7 +184,7 @@ impl<T: AdiScalar> Tolerances<T> {
                 sums.add_pack(0, (a - b) * weights);
                 sums.add_pack(1, larger * weights);
             }));
-            let [distance, size] = sums.norms(a.len());
+            let [distance, size] = sums.norms(&tolerances.ranks, a.len());
             distance / size.max(10.0)
         })
     }
@@ -199,9 +209,13 @@ impl<const COUNT: usize> SquareSums<COUNT> {
         Self(std::array::from_fn(|which| std::array::from_fn(|lane| self.0[which][lane] + other.0[which][lane])))
     }
 
-    pub fn norms(self, length: usize) -> [f64; COUNT] {
-        self.0
-            .map(|sums| (sums.iter().sum::<f64>() / length.max(1) as f64).sqrt())
+    /// Over all ranks, of which this one has summed so many elements.
+    pub fn norms(self, ranks: &Ranks, length: usize) -> [f64; COUNT] {
+        const { assert!(COUNT < LANES) };
+        let mut totals = [length as f64; LANES];
+        totals.iter_mut().zip(&self.0).for_each(|(total, sums)| *total = sums.iter().sum());
+        ranks.add_up(&mut totals[..=COUNT]);
+        std::array::from_fn(|which| (totals[which] / totals[COUNT].max(1.0)).sqrt())
             .map(|norm| if norm < 1e-90 { 0.0 } else { norm })
     }
 }
@@ -238,6 +252,12 @@ pub(crate) fn all_finite<T: AdiScalar>(values: &[T]) -> bool {
             |_| values.iter().fold(true, |so_far, value| so_far & (value.magnitude() < T::INFINITY)),
         )
     })
+}
+
+impl Ranks {
+    pub fn all_finite<T: AdiScalar>(&self, values: &[T]) -> bool {
+        self.all(all_finite(values))
+    }
 }
 
 /// The largest magnitude, passing over NaN.
