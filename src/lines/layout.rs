@@ -45,6 +45,20 @@ impl Layout {
         line / self.stride * self.block_size() + line % self.stride
     }
 
+    /// The first or the last element of each line.
+    pub fn face(&self, end: usize) -> impl Iterator<Item = usize> + use<> {
+        let Self { blocks, length, stride } = *self;
+        (0..blocks).flat_map(move |block| {
+            (block * length + end * (length - 1)) * stride..(block * length + end * (length - 1) + 1) * stride
+        })
+    }
+
+    /// The line that an element is on.
+    #[inline]
+    pub fn line(&self, index: usize) -> usize {
+        index / self.block_size() * self.stride + index % self.stride
+    }
+
     /// How far along its line an element is.
     #[inline]
     pub fn position(&self, index: usize) -> usize {

@@ -100,6 +100,14 @@ impl<T: AdiScalar> LineMatrix<T> {
         ratios[1..].iter().all(|ratio| ratio.as_f64().is_normal()) && patterns.iter().all(agrees)
     }
 
+    /// `entry(position, slot)` of one line, as it is stored.
+    pub fn entries_of_line(&self, line: usize) -> impl Fn(usize, usize) -> f64 {
+        let panel = self.panels.containing(line);
+        let Pattern { lanes, values } = &self.patterns[self.pattern_of_panel[panel]];
+        let lane = (line - self.panels.lines(panel).start) % lanes;
+        move |position, slot| values[(position * self.band.width() + slot) * lanes + lane].as_f64()
+    }
+
     /// Visits every entry of the band; one position may come more than once, to be summed.
     pub fn for_each_entry(&self, visit: impl FnMut(Entry)) {
         self.visit_entries(self.band.centre == Centre::RowSum, visit);
@@ -194,11 +202,7 @@ impl<T: AdiScalar> Linked for LineMatrix<T> {
 
     fn links_above(&self, index: usize) -> Option<(f64, f64)> {
         let (Band { half, .. }, position) = (self.band, self.layout.position(index));
-        let line = index / self.layout.block_size() * self.layout.stride + index % self.layout.stride;
-        let panel = self.panels.containing(line);
-        let (Pattern { lanes, values }, lane) =
-            (&self.patterns[self.pattern_of_panel[panel]], line - self.panels.lines(panel).start);
-        let entry = |k: usize, slot: usize| values[(k * self.band.width() + slot) * lanes + lane % lanes].as_f64();
+        let entry = self.entries_of_line(self.layout.line(index));
         (half > 0 && position + 1 < self.layout.length)
             .then(|| (entry(position, half + 1), entry(position + 1, half - 1)))
     }

@@ -1,6 +1,7 @@
 //! Matrices made of independent banded lines: storage, factorisation and solves.
 
 mod circulation;
+mod cut;
 mod elimination;
 mod factor;
 mod factors;
@@ -24,6 +25,7 @@ mod tridiagonal;
 mod twisted;
 
 pub(crate) use circulation::{Linked, circulation};
+pub(crate) use cut::{Balance, CutLines, find_spikes};
 pub(crate) use factors::LineFactors;
 pub(crate) use fused::Source;
 pub(crate) use layout::{Band, Centre, Layout};
@@ -33,5 +35,5 @@ pub(crate) use matrix::LineMatrix;
 pub(crate) use product::for_product_parts;
 pub(crate) use rows::{Entry, Rows, entries_of, transposed};
 pub(crate) use shape::{Axis, Shape};
-pub(crate) use solver::LineSolver;
+pub(crate) use solver::{LineSolver, Singular};
 pub(crate) use sparse::{SparseLu, parallelism};

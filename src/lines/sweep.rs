@@ -52,8 +52,7 @@ impl<T: AdiScalar, F: AdiScalar> Sweep<'_, T, F> {
 
     pub(super) fn factors_at(&self, offset: usize) -> Factors<'_, F> {
         let Self { layout, panels, pattern_of_panel, .. } = self;
-        let line = offset / layout.block_size() * layout.stride + offset % layout.stride;
-        self.factors.get(pattern_of_panel[panels.containing(line)])
+        self.factors.get(pattern_of_panel[panels.containing(layout.line(offset))])
     }
 
     fn side_by_side(&self, offset: usize, y: MatMut<'_, T>, f: Option<MatMut<'_, T>>) {
