@@ -12,7 +12,8 @@ impl Stencil {
     /// Whether the links cancel in the sum of the rows, and some total can thus be conserved.
     pub fn may_conserve(&self) -> bool {
         let leaks = self.totals(|index| self.leak[index].abs());
-        (!self.couplings.is_empty() || leaks.as_slice().contains(&0.0)) && imbalance(&self.links, |_| 1.0) < 1e-10
+        (!self.couplings.is_empty() || leaks.as_slice().contains(&0.0))
+            && self.ranks.max(imbalance(&self.links, |_| 1.0)) < 1e-10
     }
 
     /// The sum over each species.
@@ -23,6 +24,7 @@ impl Stencil {
         for (start, species) in (0..size).step_by(stride).zip((0..length).cycle()) {
             sums[species] += (start..start + stride).map(&value).sum::<f64>();
         }
+        self.ranks.add_up(sums.as_mut_slice());
         sums
     }
 

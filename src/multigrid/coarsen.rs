@@ -1,5 +1,7 @@
 //! Merges the cells of a level, and moves vectors between it and the next.
 
+use super::cut::Cut;
+use super::gather::{Gathering, is_due};
 use super::pairing::{Concessions, choose_groups};
 use super::stencil::{Coupling, Links, Stencil};
 use crate::lines::Layout;
@@ -16,6 +18,8 @@ pub(super) struct Transfer {
     /// The fine rows, in the order of their coarse rows, and where each coarse row's begin.
     fine_rows: Vec<usize>,
     first_fine_row: Vec<usize>,
+    /// If every rank has the whole of the coarse level, but not of the fine one.
+    gathering: Option<Gathering>,
 }
 
 /// The coarse index of each fine one, for the coarse position of each plane along each index.
@@ -42,11 +46,19 @@ impl Transfer {
             first_fine_row: (0..=coarse_row_of[coarse_row_of.len() - 1] + 1).map(first).collect(),
             coarse_row_of,
             fine_rows,
+            gathering: None,
         }
     }
 
     /// Sums `fine` over each coarse cell.
     pub fn restrict(&self, fine: &[f64], coarse: &mut [f64]) {
+        match &self.gathering {
+            Some(gathering) => gathering.gather(&self.summed(fine), coarse),
+            None => self.sum(fine, coarse),
+        }
+    }
+
+    fn sum(&self, fine: &[f64], coarse: &mut [f64]) {
         let (length, coarse_length) = (self.within_row.len(), self.coarse_row_length);
         let work = |offset: usize, coarse: &mut [f64]| {
             coarse.fill(0.0);
@@ -63,7 +75,8 @@ impl Transfer {
 
     /// Adds each coarse value to all its fine unknowns.
     pub fn prolong(&self, coarse: &[f64], fine: &mut [f64]) {
-        let (length, size) = (self.within_row.len(), fine.len());
+        let own = self.gathering.as_ref().map(|gathering| gathering.own(coarse));
+        let (coarse, length, size) = (own.as_deref().unwrap_or(coarse), self.within_row.len(), fine.len());
         let work = |offset: usize, fine: &mut [f64]| {
             vectorised(
                 #[inline(always)]
@@ -80,35 +93,53 @@ impl Transfer {
 
     fn summed(&self, fine: &[f64]) -> Vec<f64> {
         let mut coarse = vec![0.0; self.coarse_row_length * (self.first_fine_row.len() - 1)];
-        self.restrict(fine, &mut coarse);
+        self.sum(fine, &mut coarse);
         coarse
     }
 }
 
 /// The next level of a stencil that has a direction left, with no more than `share` of its unknowns if that can be.
 pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
-    let (groups, concessions) = choose_groups(fine, share);
-    let group_of_plane = |layout: &Layout| match fine.links.iter().position(|links| links.layout == *layout) {
-        Some(direction) => {
-            let ranges = groups[direction].windows(2).enumerate();
-            ranges.flat_map(|(group, ends)| std::iter::repeat_n(group, ends[1] - ends[0])).collect()
-        }
-        None => (0..layout.length).collect(),
+    let (whole_groups, concessions) = choose_groups(fine, share);
+    let own_groups = |(links, starts): (&Links, &Vec<usize>)| -> Vec<usize> {
+        let own = links.chain().map_or(0..links.layout.length, |chain| chain.own());
+        starts.iter().filter(|&&start| own.start <= start && start <= own.end).map(|start| start - own.start).collect()
     };
-    let indices: Vec<Vec<usize>> = fine.layouts.iter().map(group_of_plane).collect();
+    let groups: Vec<_> = fine.links.iter().zip(&whole_groups).map(own_groups).collect();
+    let group_of_plane =
+        |(index, layout): (usize, &Layout)| match fine.links.iter().position(|links| links.index == index) {
+            Some(direction) => {
+                let ranges = groups[direction].windows(2).enumerate();
+                ranges.flat_map(|(group, ends)| std::iter::repeat_n(group, ends[1] - ends[0])).collect()
+            }
+            None => (0..layout.length).collect(),
+        };
+    let indices: Vec<Vec<usize>> = fine.layouts.iter().enumerate().map(group_of_plane).collect();
     let index_of = |layout: &Layout| fine.layouts.iter().take_while(|other| *other != layout).count();
-    let transfer = Transfer::new(&indices, index_of(&fine.links[0].layout) + 1, concessions);
+    let transfer = Transfer::new(&indices, fine.links[0].index + 1, concessions);
 
     let mass = transfer.summed(&fine.mass);
     let lengths: Vec<usize> = indices.iter().map(|groups| groups[groups.len() - 1] + 1).collect();
     let layout = |index: usize| Layout::new(mass.len(), lengths[index], lengths[..index].iter().product());
     let (mut links, mut leak) = (Vec::new(), fine.leak.clone());
-    for (fine_links, starts) in fine.links.iter().zip(&groups) {
+    for ((fine_links, starts), whole) in fine.links.iter().zip(&groups).zip(&whole_groups) {
         soften_walls(fine, fine_links, starts, &mut leak);
-        if starts.len() > 2 {
-            let (up, down) = links_between_groups(fine_links, starts);
+        if whole.len() > 2 {
+            let ((up, down), index) = (links_between_groups(fine_links, starts), fine_links.index);
+            let cut = fine_links.cut.as_ref().map(|cut| {
+                let of_end = |(end, links): (usize, Vec<f64>)| {
+                    let mut spread = vec![0.0; fine.size()];
+                    fine_links.layout.face(end).zip(links).for_each(|(row, link)| spread[row] = link);
+                    let sums = transfer.summed(&spread);
+                    layout(index).face(end).map(|row| sums[row]).collect()
+                };
+                let [low, high] = links_across_cuts(fine_links, cut, starts);
+                Cut::new(cut.chain.merged(whole), [(0, low), (1, high)].map(of_end))
+            });
             links.push(Links {
-                layout: layout(index_of(&fine_links.layout)),
+                index,
+                layout: layout(index),
+                cut,
                 is_cyclic: fine_links.is_cyclic,
                 up: transfer.summed(&up),
                 down: down.map(|down| transfer.summed(&down)),
@@ -117,6 +148,7 @@ pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
     }
     let coupling = |coupling: &Coupling| Coupling { values: transfer.summed(&coupling.values), ..*coupling };
     let coarse = Stencil {
+        ranks: fine.ranks.clone(),
         layouts: (0..lengths.len()).map(layout).collect(),
         species: fine.species.map(|species| layout(index_of(&species))),
         links,
@@ -124,7 +156,11 @@ pub(super) fn coarsen(fine: &Stencil, share: f64) -> (Transfer, Stencil) {
         leak: transfer.summed(&leak),
         mass,
     };
-    (transfer, coarse)
+    if !is_due(&fine.ranks, coarse.whole_size(), fine.whole_size()) {
+        return (transfer, coarse);
+    }
+    let (gathering, whole) = Gathering::new(&coarse);
+    (Transfer { gathering: Some(gathering), ..transfer }, whole)
 }
 
 /// A conductance at the end of a cell, as seen from the middle of its group.
@@ -141,6 +177,26 @@ fn half_resistance(links: &Links, start: usize, ends: &[usize]) -> f64 {
     if ends[1] - ends[0] == 2 { 1.0 / (links.up[first] + links.down()[first] + f64::MIN_POSITIVE) } else { 0.0 }
 }
 
+/// The two links of a gap, with a resistance in series with their diffusion.
+#[inline(always)]
+fn softened(resistance: f64, forward: f64, backward: f64) -> [f64; 2] {
+    let flow = 0.5 * (forward - backward);
+    let diffusion = through(resistance, 0.5 * (forward + backward)).max(flow.abs());
+    [diffusion + flow, diffusion - flow]
+}
+
+/// The links out of the first and the last group, for each fine line.
+fn links_across_cuts(links: &Links, cut: &Cut, starts: &[usize]) -> [Vec<f64>; 2] {
+    let lines = || 0..links.layout.lines();
+    let own = [starts, &starts[starts.len() - 2..]]
+        .map(|group| lines().map(|line| half_resistance(links, links.layout.start(line), group)).collect::<Vec<_>>());
+    let other = cut.chain.swapped(&own);
+    let link = |end: usize, line: usize| {
+        softened(own[end][line] + other[end][line], cut.out[end][line], cut.back[end][line])[0]
+    };
+    [0, 1].map(|end| lines().map(|line| link(end, line)).collect())
+}
+
 /// The links of the gaps between groups, still on the fine level, with zeros within groups.
 fn links_between_groups(links: &Links, starts: &[usize]) -> (Vec<f64>, Option<Vec<f64>>) {
     let (layout, groups) = (links.layout, starts.len() - 1);
@@ -150,13 +206,11 @@ fn links_between_groups(links: &Links, starts: &[usize]) -> (Vec<f64>, Option<Ve
             let (own, next) = (&starts[group..], &starts[(group + 1) % groups..]);
             for start in block..block + layout.stride {
                 let gap = start + (own[1] - 1) * layout.stride;
-                let (diffusion, flow) =
-                    (0.5 * (links.up[gap] + links.down()[gap]), 0.5 * (links.up[gap] - links.down()[gap]));
                 let resistance = half_resistance(links, start, own) + half_resistance(links, start, next);
-                let diffusion = through(resistance, diffusion).max(flow.abs());
-                up[gap] = diffusion + flow;
+                let [forward, backward] = softened(resistance, links.up[gap], links.down()[gap]);
+                up[gap] = forward;
                 if let Some(down) = &mut down {
-                    down[gap] = diffusion - flow;
+                    down[gap] = backward;
                 }
             }
         }
@@ -167,9 +221,11 @@ fn links_between_groups(links: &Links, starts: &[usize]) -> (Vec<f64>, Option<Ve
 /// At the end of a line, the leak beyond the neighbour's goes to a wall, which is now further away.
 fn soften_walls(fine: &Stencil, links: &Links, starts: &[usize], leak: &mut [f64]) {
     let (layout, last) = (links.layout, &starts[starts.len() - 2..]);
-    for line in (0..layout.lines()).filter(|_| !links.is_cyclic && fine.couplings.is_empty()) {
+    let cuts = links.chain().map_or([false; 2], |chain| chain.cuts());
+    for line in (0..layout.lines()).filter(|_| !links.is_cyclic && fine.couplings.is_empty() && layout.length > 1) {
         let start = layout.start(line);
-        for (group, [outer, inner]) in [(starts, [0, 1]), (last, [layout.length - 1, layout.length - 2])] {
+        let ends = [(starts, [0, 1]), (last, [layout.length - 1, layout.length - 2])];
+        for ((group, [outer, inner]), _) in ends.into_iter().zip(cuts).filter(|(_, is_cut)| !is_cut) {
             let (outer, inner) = (start + outer * layout.stride, start + inner * layout.stride);
             let smooth = fine.leak[inner].max(0.0) * fine.mass[outer] / fine.mass[inner];
             let wall = (fine.leak[outer] - smooth).min(leak[outer]).max(0.0);

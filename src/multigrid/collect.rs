@@ -1,9 +1,11 @@
 //! Reduces a Jacobian to the finest level's stencil.
 
+use super::cut::Cut;
 use super::solver::Jacobian;
 use super::stencil::{Coupling, Links, Stencil};
 use super::volumes::infer;
 use crate::lines::{Entry, Layout, Shape};
+use crate::ranks::Halo;
 
 /// Entries further away than this are no part of a stencil.
 const REACH: isize = 4;
@@ -19,41 +21,51 @@ pub(crate) enum Volumes {
 
 struct Collector {
     stencil: Stencil,
+    halo: Halo,
     /// The size of the terms in each leak, to tell it from rounding.
     diagonal: Vec<f64>,
     is_exact: bool,
 }
 
 /// The most memory that [`collect`] takes.
-pub(super) fn collecting_bytes(shape: &Shape) -> usize {
+pub(super) fn collecting_bytes(shape: &Shape, halo: &Halo) -> usize {
     let couplings = shape.species().map_or(0, |axis| 2 * (axis.layout.length - 1));
-    (2 * shape.directions().count() + couplings + 7) * shape.axes[0].layout.unknowns() * size_of::<f64>()
+    ((2 * shape.directions().count() + couplings + 7) * shape.axes[0].layout.unknowns() + 8 * halo.size())
+        * size_of::<f64>()
 }
 
 /// The stencil of `−sign · J`, and whether it is that exactly rather than nearly.
 pub(super) fn collect(jacobian: &mut dyn Jacobian, sign: f64) -> (Stencil, bool) {
-    let mut collector = Collector::new(jacobian.shape());
+    let mut collector = Collector::new(jacobian.shape(), jacobian.halo());
     jacobian.for_each_entry(&mut |entry| collector.add(Entry { value: sign * entry.value, ..entry }));
     collector.finish(jacobian.volumes(), jacobian.rounding())
 }
 
-/// The steps from an entry's row to its column along one index, the shorter way round a ring.
-fn displacement(layout: &Layout, is_cyclic: bool, entry: &Entry) -> isize {
-    let (length, straight) =
-        (layout.length as isize, layout.position(entry.column) as isize - layout.position(entry.row) as isize);
+/// The steps from a row to the position of a column along one index, the shorter way round a ring.
+fn displacement(layout: &Layout, is_cyclic: bool, row: usize, to: isize) -> isize {
+    let (length, straight) = (layout.length as isize, to - layout.position(row) as isize);
     if is_cyclic && 2 * straight.abs() > length { straight - length * straight.signum() } else { straight }
 }
 
 impl Collector {
-    fn new(shape: &Shape) -> Self {
+    fn new(shape: &Shape, halo: &Halo) -> Self {
         let zeros = || vec![0.0; shape.axes[0].layout.unknowns()];
-        let links = shape.directions().filter(|axis| axis.layout.length > 1).map(|axis| Links {
-            layout: axis.layout,
-            is_cyclic: axis.band.is_cyclic && axis.layout.length > 2,
-            up: zeros(),
-            down: Some(zeros()),
-        });
+        let directions = shape.axes.iter().enumerate().filter(|(_, axis)| !axis.is_species);
+        let links = directions.filter(|(index, axis)| axis.layout.length > 1 || halo.chain(*index).is_some()).map(
+            |(index, axis)| Links {
+                index,
+                layout: axis.layout,
+                is_cyclic: axis.band.is_cyclic && axis.layout.length > 2,
+                up: zeros(),
+                down: Some(zeros()),
+                cut: halo.chain(index).map(|chain| {
+                    let [out, back] = [(); 2].map(|()| [(); 2].map(|()| vec![0.0; axis.layout.lines()]));
+                    Cut { chain: chain.clone(), out, back }
+                }),
+            },
+        );
         let stencil = Stencil {
+            ranks: halo.ranks().clone(),
             layouts: shape.axes.iter().map(|axis| axis.layout).collect(),
             species: shape.species().map(|axis| axis.layout),
             links: links.collect(),
@@ -61,7 +73,7 @@ impl Collector {
             mass: Vec::new(),
             leak: zeros(),
         };
-        Self { stencil, diagonal: zeros(), is_exact: true }
+        Self { stencil, halo: halo.clone(), diagonal: zeros(), is_exact: true }
     }
 
     fn add(&mut self, entry: Entry) {
@@ -74,9 +86,19 @@ impl Collector {
         if row == column || value == 0.0 {
             return;
         }
-        let along = |links: &Links| displacement(&links.layout, links.is_cyclic, &entry);
+        let ghost = (column >= leak.len()).then(|| self.halo.locate(column));
+        let along = |Links { index, layout, is_cyclic, .. }: &Links| {
+            displacement(
+                layout,
+                *is_cyclic,
+                row,
+                ghost.map_or_else(|| layout.position(column) as isize, |ghost| ghost[*index]),
+            )
+        };
         let steps: isize = links.iter().map(|links| along(links).abs()).sum();
-        let distance = species.map_or(0, |layout| displacement(&layout, false, &entry));
+        let distance = species
+            .filter(|_| ghost.is_none())
+            .map_or(0, |own| displacement(&own, false, row, own.position(column) as isize));
         self.is_exact &= steps == isize::from(distance == 0) && distance.abs() <= COUPLING_REACH;
         if steps > REACH || distance.abs() > COUPLING_REACH {
             return;
@@ -92,12 +114,16 @@ impl Collector {
                 continue;
             }
             let position = links.layout.position(row);
+            let shares = [value * moved * (moved - 1.0) / 2.0, value * moved * (moved + 1.0) / 2.0];
+            if let Some(Cut { chain, out, .. }) = &mut links.cut {
+                let ends = (0..2).filter(|&end| position == end * (length - 1) && chain.neighbour(end).is_some());
+                ends.for_each(|end| out[end][links.layout.line(row)] += shares[end]);
+            }
             if links.is_cyclic || position + 1 < length {
-                links.up[row] += value * moved * (moved + 1.0) / 2.0;
+                links.up[row] += shares[1];
             }
             if let Some(down) = links.down.as_mut().filter(|_| links.is_cyclic || position > 0) {
-                down[if position > 0 { row - stride } else { row + (length - 1) * stride }] +=
-                    value * moved * (moved - 1.0) / 2.0;
+                down[if position > 0 { row - stride } else { row + (length - 1) * stride }] += shares[0];
             }
         }
     }
@@ -111,11 +137,23 @@ impl Collector {
         couplings[known].values[entry.row] += entry.value;
     }
 
+    /// Gives all ranks the same couplings, in the same order.
+    fn align_couplings(&mut self) {
+        let mut is_used = [0.0; 2 * COUPLING_REACH as usize + 1];
+        self.stencil.couplings.iter().for_each(|own| is_used[(own.distance + COUPLING_REACH) as usize] = 1.0);
+        self.stencil.ranks.maximise(&mut is_used);
+        for (distance, _) in (-COUPLING_REACH..).zip(is_used).filter(|(_, is_used)| *is_used > 0.0) {
+            self.couple(distance, Entry { row: 0, column: 0, value: 0.0 });
+        }
+        self.stencil.couplings.sort_by_key(|coupling| coupling.distance);
+    }
+
     /// `rounding` is the relative error of the entries.
     fn finish(mut self, volumes: Volumes, rounding: f64) -> (Stencil, bool) {
         for (leak, diagonal) in self.stencil.leak.iter_mut().zip(&self.diagonal) {
             *leak = if leak.abs() <= 8.0 * rounding * diagonal { 0.0 } else { *leak };
         }
+        self.align_couplings();
         let is_isolated = self.cut_off_fixed_unknowns();
         let (mut stencil, mut is_exact) = (self.stencil, self.is_exact);
         stencil.mass = match volumes {
@@ -127,6 +165,7 @@ impl Collector {
             values.iter_mut().zip(&*mass).for_each(|(value, volume)| *value *= volume);
         }
         links.iter_mut().for_each(|links| is_exact &= weigh_and_upwind(links, mass));
+        let is_exact = stencil.ranks.all(is_exact);
         (stencil, is_exact)
     }
 
@@ -137,8 +176,18 @@ impl Collector {
         for links in &*links {
             links
                 .for_each(|index, below, _| is_isolated[index] &= links.up[index] == 0.0 && links.down()[below] == 0.0);
+            if let Some(cut) = &links.cut {
+                cut.rows(&links.layout).for_each(|(end, line, row)| is_isolated[row] &= cut.out[end][line] == 0.0);
+            }
         }
         for links in links {
+            if let Some(cut) = &mut links.cut {
+                let beyond = cut.beyond(&links.layout, |index| is_isolated[index].into());
+                for (end, line, row) in cut.rows(&links.layout).filter(|&(end, line, _)| beyond[end][line] > 0.0) {
+                    self.is_exact &= cut.out[end][line] == 0.0;
+                    leak[row] += std::mem::take(&mut cut.out[end][line]);
+                }
+            }
             let (mut up, mut down) = (links.up.clone(), links.down().to_vec());
             links.for_each(|index, _, above| {
                 for (row, column, link) in [(index, above, &mut up[index]), (above, index, &mut down[index])] {
@@ -167,5 +216,13 @@ fn weigh_and_upwind(links: &mut Links, volumes: &[f64]) -> bool {
         is_symmetric &= (forward - backward).abs() <= 1e-12 * forward;
     });
     (links.up, links.down) = (up, (!is_symmetric).then_some(down));
+    if let Some(cut) = &mut links.cut {
+        cut.rows(&links.layout).for_each(|(end, line, row)| cut.out[end][line] *= volumes[row]);
+        cut.chain.swap(&cut.out, &mut cut.back);
+        for (forward, backward) in cut.out.iter_mut().flatten().zip(cut.back.iter_mut().flatten()) {
+            let added = (-forward.min(*backward)).max(0.0);
+            (*forward, *backward, is_unchanged) = (*forward + added, *backward + added, is_unchanged && added == 0.0);
+        }
+    }
     is_unchanged
 }

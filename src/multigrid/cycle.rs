@@ -2,10 +2,13 @@
 
 use super::clusters::Clusters;
 use super::coarsen::{Transfer, coarsen};
+use super::gather::gathered_size;
+use super::smoother::Smoother;
 use super::stencil::Stencil;
 use crate::error::AdiError;
-use crate::lines::{LineFactors, SparseLu};
-use crate::vector::{Real, in_parallel, require_memory, zeroed};
+use crate::lines::SparseLu;
+use crate::ranks::Ranks;
+use crate::vector::{Real, in_parallel};
 use std::ops::RangeInclusive;
 
 /// More would suit line Jacobi alone, but leaves too much of the steps that a coarse correction has.
@@ -49,7 +52,7 @@ pub(super) enum Coarsening {
 #[derive(Debug)]
 struct Level {
     stencil: Stencil,
-    smoothers: Vec<LineFactors>,
+    smoothers: Vec<Smoother>,
     dominant_shift: f64,
     /// How often it is visited for each visit to the level above.
     visits: usize,
@@ -79,11 +82,10 @@ pub(super) struct Hierarchy {
 }
 
 impl Level {
-    fn new(stencil: Stencil, visits: usize) -> Result<Self, AdiError> {
-        let residual = zeroed(stencil.size())?;
-        let tiles: usize = stencil.smoothed_lines().map(|(layout, band)| LineFactors::tile_bytes(&layout, &band)).sum();
-        require_memory(tiles + size_of_val(&residual[..]))?;
-        let smoothers = stencil.smoothed_lines().map(|(layout, band)| LineFactors::new(layout, band)).collect();
+    fn new(ranks: &Ranks, stencil: Stencil, visits: usize) -> Result<Self, AdiError> {
+        let residual = ranks.zeroed(stencil.size())?;
+        ranks.require_memory(stencil.smoother_bytes() + size_of_val(&residual[..]))?;
+        let smoothers = stencil.smoothers();
         let dominant_shift = stencil.dominant_shift(DOMINANCE);
         Ok(Self { residual, stencil, smoothers, dominant_shift, visits })
     }
@@ -148,7 +150,7 @@ struct Context<'c> {
 
 impl Hierarchy {
     pub fn new(stencil: Stencil) -> Result<Self, AdiError> {
-        let finest = Level::new(stencil, 1)?;
+        let finest = Level::new(&stencil.ranks.clone(), stencil, 1)?;
         Ok(Self { finest, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None, clusters: None })
     }
 
@@ -158,18 +160,21 @@ impl Hierarchy {
 
     fn level(&mut self, depth: usize) -> Result<&mut Level, AdiError> {
         if depth > self.coarse.len() {
-            let allowed = self.stencil().size() as f64 * SIZE_DECAY.powi(depth as i32);
+            let (ranks, finest) = (self.stencil().ranks.clone(), self.stencil().whole_size() as f64);
+            let allowed = finest * SIZE_DECAY.powi(depth as i32);
             let fine = &self.level(depth - 1)?.stencil;
-            let share = (allowed / fine.size() as f64).clamp(SIZE_DECAY, LARGEST_SHARE);
+            let share = (allowed / fine.whole_size() as f64).clamp(SIZE_DECAY, LARGEST_SHARE);
             // Three fine vectors are at work beside the coarse ones.
-            require_memory(((3.0 + share * fine.vectors() as f64) * size_of_val(&fine.mass[..]) as f64) as usize)?;
+            let own = ((3.0 + share * fine.vectors() as f64) * fine.size() as f64) as usize;
+            let gathered = if fine.ranks.is_alone() { 0 } else { 2 * fine.vectors() * gathered_size(&ranks) };
+            ranks.require_memory((own + gathered) * size_of::<f64>())?;
             let (transfer, stencil) = coarsen(fine, share);
             let visits_above: usize = self.coarse.iter().map(|coarse| coarse.level.visits).product();
-            let work = (2 * visits_above * stencil.size()) as f64 / self.stencil().size() as f64;
+            let work = (2 * visits_above * stencil.whole_size()) as f64 / finest;
             // A second visit to the first coarse level would cost a third more, and save less.
             let visits = if depth > 1 && work <= WORK_DECAY.powi(depth as i32) { 2 } else { 1 };
-            let (b, x) = (zeroed(stencil.size())?, zeroed(stencil.size())?);
-            self.coarse.push(Coarse { transfer, level: Level::new(stencil, visits)?, b, x });
+            let (b, x) = (ranks.zeroed(stencil.size())?, ranks.zeroed(stencil.size())?);
+            self.coarse.push(Coarse { transfer, level: Level::new(&ranks, stencil, visits)?, b, x });
         }
         Ok(if depth == 0 { &mut self.finest } else { &mut self.coarse[depth - 1].level })
     }
@@ -196,7 +201,7 @@ impl Hierarchy {
         }
         self.coarse.clear();
         let Level { stencil, smoothers, residual, .. } = &mut self.finest;
-        stencil.factorise(shift, smoothers, residual)?;
+        stencil.factorise(&stencil.ranks, shift, smoothers, residual)?;
         match &mut self.clusters {
             Some(clusters) => clusters.factorise(shift),
             none => none.insert(Clusters::new(stencil)?).factorise(shift),
@@ -204,22 +209,23 @@ impl Hierarchy {
     }
 
     fn factorise_boxes(&mut self, shift: f64) -> Result<(), Breakdown> {
-        let coarsest = (self.stencil().size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
+        let ranks = self.stencil().ranks.clone();
+        let coarsest = (self.stencil().whole_size() / COARSEST_SHARE).clamp(*COARSEST.start(), *COARSEST.end());
         loop {
             let (depth, level) = (self.depth, self.level(self.depth)?);
             let (size, is_solved) = (level.stencil.size(), shift >= level.dominant_shift);
             // In one dimension a direct solve is O(n) too.
-            let is_last = level.stencil.links.len() <= 1
-                || !is_solved
-                    && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1)?);
+            let is_last = level.stencil.ranks.is_alone()
+                && (level.stencil.links.len() <= 1
+                    || !is_solved
+                        && (size <= coarsest || depth > 0 && size <= 2 * coarsest && self.is_forced(depth + 1)?));
             let Level { stencil, smoothers, residual, .. } = self.level(depth)?;
             if is_last {
-                require_memory(stencil.size() * stencil.vectors() * BYTES_PER_LINK)?;
-                self.direct =
-                    Some(SparseLu::small(stencil.size(), &stencil.entries(shift)).ok_or(Breakdown::Singular)?);
-                return Ok(());
+                ranks.require_memory(stencil.size() * stencil.vectors() * BYTES_PER_LINK)?;
+                self.direct = SparseLu::small(stencil.size(), &stencil.entries(shift));
+                return if ranks.all(self.direct.is_some()) { Ok(()) } else { Err(Breakdown::Singular) };
             }
-            stencil.factorise(shift, smoothers, residual)?;
+            stencil.factorise(&ranks, shift, smoothers, residual)?;
             if is_solved {
                 return Ok(());
             }

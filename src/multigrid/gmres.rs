@@ -4,7 +4,8 @@
 //! stiffest modes, and says little about the error.
 
 use crate::error::AdiError;
-use crate::vector::{CHUNK, dot, for_chunks, in_parallel, is_worth_threads, vectorised, zeroed};
+use crate::ranks::Ranks;
+use crate::vector::{CHUNK, dot, for_chunks, in_parallel, is_worth_threads, vectorised};
 use nalgebra::{DMatrix, DVector};
 
 /// The most vectors before a restart. They are allocated as they are needed.
@@ -13,6 +14,9 @@ pub(super) const LONGEST_BASIS: usize = 40;
 /// The Arnoldi process. It works on a vector that its caller passes through `−M⁻¹A` between calls.
 #[derive(Debug)]
 pub(super) struct Gmres {
+    ranks: Ranks,
+    /// The unknowns of all of them.
+    whole_size: usize,
     /// Orthonormal, with the weights in them. Rounding them only limits the gain between restarts to six digits.
     basis: Vec<Vec<f32>>,
     count: usize,
@@ -24,9 +28,18 @@ pub(super) struct Gmres {
 }
 
 impl Gmres {
-    pub fn new(size: usize) -> Result<Self, AdiError> {
+    pub fn new(ranks: &Ranks, size: usize) -> Result<Self, AdiError> {
         let (hessenberg, coefficients) = (DMatrix::zeros(LONGEST_BASIS + 1, LONGEST_BASIS), DVector::zeros(0));
-        Ok(Self { basis: vec![zeroed(size)?, zeroed(size)?], count: 0, first_norm: 0.0, hessenberg, coefficients })
+        let basis = vec![ranks.zeroed(size)?, ranks.zeroed(size)?];
+        Ok(Self {
+            ranks: ranks.clone(),
+            whole_size: ranks.total(size),
+            basis,
+            count: 0,
+            first_norm: 0.0,
+            hessenberg,
+            coefficients,
+        })
     }
 
     /// Begins with `z = M⁻¹ b`, and returns its RMS.
@@ -40,7 +53,7 @@ impl Gmres {
     /// Comes before each [`Self::extend`]. Returns false if the basis is at its longest, or the memory full.
     pub fn make_room(&mut self) -> bool {
         if self.count == self.basis.len() && self.count <= LONGEST_BASIS {
-            self.basis.extend(zeroed(self.basis[0].len()).ok());
+            self.basis.extend(self.ranks.zeroed(self.basis[0].len()).ok());
         }
         self.count < self.basis.len()
     }
@@ -84,7 +97,7 @@ impl Gmres {
     /// Adds what is new in `z` to the basis, and leaves that in `z`. Returns its projections and the norm of the rest.
     fn orthonormalise(&mut self, z: &mut [f64], weights: &[f64]) -> ([f64; LONGEST_BASIS], f64) {
         let (size, known) = (z.len(), &self.basis[..self.count]);
-        let (extent, is_threaded, mean) = ((size, 8 * CHUNK), is_worth_threads(size), 1.0 / size as f64);
+        let (extent, is_threaded, mean) = ((size, 8 * CHUNK), is_worth_threads(size), 1.0 / self.whole_size as f64);
         let project = |offset: usize, z: &mut [f64]| {
             vectorised(
                 #[inline(always)]
@@ -98,8 +111,11 @@ impl Gmres {
                 },
             )
         };
-        let projections =
+        let mut projections =
             for_chunks(&mut *z, extent, is_threaded, &project, |a, b| std::array::from_fn(|k| a[k] + b[k]));
+        if !known.is_empty() {
+            self.ranks.add_up(&mut projections[..known.len()]);
+        }
         let negatives = projections.map(|projection| -projection);
         let subtract = |offset: usize, z: &mut [f64]| {
             vectorised(
@@ -112,7 +128,7 @@ impl Gmres {
                 },
             )
         };
-        let norm = for_chunks(&mut *z, extent, is_threaded, &subtract, |a, b| a + b).sqrt();
+        let norm = self.ranks.sum(for_chunks(&mut *z, extent, is_threaded, &subtract, |a, b| a + b)).sqrt();
 
         let scale = if norm > 0.0 { 1.0 / norm } else { 0.0 };
         in_parallel(

@@ -5,6 +5,7 @@
 //! where two others are strong.
 
 use super::stencil::{Links, Stencil};
+use crate::ranks::Chain;
 
 /// The hindrance up to which planes merge, unless too few would.
 const FIRST_LIMIT: f64 = 8.0;
@@ -29,7 +30,7 @@ pub(super) struct Concessions {
     pub hindrance: f64,
 }
 
-/// For each direction, the first plane of each group, and then the number of planes.
+/// For each direction, the first plane of each group, and then the number of planes. These count those of all ranks.
 pub(super) fn choose_groups(stencil: &Stencil, largest_share: f64) -> (Vec<Vec<usize>>, Concessions) {
     let size = stencil.size();
     let (mut weaker, mut strongest, mut own) = (vec![0.0; size], vec![0.0_f64; size], vec![0.0; size]);
@@ -67,21 +68,28 @@ pub(super) fn in_series(a: f64, b: f64) -> f64 {
 fn gaps(stencil: &Stencil, links: &Links, weaker: &[f64], own: &mut [f64]) -> Vec<Gap> {
     own.fill(0.0);
     links.add_strengths(own);
-    let (layout, mut gaps) = (links.layout, vec![Gap::default(); links.layout.length]);
+    let (layout, chain) = (links.layout, links.chain().cloned().unwrap_or_else(|| Chain::whole(links.layout.length)));
+    let (mut gaps, lines) = (vec![Gap::default(); chain.length()], stencil.whole_size() / chain.length());
     let leak = |index: usize| if stencil.couplings.is_empty() { stencil.leak[index].max(0.0) } else { 0.0 };
     for block in (0..stencil.size()).step_by(layout.block_size()) {
-        for (position, gap) in gaps[..layout.length - 1].iter_mut().enumerate() {
+        for (position, gap) in gaps[chain.own()][..layout.length - 1].iter_mut().enumerate() {
             for low in (block + position * layout.stride..).take(layout.stride) {
                 let (high, link) = (low + layout.stride, 0.5 * (links.up[low] + links.down()[low]));
                 let diagonal = in_series(weaker[low] + leak(low), weaker[high] + leak(high));
                 let energy = link + in_series(leak(low), leak(high)) + f64::MIN_POSITIVE;
                 gap.hindrance = gap.hindrance.max((diagonal / energy).min(LARGEST_HINDRANCE));
                 let contrast = 0.5 * own[low].max(own[high]) / link;
-                gap.contrast += if contrast > 1.5 { contrast.min(1e5).ln() / layout.lines() as f64 } else { 0.0 };
+                gap.contrast += if contrast > 1.5 { contrast.min(1e5).ln() / lines as f64 } else { 0.0 };
             }
         }
     }
-    gaps
+    let (mut hindrances, mut contrasts): (Vec<_>, Vec<_>) =
+        gaps.iter().map(|gap| (gap.hindrance, gap.contrast)).unzip();
+    stencil.ranks.maximise(&mut hindrances);
+    stencil.ranks.add_up(&mut contrasts);
+    // No pair spans a cut.
+    chain.starts[1..chain.pieces()].iter().for_each(|start| hindrances[start - 1] = f64::INFINITY);
+    hindrances.into_iter().zip(contrasts).map(|(hindrance, contrast)| Gap { hindrance, contrast }).collect()
 }
 
 /// The fewest groups of one or two planes, leaving one alone if that keeps pairs off an interface.

@@ -2,6 +2,7 @@
 
 use super::{BoxSolver, Goal, Jacobian, Volumes};
 use crate::lines::{Entry, Factorisation, Rows, Shape, assemble, parallelism, solve_batches, transposed};
+use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, max_abs};
 use diffsol::{LaError, Matrix};
 use diffsol_la::error::LinearSolverError;
@@ -98,7 +99,7 @@ impl<T: AdiScalar> System<T> {
     fn new(size: usize, entries: &[Entry], par: Par, earlier: Option<Self>) -> Self {
         let solver = match earlier.and_then(|earlier| earlier.method) {
             Some(Method::Iterative(_, solver)) if solver.borrow().rhs.len() == size => Some(solver.into_inner()),
-            _ => BoxSolver::new(size, par).ok(),
+            _ => BoxSolver::new(&Ranks::ALONE, size, par).ok(),
         };
         let matrix = Rows::new(size, entries.iter().copied());
         let is_usable =

@@ -1,18 +1,22 @@
 //! The operator of one level: links between neighbours on a box.
 
-use crate::error::AdiError;
-use crate::lines::{Band, Centre, Entry, Layout, LineFactors};
-use crate::vector::{Simd, in_parallel, require_memory};
+use super::cut::Cut;
+use crate::lines::{Band, Centre, Entry, Layout};
+use crate::ranks::{Chain, Ranks};
+use crate::vector::{Simd, in_parallel};
 
 /// The conductances along one direction, each stored at the unknown below its gap.
 #[derive(Clone, Debug)]
 pub(super) struct Links {
+    /// Its place among the indices of the box.
+    pub index: usize,
     pub layout: Layout,
     pub is_cyclic: bool,
     /// In the row of the unknown below the gap. Zero at the end of a line that is no ring.
     pub up: Vec<f64>,
     /// In the row of the unknown above the gap, unless that is the same.
     pub down: Option<Vec<f64>>,
+    pub cut: Option<Cut>,
 }
 
 #[derive(Clone, Copy)]
@@ -23,6 +27,10 @@ pub(super) struct Run {
 }
 
 impl Links {
+    pub fn chain(&self) -> Option<&Chain> {
+        self.cut.as_ref().map(|cut| &cut.chain)
+    }
+
     #[inline(always)]
     pub fn down(&self) -> &[f64] {
         self.down.as_deref().unwrap_or(&self.up)
@@ -39,6 +47,8 @@ impl Links {
             false => (self.up.len(), 0),
         };
         match at - base {
+            // A rank may have a single plane.
+            _ if ring == stride => Run { below: at, above: at, end: base + ring },
             within if within < stride => Run { below: at + ring - stride, above: at + stride, end: base + stride },
             within if within < ring - stride => {
                 Run { below: at - stride, above: at + stride, end: base + ring - stride }
@@ -62,6 +72,14 @@ impl Links {
     pub fn add_strengths(&self, sums: &mut [f64]) {
         let down = self.down();
         self.for_each(|index, below, _| sums[index] += self.up[index] + down[below]);
+        self.add_links_out(sums);
+    }
+
+    /// Adds those that pass to other ranks.
+    pub fn add_links_out(&self, sums: &mut [f64]) {
+        if let Some(cut) = &self.cut {
+            cut.rows(&self.layout).for_each(|(end, line, row)| sums[row] += cut.out[end][line]);
+        }
     }
 }
 
@@ -77,11 +95,13 @@ pub(super) struct Coupling {
 /// Rows are multiplied by their cell's volume, so those of merged cells add up.
 #[derive(Clone, Debug)]
 pub(super) struct Stencil {
+    /// Those that have the rest of it.
+    pub ranks: Ranks,
     /// Every index of the box, the fastest first.
     pub layouts: Vec<Layout>,
     /// The index that counts the species.
     pub species: Option<Layout>,
-    /// For each direction that is longer than one node.
+    /// For each direction that is longer than one node, on all ranks together.
     pub links: Vec<Links>,
     pub couplings: Vec<Coupling>,
     pub mass: Vec<f64>,
@@ -102,6 +122,14 @@ enum Start<'b> {
 impl Stencil {
     pub fn size(&self) -> usize {
         self.mass.len()
+    }
+
+    /// With the unknowns of the other ranks.
+    pub fn whole_size(&self) -> usize {
+        self.links
+            .iter()
+            .filter_map(Links::chain)
+            .fold(self.size(), |size, chain| size / chain.own().len() * chain.length())
     }
 
     /// `out = b − A x` on the unknowns from `offset` on, with zero for a missing `b`.
@@ -174,11 +202,15 @@ impl Stencil {
     /// `out = b − A x`.
     pub fn residual(&self, shift: f64, b: Option<&[f64]>, x: &[f64], out: &mut [f64]) {
         in_parallel(
-            out,
+            &mut *out,
             x.len(),
             #[inline(always)]
             |simd, offset, out| self.residual_at(simd, shift, b, x, offset, out),
         );
+        for (layout, cut) in self.links.iter().filter_map(|links| Some((&links.layout, links.cut.as_ref()?))) {
+            let beyond = cut.beyond(layout, |index| x[index]);
+            cut.rows(layout).for_each(|(end, line, row)| out[row] += cut.out[end][line] * (beyond[end][line] - x[row]));
+        }
     }
 
     /// From a coupling's row to its column.
@@ -193,7 +225,8 @@ impl Stencil {
         self.links.iter().for_each(|links| links.add_strengths(&mut strengths));
         // A fast reaction may hold a sum of species, which only the links can move.
         let leak = |index: usize| if self.couplings.is_empty() { self.leak[index] } else { 0.0 };
-        (0..self.size()).map(|i| (strengths[i] / ratio - leak(i)) / self.mass[i]).fold(f64::NEG_INFINITY, f64::max)
+        let shifts = (0..self.size()).map(|i| (strengths[i] / ratio - leak(i)) / self.mass[i]);
+        self.ranks.max(shifts.fold(f64::NEG_INFINITY, f64::max))
     }
 
     /// How many vectors it holds.
@@ -208,35 +241,8 @@ impl Stencil {
         self.links.iter().map(line).chain(self.species.zip(self.coupling_reach()).map(block))
     }
 
-    fn coupling_reach(&self) -> Option<usize> {
+    pub fn coupling_reach(&self) -> Option<usize> {
         self.couplings.iter().map(|coupling| coupling.distance.unsigned_abs()).max()
-    }
-
-    /// Each smoother is `A` without the entries that leave its lines. `centre` is overwritten.
-    pub fn factorise(&self, shift: f64, smoothers: &mut [LineFactors], centre: &mut [f64]) -> Result<(), AdiError> {
-        for (own, smoother) in smoothers.iter_mut().enumerate() {
-            require_memory(smoother.factor_bytes())?;
-            (0..self.size()).for_each(|index| centre[index] = shift * self.mass[index] + self.leak[index]);
-            let across = self.links.iter().enumerate().filter(|(direction, _)| *direction != own);
-            across.for_each(|(_, links)| links.add_strengths(centre));
-            let Some(links) = self.links.get(own) else {
-                let half = self.coupling_reach().unwrap_or(0) as isize;
-                let in_slot = |slot: isize| self.couplings.iter().find(|coupling| coupling.distance == slot - half);
-                let slots: Vec<_> = (0..=2 * half).map(in_slot).collect();
-                smoother.factorise(|index, _, slot| match slots[slot] {
-                    _ if slot as isize == half => centre[index],
-                    coupling => coupling.map_or(0.0, |coupling| -coupling.values[index]),
-                });
-                continue;
-            };
-            let (Layout { length, stride, .. }, down) = (links.layout, links.down());
-            smoother.factorise(|index, position, slot| match slot {
-                0 => -down[if position == 0 { index + (length - 1) * stride } else { index - stride }],
-                1 => centre[index],
-                _ => -links.up[index],
-            });
-        }
-        Ok(())
     }
 
     /// The entries of `A`; one position may come more than once, to be summed.

@@ -61,6 +61,7 @@ fn balance_planes(links: &Links, volumes: &mut [f64]) {
 }
 
 /// The mean relative difference between the links in an unknown's row and those in its column.
+/// Links across a cut must have their volumes in them.
 pub(super) fn imbalance(directions: &[Links], volume: impl Fn(usize) -> f64) -> f64 {
     let mut sums = vec![(0.0, f64::MIN_POSITIVE); directions.first().map_or(1, |links| links.up.len())];
     for links in directions {
@@ -70,6 +71,12 @@ pub(super) fn imbalance(directions: &[Links], volume: impl Fn(usize) -> f64) -> 
                 sums[own] = (sums[own].0 + sign * (forward - backward), sums[own].1 + forward.abs() + backward.abs());
             }
         });
+        if let Some(cut) = &links.cut {
+            for (end, line, row) in cut.rows(&links.layout) {
+                let (forward, backward) = (cut.out[end][line], cut.back[end][line]);
+                sums[row] = (sums[row].0 + forward - backward, sums[row].1 + forward.abs() + backward.abs());
+            }
+        }
     }
     sums.iter().map(|(difference, size)| difference.abs() / size).sum::<f64>() / sums.len() as f64
 }

@@ -92,7 +92,7 @@ pub(crate) struct Unsplit<T, P: ?Sized> {
 
 impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
     pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>, par: Par) -> Result<Self, AdiError> {
-        let solver = BoxSolver::new(problem.shape().axes[0].layout.unknowns(), par)?;
+        let solver = BoxSolver::new(problem.halo().ranks(), problem.shape().axes[0].layout.unknowns(), par)?;
         let info = SplitInfo { uses_multigrid: true, ..info };
         Ok(Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 })
     }
@@ -115,7 +115,8 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     }
 
     fn relinearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
-        if self.problem.linearisation().is_some_and(|around| around.t != t || around.y != y) {
+        let ranks = &self.newton.tolerances.ranks;
+        if self.problem.linearisation().is_some_and(|around| around.t != t || ranks.any(around.y != y)) {
             self.solver.forget_jacobian();
             self.problem.linearise(t, y)?;
         }

@@ -1,7 +1,8 @@
 //! The operator of a level that is no box: nodes with any neighbours. Vectors hold the species of a node side by side.
 
+use super::border::{Border, Seam};
 use crate::lines::{Entry, Layout};
-use crate::multigrid::stencil::Stencil;
+use crate::multigrid::stencil::{Links, Stencil};
 use nalgebra::DMatrix;
 use std::ops::Range;
 
@@ -19,6 +20,7 @@ pub(super) struct Graph {
     mass: Vec<f64>,
     /// By node, row and column: the leaks, and the couplings between species.
     pub blocks: Vec<f64>,
+    pub border: Border,
 }
 
 /// The node and the species of a stencil's unknown.
@@ -32,16 +34,25 @@ impl Graph {
         let (mass, blocks) = (vec![0.0; nodes * species], vec![0.0; nodes * species * species]);
         let (mut starts, neighbours) = (Vec::with_capacity(nodes + 1), Vec::with_capacity(edges));
         starts.push(0);
-        Self { species, starts, neighbours, links: Vec::with_capacity(edges * species), mass, blocks }
+        Self {
+            species,
+            starts,
+            neighbours,
+            links: Vec::with_capacity(edges * species),
+            mass,
+            blocks,
+            border: Border::default(),
+        }
     }
 
     pub fn of(stencil: &Stencil) -> Self {
         let Layout { length: species, stride, .. } = stencil.species.unwrap_or(Layout::new(stencil.size(), 1, 1));
         let (nodes, edges) = (stencil.size() / species, 2 * stencil.links.len() * stencil.size() / species);
         let mut graph = Self::with_room(nodes, edges, species);
+        let first_ghosts = graph.find_border(stencil, nodes);
         for first in (0..stencil.size()).filter(|&index| locate(stencil.species, index).1 == 0) {
             let (node, own) = (graph.starts.len() - 1, (0..species).map(|own| own * stride));
-            for links in &stencil.links {
+            for (links, first_ghosts) in stencil.links.iter().zip(&first_ghosts) {
                 let run = links.run_from(first);
                 for (other, values) in [(run.below, &links.down()[run.below..]), (run.above, &links.up[first..])] {
                     // Past the end of a line, `other` wraps round to an unknown of any species.
@@ -49,6 +60,14 @@ impl Graph {
                     if other_species == 0 && own.clone().any(|offset| values[offset] != 0.0) {
                         graph.neighbours.push(other as u32);
                         graph.links.extend(own.clone().map(|offset| values[offset]));
+                    }
+                }
+                let Some(cut) = &links.cut else { continue };
+                for end in (0..2).filter(|end| links.layout.position(first) == end * (links.layout.length - 1)) {
+                    let values = own.clone().map(|offset| cut.out[end][links.layout.line(first + offset)]);
+                    if values.clone().any(|link| link != 0.0) {
+                        graph.neighbours.push((first_ghosts[end] + links.layout.line(first)) as u32);
+                        graph.links.extend(values);
                     }
                 }
             }
@@ -64,6 +83,50 @@ impl Graph {
         graph
     }
 
+    /// Returns the first ghost beyond each end of each direction. On a distributed grid, the species vary slowest.
+    fn find_border(&mut self, stencil: &Stencil, nodes: usize) -> Vec<[usize; 2]> {
+        self.border.ranks = stencil.ranks.clone();
+        let mut of_end = |links: &Links, end: usize| {
+            let (first, ghosts) = (nodes + self.border.ghosts(), links.layout.lines() / self.species);
+            if let Some(peer) = links.chain().and_then(|chain| chain.neighbour(end)) {
+                let shown = links.layout.face(end).take(ghosts).map(|node| node as u32).collect();
+                self.border.seams.push(Seam { peer, tag: 2 * links.index + end, shown, ghosts });
+            }
+            first
+        };
+        stencil.links.iter().map(|links| [0, 1].map(|end| of_end(links, end))).collect()
+    }
+
+    /// The graph of all ranks, and the number in it of this one's first node.
+    pub fn gathered(&self) -> (Self, usize) {
+        let ranks = &self.border.ranks;
+        let whole = |own: &[f64]| {
+            let counts = ranks.counts(own.len());
+            let mut all = vec![0.0; counts.iter().sum()];
+            ranks.gather(own, &counts, &mut all);
+            all
+        };
+        let first: usize = ranks.counts(self.nodes())[..ranks.rank()].iter().sum();
+        let own = first as u32..(first + self.nodes()) as u32;
+        let numbers: Vec<u32> = own.clone().chain(self.border.numbers(own)).collect();
+        let neighbours: Vec<f64> = self.neighbours.iter().map(|&node| numbers[node as usize].into()).collect();
+        let degrees: Vec<f64> = (0..self.nodes()).map(|node| self.edges(node).len() as f64).collect();
+        let ends = whole(&degrees).into_iter().scan(0, |end, degree| {
+            *end += degree as usize;
+            Some(*end)
+        });
+        let graph = Self {
+            species: self.species,
+            starts: [0].into_iter().chain(ends).collect(),
+            neighbours: whole(&neighbours).into_iter().map(|node| node as u32).collect(),
+            links: whole(&self.links),
+            mass: whole(&self.mass),
+            blocks: whole(&self.blocks),
+            border: Border::default(),
+        };
+        (graph, first)
+    }
+
     pub fn nodes(&self) -> usize {
         self.starts.len() - 1
     }
@@ -77,6 +140,11 @@ impl Graph {
         self.starts[node]..self.starts[node + 1]
     }
 
+    /// Those that lead to no ghost.
+    pub fn own_edges(&self, node: usize) -> impl Iterator<Item = usize> {
+        self.edges(node).filter(|&edge| (self.neighbours[edge] as usize) < self.nodes())
+    }
+
     /// The sum of a species' links at a node.
     pub fn strength(&self, node: usize, own: usize) -> f64 {
         self.edges(node).map(|edge| self.links[edge * self.species + own]).sum()
@@ -88,25 +156,27 @@ impl Graph {
         if (0..self.species).all(|other| other == own || row[other] == 0.0) { row[own].max(0.0) } else { 0.0 }
     }
 
-    /// The sums over so many groups of nodes.
-    pub fn merged(&self, group_of: &[u32], groups: usize) -> Self {
+    /// The sums over so many groups of nodes. Unless `group_of` goes on to the ghosts, with the `border` of the result,
+    /// the links to those are left out.
+    pub fn merged(&self, group_of: &[u32], groups: usize, border: Border) -> Self {
         let leaving = |node: usize| {
             self.neighbours[self.edges(node)]
                 .iter()
-                .filter(|&&other| group_of[other as usize] != group_of[node])
+                .filter(|&&other| group_of.get(other as usize) != Some(&group_of[node]))
                 .count()
         };
         let species = self.species;
-        let mut merged = Self::with_room(groups, (0..self.nodes()).map(leaving).sum(), species);
+        let mut merged = Self { border, ..Self::with_room(groups, (0..self.nodes()).map(leaving).sum(), species) };
         // The members of each group, as a linked list.
         let (mut firsts, mut nexts) = (vec![NO_GROUP; groups], vec![NO_GROUP; self.nodes()]);
-        for (node, &group) in group_of.iter().enumerate().rev().filter(|(_, group)| **group != NO_GROUP) {
+        for (node, &group) in group_of[..self.nodes()].iter().enumerate().rev().filter(|(_, group)| **group != NO_GROUP)
+        {
             nexts[node] = std::mem::replace(&mut firsts[group as usize], node as u32);
         }
         let add = |sums: &mut [f64], to: usize, values: &[f64], from: usize, length: usize| {
             (0..length).for_each(|at| sums[to * length + at] += values[from * length + at]);
         };
-        let mut edge_to = vec![usize::MAX; groups];
+        let mut edge_to = vec![usize::MAX; groups + merged.border.ghosts()];
         for (group, &first) in firsts.iter().enumerate() {
             let members =
                 std::iter::successors(Some(first), |&node| Some(nexts[node as usize]).filter(|&next| next != NO_GROUP));
@@ -114,7 +184,7 @@ impl Graph {
                 add(&mut merged.mass, group, &self.mass, node, species);
                 add(&mut merged.blocks, group, &self.blocks, node, species * species);
                 for edge in self.edges(node) {
-                    match group_of[self.neighbours[edge] as usize] {
+                    match group_of.get(self.neighbours[edge] as usize).copied().unwrap_or(group as u32) {
                         // It has no links of its own, and so is as good as given.
                         NO_GROUP => (0..species).for_each(|own| {
                             merged.blocks[(group * species + own) * species + own] += self.links[edge * species + own]
@@ -145,7 +215,7 @@ impl Graph {
             let (node, own) = (row / self.species, row % self.species);
             (self.strength(node, own) / ratio - self.leak(node, own)) / self.mass[row]
         };
-        (0..self.size()).map(of_row).fold(f64::NEG_INFINITY, f64::max)
+        self.border.ranks.max((0..self.size()).map(of_row).fold(f64::NEG_INFINITY, f64::max))
     }
 
     /// The inverses of the nodes' own blocks of `A`, unless one is singular.

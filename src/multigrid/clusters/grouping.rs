@@ -1,4 +1,4 @@
-//! Chooses the clusters of a level, by pairing nodes and then their pairs. None reaches across a gap.
+//! Chooses the clusters of a level, by pairing nodes and then their pairs. None reaches across a gap, or to another rank.
 
 use super::graph::{Graph, NO_GROUP};
 use crate::multigrid::coarsen::through;
@@ -29,7 +29,8 @@ impl Grouping {
             if grouping.groups as f64 <= SHARE * graph.nodes() as f64 {
                 break;
             }
-            let (pairs, sums) = pair(&graph.merged(&grouping.group_of, grouping.groups), &diagonals, false);
+            let (pairs, sums) =
+                pair(&graph.merged(&grouping.group_of, grouping.groups, Default::default()), &diagonals, false);
             for group in grouping.group_of.iter_mut().filter(|group| **group != NO_GROUP) {
                 *group = pairs.group_of[*group as usize];
             }
@@ -49,7 +50,7 @@ fn pair(graph: &Graph, diagonals: &[f64], is_first: bool) -> (Grouping, Vec<f64>
         }
         // The least hindrance, and to whom: among free neighbours, and among those in groups.
         let mut best = [(f64::INFINITY, node); 2];
-        for edge in graph.edges(node) {
+        for edge in graph.own_edges(node) {
             let other = graph.neighbours[edge] as usize;
             let (theirs, best) = match group_of[other] {
                 NO_GROUP => (of_node(other), &mut best[0]),
@@ -88,13 +89,16 @@ pub(super) fn soften(graph: &mut Graph, group_of: &[u32]) {
     let species = graph.species;
     let resistance = |row: usize| {
         let (node, own) = (row / species, row % species);
-        let inner = graph.edges(node).filter(|&edge| group_of[graph.neighbours[edge] as usize] == group_of[node]);
+        let inner = graph.own_edges(node).filter(|&edge| group_of[graph.neighbours[edge] as usize] == group_of[node]);
         Some(inner.map(|edge| graph.links[edge * species + own]).sum::<f64>().recip()).filter(|value| value.is_finite())
     };
     let resistances: Vec<f64> = (0..graph.size()).map(|row| resistance(row).unwrap_or(0.0)).collect();
     for node in 0..graph.nodes() {
         for edge in graph.edges(node) {
             let other = graph.neighbours[edge] as usize;
+            if other >= graph.nodes() {
+                continue;
+            }
             let back = graph.edges(other).find(|&back| other > node && graph.neighbours[back] as usize == node);
             let Some(back) = back else { continue };
             for own in 0..species {

@@ -1,14 +1,17 @@
 //! Coarse levels that follow the links, for bodies in which whole planes cannot merge: pores, slits, and grains that
-//! conduct well. Their cells are clusters of any shape, and their smoother is that of Gauss and Seidel.
+//! conduct well. Their cells are clusters of any shape, and their smoother is that of Gauss and Seidel within each rank.
 
+mod border;
 mod graph;
 mod grouping;
 
 use super::cycle::{Breakdown, DOMINANCE};
+use super::gather::{gathered_size, is_due};
 use super::stencil::Stencil;
 use crate::error::AdiError;
 use crate::lines::SparseLu;
-use crate::vector::{Real, require_memory};
+use crate::ranks::Ranks;
+use crate::vector::Real;
 use graph::{Graph, NO_GROUP, locate};
 use grouping::{Grouping, soften};
 
@@ -23,15 +26,19 @@ struct Level {
     graph: Graph,
     /// For each unknown of the level above, its own; [`NO_GROUP`] if it has none.
     places: Vec<u32>,
+    /// Those whose sums it gathers, if it is the first level that is whole.
+    gathers: Ranks,
     visits: usize,
     dominant_shift: f64,
     inverses: Vec<f64>,
     b: Vec<f64>,
+    /// With the ghosts.
     x: Vec<f64>,
 }
 
 #[derive(Debug)]
 pub(super) struct Clusters {
+    ranks: Ranks,
     levels: Vec<Level>,
     shift: f64,
     /// The levels in use, and the factors of the last one if smoothing does not solve it.
@@ -39,33 +46,44 @@ pub(super) struct Clusters {
     direct: Option<SparseLu>,
 }
 
+impl Graph {
+    fn is_coarsest(&self) -> bool {
+        self.border.ranks.is_alone() && self.nodes() <= COARSEST
+    }
+}
+
 impl Level {
     /// `unknowns` gives the node and the species of each unknown of `fine`.
     fn below(mut fine: Graph, unknowns: impl Iterator<Item = (usize, usize)>) -> Self {
-        let Grouping { group_of, groups } = Grouping::new(&fine);
-        let visits = if groups as f64 <= SHARE_FOR_TWO_VISITS * fine.nodes() as f64 { 2 } else { 1 };
+        let (Grouping { mut group_of, groups }, ranks) = (Grouping::new(&fine), fine.border.ranks.clone());
+        let [all_groups, all_nodes] = [groups, fine.nodes()].map(|count| ranks.total(count));
+        let visits = if all_groups as f64 <= SHARE_FOR_TWO_VISITS * all_nodes as f64 { 2 } else { 1 };
         // With one visit, the overshoots of softened levels would multiply.
         if visits == 2 {
             soften(&mut fine, &group_of);
         }
-        let graph = fine.merged(&group_of, groups);
+        let border = fine.border.merged(&mut group_of, groups);
+        let (graph, is_gathered) = (fine.merged(&group_of, groups, border), is_due(&ranks, all_groups, all_nodes));
+        let (graph, first) = if is_gathered { graph.gathered() } else { (graph, 0) };
         let place = |(node, own): (usize, usize)| match group_of[node] {
             NO_GROUP => NO_GROUP,
-            group => group * graph.species as u32 + own as u32,
+            group => (first as u32 + group) * graph.species as u32 + own as u32,
         };
         Self {
             places: unknowns.map(place).collect(),
+            gathers: if is_gathered { ranks } else { Ranks::ALONE },
             visits,
             dominant_shift: graph.dominant_shift(DOMINANCE),
             inverses: vec![0.0; graph.blocks.len()],
             b: vec![0.0; graph.size()],
-            x: vec![0.0; graph.size()],
+            x: vec![0.0; graph.size() + graph.species * graph.border.ghosts()],
             graph,
         }
     }
 
     #[inline(always)]
     fn smooth(&mut self, species: usize, shift: f64, nodes: impl Iterator<Item = usize>) {
+        self.graph.border.refresh(species, &mut self.x);
         let mut residuals = [0.0; MOST_SPECIES];
         for node in nodes {
             for (own, residual) in residuals[..species].iter_mut().enumerate() {
@@ -82,6 +100,7 @@ impl Level {
     fn cycle(&mut self, species: usize, below: &mut [Level], shift: f64, direct: Option<&SparseLu>) {
         self.smooth(species, shift, 0..self.graph.nodes());
         if let Some((next, deeper)) = below.split_first_mut() {
+            self.graph.border.refresh(species, &mut self.x);
             next.restrict(
                 #[inline(always)]
                 |row| self.graph.residual(species, (row / species, row % species), shift, &self.b, &self.x),
@@ -114,6 +133,7 @@ impl Level {
                 *sum += fine(row);
             }
         }
+        self.gathers.add_up(&mut self.b);
     }
 
     fn prolong(&self, fine: &mut [f64]) {
@@ -127,28 +147,35 @@ impl Clusters {
         let species = stencil.species.map_or(1, |species| species.length);
         stencil.links.len() > 1
             && species <= MOST_SPECIES
-            && (COARSEST * species..NO_GROUP as usize).contains(&stencil.size())
+            && stencil.whole_size() >= COARSEST * species
+            && stencil.ranks.all(stencil.size() < NO_GROUP as usize / 8)
     }
 
     pub fn new(stencil: &Stencil) -> Result<Self, AdiError> {
         let (species, edges) = (stencil.species.map_or(1, |species| species.length), 2 * stencil.links.len());
         // The finest level as a graph, which is dropped again, and what is made from it.
-        require_memory(2 * (12 * edges + 8 * (species + 5)) * stencil.size())?;
+        let (ranks, bytes) = (stencil.ranks.clone(), 2 * (12 * edges + 8 * (species + 5)));
+        let gathered = if ranks.is_alone() { 0 } else { 4 * species * gathered_size(&ranks) };
+        ranks.require_memory(bytes * (stencil.size() + gathered))?;
         let unknowns = (0..stencil.size()).map(|index| locate(stencil.species, index));
         let mut levels = vec![Level::below(Graph::of(stencil), unknowns)];
-        while let Some(Level { graph, .. }) = levels.last().filter(|last| last.graph.nodes() > COARSEST) {
+        while let Some(Level { graph, .. }) = levels.last().filter(|last| !last.graph.is_coarsest()) {
             levels.push(Level::below(graph.clone(), (0..graph.size()).map(|row| (row / species, row % species))));
         }
-        Ok(Self { levels, shift: f64::NAN, depth: 0, direct: None })
+        Ok(Self { ranks, levels, shift: f64::NAN, depth: 0, direct: None })
     }
 
     pub fn factorise(&mut self, shift: f64) -> Result<(), Breakdown> {
         (self.shift, self.depth, self.direct) = (shift, 0, None);
         for Level { graph, dominant_shift, inverses, .. } in &mut self.levels {
             self.depth += 1;
-            if shift < *dominant_shift && graph.nodes() <= COARSEST {
-                self.direct = Some(SparseLu::small(graph.size(), &graph.entries(shift)).ok_or(Breakdown::Singular)?);
-            } else if !graph.invert_blocks(shift, inverses) {
+            let is_regular = if shift < *dominant_shift && graph.is_coarsest() {
+                self.direct = SparseLu::small(graph.size(), &graph.entries(shift));
+                self.direct.is_some()
+            } else {
+                graph.invert_blocks(shift, inverses)
+            };
+            if !self.ranks.all(is_regular) {
                 return Err(Breakdown::Singular);
             }
             if shift >= *dominant_shift {

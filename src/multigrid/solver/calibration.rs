@@ -8,7 +8,7 @@ use super::{BoxSolver, Jacobian};
 use crate::error::AdiError;
 use crate::multigrid::clusters::Clusters;
 use crate::multigrid::cycle::{Breakdown, Coarsening, Hierarchy};
-use crate::vector::{Simd, dot, pseudo_random, zeroed};
+use crate::vector::{Simd, dot, pseudo_random};
 
 /// The reduction of the error over which the iteration is measured.
 const CALIBRATED_REDUCTION: f64 = 2e-3;
@@ -97,7 +97,8 @@ impl BoxSolver {
     pub(super) fn calibrate(&mut self, jacobian: &mut dyn Jacobian, shift: f64) -> Result<(), Breakdown> {
         let size = self.rhs.len() as f64;
         let longest = jacobian.shape().directions().map(|axis| axis.layout.length).max().unwrap_or(1);
-        let is_small = size * (size / longest as f64).powi(2) <= SMALL_GRID_WORK;
+        // No rank has the whole of a distributed grid to factorise.
+        let is_small = jacobian.halo().ranks().is_alone() && size * (size / longest as f64).powi(2) <= SMALL_GRID_WORK;
         let Calibration { sign, coarsening, mut other_effort, .. } = self.calibration;
         let most_cycles = if is_small { SLOW_CYCLES } else { MOST_CYCLES };
         let mut best = self.measure(jacobian, shift, coarsening, most_cycles)?;
@@ -142,9 +143,9 @@ impl BoxSolver {
         most_cycles: usize,
     ) -> Result<Measurement, AdiError> {
         let (size, before, limit) = (self.rhs.len(), self.cycles, self.cycles + most_cycles);
-        let rms = |x: &[f64]| (dot(Simd::BASELINE, x, x) / size as f64).sqrt();
-
-        let mut known = zeroed(size)?;
+        let (ranks, whole_size) = (jacobian.halo().ranks().clone(), self.hierarchy().stencil().whole_size());
+        let rms = |x: &[f64]| (ranks.sum(dot(Simd::BASELINE, x, x)) / whole_size as f64).sqrt();
+        let mut known = ranks.zeroed(size)?;
         self.hierarchy().fill_on_all_scales(pseudo_random, &mut known);
         self.weights.fill(1.0);
         let (target, mut error, mut error_ratio) = (CALIBRATED_REDUCTION * rms(&known), f64::MAX, LEAST_ERROR_RATIO);

@@ -9,7 +9,8 @@ use super::cycle::{Breakdown, Hierarchy};
 use super::gmres::Gmres;
 use crate::error::AdiError;
 use crate::lines::{Entry, Shape, SparseLu};
-use crate::vector::{in_parallel, require_memory, zeroed};
+use crate::ranks::{Halo, Ranks};
+use crate::vector::in_parallel;
 use faer::Par;
 
 /// What one run of GMRES can gain.
@@ -18,6 +19,11 @@ const BEST_REDUCTION: f64 = 1e-6;
 /// A Jacobian `J` on a box.
 pub(crate) trait Jacobian {
     fn shape(&self) -> &Shape;
+    /// Columns past the last row are its ghosts. The shape is that of this rank's box.
+    fn halo(&self) -> &Halo {
+        Halo::NONE
+    }
+
     fn volumes(&self) -> Volumes;
     /// The relative error of the entries.
     fn rounding(&self) -> f64;
@@ -69,7 +75,7 @@ pub(crate) struct BoxSolver {
 
 impl BoxSolver {
     /// `par` is for the sparse LU.
-    pub fn new(size: usize, par: Par) -> Result<Self, AdiError> {
+    pub fn new(ranks: &Ranks, size: usize, par: Par) -> Result<Self, AdiError> {
         Ok(Self {
             hierarchy: None,
             is_exact: true,
@@ -78,10 +84,10 @@ impl BoxSolver {
             direct: None,
             par,
             calibration: Calibration::default(),
-            gmres: Gmres::new(size)?,
-            rhs: zeroed(size)?,
-            weights: zeroed(size)?,
-            solution: zeroed(size)?,
+            gmres: Gmres::new(ranks, size)?,
+            rhs: ranks.zeroed(size)?,
+            weights: ranks.zeroed(size)?,
+            solution: ranks.zeroed(size)?,
             cycles: 0,
             factorisations: 0,
         })
@@ -111,7 +117,7 @@ impl BoxSolver {
         let hierarchy = match &mut self.hierarchy {
             Some(hierarchy) => hierarchy,
             none => {
-                require_memory(collecting_bytes(jacobian.shape()))?;
+                jacobian.halo().ranks().require_memory(collecting_bytes(jacobian.shape(), jacobian.halo()))?;
                 let (stencil, is_exact) = collect(jacobian, sign);
                 (self.is_exact, self.may_conserve) = (is_exact, is_exact && stencil.may_conserve());
                 none.insert(Hierarchy::new(stencil)?)
