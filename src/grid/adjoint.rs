@@ -289,7 +289,7 @@ impl<T: AdiScalar> Pairing<T> for Gradient<'_, T> {
     }
 
     fn needs_slopes(&self) -> bool {
-        self.adjoint.model.has_enthalpy() || self.adjoint.model.roles.vary()
+        self.adjoint.model.has_enthalpy() || self.adjoint.model.roles.vary
     }
 
     fn pair(&self, t: T, moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {

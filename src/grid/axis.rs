@@ -1,6 +1,7 @@
 //! The nodes along one side of the box.
 
 use super::GridError;
+use crate::ranks::bits;
 
 /// The nodes along one axis, both ends included.
 ///
@@ -37,6 +38,16 @@ impl Axis {
             Spacing::Uniform { nodes, .. } | Spacing::Stretched { nodes, .. } => *nodes,
             Spacing::Given(nodes) => nodes.len(),
         }
+    }
+
+    /// For telling whether all ranks have the same.
+    pub(super) fn outline(&self) -> (usize, Vec<u64>) {
+        let numbers = match self.0 {
+            Spacing::Uniform { from, to, .. } => bits(&[from, to]),
+            Spacing::Stretched { from, to, centre, width, .. } => bits(&[from, to, centre, width]),
+            Spacing::Given(ref nodes) => bits(nodes),
+        };
+        (self.count(), numbers)
     }
 
     pub(super) fn nodes(&self, axis: usize) -> Result<Vec<f64>, GridError> {

@@ -23,22 +23,26 @@ pub(super) struct Body {
 
 impl Body {
     pub fn new(mesh: &Mesh, mask: Option<Mask>) -> Result<Self, GridError> {
-        let body = match mask {
-            None => return Ok(Self::default()),
-            Some(Mask::Shape(shape)) => {
+        let Some(mask) = mask else { return Ok(Self::default()) };
+        let body = mesh.ranks().agree(Self::masked(mesh, mask))?;
+        let requirement = "is empty: it holds the centre of no cell; check its units, or refine the grid";
+        GridError::require(mesh.ranks().any(body.is_inside.contains(&true)), "the mask", requirement)?;
+        Ok(body)
+    }
+
+    fn masked(mesh: &Mesh, mask: Mask) -> Result<Self, GridError> {
+        Ok(match mask {
+            Mask::Shape(shape) => {
                 Self { is_inside: mesh.cells().map(|cell| shape(&mesh.centre(&cell))).collect(), shape: Some(shape) }
             }
-            Some(Mask::Voxels(voxels)) => {
-                Place::Cell.check(&voxels, mesh, "mask", false)?;
+            Mask::Voxels(voxels) => {
+                let voxels = Place::of_known_cells(&voxels, mesh, "mask")?;
                 voxels.check(("mask", "it must be 0 outside the body, and finite inside"), |_, value| {
                     value.is_finite()
                 })?;
                 Self { is_inside: voxels.values().iter().map(|&value| value != 0.0).collect(), shape: None }
             }
-        };
-        let requirement = "is empty: it holds the centre of no cell; check its units, or refine the grid";
-        GridError::require(body.is_inside.contains(&true), "the mask", requirement)?;
-        Ok(body)
+        })
     }
 
     pub fn is_masked(&self) -> bool {
@@ -52,7 +56,7 @@ impl Body {
 
     /// How many walls across an axis part a cell of the body from one outside.
     pub fn walls_across(&self, mesh: &Mesh, axis: usize) -> usize {
-        let stride: usize = mesh.sides[..axis].iter().map(|side| side.nodes.len() - 1).product();
+        let stride = mesh.sides[axis].cell_stride;
         self.is_inside.iter().zip(self.is_inside.iter().skip(stride)).filter(|(below, above)| below != above).count()
     }
 

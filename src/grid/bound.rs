@@ -4,6 +4,7 @@ use super::GridError;
 use super::medium::Medium;
 use super::model::Model;
 use super::species::LOWER_BOUND;
+use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Stage, in_parallel};
 
 pub(super) struct Bound<T> {
@@ -12,16 +13,19 @@ pub(super) struct Bound<T> {
     is_enthalpy: bool,
     varies: bool,
     time: Option<f64>,
+    /// Those that update it together.
+    ranks: Ranks,
 }
 
 impl<T: AdiScalar> Bound<T> {
     /// `is_enthalpy` tells whether the variable is the enthalpy, should there be one.
-    pub fn of(model: &Model, is_enthalpy: bool) -> Option<Self> {
+    pub fn of(model: &Model, ranks: &Ranks, is_enthalpy: bool) -> Option<Self> {
         model.has_lower_bound().then(|| Self {
             values: vec![T::ZERO; model.mesh.unknowns()],
             is_enthalpy,
             varies: model.species.iter().any(|species| species.lower_bound.is_varying()),
             time: None,
+            ranks: ranks.clone(),
         })
     }
 
@@ -33,16 +37,17 @@ impl<T: AdiScalar> Bound<T> {
         self.values.fill(T::ZERO);
         model.add_field(|species| &species.lower_bound, medium.moment(t), 1.0, 0, &mut self.values);
         model.roles.idle.iter().for_each(|&index| self.values[index] = -T::INFINITY);
-        if let Some(index) = self.values.iter().position(|value| !LOWER_BOUND.allows(value.as_f64())) {
+        let unusable = self.values.iter().position(|value| !LOWER_BOUND.allows(value.as_f64()));
+        self.ranks.agree(unusable.map_or(Ok(()), |index| {
             let (species, node) = model.mesh.locate(index);
-            return Err(model.refuse_property(
+            Err(model.refuse_property(
                 LOWER_BOUND,
                 species,
                 &model.mesh.point(&node),
                 None,
                 self.values[index].as_f64(),
-            ));
-        }
+            ))
+        }))?;
         if let Some(enthalpy) = medium.enthalpy.as_ref().filter(|_| self.is_enthalpy) {
             let cursor = &mut medium.cursor();
             for (index, value) in self.values.iter_mut().enumerate().filter(|(_, value)| **value > -T::INFINITY) {

@@ -4,20 +4,14 @@ use super::body::Mask;
 use super::equations::{Functions, StateFunction};
 use super::field::region;
 use super::material::AnyProperty;
-use super::medium::Medium;
 use super::metric::Coordinates;
-use super::model::{Domain, Model};
-use super::operators::Operators;
 use super::pointwise::over_runs;
 use super::reaction::Reaction;
-use super::sensors::{Sensor, readings};
+use super::sensors::Sensor;
 use super::species::{Placement, Species};
-use super::{
-    Axis, Boundary, Face, Field, GridArray, GridEquations, GridError, MAX_DIMENSIONS, MAX_SPECIES, Material, Property,
-};
-use crate::vector::{AdiScalar, require_memory};
-use diffsol::{FaerSparseMat, Matrix, OdeBuilder, OdeSolverProblem};
-use std::sync::Arc;
+use super::{Axis, Boundary, Face, Field, GridArray, GridError, MAX_DIMENSIONS, MAX_SPECIES, Material, Property};
+use crate::vector::AdiScalar;
+use diffsol::{FaerSparseMat, Matrix};
 
 /// Builds a diffsol problem from a PDE on a box of `D` dimensions, 1 to 4:
 ///
@@ -51,24 +45,24 @@ use std::sync::Arc;
 /// ```
 #[must_use]
 pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
-    axes: [Axis; D],
-    coordinates: Coordinates,
-    mask: Option<Mask>,
+    pub(super) axes: [Axis; D],
+    pub(super) coordinates: Coordinates,
+    pub(super) mask: Option<Mask>,
     /// What was set before any species was chosen.
-    shared: Species,
-    species: Vec<Species>,
-    current: usize,
-    reaction: Option<Reaction>,
-    functions: Functions<M::T>,
-    sensors: Vec<Sensor>,
-    p: Vec<f64>,
-    param_scales: Vec<f64>,
-    t0: f64,
-    rtol: f64,
-    atol: f64,
-    sens_rtol: Option<f64>,
-    sens_atol: Option<f64>,
-    first_error: Option<GridError>,
+    pub(super) shared: Species,
+    pub(super) species: Vec<Species>,
+    pub(super) current: usize,
+    pub(super) reaction: Option<Reaction>,
+    pub(super) functions: Functions<M::T>,
+    pub(super) sensors: Vec<Sensor>,
+    pub(super) p: Vec<f64>,
+    pub(super) param_scales: Vec<f64>,
+    pub(super) t0: f64,
+    pub(super) rtol: f64,
+    pub(super) atol: f64,
+    pub(super) sens_rtol: Option<f64>,
+    pub(super) sens_atol: Option<f64>,
+    pub(super) first_error: Option<GridError>,
 }
 
 impl<const D: usize> GridBuilder<D> {
@@ -312,8 +306,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
-    /// Adds outputs that read the current species at some points, as [`GridEquations::value_at`] does. They take the place of
-    /// any earlier [`Self::out`].
+    /// Adds outputs that read the current species at some points, as [`value_at`](crate::GridEquations::value_at) does.
+    /// They take the place of any earlier [`Self::out`].
     pub fn sensors(mut self, points: impl IntoIterator<Item = [f64; D]>) -> Self {
         self.sensors.extend(points.into_iter().map(|point| (self.current, point.to_vec())));
         self
@@ -371,50 +365,5 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     pub fn param_scales(mut self, scales: impl IntoIterator<Item = f64>) -> Self {
         self.param_scales = scales.into_iter().collect();
         self
-    }
-
-    /// The problem. Set anything else, such as `h0` or `ode_options`, in its public fields.
-    ///
-    /// # Errors
-    /// If an axis, a condition, an array, or a coefficient at the initial time is unusable, or the grid is too
-    /// large. The error names the input at fault.
-    pub fn build(mut self) -> Result<OdeSolverProblem<GridEquations<M>>, GridError> {
-        self.first_error.map_or(Ok(()), Err)?;
-        GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
-        let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
-        let mut atol: Vec<f64> = species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
-        self.reaction.iter_mut().for_each(|reaction| reaction.atols[..atol.len()].copy_from_slice(&atol));
-        let are_sizes = self.param_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
-        let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
-        GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;
-        let domain = Domain { axes: &self.axes, coordinates: self.coordinates, mask: self.mask };
-        let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
-        require_memory(Medium::bytes(&model).saturating_add(Operators::<M::T>::bytes(&model)))
-            .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
-        let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
-        Operators::<M::T>::new(&model, &medium, self.t0, None)?;
-        if !self.sensors.is_empty() {
-            self.functions.out = Some(readings(&model, &medium, &self.sensors)?);
-        }
-        if let Some(reset) = &mut self.functions.reset {
-            reset.outputs = model.mesh.unknowns();
-        }
-
-        if atol.len() > 1 {
-            atol = atol.into_iter().flat_map(|atol| std::iter::repeat_n(atol, model.mesh.block)).collect();
-        }
-        let mut builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol(atol).p(self.p.iter().copied());
-        if self.sens_rtol.or(self.sens_atol).is_some() {
-            builder =
-                builder.sens_rtol(self.sens_rtol.unwrap_or(self.rtol)).sens_atol([self.sens_atol.unwrap_or(self.atol)]);
-        }
-        if !self.param_scales.is_empty() {
-            builder = builder.param_scales(self.param_scales.iter().copied());
-        }
-        let problem = builder.build_from_eqn(GridEquations::new(model, medium, self.functions, self.param_scales));
-        problem.map_err(|_| GridError::InvalidInput {
-            name: "the tolerances",
-            requirement: "must be ones that diffsol accepts",
-        })
     }
 }

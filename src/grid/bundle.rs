@@ -1,12 +1,13 @@
 //! A few neighbouring lines whose terms are not linear, laid out to be worked on together.
 //!
-//! Values are in the order `[position][lane]`. Those of `u` have one more row at each end: a given value, or the other
-//! end of a ring.
+//! Values are in the order `[position][lane]`. Those of `u` have one more row at each end: a given value, a ghost, or the
+//! other end of a ring.
 
 use super::curve::Cursor;
 use super::enthalpy::Shared;
 use super::field::AnyField;
 use super::line::{Line, Site};
+use super::mesh::Side;
 use super::patch::{Exchange, Patch};
 use super::roles::Role;
 use super::strand::{Conductor, Strand};
@@ -128,7 +129,7 @@ impl Bundle {
                 add_weight(layers, size, Some(curve), (ends[0].0, 1), ends[0].1 * strand.conductance);
                 add_weight(layers, size, Some(curve), (ends[1].0, 0), ends[1].1 * strand.conductance);
             } else if ends[0].1 + ends[1].1 > 0.0 {
-                self.strands.push(Placed { strand, place: (strand.interval + 1 - side.first) * width + lane, ends });
+                self.strands.push(Placed { strand, place: row_of(side, strand.interval) * width + lane, ends });
             }
         }
         for patch in &line.patches {
@@ -143,9 +144,11 @@ impl Bundle {
 
     fn find_given(&mut self, site: &Site<'_>, lane: usize) {
         let (model, side) = (site.model, site.side());
-        let step = if model.roles.idle.is_empty() { side.nodes.len() - 1 } else { 1 };
-        for node in (0..side.distinct()).step_by(step) {
-            let place = (node + 1 - side.first) * self.width + lane;
+        let step = if model.roles.are_all_free() { side.nodes.len() - 1 } else { 1 };
+        let (held, ghosts) = (side.held(), (0..2).filter_map(|end| Some((side.ghost(end)?, end * (side.count + 1)))));
+        let own = (held.start.next_multiple_of(step)..held.end).step_by(step).map(|node| (node, node + 1 - side.first));
+        for (node, row) in own.chain(ghosts) {
+            let place = row * self.width + lane;
             match model.role(site.species, &site.at(node)) {
                 Role::Free(_) => {}
                 Role::Given(field) => self.given.push((place, field.clone(), model.mesh.point(&site.at(node)))),
@@ -166,20 +169,29 @@ impl Bundle {
         curves.map(|curve| site.medium.laws.curves[curve].steepness(ends)).fold(0.0, f64::max)
     }
 
-    /// Completes the values of the unknowns with those that are given.
-    pub fn impose(&self, site: &Site<'_>, u: &mut [f64]) {
+    /// Completes the values of the unknowns with those that are given, and those `beyond` the cuts of all lines.
+    pub fn impose(&self, site: &Site<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
         let (width, size) = (self.width, u.len());
         // A missing neighbour has no weight, but must have a value that the curves know.
         u.copy_within(width..2 * width, 0);
         u.copy_within(size - 2 * width..size - width, size - width);
+        self.set_ghosts(site, beyond, u);
         self.outside.iter().for_each(|&place| u[place] = site.medium.laws.levels[site.species]);
         self.given.iter().for_each(|(place, field, point)| u[*place] = field.at(point, site.moment));
+    }
+
+    /// `beyond` is empty at an end that is no cut.
+    pub fn set_ghosts(&self, site: &Site<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
+        for (beyond, row) in beyond.iter().zip([0, u.len() - self.width]).filter(|(beyond, _)| !beyond.is_empty()) {
+            let line = site.model.mesh.layout(site.axis).line(self.first);
+            u[row..][..self.width].copy_from_slice(&beyond[line..][..self.width]);
+        }
     }
 
     /// Sets the tile's rates, and their derivatives by `u`, from its values.
     pub fn linearise(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) {
         let (width, size) = (self.width, tile.rates.len());
-        if site.side().is_periodic {
+        if site.side().is_ring() {
             close_ring(tile.u, width);
         }
         let is_covered = self.layers.first().is_some_and(|layer| layer.used == (0..size));
@@ -222,6 +234,11 @@ impl Bundle {
             tile.diagonal[at] += scale * slope;
         }
     }
+}
+
+/// The row among the values of the lower node of an interval. That of the last may lie beyond the cut at the start of a ring.
+fn row_of(side: &Side, interval: usize) -> usize {
+    if side.ghost(0) == Some(interval) { 0 } else { interval + 1 - side.first }
 }
 
 fn add_weight(layers: &mut Vec<Layer>, size: usize, curve: Option<usize>, (at, way): (usize, usize), weight: f64) {

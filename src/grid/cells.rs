@@ -1,6 +1,7 @@
 //! The cells between the nodes, which carry the materials and the mask. A cell is named by its lowest node.
 
-use super::mesh::{Mesh, box_of};
+use super::mesh::Mesh;
+use super::window::within;
 use super::{MAX_DIMENSIONS, Node, Point};
 
 /// The part of a cell that belongs to one of its corner nodes.
@@ -12,18 +13,19 @@ pub(super) struct Corner {
 }
 
 impl Mesh {
+    /// Those that this rank knows.
     pub fn cells(&self) -> impl Iterator<Item = Node> + use<> {
-        box_of(self.sides.iter().map(|side| side.nodes.len() - 1).collect::<Vec<_>>())
+        within(self.sides.iter().map(|side| side.known.clone()).collect::<Vec<_>>())
     }
 
     pub fn cell_count(&self) -> usize {
-        self.sides.iter().map(|side| side.nodes.len() - 1).product()
+        self.sides.iter().map(|side| side.known.len()).product()
     }
 
     /// A cell's place in the order of [`Self::cells`].
     #[inline]
     pub fn cell_index(&self, cell: &Node) -> usize {
-        self.sides.iter().zip(cell).rev().fold(0, |index, (side, at)| index * (side.nodes.len() - 1) + at)
+        self.sides.iter().zip(cell).map(|(side, &at)| side.cell_stride * side.known.slot_of_own(at)).sum()
     }
 
     #[inline]

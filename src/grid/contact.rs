@@ -55,6 +55,6 @@ impl<T: AdiScalar> Contact<T> {
                 *y = if *is_held { bound } else { *y };
             }
         }
-        Ok(has_changed)
+        Ok(operators.model.mesh.ranks().any(has_changed))
     }
 }

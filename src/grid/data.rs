@@ -18,7 +18,8 @@ pub(super) struct Datum {
 pub(super) struct BoundaryData {
     axis: usize,
     layout: Layout,
-    /// For the first and the last row of each line: the factor on the data of a whole face's condition.
+    /// For the first and the last row of each line: the factor on the data of a whole face's condition, or on the ghost
+    /// beyond a cut.
     pub weights: [Vec<f64>; 2],
     terms: [Vec<f64>; 2],
     has_data: [bool; 2],
@@ -34,8 +35,10 @@ impl BoundaryData {
     pub fn new(model: &Model, axis: usize) -> Self {
         let layout = model.mesh.layout(axis);
         let zeros = || [(); 2].map(|()| vec![0.0; layout.lines()]);
-        let has_data =
-            |side| (0..model.species.len()).any(|species| data_of(model, species, Face { axis, side }).is_some());
+        let has_data = |side| {
+            let is_face = model.mesh.sides[axis].ghost(side).is_none();
+            is_face && (0..model.species.len()).any(|species| data_of(model, species, Face { axis, side }).is_some())
+        };
         Self { axis, layout, weights: zeros(), terms: zeros(), has_data: [0, 1].map(has_data), scattered: Vec::new() }
     }
 

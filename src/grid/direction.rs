@@ -44,10 +44,20 @@ impl<T: AdiScalar> Direction<T> {
         }
     }
 
+    /// Shows the direction the values beyond its cuts, if its derivatives depend on them.
+    pub fn look_across(&mut self, model: &Model, u: &[T]) {
+        if let Self::Nonlinear(own) = self {
+            own.look_across(model, u);
+        }
+    }
+
     /// Visits the derivatives by `u` at a point.
-    pub fn for_each_entry(&self, model: &Model, medium: &Medium, point: (f64, &[T]), visit: impl FnMut(Entry)) {
+    pub fn for_each_entry(&self, model: &Model, medium: &Medium, point: (f64, &[T]), mut visit: impl FnMut(Entry)) {
         match self {
-            Self::Linear(own) => own.lines.matrix().for_each_entry(visit),
+            Self::Linear(own) => {
+                own.lines.matrix().for_each_entry(&mut visit);
+                own.links_to_ghosts(model).for_each(visit);
+            }
             Self::Nonlinear(own) => own.for_each_entry(model, medium, point, visit),
         }
     }
@@ -57,7 +67,7 @@ impl<T: AdiScalar> Direction<T> {
         let layout = model.mesh.layout(axis);
         let mut pairs = vec![(0.0, 0.0); layout.unknowns()];
         self.for_each_entry(model, medium, point, |Entry { row, column, value }| {
-            if column == row + layout.stride {
+            if column == row + layout.stride && column < pairs.len() {
                 pairs[row].0 += value;
             } else if row == column + layout.stride {
                 pairs[column].1 += value;

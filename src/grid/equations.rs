@@ -12,16 +12,21 @@ use super::varied::Variations;
 use super::whole::unsplit;
 use crate::error::AdiError;
 use crate::lines::parallelism;
+use crate::ranks::{Call, OutOfStep, Ranks};
 use crate::split::{NewtonSettings, OwnSplit, Partitions, SplitInfo, UnsplitReason, Variables};
-use crate::vector::{AdiScalar, Real, require_memory, with_slice, with_slice_mut};
+use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
     ConstantOp, FaerSparseMat, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsRef, Op,
     UnitCallable, Vector,
 };
 use std::cell::{OnceCell, RefCell};
+use std::hash::Hash;
 use std::rc::Rc;
 use std::sync::Arc;
+
+/// The ranks of another solver would each take steps of their own.
+pub(crate) const ONLY_ADI: &str = "only `adi` can solve a distributed problem; use `build` for other solvers";
 
 /// `|y, p, t, out|`, as diffsol's builder takes it.
 type Closure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
@@ -98,6 +103,18 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
     }
 
+    /// Along each axis.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn pieces(&self) -> Vec<usize> {
+        self.model.mesh.sides.iter().map(|side| side.chain.pieces()).collect()
+    }
+
+    /// Opens a call on all ranks. They must have changed their parameters alike, since what follows from those is made together.
+    pub(crate) fn meet(&self, call: Call, arguments: impl Hash) -> Result<(), OutOfStep> {
+        let parameters: &[u8] = bytemuck::cast_slice(&self.p);
+        self.ranks().meet(call, (arguments, parameters, self.medium.get().is_some()))
+    }
+
     pub(super) fn medium(&self) -> Result<&Arc<Medium>, GridError> {
         let medium = self.medium.get_or_init(|| Medium::new(&self.model, &self.p, self.t0).map(Arc::new));
         medium.as_ref().map_err(GridError::clone)
@@ -114,7 +131,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// New operators for the ADI solver.
     fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
-        require_memory(Operators::<M::T>::bytes(&self.model))?;
+        self.ranks().require_memory(Operators::<M::T>::bytes(&self.model))?;
         let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
         let mut operators = operators.map_err(at_time(t.as_f64()))?;
         if newton.tolerances.blocks().count() > 1 {
@@ -125,6 +142,28 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
     pub(super) fn with_operators<R>(
+        &self,
+        t: f64,
+        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+    ) -> Option<R> {
+        if !self.ranks().is_alone() {
+            log::error!("{ONLY_ADI}");
+            return None;
+        }
+        self.with_own_operators(t, work)
+    }
+
+    /// This rank's part of the right-hand side.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn own_rate(&self, x: &M::V, t: f64) -> M::V {
+        let mut rate = M::V::zeros(x.len(), self.context.clone());
+        rate.for_each_batch_host([x], |rate, [x], _| {
+            _ = self.with_own_operators(t, |operators| operators.rate(t, x, rate))
+        });
+        rate
+    }
+
+    fn with_own_operators<R>(
         &self,
         t: f64,
         work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
@@ -142,12 +181,12 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         self.model.mesh.sides.len()
     }
 
-    fn ranks(&self) -> &crate::ranks::Ranks {
-        crate::ranks::Halo::NONE.ranks()
+    fn ranks(&self) -> &Ranks {
+        self.model.mesh.ranks()
     }
 
     fn free_share(&self) -> f64 {
-        1.0 - self.model.roles.idle.len() as f64 / self.model.mesh.unknowns() as f64
+        1.0 - self.model.roles.idle_share
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {

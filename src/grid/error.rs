@@ -1,6 +1,7 @@
 //! What can be wrong with the description of a grid problem.
 
 use super::Face;
+use crate::ranks::{OutOfStep, Wire, wire_variants};
 use diffsol::DiffsolError;
 use diffsol::error::OdeSolverError;
 
@@ -127,6 +128,11 @@ impl GridError {
         Self::TooLarge { axis: (0..nodes.len()).max_by_key(|&axis| nodes[axis]).unwrap_or(0), nodes }
     }
 
+    // A second `From` would keep users' programs from inferring this type at a `?`.
+    pub(crate) fn out_of_step(OutOfStep(requirement): OutOfStep) -> Self {
+        Self::InvalidInput { name: "every rank", requirement }
+    }
+
     pub(super) fn no_such_axis(axis: usize) -> Self {
         Self::InvalidAxis { axis, requirement: "does not exist; axes are counted from 0" }
     }
@@ -140,4 +146,27 @@ impl From<GridError> for DiffsolError {
     fn from(error: GridError) -> Self {
         OdeSolverError::BuilderError(error.to_string()).into()
     }
+}
+
+impl Wire for Face {
+    fn write(&self, words: &mut Vec<f64>) {
+        [self.axis, self.side].iter().for_each(|number| number.write(words));
+    }
+
+    fn read(words: &mut std::slice::Iter<'_, f64>) -> Self {
+        Self { axis: usize::read(words), side: usize::read(words) }
+    }
+}
+
+wire_variants! {
+    GridError:
+    InvalidAxis { axis, requirement }
+    InvalidBoundary { face, requirement }
+    InvalidCoefficient { name, species, axis, position, value, requirement }
+    InvalidProperty { name, species, position, u, value, requirement }
+    WrongShape { name, found, expected, place }
+    InvalidEntry { name, index, value, requirement }
+    File { action, path, cause }
+    TooLarge { nodes, axis }
+    InvalidInput { name, requirement }
 }

@@ -4,10 +4,11 @@
 
 use super::line::{Line, Site};
 use super::medium::MeanCapacity;
-use super::mesh::box_of;
+
 use super::patch::Exchange;
 use super::probe::Snapshot;
 use super::roles::Role;
+use super::window::within;
 use super::{Face, GridError, MAX_DIMENSIONS, Node};
 use std::collections::BTreeMap;
 
@@ -21,6 +22,7 @@ struct Balance {
     asked_area: f64,
 }
 
+/// At this rank's nodes.
 pub(super) fn heat_flow(
     snapshot: Snapshot<'_>,
     face: Face,
@@ -36,7 +38,8 @@ pub(super) fn heat_flow(
     for (axis, side) in mesh.sides.iter().enumerate() {
         let mut line = Line::new(side);
         line.is_detailed = true;
-        let starts = box_of((0..dimensions).map(|other| if other == axis { 1 } else { mesh.sides[other].distinct() }));
+        let starts =
+            within((0..dimensions).map(|other| if other == axis { 0..1 } else { mesh.sides[other].held() }.into()));
         let touches = |node: &Node| has_given && node[face.axis] == face.side * (across.nodes.len() - 1);
         for node in starts.filter(|node| is_surface || axis == face.axis || touches(node)) {
             let site = Site { model, medium, moment: medium.moment(t), species, axis, node };
@@ -45,7 +48,7 @@ pub(super) fn heat_flow(
             let u = |position: usize| snapshot.value(&site.at(position)).unwrap_or(0.0);
             let mut book = |position: usize, change: &dyn Fn(&mut Balance)| {
                 let node = site.at(position % side.distinct());
-                if has_given && matches!(model.role(species, &node), Role::Given(_)) {
+                if has_given && mesh.holds(&node) && matches!(model.role(species, &node), Role::Given(_)) {
                     change(&mut balances.entry(node).or_default()[axis]);
                 }
             };
@@ -65,7 +68,7 @@ pub(super) fn heat_flow(
                 book(strand.interval, &|own| own.inflow -= flux);
                 book(strand.interval + 1, &|own| own.inflow += flux);
             }
-            for position in 0..side.distinct() {
+            for position in side.held() {
                 book(position, &|own| {
                     let ([below, above], [down, sum, up]) = (side.intervals(position), line.row(side, position));
                     let gain = |other: Option<usize>| other.map_or(0.0, |other| u(other) - u(position));

@@ -1,12 +1,24 @@
 //! Where a grid is in space, for programs that draw it.
 
-use super::mesh::box_of;
+use super::mesh::Side;
 use super::metric::Coordinates;
-use super::{GridEquations, GridError};
+use super::probe::Question;
+use super::window::{Window, within};
+use super::{GridArray, GridEquations, GridError};
 use crate::vector::AdiScalar;
 use diffsol::Matrix;
+use std::ops::Range;
 
+/// The nodes that a rank draws: its own, and the next, which completes its cells.
+fn drawn(side: &Side) -> Range<usize> {
+    side.held().start..(side.held().end + 1).min(side.nodes.len())
+}
+
+/// Of this rank's piece.
 pub(crate) struct Geometry {
+    /// The numbers of its nodes along each axis, and how many the whole grid has.
+    pub extent: [Range<usize>; 3],
+    pub whole: [usize; 3],
     /// The nodes along each axis. One that the grid lacks has a single node.
     pub axes: [Vec<f64>; 3],
     /// Each node's place, if an axis is an angle; else empty.
@@ -31,12 +43,25 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         };
         let is_bent = (0..mesh.sides.len()).any(|axis| mesh.coordinates.is_angle(axis));
         Ok(Geometry {
-            axes: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(vec![0.0], |side| side.nodes.clone())),
-            points: box_of(mesh.node_counts()).take_while(|_| is_bent).map(|node| place(mesh.point(&node))).collect(),
-            is_inside: (0..mesh.cell_count())
+            extent: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(0..1, drawn)),
+            whole: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(1, |side| side.nodes.len())),
+            axes: std::array::from_fn(|axis| {
+                mesh.sides.get(axis).map_or(vec![0.0], |side| side.nodes[drawn(side)].to_vec())
+            }),
+            points: within(self.drawn_nodes()).take_while(|_| is_bent).map(|node| place(mesh.point(&node))).collect(),
+            is_inside: within(mesh.sides.iter().map(|side| (drawn(side).start..drawn(side).end - 1).into()))
                 .take_while(|_| body.is_masked())
-                .map(|cell| body.contains(cell))
+                .map(|cell| body.contains(mesh.cell_index(&cell)))
                 .collect(),
         })
+    }
+
+    fn drawn_nodes(&self) -> Vec<Window> {
+        self.model.mesh.sides.iter().map(|side| drawn(side).into()).collect()
+    }
+
+    /// [`Self::values`] on the nodes of the geometry.
+    pub(crate) fn drawn_values(&self, y: &M::V, t: f64, species: usize) -> Result<GridArray, GridError> {
+        self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(self.drawn_nodes())))
     }
 }

@@ -38,15 +38,25 @@ impl<'s> Stencil<'s> {
             }
             point[axis] = x;
         }
-        let mut stencil = Self { snapshot, point, cells: Vec::new() };
-        let cell = stencil.nearest_cell()?;
-        stencil.cells = cell[..sides.len()].iter().map(|&cell| cell..cell + 1).collect();
+        let (mut stencil, mesh) = (Self { snapshot, point, cells: Vec::new() }, &snapshot.model.mesh);
+        // One rank knows the materials around the point.
+        let is_near =
+            mesh.holds(&std::array::from_fn(|axis| sides.get(axis).map_or(0, |side| side.interval_at(point[axis]))));
+        mesh.ranks().agree(if is_near { stencil.choose_cells() } else { Ok(()) })?;
+        let ends: Vec<usize> = stencil.cells.iter().flat_map(|cells| [cells.start, cells.end]).collect();
+        let ends = mesh.ranks().first(is_near.then_some(ends)).unwrap_or_default();
+        Ok(Self { cells: ends.chunks(2).map(|ends| ends[0]..ends[1]).collect(), ..stencil })
+    }
+
+    fn choose_cells(&mut self) -> Result<(), GridError> {
+        let (cell, dimensions) = (self.nearest_cell()?, self.snapshot.model.mesh.sides.len());
+        self.cells = cell[..dimensions].iter().map(|&cell| cell..cell + 1).collect();
         for first in [0, 1] {
-            for axis in 0..sides.len() {
-                let _ = stencil.grow(axis, first) || stencil.grow(axis, 1 - first);
+            for axis in 0..dimensions {
+                let _ = self.grow(axis, first) || self.grow(axis, 1 - first);
             }
         }
-        Ok(stencil)
+        Ok(())
     }
 
     fn nearest_cell(&self) -> Result<Node, GridError> {
@@ -115,13 +125,12 @@ impl<'s> Stencil<'s> {
     }
 
     fn at(&self, point: &Point, derived: Option<usize>) -> f64 {
-        self.weights_at(*point, derived)
-            .map(|(node, weight)| weight * self.snapshot.value(&node).unwrap_or(f64::NAN))
-            .sum()
+        self.snapshot.model.mesh.ranks().sum(self.snapshot.own_share(self.weights_at(*point, derived)))
     }
 
+    /// Those of this rank's nodes.
     pub fn weights(&self) -> Vec<(Node, f64)> {
-        self.weights_at(self.point, None).collect()
+        self.weights_at(self.point, None).filter(|(node, _)| self.snapshot.model.mesh.holds(node)).collect()
     }
 
     pub fn value(&self) -> f64 {

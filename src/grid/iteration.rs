@@ -5,6 +5,7 @@ use super::curve::Cursor;
 use super::enthalpy::Shared;
 use super::line::Site;
 use super::tile::Tile;
+use crate::ranks::Ranks;
 use crate::vector::{LANES, Lanes, Pack, all_finite, in_packs, with_lanes};
 
 /// When the iteration on a bundle ends.
@@ -26,6 +27,22 @@ pub(super) enum Outcome {
     NotFinite,
 }
 
+impl Outcome {
+    /// The worst of any rank.
+    pub fn of_all(self, ranks: &Ranks) -> Self {
+        let own = match self {
+            Self::Converged { iterations } => iterations as f64,
+            Self::Diverged => f64::MAX,
+            Self::NotFinite => f64::INFINITY,
+        };
+        match ranks.max(own) {
+            f64::INFINITY => Self::NotFinite,
+            f64::MAX => Self::Diverged,
+            most => Self::Converged { iterations: most as usize },
+        }
+    }
+}
+
 /// The range of `u` before and after a correction, and its largest square over the error allowed.
 struct Correction {
     ends: [f64; 2],
@@ -41,36 +58,58 @@ pub(super) struct Iteration<'i> {
 
 impl Iteration<'_> {
     pub fn run(&self, tile: &mut Tile<'_>) -> Outcome {
-        let (cursor, has_enthalpy) = (&mut self.site.medium.cursor(), self.site.medium.enthalpy.is_some());
-        if has_enthalpy {
+        let cursor = &mut self.site.medium.cursor();
+        self.begin(cursor, tile);
+        for iterations in 0..=self.goal.most_iterations {
+            if let Some(outcome) = self.linearise(iterations, cursor, tile) {
+                return outcome;
+            }
+            tile.solve(self.gamma_h, self.site.side().is_ring());
+            if let Some(outcome) = self.advance(iterations, cursor, tile) {
+                return outcome;
+            }
+        }
+        Outcome::Diverged
+    }
+
+    /// Finds `u` at the first guess.
+    pub fn begin(&self, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) {
+        if self.site.medium.enthalpy.is_some() {
             tile.slopes.fill(0.0);
             tile.changes.fill(0.0);
             self.invert(cursor, tile);
         }
-        self.bundle.impose(self.site, tile.u);
-        let mut is_predicted = false;
-        for iterations in 0..=self.goal.most_iterations {
-            std::mem::swap(&mut tile.diagonal, &mut tile.old_diagonal);
-            self.bundle.linearise(self.site, cursor, tile);
-            if has_enthalpy {
-                tile.apply_slopes();
-            }
-            match is_predicted.then(|| self.excess(tile)) {
-                Some(..=0.0) => return Outcome::Converged { iterations },
-                Some(excess) if !excess.is_finite() => break,
-                _ => {}
-            }
-            tile.solve(self.gamma_h, self.site.side().is_periodic);
-            let Some(Correction { ends, square }) = self.correct(tile, has_enthalpy) else {
-                return if iterations == 0 && !all_finite(tile.rates) { Outcome::NotFinite } else { Outcome::Diverged };
-            };
-            // Where the laws are smooth, what a correction leaves is known without another look at the equations.
-            if !has_enthalpy && square * self.bundle.steepness(self.site, ends) <= 1.0 {
-                return Outcome::Converged { iterations: iterations + 1 };
-            }
-            is_predicted = !has_enthalpy || self.invert(cursor, tile);
+        self.bundle.impose(self.site, &Default::default(), tile.u);
+        tile.is_predicted = false;
+    }
+
+    /// Sets up the equations after so many iterations. Returns the outcome, if they show it.
+    pub fn linearise(&self, iterations: usize, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> Option<Outcome> {
+        std::mem::swap(&mut tile.diagonal, &mut tile.old_diagonal);
+        self.bundle.linearise(self.site, cursor, tile);
+        if self.site.medium.enthalpy.is_some() {
+            tile.apply_slopes();
         }
-        Outcome::Diverged
+        match tile.is_predicted.then(|| self.excess(tile))? {
+            ..=0.0 => Some(Outcome::Converged { iterations }),
+            excess => (!excess.is_finite()).then_some(Outcome::Diverged),
+        }
+    }
+
+    /// Takes the changes that solve those equations. Returns the outcome, if it is known already.
+    pub fn advance(&self, iterations: usize, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> Option<Outcome> {
+        let has_enthalpy = self.site.medium.enthalpy.is_some();
+        let Some(Correction { ends, square }) = self.correct(tile, has_enthalpy) else {
+            return Some(if iterations == 0 && !all_finite(tile.rates) {
+                Outcome::NotFinite
+            } else {
+                Outcome::Diverged
+            });
+        };
+        tile.is_predicted = !has_enthalpy || self.invert(cursor, tile);
+        // Where the laws are smooth, what a correction leaves is known without another look at the equations.
+        let is_final = !has_enthalpy && square * self.bundle.steepness(self.site, ends) <= 1.0;
+        is_final.then_some(Outcome::Converged { iterations: iterations + 1 })
     }
 
     /// Adds the changes to the iterate, unless one is not finite.
@@ -145,7 +184,7 @@ impl Iteration<'_> {
                     (u[at] - predicted).abs() <= allowed(u[at]) + 16.0 * f64::EPSILON * (heat * slopes[at]).abs();
             }
         }
-        if self.site.side().is_periodic {
+        if self.site.side().is_ring() {
             close_ring(tile.slopes, width);
         }
         is_predicted

@@ -95,7 +95,7 @@ impl<T: AdiScalar> Operators<T> {
             let cursor = &mut self.medium.cursor();
             slopes.clear();
             slopes.extend(u.iter().enumerate().map(|(index, u)| enthalpy.at(cursor, index, u.as_f64()).0.recip()));
-        } else if !self.model.roles.idle.is_empty() {
+        } else if !self.model.roles.are_all_free() {
             slopes.resize(self.model.mesh.unknowns(), 1.0);
         }
         self.model.roles.idle.iter().for_each(|&index| slopes[index] = 0.0);

@@ -4,11 +4,13 @@ use super::curve::Curve;
 use super::field::{AnyField, Moment};
 use super::fit::Fit;
 use super::material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, LatentHeat, interpolate};
-use super::mesh::box_of;
+
 use super::model::Model;
 use super::samples::Kind;
 use super::species::INITIAL_STATE;
+use super::window::within;
 use super::{GridError, MAX_DIMENSIONS, Node, Point};
+use crate::ranks::Ranks;
 use crate::vector::AdiScalar;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -58,6 +60,18 @@ impl Span {
             Self { range: [lower.range[0], a.range[1].max(b.range[1])], ..lower }
         })
     }
+
+    /// Joins those of all ranks, so that they make the same curve.
+    fn of_all(ranks: &Ranks, own: Option<Self>) -> Option<Self> {
+        let [low, high] = ranks.maxima(own.map_or([f64::MIN; 2], |own| [-own.range[0], own.range[1]]));
+        let point = ranks.first(own.filter(|own| own.range[0] == -low).map(|own| own.point.to_vec()))?;
+        Some(Self { range: [-low, high], point: std::array::from_fn(|axis| point[axis]) })
+    }
+}
+
+/// The corners of the cells at this rank's nodes.
+fn nodes_in_reach(model: &Model) -> impl Iterator<Item = Node> {
+    within(model.mesh.sides.iter().map(|side| side.cells(0).corners()))
 }
 
 /// What goes into the curve of a property, or of the latent heats alone if it does not depend on `u`.
@@ -106,26 +120,22 @@ impl Laws {
             base.map_or(moment, |base| base.1),
         );
         if (0..model.mesh.sides.len()).any(|axis| model.is_nonlinear(axis)) {
-            let mut y = vec![0.0; model.mesh.unknowns()];
-            model.initialise(start, &mut y);
-            (0..model.species.len()).try_for_each(|species| laws.add_species(model, [start, moment], species, &y))?;
-            let nodes = (0..model.species.len())
-                .flat_map(|species| box_of(model.mesh.node_counts()).map(move |node| (species, node)));
-            for (species, node) in nodes {
-                let Some(u) = model.value(species, &node, start, |index| y[index]) else { continue };
-                laws.check_node(model, moment, (species, &node), u, 1e-9 * laws.scales[species])?;
-            }
+            let ranks = model.mesh.ranks();
+            (0..model.species.len())
+                .try_for_each(|species| ranks.agree(laws.add_species(model, [start, moment], species)))?;
+            let mut nodes =
+                (0..model.species.len()).flat_map(|species| nodes_in_reach(model).map(move |node| (species, node)));
+            ranks.agree(nodes.try_for_each(|(species, node)| {
+                let Some(u) = model.initial_value(species, &node, start).filter(|_| model.mesh.holds(&node)) else {
+                    return Ok(());
+                };
+                laws.check_node(model, moment, (species, &node), u, 1e-9 * laws.scales[species])
+            }))?;
         }
         Ok(laws)
     }
 
-    fn add_species(
-        &mut self,
-        model: &Model,
-        [start, moment]: [Moment<'_>; 2],
-        number: usize,
-        y: &[f64],
-    ) -> Result<(), GridError> {
+    fn add_species(&mut self, model: &Model, [start, moment]: [Moment<'_>; 2], number: usize) -> Result<(), GridError> {
         let (mesh, species) = (&model.mesh, &model.species[number]);
         let mut of_cells =
             vec![
@@ -133,9 +143,9 @@ impl Laws {
                 if species.materials.iter().any(AnyMaterial::has_general_capacity) { mesh.cell_count() } else { 0 }
             ];
         let mut of_materials = vec![None; species.materials.len()];
-        for node in box_of(mesh.node_counts()) {
-            let (Some(u), point) = (model.value(number, &node, start, |index| y[index]), mesh.point(&node)) else {
-                continue;
+        mesh.ranks().agree(nodes_in_reach(model).try_for_each(|node| {
+            let (Some(u), point) = (model.initial_value(number, &node, start), mesh.point(&node)) else {
+                return Ok(());
             };
             if !u.is_finite() {
                 return Err(model.refuse_property(INITIAL_STATE, number, &point, None, u));
@@ -147,7 +157,9 @@ impl Laws {
                     *span = Span::join([*span, Some(Span { range: [u, u], point })]);
                 }
             }
-        }
+            Ok(())
+        }))?;
+        of_materials.iter_mut().for_each(|span| *span = Span::of_all(mesh.ranks(), *span));
         // The surroundings tell where the solution is going.
         let surroundings =
             species.walls.iter().flat_map(|wall| wall.conditions()).filter_map(|condition| condition.level());
@@ -225,9 +237,10 @@ impl Laws {
         ranges.fold([f64::MIN, f64::MAX], |all, own| [all[0].max(own[0]), all[1].min(own[1])])
     }
 
-    /// Whether [`Self::check`] could fail.
-    pub fn has_limits(&self) -> bool {
-        self.is_suspect.load(Ordering::Relaxed) || self.common_range() != [f64::MIN, f64::MAX]
+    /// Whether [`Self::check`] could fail on any rank.
+    pub fn has_limits(&self, ranks: &Ranks) -> bool {
+        !self.own.is_empty()
+            && ranks.any(self.is_suspect.load(Ordering::Relaxed) || self.common_range() != [f64::MIN, f64::MAX])
     }
 
     /// Fails if a state is past the values that a property can be used at, by more than `slack(species, u)`.
@@ -238,7 +251,8 @@ impl Laws {
         u: &[T],
         slack: impl Fn(usize, f64) -> f64,
     ) -> Result<(), GridError> {
-        if !self.has_limits() {
+        let ranks = model.mesh.ranks();
+        if !self.has_limits(ranks) {
             return Ok(());
         }
         let ([low, high], is_suspect) = (self.common_range(), self.is_suspect.swap(false, Ordering::Relaxed));
@@ -248,14 +262,15 @@ impl Laws {
                 numbered.filter(|&(index, _)| model.roles.is_free(index))
             };
             // A front undershoots by a share of its height.
-            let [least, most] =
-                values().fold([f64::MAX, f64::MIN], |[least, most], (_, u)| [least.min(u), most.max(u)]);
-            for (index, u) in values() {
-                let slack = || slack(species, u) + 1e-3 * (most - least);
+            let ends = values().fold([f64::MIN; 2], |[down, up], (_, u)| [down.max(-u), up.max(u)]);
+            let height: f64 = ranks.maxima(ends).iter().sum();
+            ranks.agree::<_, GridError>(values().try_for_each(|(index, u)| {
+                let slack = || slack(species, u) + 1e-3 * height;
                 if is_suspect || !(low..=high).contains(&u) && !(low - slack()..=high + slack()).contains(&u) {
                     self.check_node(model, moment, (species, &model.mesh.locate(index).1), u, slack())?;
                 }
-            }
+                Ok(())
+            }))?;
         }
         Ok(())
     }

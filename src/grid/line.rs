@@ -1,7 +1,7 @@
 //! The finite volumes along one grid line: what passes between its nodes, and through the walls at them.
 //!
 //! Fluxes are taken halfway between nodes, and a node on a face has the part of its volume that is in the body.
-//! Everything is divided by the cross-section of the line.
+//! Everything is divided by the cross-section of the line. A rank fills in its own nodes, and the intervals at them.
 
 use super::cells::Corner;
 use super::condition::Condition;
@@ -15,6 +15,7 @@ use super::samples::Kind;
 use super::species::{ADVECTION, Species, VELOCITY};
 use super::strand::{Conductor, Strand, bernoulli};
 use super::{Face, GridError, Node, Point};
+use std::ops::Range;
 
 /// The linear flux from a node to the next: `conductance · (u − u_next) + carried · u_upwind`.
 #[derive(Clone, Copy, Default)]
@@ -139,15 +140,25 @@ impl Line {
         self.strands.clear();
         self.corners.clear();
         if plain.is_some() && !self.is_detailed && is_whole(Face::low(site.axis)) && is_whole(Face::high(site.axis)) {
-            self.corners.push(Corner { cell: Node::default(), share: 1.0 });
+            let any_cell = std::array::from_fn(|axis| mesh.sides.get(axis).map_or(0, |side| side.known.place(0)));
+            self.corners.push(Corner { cell: any_cell, share: 1.0 });
         } else {
             self.corners.extend(mesh.around(&site.node, Some(site.axis)));
         }
         match plain {
-            Some(conductivity) => self.link_plainly(site, conductivity, tie / (unit * unit))?,
-            None => (0..self.links.len()).try_for_each(|interval| self.link_by_cells(site, interval, (unit, tie)))?,
+            Some(conductivity) => side
+                .cells(0)
+                .ranges()
+                .try_for_each(|range| self.link_plainly(site, range, conductivity, tie / (unit * unit)))?,
+            None => side
+                .cells(0)
+                .ranges()
+                .flatten()
+                .try_for_each(|interval| self.link_by_cells(site, interval, (unit, tie)))?,
         }
-        for (node, (volume, halves)) in self.volumes.iter_mut().zip(&self.halves).enumerate() {
+        for (node, (volume, halves)) in
+            side.held().zip(self.volumes[side.held()].iter_mut().zip(&self.halves[side.held()]))
+        {
             let [below, above] =
                 side.intervals(node).map(|interval| interval.map_or(0.0, |interval| self.open[interval]));
             *volume = below * halves[0] + above * halves[1];
@@ -159,21 +170,24 @@ impl Line {
     fn link_plainly(
         &mut self,
         site: &Site<'_>,
+        intervals: Range<usize>,
         (field, kind): (&AnyField, Kind),
         factor: f64,
     ) -> Result<(), GridError> {
         let (side, through) = (site.side(), site.model.mesh.point(&site.node));
         // A whole line at once, so that what is constant along it is computed once.
-        self.conductivities.fill(0.0);
-        let row = Row { through, along: site.axis, coordinates: &self.midpoints };
-        field.add_row(row, site.moment, 1.0, &mut self.conductivities);
-        if let Some(interval) = self.conductivities.iter().position(|&value| !kind.allows(value)) {
+        self.conductivities[intervals.clone()].fill(0.0);
+        let row = Row { through, along: site.axis, coordinates: &self.midpoints[intervals.clone()] };
+        field.add_row(row, site.moment, 1.0, &mut self.conductivities[intervals.clone()]);
+        if let Some(interval) = intervals.clone().find(|&interval| !kind.allows(self.conductivities[interval])) {
             let point =
                 std::array::from_fn(|axis| if axis == site.axis { self.midpoints[interval] } else { through[axis] });
             site.checked(kind, &point, self.conductivities[interval])?;
         }
-        self.open.fill(1.0);
-        for (interval, (link, conductivity)) in self.links.iter_mut().zip(&self.conductivities).enumerate() {
+        self.open[intervals.clone()].fill(1.0);
+        for (interval, (link, conductivity)) in
+            intervals.clone().zip(self.links[intervals.clone()].iter_mut().zip(&self.conductivities[intervals]))
+        {
             let area = factor * side.weight.at(self.midpoints[interval]);
             *link = Link { conductance: conductivity * area / side.length(interval), carried: 0.0 };
         }
@@ -235,12 +249,12 @@ impl Line {
     /// Central differences, and one-sided ones for the part of a node's volume that has the body on one side only.
     fn find_drifts(&mut self, site: &Site<'_>, unit: f64) -> Result<(), GridError> {
         let (side, field) = (site.side(), &site.own().advection[site.axis]);
-        self.drifts.fill([0.0; 2]);
+        self.drifts[side.held()].fill([0.0; 2]);
         if field.is_zero() {
             return Ok(());
         }
         let mut point = site.model.mesh.point(&site.node);
-        for node in (0..self.drifts.len()).filter(|&node| self.volumes[node] > 0.0) {
+        for node in side.held().filter(|&node| self.volumes[node] > 0.0) {
             let intervals = side.intervals(node);
             // A Robin condition gives the derivative, and its patch has the term.
             let face = intervals.iter().position(Option::is_none).map(|side| Face { axis: site.axis, side });

@@ -8,7 +8,7 @@ use super::model::Model;
 use super::patch::Exchange;
 use super::roles::Role;
 use super::{Face, GridError};
-use crate::lines::{Band, Centre, LineMatrix, LineSolver};
+use crate::lines::{Balance, Band, Centre, CutLines, Entry, LineMatrix, LineSolver, Singular};
 use crate::vector::AdiScalar;
 use faer::Par;
 
@@ -16,6 +16,10 @@ pub(super) struct LinearDirection<T> {
     axis: usize,
     pub lines: LineSolver<T>,
     pub data: BoundaryData,
+    /// Where the lines go on in other ranks. Their matrix has the links to those as leaks.
+    pub cut: Option<CutLines<T>>,
+    /// The `γh` that both are factorised for.
+    step: Option<f64>,
     varies: (bool, bool),
     /// The time of the matrix and of the data.
     times: (Option<f64>, Option<f64>),
@@ -25,17 +29,23 @@ pub(super) struct LinearDirection<T> {
 }
 
 fn band(model: &Model, axis: usize) -> Band {
-    Band { half: 1, is_cyclic: model.mesh.sides[axis].is_periodic, centre: Centre::RowSum }
+    Band { half: 1, is_cyclic: model.mesh.sides[axis].is_ring(), centre: Centre::RowSum }
+}
+
+/// The unknowns in each run of equal lines, or zero.
+fn alike(model: &Model, axis: usize) -> usize {
+    usize::from((0..model.species.len()).all(|species| model.is_uniform(species, axis))) * model.mesh.block
 }
 
 impl<T: AdiScalar> LinearDirection<T> {
     /// The most memory that [`Self::new`] and [`Self::update`] take.
     pub fn bytes(model: &Model, axis: usize) -> usize {
         let (layout, species) = (model.mesh.layout(axis), model.species.len());
-        let is_uniform = (0..species).all(|species| model.is_uniform(species, axis));
-        let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>() + Line::bytes(layout.length + 2);
-        own + 2 * model.scattered_walls(axis) * size_of::<Datum>()
-            + LineSolver::<T>::bytes(&layout, band(model, axis), is_uniform.then_some(species))
+        let (side, alike) = (&model.mesh.sides[axis], alike(model, axis));
+        let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>() + Line::bytes(side.nodes.len());
+        own + CutLines::<T>::bytes(&layout, &side.chain, alike)
+            + 2 * model.scattered_walls(axis) * size_of::<Datum>()
+            + LineSolver::<T>::bytes(&layout, band(model, axis), (alike > 0).then_some(species))
     }
 
     pub fn new(model: &Model, axis: usize) -> Self {
@@ -46,7 +56,9 @@ impl<T: AdiScalar> LinearDirection<T> {
             axis,
             lines: LineSolver::new(LineMatrix::new(layout, band(model, axis)), Par::Seq),
             data: BoundaryData::new(model, axis),
-            varies: (matrix_varies, matrix_varies || data.any(AnyField::is_varying) || model.roles.vary()),
+            cut: CutLines::new(layout, &model.mesh.sides[axis].chain, alike(model, axis)),
+            step: None,
+            varies: (matrix_varies, matrix_varies || data.any(AnyField::is_varying) || model.roles.vary),
             times: (None, None),
             line: Line::new(&model.mesh.sides[axis]),
             rows: vec![[0.0; 3]; layout.length],
@@ -73,8 +85,8 @@ impl<T: AdiScalar> LinearDirection<T> {
     pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);
         if is_due(self.times.0, self.varies.0) {
-            self.times = (None, None);
-            self.assemble(model, medium, t)?;
+            (self.times, self.step) = ((None, None), None);
+            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
             self.times.0 = Some(t);
         }
         if is_due(self.times.1, self.varies.1) {
@@ -82,6 +94,55 @@ impl<T: AdiScalar> LinearDirection<T> {
             self.times.1 = Some(t);
         }
         Ok(())
+    }
+
+    /// Factorises the matrix of a stage, unless that is done already.
+    pub fn prepare(&mut self, model: &Model, gamma_h: f64) -> Result<(), Singular> {
+        if self.step.take() != Some(gamma_h) {
+            if model.mesh.ranks().any(self.lines.prepare(gamma_h).is_err()) {
+                return Err(Singular);
+            }
+            let (matrix, links, cuts) =
+                (self.lines.matrix(), &self.data.weights, model.mesh.sides[self.axis].chain.cuts());
+            let describe = |line: usize, rows: &mut [Balance]| {
+                let (entry, last) = (matrix.entries_of_line(line), rows.len() - 1);
+                for (position, row) in rows.iter_mut().enumerate() {
+                    // As the matrix has rounded them, so that they cancel.
+                    let link = |end: usize| {
+                        if cuts[end] && position == end * last { T::of(links[end][line]).as_f64() } else { 0.0 }
+                    };
+                    let [below, sum, above] = [
+                        entry(position, 0) + link(0),
+                        entry(position, 1) + (link(0) + link(1)),
+                        entry(position, 2) + link(1),
+                    ];
+                    *row = [gamma_h * below, 1.0 - gamma_h * sum, gamma_h * above];
+                }
+            };
+            self.cut.iter_mut().for_each(|cut| cut.factorise(&describe));
+        }
+        self.step = Some(gamma_h);
+        Ok(())
+    }
+
+    /// Completes `out += scale · A u` with what the ghosts add.
+    pub fn add_across_cuts(&self, model: &Model, scale: f64, u: &[T], out: &mut [T]) {
+        if self.cut.is_some() {
+            let ghosts = model.mesh.ghosts_along(&[self.axis], &|index| u[index].as_f64());
+            for Entry { row, column, value } in self.links_to_ghosts(model).filter(|link| link.value != 0.0) {
+                out[row] += T::of(scale * value * ghosts[column - u.len()]);
+            }
+        }
+    }
+
+    /// The entries of the matrix whose columns are ghosts.
+    pub fn links_to_ghosts(&self, model: &Model) -> impl Iterator<Item = Entry> {
+        let (mesh, layout) = (&model.mesh, self.lines.matrix().layout);
+        let faces = (0..2).filter_map(|end| Some((end, mesh.unknowns() + mesh.halo.face(self.axis, end)?)));
+        faces.flat_map(move |(end, first)| {
+            let links = layout.face(end).zip(first..).zip(&self.data.weights[end]);
+            links.map(|((row, column), &link)| Entry { row, column, value: T::of(link).as_f64() })
+        })
     }
 
     fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
@@ -108,7 +169,7 @@ impl<T: AdiScalar> LinearDirection<T> {
     }
 }
 
-/// Fills the rows of the line that begins at the unknown `start`. Returns the weights of the data of its two faces.
+/// Fills the rows of the line that begins at the unknown `start`. Returns the weights of the data or the ghosts at its ends.
 fn find_rows(
     site: &Site<'_>,
     line: &Line,
@@ -147,10 +208,15 @@ fn find_rows(
         rows[position][1] -= weight;
         weight
     };
-    for end in (0..2).filter(|&end| side.position(end * (side.nodes.len() - 1)).is_none()) {
-        weights[end] = cut(end * (side.count - 1), end);
+    for (end, weight) in weights.iter_mut().enumerate() {
+        let position = end * (side.count - 1);
+        match side.ghost(end).map(|node| (node, model.role(site.species, &site.at(node)))) {
+            Some((node, Role::Given(field))) => scatter(position, cut(position, end), field, node),
+            None if !side.is_fixed(end * (side.nodes.len() - 1)) => {}
+            _ => *weight = cut(position, end),
+        }
     }
-    for position in (0..side.count).filter(|_| !model.roles.given.is_empty()) {
+    for position in (0..side.count).filter(|_| model.roles.has_given) {
         let (node, Role::Given(field)) = (side.first + position, model.roles.of(index(position))) else { continue };
         let [below, above] = side.intervals(node);
         for (neighbour, way) in [(below, 1), (above.map(|interval| interval + 1), 0)] {

@@ -39,7 +39,7 @@ pub(super) struct Medium {
 }
 
 pub(super) fn has_row_scales(model: &Model) -> bool {
-    !(model.roles.idle.is_empty() && model.species.iter().all(Species::has_unit_capacity))
+    !(model.roles.are_all_free() && model.species.iter().all(Species::has_unit_capacity))
 }
 
 impl Medium {
@@ -62,6 +62,10 @@ impl Medium {
 
     fn made(model: &Model, p: &[f64], t0: f64, base: Option<&Self>) -> Result<Self, GridError> {
         let laws = Laws::new(model, Moment { t: t0, p }, base.map(|base| (&base.laws, base.moment(t0))))?;
+        model.mesh.ranks().agree(Self::with_laws(model, p, t0, laws, base))
+    }
+
+    fn with_laws(model: &Model, p: &[f64], t0: f64, laws: Laws, base: Option<&Self>) -> Result<Self, GridError> {
         let masked = 0..usize::from(model.body.is_masked()) * model.mesh.block;
         let fills = masked.map(|index| model.body.fill(&model.mesh, &model.mesh.locate(index).1)).collect();
         let mut medium = Self { p: p.to_vec(), t0, laws, row_scales: Vec::new(), enthalpy: None, fills };
@@ -118,8 +122,15 @@ impl Medium {
     pub fn check_steadiness<T: AdiScalar>(&self, model: &Model, t: f64, u: &[T]) -> Result<(), GridError> {
         let species = model.species.iter().enumerate();
         for (number, own) in species.filter(|(_, own)| own.materials.iter().any(AnyMaterial::has_general_capacity)) {
-            for (index, cell) in model.mesh.cells().enumerate().filter(|&(index, _)| model.body.contains(index)) {
-                let AnyProperty::General(field) = &own.materials[own.material_of(index)].capacity else { continue };
+            let mut cells = model
+                .mesh
+                .cells()
+                .enumerate()
+                .filter(|(index, cell)| model.body.contains(*index) && model.mesh.holds(cell));
+            model.mesh.ranks().agree(cells.try_for_each(|(index, cell)| {
+                let AnyProperty::General(field) = &own.materials[own.material_of(index)].capacity else {
+                    return Ok(());
+                };
                 let (centre, u) =
                     (model.mesh.centre(&cell), model.value(number, &cell, self.moment(t), |at| u[at].as_f64()));
                 let [first, now] = [self.t0, t].map(|t| u.map_or(0.0, |u| field(&centre, self.moment(t), u)));
@@ -128,7 +139,8 @@ impl Medium {
                         Kind { requirement: "it has changed with the time, which a capacity must not", ..CAPACITY };
                     return Err(model.refuse_property(kind, number, &centre, u, now));
                 }
-            }
+                Ok(())
+            }))?;
         }
         Ok(())
     }

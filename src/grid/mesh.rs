@@ -1,29 +1,107 @@
-//! Nodes, and which of them are unknowns.
+//! Nodes, and which of them are unknowns. Nodes and cells have their numbers in the whole grid, on every rank.
 
 use super::metric::{Coordinates, Weight};
+use super::window::{Window, within};
 use super::{Node, Point};
 use crate::lines::Layout;
+use crate::ranks::{Chain, Halo, Offset, Ranks};
+use std::ops::Range;
+
+/// The layers of cells that a rank knows beyond those at its nodes. An interpolation reaches three, and whether a node
+/// of those is in the body takes one more.
+pub(super) const MARGIN: usize = 4;
 
 #[derive(Clone)]
 pub(super) struct Side {
     pub nodes: Vec<f64>,
-    /// The unknowns are the nodes `first..first + count`.
+    /// This rank's unknowns are the nodes `first..first + count`.
     pub first: usize,
     pub count: usize,
     pub is_periodic: bool,
     pub stride: usize,
     pub weight: Weight,
+    /// Its positions count the unknowns of all ranks.
+    pub chain: Chain,
+    /// The cells whose materials this rank knows.
+    pub known: Window,
+    /// The distance between neighbours among those of the box.
+    pub cell_stride: usize,
 }
 
 impl Side {
+    /// `first` is the first unknown node of any rank, and `before` the side of the axis before.
+    pub fn new(
+        nodes: Vec<f64>,
+        (first, is_periodic): (usize, bool),
+        weight: Weight,
+        chain: Chain,
+        before: Option<&Self>,
+    ) -> Self {
+        let (stride, cell_stride) =
+            before.map_or((1, 1), |own| (own.stride * own.count, own.cell_stride * own.known.len()));
+        let (own, known) = (chain.own(), (0..0).into());
+        let mut side = Self {
+            nodes,
+            first: first + own.start,
+            count: own.len(),
+            is_periodic,
+            stride,
+            weight,
+            chain,
+            known,
+            cell_stride,
+        };
+        side.known = side.cells(MARGIN);
+        side
+    }
+
+    /// Whether this rank's lines close on themselves.
+    #[inline]
+    pub fn is_ring(&self) -> bool {
+        self.is_periodic && !self.chain.is_cut()
+    }
+
+    /// The distinct nodes that this rank answers for: its unknowns, and those of a Dirichlet face beside them.
+    #[inline]
+    pub fn held(&self) -> Range<usize> {
+        let end = if self.chain.place + 1 == self.chain.pieces() { self.distinct() } else { self.first + self.count };
+        if self.chain.place == 0 { 0..end } else { self.first..end }
+    }
+
+    /// The cells at those, and so many layers more.
+    #[inline]
+    pub fn cells(&self, margin: usize) -> Window {
+        Window::around(self.held(), [margin + 1, margin], self.nodes.len() - 1, self.is_periodic)
+    }
+
+    /// A node's place, counted from this rank's first unknown, if it is that of an unknown or of a ghost.
+    fn offset(&self, node: usize) -> Option<isize> {
+        let [below, above] = [0, 1].map(|end| self.ghost(end).is_some_and(|ghost| ghost == node % self.distinct()));
+        self.position(node).map(|at| at as isize).or(below.then_some(-1)).or(above.then_some(self.count as isize))
+    }
+
+    /// The node beyond the cut at one end of this rank's lines.
+    #[inline]
+    pub fn ghost(&self, end: usize) -> Option<usize> {
+        self.chain
+            .neighbour(end)
+            .map(|_| [self.first + self.distinct() - 1, self.first + self.count][end] % self.distinct())
+    }
+
+    /// Whether a node is on a face that is Dirichlet throughout, and so no rank's unknown.
+    pub fn is_fixed(&self, node: usize) -> bool {
+        let first = self.first - self.chain.own().start;
+        !self.is_periodic && !(first..first + self.chain.length()).contains(&node)
+    }
+
     pub fn coordinates(&self) -> &[f64] {
         &self.nodes[self.first..][..self.count]
     }
 
-    /// The unknown at a node, unless it is on a Dirichlet face.
+    /// The unknown at a node, unless it is on a Dirichlet face or another rank's.
     #[inline]
     pub fn position(&self, node: usize) -> Option<usize> {
-        let node = if self.is_periodic { node % self.count } else { node };
+        let node = if self.is_periodic { node % self.distinct() } else { node };
         node.checked_sub(self.first).filter(|&position| position < self.count)
     }
 
@@ -91,6 +169,7 @@ pub(super) struct Mesh {
     /// The unknowns of one species.
     pub block: usize,
     pub coordinates: Coordinates,
+    pub halo: Halo,
 }
 
 /// All nodes or cells of a box with these sides, with axis 0 fastest.
@@ -108,6 +187,31 @@ pub(super) fn box_of(sides: impl IntoIterator<Item = usize>) -> impl Iterator<It
 impl Mesh {
     pub fn unknowns(&self) -> usize {
         self.block * self.species
+    }
+
+    /// The values of all ghosts, from the neighbours' `value` of their unknowns.
+    pub fn ghosts(&self, value: &dyn Fn(usize) -> f64) -> Vec<f64> {
+        self.ghosts_along(&[0, 1, 2, 3], value)
+    }
+
+    /// The same for those beyond the cuts of some axes alone. The others are zero.
+    pub fn ghosts_along(&self, axes: &[usize], value: &dyn Fn(usize) -> f64) -> Vec<f64> {
+        let mut ghosts = vec![0.0; self.halo.size()];
+        self.halo.fetch(axes, value, &mut ghosts);
+        ghosts
+    }
+
+    pub fn ranks(&self) -> &Ranks {
+        self.halo.ranks()
+    }
+
+    /// The distinct nodes that this rank answers for.
+    pub fn held(&self) -> impl Iterator<Item = Node> + use<> {
+        within(self.sides.iter().map(|side| side.held().into()).collect::<Vec<_>>())
+    }
+
+    pub fn holds(&self, node: &Node) -> bool {
+        self.sides.iter().zip(node).all(|(side, node)| side.held().contains(&(node % side.distinct())))
     }
 
     /// The nodes along each axis, those on Dirichlet faces included.
@@ -136,13 +240,22 @@ impl Mesh {
         (index, node)
     }
 
-    /// The unknown at a node, or else the axis on whose Dirichlet face the node lies.
-    pub fn index(&self, species: usize, node: &Node) -> Result<usize, usize> {
-        let mut index = species * self.block;
-        for (axis, side) in self.sides.iter().enumerate() {
-            index += side.position(node[axis]).ok_or(axis)? * side.stride;
+    /// The unknown or the ghost at a node, unless it is on a Dirichlet face or further away.
+    #[inline]
+    pub fn index(&self, species: usize, node: &Node) -> Option<usize> {
+        let mut places = self.sides.iter().zip(node);
+        let own =
+            places.try_fold(species * self.block, |index, (side, &at)| Some(index + side.position(at)? * side.stride));
+        own.or_else(|| self.ghost(species, node))
+    }
+
+    fn ghost(&self, species: usize, node: &Node) -> Option<usize> {
+        let mut offset = Offset::default();
+        offset[self.sides.len()] = species as isize;
+        for ((offset, side), &at) in offset.iter_mut().zip(&self.sides).zip(node) {
+            *offset = side.offset(at)?;
         }
-        Ok(index)
+        self.halo.index(&offset)
     }
 
     #[inline]
@@ -156,12 +269,7 @@ impl Mesh {
 
     /// Cuts the unknowns `offset..offset + length` where they leave a row along axis 0, and calls
     /// `visit(species, first node, range within the run)`.
-    pub fn for_each_row(
-        &self,
-        offset: usize,
-        length: usize,
-        mut visit: impl FnMut(usize, Node, std::ops::Range<usize>),
-    ) {
+    pub fn for_each_row(&self, offset: usize, length: usize, mut visit: impl FnMut(usize, Node, Range<usize>)) {
         let ((mut species, mut node), mut done) = (self.locate(offset), 0);
         while done < length {
             let run = (self.sides[0].first + self.sides[0].count - node[0]).min(length - done);

@@ -34,7 +34,7 @@ pub(super) struct Mixed {
     has_varying_faces: bool,
 }
 
-/// `∂_k ∂_l u` at the first or last unknown along either axis, where the conditions come in.
+/// `∂_k ∂_l u` at the first or last unknown along either axis, where the conditions or the ghosts come in.
 struct Edge {
     within_block: usize,
     given: f64,
@@ -82,7 +82,7 @@ impl Mixed {
                 slopes: axes.map(slopes),
                 inner_weights: [0, 1, 2].map(|place| slopes(axes[0]).iter().map(|slope| slope[place].1).collect()),
                 edges: Vec::new(),
-                has_varying_faces: model.roles.vary()
+                has_varying_faces: model.roles.vary
                     || axes.iter().flat_map(|&axis| model.species[species].conditions(axis)).any(|condition| {
                         [condition.data(), condition.coefficient()].into_iter().flatten().any(AnyField::is_varying)
                     }),
@@ -94,7 +94,7 @@ impl Mixed {
         let (time, moment) = (self.time.take(), medium.moment(t));
         let is_due = |varies: bool| time.is_none_or(|time| varies && time != moment.t);
         if is_due(self.field.is_varying()) {
-            self.evaluate(model, medium, moment)?;
+            model.mesh.ranks().agree(self.evaluate(model, medium, moment))?;
         }
         if is_due(self.has_varying_faces) {
             self.find_edges(model, moment);
@@ -181,6 +181,8 @@ impl Mixed {
 
     /// `out += scale · m ∂_k ∂_l u`, without the boundary data unless `has_data`.
     pub fn add<T: AdiScalar>(&self, mesh: &Mesh, (scale, has_data): (f64, bool), y: &[T], out: &mut [T]) {
+        let ghosts = mesh.ghosts_along(&self.axes, &|index| y[index].as_f64());
+        let value = |index: usize| y.get(index).map_or_else(|| ghosts[index - y.len()], |value| value.as_f64());
         let (y_block, out) = (&y[self.species * mesh.block..], &mut out[self.species * mesh.block..][..mesh.block]);
         let work = |offset: usize, out: &mut [T]| {
             mesh.for_each_row(offset, out.len(), |_, mut node, range| {
@@ -196,7 +198,7 @@ impl Mixed {
         for Edge { within_block, given, terms } in &self.edges {
             let sum = terms
                 .iter()
-                .fold(if has_data { *given } else { 0.0 }, |sum, &(index, weight)| sum + weight * y[index].as_f64());
+                .fold(if has_data { *given } else { 0.0 }, |sum, &(index, weight)| sum + weight * value(index));
             out[*within_block] += T::of(scale * self.coefficient(*within_block) * sum);
         }
     }

@@ -6,6 +6,7 @@ mod axis;
 mod body;
 mod bound;
 mod boundary;
+mod build;
 mod builder;
 mod bundle;
 mod cells;
@@ -30,6 +31,7 @@ mod gradients;
 mod interpolation;
 mod iteration;
 mod jacobian;
+mod joint;
 mod laws;
 mod line;
 mod linear;
@@ -50,6 +52,7 @@ mod reaction;
 mod roles;
 mod samples;
 mod sensors;
+mod sharing;
 mod source;
 mod species;
 mod stored;
@@ -61,18 +64,29 @@ mod transposed;
 mod variables;
 mod varied;
 mod whole;
+mod window;
 
 pub(crate) use adjoint::GridAdjoint;
 pub use array::GridArray;
+#[cfg(feature = "npy")]
+pub(crate) use array::runs;
 pub use axis::Axis;
 pub use boundary::{Boundary, Face};
 pub use builder::GridBuilder;
 pub use equations::GridEquations;
+#[cfg(feature = "mpi")]
+pub(crate) use equations::{GridFunction, GridInit, ONLY_ADI};
 pub use error::GridError;
 pub use field::Field;
 #[cfg(feature = "vtk")]
 pub(crate) use geometry::Geometry;
 pub use material::{Material, Property};
+#[cfg(feature = "mpi")]
+pub use sharing::Reduction;
+#[cfg(feature = "mpi")]
+pub(crate) use sharing::{RootView, Sharing};
+#[cfg(feature = "npy")]
+pub(crate) use window::Window;
 
 const MAX_DIMENSIONS: usize = 4;
 const MAX_SPECIES: usize = 16;

@@ -10,6 +10,7 @@ use super::roles::{Role, Roles};
 use super::samples::Kind;
 use super::species::Species;
 use super::{Axis, Face, GridError, Node, Point};
+use crate::ranks::{Division, Extent, Halo};
 use crate::vector::{AdiScalar, precompiled};
 
 /// No solver gets by with fewer copies of the state.
@@ -20,6 +21,7 @@ pub(super) struct Domain<'a> {
     pub axes: &'a [Axis],
     pub coordinates: Coordinates,
     pub mask: Option<Mask>,
+    pub division: &'a Division,
 }
 
 pub(super) struct Model {
@@ -62,7 +64,7 @@ fn face_kind(species: &[Species], face: Face, is_masked: bool) -> Result<(bool, 
 }
 
 fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
-    let (mut sides, mut stride, coordinates) = (Vec::new(), 1, domain.coordinates);
+    let (mut axes, mut extents, coordinates) = (Vec::new(), Vec::new(), domain.coordinates);
     for (axis, description) in domain.axes.iter().enumerate() {
         let (nodes, weight, faces) =
             (description.nodes(axis)?, coordinates.weight(axis), [Face::low(axis), Face::high(axis)]);
@@ -78,11 +80,22 @@ fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridErr
             return Err(GridError::InvalidBoundary { face: faces[usize::from(high.1)], requirement });
         }
         let (first, is_periodic) = (usize::from(low.0), low.1);
-        let count = nodes.len() - first - usize::from(high.0 || is_periodic);
-        sides.push(Side { nodes, first, count, is_periodic, stride, weight });
-        stride *= count;
+        let length = nodes.len() - first - usize::from(high.0 || is_periodic);
+        // A one-sided difference must end at a ghost, and the two ghosts of a ring must be two nodes.
+        let is_mixed = species.iter().flat_map(|species| &species.mixed).any(|term| term.0.contains(&axis));
+        extents.push(Extent { length, is_periodic, thinnest: 1 + usize::from(is_mixed || is_periodic) });
+        axes.push((nodes, (first, is_periodic), weight));
     }
-    Ok(Mesh { sides, species: species.len(), block: stride, coordinates })
+    let chains = domain.division.chains(&extents).ok_or(GridError::InvalidInput {
+        name: "the grid",
+        requirement: "has too few nodes along its axes to be cut into a box for each rank; \
+                      use fewer ranks, a number with smaller prime factors, or other cuts",
+    })?;
+    let (halo, mut sides) = (Halo::new(&domain.division.ranks, &chains, species.len()), Vec::new());
+    for ((nodes, ends, weight), chain) in axes.into_iter().zip(chains) {
+        sides.push(Side::new(nodes, ends, weight, chain, sides.last()));
+    }
+    Ok(Mesh { block: sides.iter().map(|side| side.count).product(), sides, species: species.len(), coordinates, halo })
 }
 
 impl Model {
@@ -93,7 +106,10 @@ impl Model {
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
         let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
-        crate::ranks::Ranks::ALONE.require_vectors::<T>(FEWEST_VECTORS, unknowns).map_err(|_| GridError::too_large(nodes))?;
+        let ranks = &domain.division.ranks;
+        ranks
+            .require_vectors::<T>(FEWEST_VECTORS, unknowns.div_ceil(ranks.size()))
+            .map_err(|_| GridError::too_large(nodes))?;
         Self::checked(domain, species, reaction)
     }
 
@@ -124,12 +140,15 @@ impl Model {
         Ok(Self { roles: Roles::new(&mesh, &body, &species)?, mesh, body, species, reaction })
     }
 
-    /// Of any node, those on Dirichlet faces included.
+    /// Of any node of this rank or next to it, those on Dirichlet faces included.
     pub fn role(&self, species: usize, node: &Node) -> Role<'_> {
-        match self.mesh.index(species, node) {
-            Ok(index) => self.roles.of(index),
-            Err(_) if self.body.fill(&self.mesh, node) == 0.0 => Role::Outside,
-            Err(axis) => {
+        if let Some(index) = self.mesh.index(species, node) {
+            return self.roles.of(index);
+        }
+        let fixed = self.mesh.sides.iter().zip(node).position(|(side, &at)| side.is_fixed(at));
+        match fixed.filter(|_| self.body.fill(&self.mesh, node) > 0.0) {
+            None => Role::Outside,
+            Some(axis) => {
                 let wall = self.species[species].wall(Face { axis, side: usize::from(node[axis] > 0) });
                 wall.whole().and_then(Condition::data).map_or(Role::Outside, Role::Given)
             }
@@ -171,7 +190,7 @@ impl Model {
 
     /// Whether all lines of a species along an axis are the same.
     pub fn is_uniform(&self, species: usize, axis: usize) -> bool {
-        let is_plain = self.roles.idle.is_empty() && !self.body.is_masked() && !self.mesh.coordinates.is_angle(axis);
+        let is_plain = self.roles.are_all_free() && !self.body.is_masked() && !self.mesh.coordinates.is_angle(axis);
         is_plain && self.species[species].is_uniform(axis)
     }
 
@@ -184,7 +203,7 @@ impl Model {
         let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
         let is_open = |species: &&Species| !species.wall(Face::surface()).conditions().all(Condition::is_insulated);
         let cut = self.body.walls_across(&self.mesh, axis) * self.species.iter().filter(is_open).count() * 2;
-        (on_box + cut) * parts + 2 * self.roles.given.len()
+        (on_box + cut) * parts + 2 * self.roles.given.len() + usize::from(self.roles.has_given) * self.mesh.halo.size()
     }
 
     pub fn has_lower_bound(&self) -> bool {
@@ -238,6 +257,18 @@ impl Model {
             model.roles.idle.iter().for_each(|&index| y[index] = T::ZERO);
             model.impose(moment, y);
         });
+    }
+
+    /// The same at one node.
+    pub fn initial_value(&self, species: usize, node: &Node, moment: Moment<'_>) -> Option<f64> {
+        let (own, sides) = (&self.species[species], &self.mesh.sides);
+        let point = self
+            .mesh
+            .point(&std::array::from_fn(|axis| sides.get(axis).map_or(0, |side| node[axis] % side.distinct())));
+        self.value(species, node, moment, |_| {
+            let [value, bound] = [&own.init, &own.lower_bound].map(|field| field.at(&point, moment));
+            if value < bound { bound } else { value }
+        })
     }
 
     /// The error for the value of a coefficient that belongs to an axis.

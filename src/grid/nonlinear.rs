@@ -11,7 +11,7 @@ use super::tile::{Tile, gather, scatter};
 use super::{GridError, Node};
 use crate::lines::{Entry, Layout};
 use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads, vectorised};
-use faer::reborrow::{Reborrow, ReborrowMut};
+use faer::reborrow::Reborrow;
 use faer::{MatMut, MatRef};
 use std::sync::{Mutex, PoisonError};
 
@@ -19,11 +19,13 @@ use std::sync::{Mutex, PoisonError};
 const WIDTH: usize = 2 * LANES;
 
 pub(super) struct NonlinearDirection {
-    axis: usize,
-    layout: Layout,
+    pub axis: usize,
+    pub layout: Layout,
     /// The lines that one view of the state holds, and so many bundles of each such group.
     group: usize,
-    bundles: Vec<Bundle>,
+    pub bundles: Vec<Bundle>,
+    /// For each line, the value beyond each end that is a cut.
+    beyond: [Vec<f64>; 2],
     varies: bool,
     time: Option<f64>,
     line: Line,
@@ -49,7 +51,7 @@ impl NonlinearDirection {
         per_node.sum::<usize>() * model.mesh.block
             + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
             + 2 * size_of_val(&model.roles.idle[..])
-            + Line::bytes(layout.length + 2)
+            + Line::bytes(model.mesh.sides[axis].nodes.len())
     }
 
     pub fn new(model: &Model, axis: usize) -> Self {
@@ -66,6 +68,7 @@ impl NonlinearDirection {
             group,
             bundles: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
             varies: model.species.iter().any(|species| species.varies(axis)),
+            beyond: model.mesh.sides[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
             time: None,
             line: Line::new(&model.mesh.sides[axis]),
             rooms: Mutex::default(),
@@ -78,7 +81,7 @@ impl NonlinearDirection {
         (tiles + 2 * self.layout.unknowns()) * size_of::<f64>()
     }
 
-    fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
+    pub fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
         let (species, node) = (first / model.mesh.block, Node::default());
         Site { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
     }
@@ -87,17 +90,31 @@ impl NonlinearDirection {
     pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         if self.time.is_none_or(|time| self.varies && time != t) {
             self.time = None;
-            for number in 0..self.bundles.len() {
-                let site = self.site(model, medium, t, self.bundles[number].first);
-                self.bundles[number].assemble(site, &mut self.line)?;
-                let (earlier, [own, ..]) = self.bundles.split_at_mut(number) else { continue };
-                // The last bundle of a group is narrower, so it can only be like that of the group before.
-                let like = [1, self.group.div_ceil(WIDTH)]
-                    .into_iter()
-                    .filter_map(|back| earlier.get(number.checked_sub(back)?));
-                like.filter(|_| !self.varies).for_each(|other| own.share_with(other));
-            }
+            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
             self.time = Some(t);
+        }
+        Ok(())
+    }
+
+    /// Fetches the values beyond the cuts, for the terms and their derivatives at `u`.
+    pub fn look_across<T: AdiScalar>(&mut self, model: &Model, u: &[T]) {
+        if let Some(chain) = model.mesh.halo.chain(self.axis) {
+            chain.swap(
+                &[0, 1].map(|end| self.layout.face(end).map(|index| u[index].as_f64()).collect()),
+                &mut self.beyond,
+            );
+        }
+    }
+
+    fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        for number in 0..self.bundles.len() {
+            let site = self.site(model, medium, t, self.bundles[number].first);
+            self.bundles[number].assemble(site, &mut self.line)?;
+            let (earlier, [own, ..]) = self.bundles.split_at_mut(number) else { continue };
+            // The last bundle of a group is narrower, so it can only be like that of the group before.
+            let like =
+                [1, self.group.div_ceil(WIDTH)].into_iter().filter_map(|back| earlier.get(number.checked_sub(back)?));
+            like.filter(|_| !self.varies).for_each(|other| own.share_with(other));
         }
         Ok(())
     }
@@ -140,14 +157,25 @@ impl NonlinearDirection {
         work: impl Fn(&Bundle, V, &mut Tile<'_>) -> R + Sync,
         merge: fn(R, R) -> R,
     ) -> R {
+        let work = |number: usize, part: V| {
+            self.with_tile(&self.bundles[number], |tile| work(&self.bundles[number], part, tile))
+        };
+        self.for_numbers((data, view), work, merge)
+    }
+
+    /// The same with each bundle's number, and no tile.
+    fn for_numbers<D: Divide, V: Divide, R: Send>(
+        &self,
+        (data, view): (D, impl Fn(D) -> V + Sync),
+        work: impl Fn(usize, V) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
         let (unknowns, size) = (self.layout.unknowns(), self.group * self.layout.length);
         // A node here is several times the work of a linear one.
         let is_threaded = is_worth_threads(4 * unknowns);
         let of_group = |offset: usize, data: D| {
-            let of_bundle = |lane: usize, part: V| {
-                let bundle = &self.bundles[offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH];
-                self.with_tile(bundle, |tile| work(bundle, part, tile))
-            };
+            let of_bundle =
+                |lane: usize, part: V| work(offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH, part);
             for_chunks(view(data), (self.group, WIDTH), is_threaded && unknowns / size < 16, &of_bundle, merge)
         };
         for_chunks(data, (unknowns, size), is_threaded, &of_group, merge)
@@ -155,7 +183,7 @@ impl NonlinearDirection {
 
     fn linearise<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, u: &[T], tile: &mut Tile<'_>) {
         gather(self.view(bundle, u), &mut tile.u[bundle.width..]);
-        bundle.impose(site, tile.u);
+        bundle.impose(site, &self.beyond, tile.u);
         bundle.linearise(site, &mut site.medium.cursor(), tile);
     }
 
@@ -187,7 +215,8 @@ impl NonlinearDirection {
         (t, u): (f64, &[T]),
         mut visit: impl FnMut(Entry),
     ) {
-        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.sides[self.axis].is_periodic);
+        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.sides[self.axis].is_ring());
+        let ghosts = [0, 1].map(|end| Some(self.layout.unknowns() + model.mesh.halo.face(self.axis, end)?));
         for bundle in &self.bundles {
             self.with_tile(bundle, |tile| {
                 self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
@@ -197,11 +226,19 @@ impl NonlinearDirection {
                     let (at, start) = (position * bundle.width + lane, bundle.first + lane * bundle.lane_step);
                     let below = position.checked_sub(1).or(is_ring.then_some(length - 1));
                     let above = Some(position + 1).filter(|&above| above < length).or(is_ring.then_some(0));
-                    for (other, value) in
-                        [(below, tile.below[at]), (Some(position), tile.diagonal[at]), (above, tile.above[at])]
-                    {
-                        if let Some(other) = other {
-                            visit(Entry { row: start + position * stride, column: start + other * stride, value });
+                    let column = |other: Option<usize>, end: usize| {
+                        other
+                            .map(|other| start + other * stride)
+                            .or_else(|| Some(ghosts[end]? + self.layout.line(start)))
+                    };
+                    let row = start + position * stride;
+                    for (column, value) in [
+                        (column(below, 0), tile.below[at]),
+                        (Some(row), tile.diagonal[at]),
+                        (column(above, 1), tile.above[at]),
+                    ] {
+                        if let Some(column) = column {
+                            visit(Entry { row, column, value });
                         }
                     }
                 }
@@ -247,7 +284,7 @@ impl NonlinearDirection {
                 }
             }
             gather(x.rb(), tile.known);
-            tile.solve_for_known(gamma_h, model.mesh.sides[self.axis].is_periodic);
+            tile.solve_for_known(gamma_h, model.mesh.sides[self.axis].is_ring());
             scatter(tile.changes, x);
         };
         self.for_bundles((x, |x| self.view_mut(x)), work, |(), ()| ());
@@ -262,37 +299,56 @@ impl NonlinearDirection {
         guesses: Option<&mut [T]>,
     ) -> Outcome {
         let (t, gamma_h, inverse_gamma) = (stage.t.as_f64(), stage.gamma * stage.h, stage.gamma.recip());
-        type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
-        let work = |bundle: &Bundle, ((y, f), mut guesses): Parts<'_, T>, tile: &mut Tile<'_>| {
-            let (site, width) = (self.site(model, medium, t, bundle.first), bundle.width);
-            tile.is_direct = guesses.is_none() && model.roles.idle.is_empty();
-            if !tile.is_direct {
-                gather(y.rb(), tile.y);
-            }
-            gather(guesses.as_ref().unwrap_or(&y).rb(), &mut tile.u[width..]);
-            gather(f.rb(), tile.known);
-            let outcome = Iteration { site: &site, bundle, gamma_h, goal }.run(tile);
-            if let Outcome::Converged { .. } = outcome {
-                let known = std::mem::take(&mut tile.known);
-                vectorised(
-                    #[inline(always)]
-                    |_| {
-                        known
-                            .iter_mut()
-                            .zip(tile.iterate())
-                            .for_each(|(known, y)| *known = (y - *known) * inverse_gamma)
-                    },
-                );
-                scatter(tile.iterate(), y);
-                scatter(known, f);
-                guesses.iter_mut().for_each(|guesses| scatter(&tile.u[width..], guesses.rb_mut()));
-            }
-            outcome
+        let work = |number: usize, parts: Parts<'_, T>| {
+            let bundle = &self.bundles[number];
+            self.with_tile(bundle, |tile| {
+                load(model, &parts, tile);
+                let outcome =
+                    Iteration { site: &self.site(model, medium, t, bundle.first), bundle, gamma_h, goal }.run(tile);
+                if let Outcome::Converged { .. } = outcome {
+                    unload(tile, inverse_gamma, parts);
+                }
+                outcome
+            })
         };
-        let data = ((&mut *stage.y, &mut *stage.f), guesses);
+        self.for_parts(stage, guesses, work, Outcome::max)
+    }
+
+    /// Calls `work` with the number of each bundle, and its lines of a stage.
+    pub fn for_parts<T: AdiScalar, R: Send>(
+        &self,
+        stage: &mut Stage<'_, T>,
+        guesses: Option<&mut [T]>,
+        work: impl Fn(usize, Parts<'_, T>) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
         let view = |((y, f), guesses): ((_, _), Option<_>)| {
             ((self.view_mut(y), self.view_mut(f)), guesses.map(|guesses| self.view_mut(guesses)))
         };
-        self.for_bundles((data, view), work, Outcome::max)
+        self.for_numbers((((&mut *stage.y, &mut *stage.f), guesses), view), work, merge)
     }
+}
+
+/// A bundle's lines of a stage's `y` and `f`, and of the guesses at its `u`.
+pub(super) type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
+
+pub(super) fn load<T: AdiScalar>(model: &Model, ((y, f), guesses): &Parts<'_, T>, tile: &mut Tile<'_>) {
+    tile.is_direct = guesses.is_none() && model.roles.are_all_free();
+    if !tile.is_direct {
+        gather(y.rb(), tile.y);
+    }
+    gather(guesses.as_ref().unwrap_or(y).rb(), &mut tile.u[tile.width..]);
+    gather(f.rb(), tile.known);
+}
+
+/// The reverse, with the slopes in `f`.
+pub(super) fn unload<T: AdiScalar>(tile: &mut Tile<'_>, inverse_gamma: f64, ((y, f), guesses): Parts<'_, T>) {
+    let known = std::mem::take(&mut tile.known);
+    vectorised(
+        #[inline(always)]
+        |_| known.iter_mut().zip(tile.iterate()).for_each(|(known, y)| *known = (y - *known) * inverse_gamma),
+    );
+    scatter(tile.iterate(), y);
+    scatter(known, f);
+    guesses.into_iter().for_each(|guesses| scatter(&tile.u[tile.width..], guesses));
 }

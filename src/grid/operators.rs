@@ -2,7 +2,6 @@
 //!
 //! They are functions of `u`, and give the rate of the variable that is integrated: the enthalpy, if there is one.
 
-use super::GridError;
 use super::bound::Bound;
 use super::direction::Direction;
 use super::medium::Medium;
@@ -12,6 +11,7 @@ use super::partitions::Stepping;
 use super::reaction::Reaction;
 use super::source::Source;
 use super::varied::Variations;
+use super::{GridError, MAX_DIMENSIONS};
 use crate::error::AdiError;
 use crate::lines::{Entry, for_product_parts};
 use crate::split::{NewtonSettings, Origin, Slack, SplitInfo};
@@ -45,7 +45,7 @@ pub(super) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
 /// Whether `u` needs a vector of its own. The directions know the given values, but other terms read them.
 fn needs_values(model: &Model) -> bool {
     let reads_given = model.reaction.is_some() || model.species.iter().any(|species| !species.mixed.is_empty());
-    model.has_enthalpy() || reads_given && !model.roles.given.is_empty()
+    model.has_enthalpy() || reads_given && model.roles.has_given
 }
 
 impl<T: AdiScalar> Operators<T> {
@@ -56,7 +56,10 @@ impl<T: AdiScalar> Operators<T> {
             + usize::from(needs_values(model))
             + usize::from(model.has_enthalpy())
             + 2 * usize::from(model.has_lower_bound());
-        directions + Mixed::bytes(model) + vectors * model.mesh.unknowns() * size_of::<T>()
+        directions
+            + Mixed::bytes(model)
+            + 4 * model.mesh.halo.size() * size_of::<f64>()
+            + vectors * model.mesh.unknowns() * size_of::<T>()
     }
 
     /// Evaluates and checks every coefficient at `t`. Only the ADI solver has `newton`.
@@ -76,7 +79,7 @@ impl<T: AdiScalar> Operators<T> {
             let info = SplitInfo {
                 origin: Origin::Grid,
                 uses_multigrid: false,
-                shape: mesh.sides.iter().map(|side| side.count).collect(),
+                shape: mesh.sides.iter().map(|side| side.chain.length()).collect(),
                 species: mesh.species,
                 implicit: mesh.sides.len()
                     + usize::from(is_implicit == Some(true))
@@ -92,7 +95,7 @@ impl<T: AdiScalar> Operators<T> {
                 mixed,
                 reaction: model.reaction.clone(),
                 source: Source::new(model, medium, t),
-                bound: Bound::of(model, newton.is_some()),
+                bound: Bound::of(model, mesh.ranks(), newton.is_some()),
                 values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
                 stepping: newton.map(|newton| Stepping::new(model, newton)),
                 variations: None,
@@ -119,6 +122,13 @@ impl<T: AdiScalar> Operators<T> {
         self.directions.iter_mut().try_for_each(|direction| direction.update(model, medium, t))?;
         self.bound.iter_mut().try_for_each(|bound| bound.update(model, medium, t))?;
         self.mixed.iter_mut().try_for_each(|term| term.update(model, medium, t))
+    }
+
+    /// The same before the derivatives at `u` are asked for.
+    pub fn update_at(&mut self, (t, u): (f64, &[T])) -> Result<(), GridError> {
+        self.update(t)?;
+        self.directions.iter_mut().for_each(|direction| direction.look_across(&self.model, u));
+        Ok(())
     }
 
     pub fn has_constant_jacobian(&self) -> bool {
@@ -163,6 +173,7 @@ impl<T: AdiScalar> Operators<T> {
         if has_source {
             self.source.update(model, medium, t);
         }
+        self.directions[axes.clone()].iter_mut().for_each(|direction| direction.look_across(model, u));
         let (directions, source) = (&self.directions[axes], if has_source { &self.source } else { &Source::None });
         let linear = || directions.iter().filter_map(Direction::linear);
         for_product_parts(linear().map(|direction| direction.lines.matrix()), out, &|offset, out| {
@@ -173,6 +184,7 @@ impl<T: AdiScalar> Operators<T> {
             }
             source.add(model, medium, t, scale, offset, out);
         });
+        linear().for_each(|direction| direction.add_across_cuts(model, scale, u, out));
         directions
             .iter()
             .filter_map(Direction::nonlinear)
@@ -208,7 +220,7 @@ impl<T: AdiScalar> Operators<T> {
 
     /// Its derivatives by `u`, times `v`.
     pub fn product(&mut self, (t, u): (f64, &[T]), v: &[T], out: &mut [T]) -> Result<(), GridError> {
-        self.update(t)?;
+        self.update_at((t, u))?;
         let (model, medium) = (&*self.model, &*self.medium);
         let matrices =
             || self.directions.iter().filter_map(Direction::linear).map(|direction| direction.lines.matrix());
@@ -216,12 +228,16 @@ impl<T: AdiScalar> Operators<T> {
             out.fill(T::ZERO);
             matrices().for_each(|matrix| matrix.add_product(T::ONE, v, offset, out));
         });
+        let linear = self.directions.iter().filter_map(Direction::linear);
+        linear.for_each(|direction| direction.add_across_cuts(model, 1.0, v, out));
         // The quick product would read the entries that are given.
-        let quick = if model.roles.idle.is_empty() { self.mixed.len() } else { 0 };
+        let quick = if model.roles.are_all_free() { self.mixed.len() } else { 0 };
         self.mixed[..quick].iter().for_each(|term| term.add(&model.mesh, (1.0, false), v, out));
+        let reads_ghosts = quick < self.mixed.len() || self.directions.iter().any(|own| own.nonlinear().is_some());
+        let ghosts = if reads_ghosts { model.mesh.ghosts(&|index| v[index].as_f64()) } else { Vec::new() };
         let mut add = |Entry { row, column, value }: Entry| {
             if model.roles.is_free(column) {
-                out[row] += T::of(value) * v[column];
+                out[row] += T::of(value) * v.get(column).copied().unwrap_or_else(|| T::of(ghosts[column - v.len()]));
             }
         };
         self.mixed[quick..].iter().for_each(|term| term.for_each_entry(model, medium.moment(t), &mut add));
@@ -235,7 +251,7 @@ impl<T: AdiScalar> Operators<T> {
 
     /// Visits its derivatives by `u`; one position may come more than once, to be summed.
     pub fn for_each_entry(&mut self, (t, u): (f64, &[T]), visit: &mut dyn FnMut(Entry)) -> Result<(), GridError> {
-        self.update(t)?;
+        self.update_at((t, u))?;
         let (model, medium) = (&*self.model, &*self.medium);
         let mut visit = |entry: Entry| {
             if entry.row == entry.column || model.roles.is_free(entry.row) && model.roles.is_free(entry.column) {
@@ -248,10 +264,12 @@ impl<T: AdiScalar> Operators<T> {
         Ok(())
     }
 
-    /// About the spectral radius of the implicit terms, which have been brought to the time.
+    /// About the spectral radius of the implicit terms, which have been brought to the point.
     pub fn fastest_rate(&self, (t, u): (f64, &[T])) -> f64 {
         let (model, medium, cursor) = (&*self.model, &*self.medium, &mut self.medium.cursor());
         let mut size = |Entry { column, value, .. }: Entry| match &medium.enthalpy {
+            // The ghost's own rank has a larger entry for it.
+            _ if column >= u.len() => 0.0,
             Some(enthalpy) => value.abs() / enthalpy.at(cursor, column, u[column].as_f64()).0,
             None => value.abs(),
         };
@@ -266,6 +284,9 @@ impl<T: AdiScalar> Operators<T> {
                 2.0 * largest
             })
         };
-        fastest + self.directions.iter().map(of_direction).sum::<f64>()
+        let mut rates = [0.0; MAX_DIMENSIONS + 1];
+        rates.iter_mut().zip(self.directions.iter().map(of_direction)).for_each(|(rate, own)| *rate = own);
+        rates[MAX_DIMENSIONS] = fastest;
+        model.mesh.ranks().maxima(rates).iter().sum()
     }
 }

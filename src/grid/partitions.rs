@@ -26,6 +26,8 @@ pub(super) struct Stepping<T> {
     newton_limit: usize,
     newton_iterations: usize,
     circulation: f64,
+    /// For the iteration on lines that are cut.
+    room: Vec<f64>,
 }
 
 impl<T: AdiScalar> Stepping<T> {
@@ -36,11 +38,14 @@ impl<T: AdiScalar> Stepping<T> {
         let absolute = (0..model.species.len()).map(|species| share * least(species)).collect();
         Self {
             goal: ((share * asked.relative()).max(T::EPSILON.as_f64()), absolute),
-            of_enthalpies: model.has_enthalpy().then(|| Tolerances::for_each_of(&crate::ranks::Ranks::ALONE, model.mesh.unknowns())),
+            of_enthalpies: model
+                .has_enthalpy()
+                .then(|| Tolerances::for_each_of(model.mesh.ranks(), model.mesh.unknowns())),
             asked,
             newton_limit: newton.iteration_limit(),
             newton_iterations: 0,
             circulation: 0.0,
+            room: Vec::new(),
         }
     }
 }
@@ -76,7 +81,7 @@ impl<T: AdiScalar> Operators<T> {
     pub fn prepare(&mut self, axis: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
         self.directions[axis].update(&self.model, &self.medium, t.as_f64()).map_err(at_time(t.as_f64()))?;
         let Direction::Linear(direction) = &mut self.directions[axis] else { return Ok(()) };
-        direction.lines.prepare(gamma * h).map_err(|_| singular(axis, t, h))
+        direction.prepare(&self.model, gamma * h).map_err(|_| singular(axis, t, h))
     }
 
     /// The same for the first two directions. Returns their [units](Lines::units).
@@ -84,7 +89,7 @@ impl<T: AdiScalar> Operators<T> {
         let mut units = [None; 2];
         for (axis, unit) in units.iter_mut().enumerate().take(self.directions.len()) {
             self.prepare(axis, t, h, gamma)?;
-            *unit = self.directions[axis].linear().map(|direction| direction.lines.unit());
+            *unit = self.directions[axis].linear().filter(|own| own.cut.is_none()).map(|own| own.lines.unit());
         }
         Ok(units)
     }
@@ -121,7 +126,11 @@ impl<T: AdiScalar> Operators<T> {
             self.values.resize(stage.y.len(), T::ZERO);
             &mut self.values[..]
         });
-        match direction.solve((model, medium), goal, stage, guesses) {
+        let outcome = match model.mesh.sides[axis].chain.is_cut() {
+            true => direction.solve_across((model, medium), goal, stage, guesses, &mut stepping.room),
+            false => direction.solve((model, medium), goal, stage, guesses).of_all(model.mesh.ranks()),
+        };
+        match outcome {
             Outcome::Converged { iterations } => stepping.newton_iterations += iterations,
             Outcome::Diverged => return Err(newton_failed(axis, stage)),
             Outcome::NotFinite => return Err(AdiError::not_finite(stage.t.as_f64(), stage.h)),
@@ -137,7 +146,11 @@ impl<T: AdiScalar> Operators<T> {
         let values = has_values.then_some(&self.values[..]);
         let iterations =
             self.reaction(true).and_then(|reaction| reaction.solve((&self.model, &self.medium), limit, stage, values));
-        self.stepping().newton_iterations += iterations.ok_or_else(|| newton_failed(partition, stage))?;
+        let iterations = self.model.mesh.ranks().max(iterations.map_or(f64::INFINITY, |count| count as f64));
+        if iterations.is_infinite() {
+            return Err(newton_failed(partition, stage));
+        }
+        self.stepping().newton_iterations += iterations as usize;
         stage.finish();
         Ok(())
     }
@@ -150,7 +163,13 @@ impl<T: AdiScalar> Operators<T> {
         counts.sum()
     }
 
+    /// The RMS over the ranks.
     pub fn find_circulation(&self, point: (f64, &[T])) -> f64 {
+        let ranks = self.model.mesh.ranks();
+        (ranks.sum(self.own_circulation(point).powi(2)) / ranks.size() as f64).sqrt()
+    }
+
+    fn own_circulation(&self, point: (f64, &[T])) -> f64 {
         let flows = self.model.species.iter().flat_map(|species| species.advection.iter().chain(&species.velocity));
         let matrices = self.directions.iter().map(|direction| Some(direction.linear()?.lines.matrix() as &dyn Linked));
         match matrices.collect::<Option<Vec<_>>>() {
@@ -188,6 +207,11 @@ impl<T: AdiScalar> Stages<T> for Operators<T> {
         if partition < self.directions.len() {
             self.prepare(partition, stage.t, stage.h, stage.gamma)?;
             self.solve_part(partition, 0, stage);
+            if let Direction::Linear(own) = &mut self.directions[partition]
+                && let Some(cut) = &mut own.cut
+            {
+                cut.complete_stage(stage);
+            }
             return self.solve_nonlinear(partition, stage);
         }
         let (t, is_bound) = (stage.t.as_f64(), self.is_bound(partition));
@@ -221,11 +245,11 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
 
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
         let t = t.as_f64();
-        self.update(t).map_err(at_time(t))?;
-        Ok(self.with_values(t, y, |operators, u| {
+        self.with_values(t, y, |operators, u| {
+            operators.update_at((t, u)).map_err(at_time(t))?;
             operators.stepping().circulation = operators.find_circulation((t, u));
-            operators.fastest_rate((t, u))
-        }))
+            Ok(operators.fastest_rate((t, u)))
+        })
     }
 
     fn circulation(&self) -> f64 {
@@ -237,7 +261,8 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
             Direction::Linear(direction) => direction.lines.factor_bytes(),
             Direction::Nonlinear(direction) => direction.working_bytes(),
         };
-        self.directions.iter().map(of_direction).sum()
+        let cut = self.directions.iter().filter_map(Direction::nonlinear).map(|own| own.bytes_across(&self.model));
+        self.directions.iter().map(of_direction).sum::<usize>() + cut.max().unwrap_or(0)
     }
 
     fn take_work(&mut self) -> Work {
@@ -263,7 +288,7 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         if !self.values.is_empty() {
             self.medium.check_steadiness(&self.model, t, &self.values).map_err(at_time(t))?;
         }
-        if self.medium.laws.has_limits() {
+        if self.medium.laws.has_limits(self.model.mesh.ranks()) {
             let outcome = self.with_values(t, y, |Operators { model, medium, stepping, .. }, u| {
                 let asked = &stepping.as_ref().expect(HAS_STEPPING).asked;
                 let slack = |species: usize, u: f64| RANGE_SLACK * asked.at(species * model.mesh.block, T::of(u));

@@ -102,7 +102,8 @@ impl Line {
         let (Site { model, axis, .. }, side) = (*site, site.side());
         self.patches.clear();
         let step = if model.body.is_masked() { 1 } else { side.nodes.len() - 1 };
-        for node in (0..side.distinct()).step_by(step) {
+        let held = side.held();
+        for node in (held.start.next_multiple_of(step)..held.end).step_by(step) {
             // The cell below a node has its high wall there.
             for (interval, end) in side.intervals(node).into_iter().zip([1, 0]) {
                 let Some(interval) = interval else { continue };

@@ -3,9 +3,11 @@
 use super::flow::heat_flow;
 use super::interpolation::Stencil;
 use super::medium::{MeanCapacity, Medium};
-use super::mesh::{Side, box_of};
+use super::mesh::Side;
 use super::model::Model;
+use super::window::{Window, within};
 use super::{Face, GridArray, GridEquations, GridError, Node};
+use crate::ranks::{Call, bits};
 use crate::vector::{AdiScalar, Real, with_slice};
 use diffsol::{Matrix, Vector};
 
@@ -15,26 +17,32 @@ pub(super) struct Snapshot<'s> {
     pub model: &'s Model,
     pub medium: &'s Medium,
     pub t: f64,
-    /// The entries of the state.
+    /// The entries of the state, and then the ghosts if they have been fetched.
     pub y: &'s dyn Fn(usize) -> f64,
     pub species: usize,
 }
 
 impl Snapshot<'_> {
-    /// At any node of the body.
+    /// At any node of the body that this rank holds, or that is next to those.
     pub fn value(&self, node: &Node) -> Option<f64> {
         self.model.value(self.species, node, self.medium.moment(self.t), self.y)
     }
 
-    fn values(&self) -> Result<GridArray, GridError> {
-        let shape = self.model.mesh.node_counts();
-        GridArray::new(&shape, box_of(shape.clone()).map(|node| self.value(&node).unwrap_or(f64::NAN)).collect())
+    /// This rank's term of a sum over some nodes with their weights.
+    pub fn own_share(&self, weights: impl Iterator<Item = (Node, f64)>) -> f64 {
+        let own = weights.filter(|(node, _)| self.model.mesh.holds(node));
+        own.map(|(node, weight)| weight * self.value(&node).unwrap_or(f64::NAN)).sum()
     }
 
-    /// The integral over the body of the solution, or else of its enthalpy.
+    pub fn values(&self, windows: Vec<Window>) -> GridArray {
+        let values = within(windows.clone()).map(|node| self.value(&node).unwrap_or(f64::NAN)).collect();
+        GridArray::among(self.model.mesh.ranks().clone(), &self.model.mesh.node_counts(), windows, values)
+    }
+
+    /// This rank's part of the integral over the body of the solution, or else of its enthalpy.
     fn integral(&self, is_energy: bool) -> Result<f64, GridError> {
         let (Self { model, medium, species, .. }, mut mean, mut sum) = (*self, MeanCapacity::default(), 0.0);
-        for node in box_of(model.mesh.sides.iter().map(Side::distinct)) {
+        for node in model.mesh.held() {
             let Some(mut value) = self.value(&node) else { continue };
             if is_energy {
                 medium.mean_capacity(model, species, &node, &mut mean)?;
@@ -47,7 +55,7 @@ impl Snapshot<'_> {
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
-    /// The entries of the state along each axis.
+    /// The entries of the state along each axis. On a distributed problem, the state is this rank's part.
     pub fn shape(&self) -> Vec<usize> {
         self.model.mesh.sides.iter().map(|side| side.count).collect()
     }
@@ -74,12 +82,18 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 
     /// A species of the state `y` at time `t` on all [nodes](Self::nodes), those on Dirichlet faces included.
-    /// It is NaN outside a mask.
+    /// It is NaN outside a mask. On a distributed problem, the array holds this rank's part.
     ///
     /// # Errors
     /// If `y` or `species` do not fit the grid.
     pub fn values(&self, y: &M::V, t: f64, species: usize) -> Result<GridArray, GridError> {
-        self.look(y, t, species, |snapshot| snapshot.values())
+        // The last node of a ring is the first again.
+        let window = |side: &Side| match side.held() {
+            own if own.end == side.distinct() => own.start..side.nodes.len(),
+            own => own,
+        };
+        let windows = self.model.mesh.sides.iter().map(|side| window(side).into()).collect();
+        self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(windows)))
     }
 
     /// A species' value at any point of the body, by cubic interpolation of the state `y` at time `t` within one material.
@@ -87,7 +101,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// # Errors
     /// If the point is outside the body, or `y`, `species` or the point's length do not fit the grid.
     pub fn value_at(&self, y: &M::V, t: f64, species: usize, point: &[f64]) -> Result<f64, GridError> {
-        self.look(y, t, species, |snapshot| Ok(Stencil::new(snapshot, point)?.value()))
+        self.look(Question::Value(bits(point)), (y, t, species), |snapshot| Ok(Stencil::new(snapshot, point)?.value()))
     }
 
     /// Its gradient there, per unit of length along each axis, also where that is an angle.
@@ -95,7 +109,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// # Errors
     /// As for [`Self::value_at`].
     pub fn gradient_at(&self, y: &M::V, t: f64, species: usize, point: &[f64]) -> Result<Vec<f64>, GridError> {
-        self.look(y, t, species, |snapshot| Ok(Stencil::new(snapshot, point)?.gradient()))
+        self.look(Question::Gradient(bits(point)), (y, t, species), |snapshot| {
+            Ok(Stencil::new(snapshot, point)?.gradient())
+        })
     }
 
     /// A species' integral over the body, by the trapezoidal rule. Diffusion through insulated and
@@ -104,7 +120,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// # Errors
     /// If `y` or `species` do not fit the grid.
     pub fn integral(&self, y: &M::V, t: f64, species: usize) -> Result<f64, GridError> {
-        self.look(y, t, species, |snapshot| snapshot.integral(false))
+        self.add_up(Question::Integral, (y, t, species), |snapshot| snapshot.integral(false))
     }
 
     /// The same integral of the enthalpy `∫ c du`, which is what a body with a capacity conserves.
@@ -114,7 +130,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// # Errors
     /// If `y` or `species` do not fit the grid.
     pub fn energy(&self, y: &M::V, t: f64, species: usize) -> Result<f64, GridError> {
-        self.look(y, t, species, |snapshot| snapshot.integral(true))
+        self.add_up(Question::Energy, (y, t, species), |snapshot| snapshot.integral(true))
     }
 
     /// The heat that enters through a face in a unit of time, by conduction and with a flow.
@@ -140,23 +156,49 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         face: Face,
         contains: impl Fn(&[f64]) -> bool,
     ) -> Result<f64, GridError> {
-        self.look(y, t, species, |snapshot| heat_flow(snapshot, face, &contains))
+        self.add_up(Question::Flow(face.axis, face.side), (y, t, species), |snapshot| {
+            heat_flow(snapshot, face, &contains)
+        })
     }
 
-    fn look<R>(
+    /// The sum of what each rank finds.
+    fn add_up(
         &self,
-        y: &M::V,
-        t: f64,
-        species: usize,
+        question: Question,
+        at: (&M::V, f64, usize),
+        ask: impl FnOnce(Snapshot<'_>) -> Result<f64, GridError>,
+    ) -> Result<f64, GridError> {
+        let ranks = self.model.mesh.ranks();
+        self.look(question, at, |snapshot| Ok(ranks.sum(ranks.agree(ask(snapshot))?)))
+    }
+
+    pub(super) fn look<R>(
+        &self,
+        question: Question,
+        (y, t, species): (&M::V, f64, usize),
         ask: impl FnOnce(Snapshot<'_>) -> Result<R, GridError>,
     ) -> Result<R, GridError> {
+        self.meet(Call::Query, (&question, t.to_bits(), species)).map_err(GridError::out_of_step)?;
         let (model, medium) = (&*self.model, &**self.medium()?);
-        GridError::require(
-            y.len() == model.mesh.unknowns(),
-            "the state",
-            "must have one entry for each unknown of the grid",
-        )?;
+        let fits = model.mesh.ranks().all(y.len() == model.mesh.unknowns());
+        GridError::require(fits, "the state", "must have one entry for each unknown of the grid")?;
         GridError::require(species < model.mesh.species, "the species", "must be one of the grid's, counted from 0")?;
-        with_slice(y, |y| ask(Snapshot { model, medium, t, y: &|index| y[index].as_f64(), species }))
+        with_slice(y, |y| {
+            let reads_ghosts = matches!(question, Question::Values | Question::Flow(..));
+            let ghosts = if reads_ghosts { model.mesh.ghosts(&|index| y[index].as_f64()) } else { Vec::new() };
+            let y = &|index: usize| y.get(index).map_or_else(|| ghosts[index - y.len()], |value| value.as_f64());
+            ask(Snapshot { model, medium, t, y, species })
+        })
     }
+}
+
+/// All ranks must ask the same one.
+#[derive(Hash)]
+pub(super) enum Question {
+    Values,
+    Value(Vec<u64>),
+    Gradient(Vec<u64>),
+    Integral,
+    Energy,
+    Flow(usize, usize),
 }

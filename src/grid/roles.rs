@@ -7,6 +7,7 @@ use super::condition::no_condition;
 use super::field::AnyField;
 use super::mesh::{Mesh, box_of};
 use super::species::Species;
+use super::window::within;
 use super::{Face, GridError, Node, Point};
 
 const FREE: u32 = 0;
@@ -16,7 +17,7 @@ const GIVEN: u32 = 2;
 
 #[derive(Clone, Copy)]
 pub(super) enum Role<'m> {
-    /// With its place in the state.
+    /// With its place in the state, or after it among the ghosts.
     Free(usize),
     Given(&'m AnyField),
     Outside,
@@ -24,12 +25,16 @@ pub(super) enum Role<'m> {
 
 #[derive(Default)]
 pub(super) struct Roles {
-    /// For each entry of the state; empty if all are free.
+    /// For each entry of the state, and each ghost; empty if those of all ranks are free.
     codes: Vec<u32>,
     fields: Vec<AnyField>,
     /// The entries that are not free, in order, and those of them that are given.
     pub idle: Vec<usize>,
     pub given: Vec<usize>,
+    /// Of all ranks: the share of the entries that are idle, whether any is given, and whether such a value depends on the time.
+    pub idle_share: f64,
+    pub has_given: bool,
+    pub vary: bool,
 }
 
 /// The face that the low or the high wall of a cell lies on, if any.
@@ -51,22 +56,25 @@ impl Roles {
     pub fn new(mesh: &Mesh, body: &Body, species: &[Species]) -> Result<Self, GridError> {
         let is_plain = |species: &Species, face: Face| {
             let side = &mesh.sides[face.axis];
-            let has_unknowns = side.position(face.side * (side.nodes.len() - 1)).is_some();
+            let has_unknowns = !side.is_fixed(face.side * (side.nodes.len() - 1));
             species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
         };
         let mut faces = Face::all(mesh.sides.len()).filter(|&face| face != Face::surface());
         if !body.is_masked() && faces.all(|face| species.iter().all(|species| is_plain(species, face))) {
             return Ok(Self::default());
         }
-        let mut roles = Self { codes: vec![OUTSIDE; mesh.unknowns()], ..Self::default() };
-        for (number, own) in species.iter().enumerate() {
-            roles.mark(mesh, body, number, own)?;
-        }
+        let mut roles = Self { codes: vec![OUTSIDE; mesh.unknowns() + mesh.halo.size()], ..Self::default() };
+        mesh.ranks()
+            .agree(species.iter().enumerate().try_for_each(|(number, own)| roles.mark(mesh, body, number, own)))?;
         roles.idle = (0..mesh.unknowns()).filter(|&index| roles.codes[index] != FREE).collect();
         roles.given = roles.idle.iter().copied().filter(|&index| roles.codes[index] >= GIVEN).collect();
+        let varies = |&index: &usize| matches!(roles.of(index), Role::Given(field) if field.is_varying());
+        let counts = [mesh.unknowns(), roles.idle.len(), roles.given.len(), roles.given.iter().any(varies).into()];
+        let [all, idle, given, varying] = mesh.ranks().sums(counts.map(|count| count as f64));
+        (roles.idle_share, roles.has_given, roles.vary) = (idle / all, given > 0.0, varying > 0.0);
         let requirement = "has no node left that is not on a Dirichlet face; refine the grid";
-        GridError::require(roles.idle.len() < mesh.unknowns(), "the body", requirement)?;
-        Ok(if roles.idle.is_empty() { Self::default() } else { roles })
+        GridError::require(idle < all, "the body", requirement)?;
+        Ok(if idle == 0.0 { Self::default() } else { roles })
     }
 
     fn mark(&mut self, mesh: &Mesh, body: &Body, number: usize, species: &Species) -> Result<(), GridError> {
@@ -76,8 +84,9 @@ impl Roles {
             self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
         }
         let offsets: Vec<Node> = box_of(mesh.sides.iter().map(|_| 2)).collect();
-        for (_, cell) in mesh.cells().enumerate().filter(|&(index, _)| body.contains(index)) {
-            let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k])).ok();
+        let at_ghosts = within(mesh.sides.iter().map(|side| side.cells(1)));
+        for cell in at_ghosts.filter(|cell| body.contains(mesh.cell_index(cell))) {
+            let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k]));
             for index in offsets.iter().filter_map(index) {
                 self.codes[index] = if self.codes[index] == OUTSIDE { FREE } else { self.codes[index] };
             }
@@ -109,8 +118,8 @@ impl Roles {
         self.codes.get(index).is_none_or(|&code| code == FREE)
     }
 
-    /// Whether a given value in the state depends on the time.
-    pub fn vary(&self) -> bool {
-        self.given.iter().any(|&index| matches!(self.of(index), Role::Given(field) if field.is_varying()))
+    /// Whether no rank has an idle entry.
+    pub fn are_all_free(&self) -> bool {
+        self.codes.is_empty()
     }
 }

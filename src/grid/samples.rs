@@ -2,7 +2,8 @@
 
 use super::body::Body;
 use super::field::{AnyField, Function, Moment, Row};
-use super::mesh::{Mesh, Side, box_of};
+use super::mesh::{MARGIN, Mesh, Side};
+use super::window::{Window, within};
 use super::{GridArray, GridError, MAX_DIMENSIONS, Node, Point};
 use std::sync::Arc;
 
@@ -43,8 +44,14 @@ pub(super) struct Samples {
 }
 
 impl Place {
+    /// The part of an array of cells that goes with [`Mesh::cells`].
+    pub fn of_known_cells(array: &GridArray, mesh: &Mesh, name: &'static str) -> Result<GridArray, GridError> {
+        Self::Cell.check(array, mesh, name, false)?;
+        array.part(mesh.sides.iter().map(|side| side.known.clone()).collect())
+    }
+
     /// Fails unless an array has an entry for each place of the grid. With `spreads`, a side of 1 serves too.
-    pub fn check(self, array: &GridArray, mesh: &Mesh, name: &'static str, spreads: bool) -> Result<(), GridError> {
+    fn check(self, array: &GridArray, mesh: &Mesh, name: &'static str, spreads: bool) -> Result<(), GridError> {
         let expected: Vec<usize> =
             mesh.node_counts().iter().map(|nodes| nodes - usize::from(self == Self::Cell)).collect();
         let fits = |(&found, &expected): (&usize, &usize)| found == expected || spreads && found == 1;
@@ -64,11 +71,15 @@ impl Samples {
     /// What lies outside the body is not checked, and becomes NaN, which no mean includes.
     fn bound(&self, mesh: &Mesh, body: &Body, kind: Kind) -> Result<Self, GridError> {
         self.place.check(&self.array, mesh, kind.name, true)?;
-        let (shape, mut array) = (self.array.shape(), self.array.clone());
+        let window = |(side, &length): (&Side, &usize)| match self.place {
+            _ if length == 1 => (0..1).into(),
+            Place::Node => side.cells(MARGIN - 1).corners(),
+            Place::Cell => side.cells(MARGIN - 1),
+        };
+        let windows: Vec<Window> = mesh.sides.iter().zip(self.array.shape()).map(window).collect();
+        let mut array = self.array.part(windows.clone())?;
         let is_used: Vec<bool> = match self.place.check(&array, mesh, kind.name, false) {
-            Ok(()) if body.is_masked() => {
-                box_of(shape.iter().copied()).map(|at| self.is_used(mesh, body, &at)).collect()
-            }
+            Ok(()) if body.is_masked() => within(windows).map(|at| self.is_used(mesh, body, &at)).collect(),
             _ => Vec::new(),
         };
         array.check((kind.name, kind.requirement), |flat, value| {
@@ -77,7 +88,8 @@ impl Samples {
         if !is_used.is_empty() {
             let kept =
                 array.values().iter().zip(is_used).map(|(&value, is_used)| if is_used { value } else { f64::NAN });
-            array = GridArray::new(shape, kept.collect())?;
+            let kept = kept.collect();
+            array = array.with_values(kept);
         }
         Ok(Self { array, place: self.place, sides: mesh.sides.clone() })
     }
@@ -97,11 +109,11 @@ impl Samples {
         match self.place {
             _ if self.array.shape()[axis] == 1 => [(0, 1.0), (0, 0.0)],
             Place::Node => [(interval, 1.0 - fraction), (interval + 1, fraction)],
-            Place::Cell if fraction > 0.0 && fraction < 1.0 => [(interval, 1.0), (0, 0.0)],
+            Place::Cell if fraction > 0.0 && fraction < 1.0 => [(interval, 1.0), (interval, 0.0)],
             Place::Cell => {
                 let node = interval + usize::from(fraction > 0.0);
                 let (intervals, halves) = (side.intervals(node), side.halves(node));
-                [0, 1].map(|half| (intervals[half].unwrap_or(0), halves[half] / (halves[0] + halves[1])))
+                [0, 1].map(|half| (intervals[half].unwrap_or(interval), halves[half] / (halves[0] + halves[1])))
             }
         }
     }
@@ -114,9 +126,9 @@ impl Function for Samples {
         let (mut sum, mut total) = (0.0, 0.0);
         for corner in 0..1 << self.sides.len() {
             let (mut flat, mut weight) = (0, 1.0);
-            for (axis, side) in self.array.shape().iter().enumerate().rev() {
+            for (axis, window) in self.array.windows().iter().enumerate().rev() {
                 let (at, share) = neighbours[axis][corner >> axis & 1];
-                (flat, weight) = (flat * side + at, weight * share);
+                (flat, weight) = (flat * window.len() + window.slot_of_own(at), weight * share);
             }
             let value = self.array.values()[flat];
             if !value.is_nan() {

@@ -7,6 +7,7 @@ use super::interpolation::Stencil;
 use super::medium::Medium;
 use super::model::Model;
 use super::probe::Snapshot;
+use super::sharing::Reduction;
 use crate::vector::AdiScalar;
 use std::sync::Arc;
 
@@ -24,6 +25,7 @@ pub(super) fn readings<T: AdiScalar>(
         Ok((species, Stencil::new(snapshot, position)?.weights()))
     };
     let (stencils, model) = (sensors.iter().map(stencil).collect::<Result<Vec<_>, GridError>>()?, model.clone());
+    let ranks = model.mesh.ranks().clone();
     let read = move |y: &[T], p: &[T], t: T, out: &mut [T]| {
         let p: Vec<f64> = p.iter().map(|p| p.as_f64()).collect();
         for (out, (species, weights)) in out.iter_mut().zip(&stencils) {
@@ -31,5 +33,5 @@ pub(super) fn readings<T: AdiScalar>(
             *out = T::of(weights.iter().map(|(node, weight)| weight * value(node).unwrap_or(f64::NAN)).sum());
         }
     };
-    Ok(StateFunction::new(Box::new(read), sensors.len()))
+    Ok(StateFunction::new(Box::new(read), sensors.len()).reduced(ranks, Reduction::Sum))
 }

@@ -124,7 +124,7 @@ impl Species {
         fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, Kind::finite("mixed coefficient"))));
         let parts = self.walls.iter_mut().flat_map(|wall| &mut wall.parts);
         fields.extend(parts.flat_map(|part| part.condition.fields_mut()));
-        fields.into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind))
+        mesh.ranks().agree(fields.into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
     }
 
     fn place_materials(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {
@@ -138,15 +138,15 @@ impl Species {
                     let inside = mesh.cells().zip(&mut placed).filter(|(cell, _)| contains(&mesh.centre(cell)));
                     let count = inside.map(|(_, own)| *own = *material as u32).count();
                     let requirement = "holds the centre of no cell; check its units, or put grid lines on its edges";
-                    GridError::require(count > 0, "the region of a material", requirement)?;
+                    GridError::require(mesh.ranks().any(count > 0), "the region of a material", requirement)?;
                 }
                 Placement::Numbered { numbers, materials } => {
-                    Place::Cell.check(numbers, mesh, "materials", false)?;
+                    let numbers = mesh.ranks().agree(Place::of_known_cells(numbers, mesh, "materials"))?;
                     let is_listed =
                         |number: f64| number.fract() == 0.0 && (0.0..materials.len() as f64).contains(&number);
                     let requirement = "it must be the place of a material in the list, counted from 0";
-                    numbers
-                        .check(("materials", requirement), |cell, number| is_listed(number) || !body.contains(cell))?;
+                    let is_valid = |cell: usize, number: f64| is_listed(number) || !body.contains(cell);
+                    mesh.ranks().agree(numbers.check(("materials", requirement), is_valid))?;
                     let listed = placed.iter_mut().zip(numbers.values()).filter(|(_, number)| is_listed(**number));
                     listed.for_each(|(own, &number)| *own = materials.start as u32 + number as u32);
                 }
@@ -155,11 +155,14 @@ impl Species {
         let is_unset = |property: &AnyProperty| matches!(property, AnyProperty::OnLinks(field) if field.is_zero());
         let is_bare = |(cell, &material): (usize, &u32)| material == 0 && body.contains(cell);
         GridError::require(
-            !(self.materials[0].conductivity.iter().all(is_unset) && placed.iter().enumerate().any(is_bare)),
+            mesh.ranks()
+                .all(!(self.materials[0].conductivity.iter().all(is_unset) && placed.iter().enumerate().any(is_bare))),
             "a part of the body",
             "is in no material's region; give the rest one with `material`",
         )?;
         self.material_of_cell = placed;
+        // An array may be far larger than this rank's part of it.
+        self.placements.clear();
         Ok(())
     }
 }

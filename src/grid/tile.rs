@@ -11,6 +11,8 @@ pub(super) struct Tile<'t> {
     pub width: usize,
     /// Whether `u` stands for `y`, which is then unused.
     pub is_direct: bool,
+    /// Whether the last correction has moved `u` as its slopes said.
+    pub is_predicted: bool,
     /// These have one more row at each end. The slopes are those of `u` by the stepper's variable.
     pub u: &'t mut [f64],
     pub slopes: &'t mut [f64],
@@ -49,6 +51,7 @@ impl<'t> Tile<'t> {
         Self {
             width,
             is_direct: false,
+            is_predicted: false,
             u,
             slopes,
             potentials,

@@ -7,6 +7,7 @@ use super::derivatives::Shift;
 use super::enthalpy::Enthalpy;
 use super::medium::Medium;
 use super::model::Model;
+use crate::ranks::Ranks;
 use crate::split::Variables;
 use crate::vector::{AdiScalar, Tolerances, in_parallel, precompiled};
 use std::cell::RefCell;
@@ -31,13 +32,14 @@ pub(super) fn variables<T: AdiScalar>(
     shifts: Vec<Shift>,
 ) -> Option<Rc<dyn Variables<T>>> {
     precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, shifts: Vec<Shift>| -> Option<Rc<dyn Variables<T>>> {
-        if !(model.has_enthalpy() || model.has_lower_bound() || model.roles.vary()) {
+        if !(model.has_enthalpy() || model.has_lower_bound() || model.roles.vary) {
             return None;
         }
         Some(Rc::new(Conversion::<T> {
             model: model.clone(),
             medium: medium.clone(),
-            bound: Bound::of(model, false).into(),
+            // An interpolation must not wait for other ranks.
+            bound: Bound::of(model, &Ranks::ALONE, false).into(),
             shifts,
         }))
     })
@@ -129,9 +131,11 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
     fn jump(&self, [before, after]: [f64; 2], tolerances: &Tolerances<T>) -> bool {
         let Some(bound) = &mut *self.bound.borrow_mut() else { return false };
         let earlier = bound.update(&self.model, &self.medium, before).map(|()| bound.values.clone());
-        let (Ok(earlier), Ok(())) = (earlier, bound.update(&self.model, &self.medium, after)) else { return true };
-        let mut pairs = earlier.iter().zip(&bound.values).enumerate();
-        pairs.any(|(index, (&old, &new))| (new - old).as_f64() > tolerances.at(index, new))
+        let later = bound.update(&self.model, &self.medium, after);
+        tolerances.ranks.any(later.and(earlier).ok().is_none_or(|earlier| {
+            let mut pairs = earlier.iter().zip(&bound.values).enumerate();
+            pairs.any(|(index, (&old, &new))| (new - old).as_f64() > tolerances.at(index, new))
+        }))
     }
 }
 

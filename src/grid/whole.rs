@@ -5,8 +5,9 @@ use super::operators::{Operators, at_time};
 use crate::error::AdiError;
 use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
 use crate::multigrid::{Jacobian, Volumes};
+use crate::ranks::Halo;
 use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
-use crate::vector::{AdiScalar, Stage, Tolerances, precompiled, zeroed};
+use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
 use faer::Par;
 
 /// The operators as one partition, linearised at a point.
@@ -35,7 +36,7 @@ impl<T: AdiScalar> Operators<T> {
             band: Band { half: 1, is_cyclic, centre: Centre::RowSum },
             is_species,
         };
-        let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_periodic, false));
+        let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_ring(), false));
         let species =
             (mesh.species > 1).then(|| axis(Layout::new(mesh.unknowns(), mesh.species, mesh.block), false, true));
         Shape { axes: directions.chain(species).collect() }
@@ -54,7 +55,7 @@ impl<T: AdiScalar> Operators<T> {
             volumes.iter_mut().zip(&medium.fills).for_each(|(volume, fill)| *volume *= fill);
         }
         let mut volumes = volumes.repeat(model.mesh.species);
-        let largest = medium.row_scales.iter().copied().fold(0.0, f64::max);
+        let largest = model.mesh.ranks().max(medium.row_scales.iter().copied().fold(0.0, f64::max));
         volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
         volumes
     }
@@ -89,16 +90,17 @@ struct Whole<T> {
 
 impl<T: AdiScalar> Whole<T> {
     fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
+        let ranks = operators.model.mesh.ranks();
         let around = Linearisation {
             t,
-            y: if operators.has_constant_jacobian() { Vec::new() } else { crate::ranks::Ranks::ALONE.combination(&[(1.0, y)])? },
+            y: if operators.has_constant_jacobian() { Vec::new() } else { ranks.combination(&[(1.0, y)])? },
         };
         let (shape, if_so) = (operators.shape(), |is: bool| usize::from(is) * y.len());
         let mut whole = Self {
-            values: zeroed(if_so(!operators.values.is_empty()))?,
-            slopes: zeroed(if_so(operators.medium.enthalpy.is_some()))?,
+            values: ranks.zeroed(if_so(!operators.values.is_empty()))?,
+            slopes: ranks.zeroed(if_so(operators.medium.enthalpy.is_some()))?,
             pinned: operators.model.roles.idle.clone(),
-            contact: Contact::new(if_so(operators.bound.is_some()))?,
+            contact: ranks.agree(Contact::new(if_so(operators.bound.is_some())))?,
             shape,
             operators,
             around,
@@ -112,7 +114,7 @@ impl<T: AdiScalar> Whole<T> {
     /// Whether a node's capacity at a state is far from that at the linearisation.
     fn has_drifted(&mut self, t: f64, y: &[T]) -> bool {
         let Self { operators, values, slopes, .. } = self;
-        operators.with_values(t, y, |Operators { medium, stepping, .. }, u| {
+        let has_drifted = operators.with_values(t, y, |Operators { medium, stepping, .. }, u| {
             let (Some(enthalpy), Some(stepping), cursor) = (&medium.enthalpy, stepping, &mut medium.cursor()) else {
                 return false;
             };
@@ -123,13 +125,18 @@ impl<T: AdiScalar> Whole<T> {
                     && (heat - enthalpy.at(cursor, index, values[index].as_f64()).1).abs()
                         > 1e-6 * stepping.asked.at(index, u[index]) + 64.0 * T::EPSILON.as_f64() * heat.abs()
             })
-        })
+        });
+        operators.model.mesh.ranks().any(has_drifted)
     }
 }
 
 impl<T: AdiScalar> Jacobian for Whole<T> {
     fn shape(&self) -> &Shape {
         &self.shape
+    }
+
+    fn halo(&self) -> &Halo {
+        &self.operators.model.mesh.halo
     }
 
     fn volumes(&self) -> Volumes {
@@ -163,7 +170,10 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     fn product(&mut self, v: &[f64], out: &mut [f64]) {
         if size_of::<T>() != size_of::<f64>() {
             out.fill(0.0);
-            return self.for_each_entry(&mut |entry| out[entry.row] += entry.value * v[entry.column]);
+            let ghosts =
+                self.operators.model.mesh.ghosts(&|index| if self.contact.holds(index) { 0.0 } else { v[index] });
+            let value = |index: usize| v.get(index).unwrap_or_else(|| &ghosts[index - v.len()]);
+            return self.for_each_entry(&mut |entry| out[entry.row] += entry.value * value(entry.column));
         }
         let Self { operators, around, values, slopes, pinned, contact: Contact { room, .. }, .. } = self;
         let (point, mut v) =
