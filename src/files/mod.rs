@@ -4,6 +4,8 @@
 mod npy;
 #[cfg(feature = "vtk")]
 mod series;
+#[cfg(feature = "npy")]
+mod together;
 #[cfg(feature = "vtk")]
 mod vtk;
 

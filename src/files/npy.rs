@@ -1,12 +1,16 @@
 //! NumPy's `.npy` files.
 
+use super::together::write_together;
 use super::{failure, replace};
+use crate::grid::{Window, runs};
 use crate::vector::zeroed;
 use crate::{GridArray, GridError};
 use npyz::{DType, Deserialize, NpyFile, NpyHeader, Order, TypeChar, WriteOptions, WriterBuilder};
 use std::fs::File;
 use std::io::{self, BufReader, Read, Seek};
+use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 /// Far more than the header of an array of numbers takes.
 const LONGEST_HEADER: usize = 4096;
@@ -19,27 +23,50 @@ impl GridArray {
     /// # Errors
     /// If the file cannot be read, holds something else, or is shorter or longer than its header says.
     pub fn read_npy(path: impl AsRef<Path>) -> Result<Self, GridError> {
-        let path = path.as_ref();
-        let (shape, order, values) = read(path).map_err(|error| failure("read", path, error))?;
-        Ok(match order {
-            Order::Fortran => Self::new(&shape, values)?,
-            Order::C => Self::new(&shape.into_iter().rev().collect::<Vec<_>>(), values)?.transposed(),
-        })
+        Self::open_npy(path)?.loaded()
+    }
+
+    /// Like [`Self::read_npy`], but it reads only the header. The array holds no entries: a builder reads those that it
+    /// needs, so each rank of a distributed problem reads its own part.
+    ///
+    /// # Errors
+    /// As for [`Self::read_npy`].
+    pub fn open_npy(path: impl AsRef<Path>) -> Result<Self, GridError> {
+        let path = path.as_ref().to_path_buf();
+        let Opened { header, .. } = open(&path).map_err(|error| failure("read", &path, error))?;
+        let (shape, order) = (sides(&header), header.order());
+        let read = move |windows: &[Window]| {
+            read(&path, (&shape, order), windows).map_err(|error| failure("read", &path, error))
+        };
+        let array = Self::stored(sides(&header), Arc::new(read));
+        Ok(if order == Order::C { array.transposed() } else { array })
     }
 
     /// Writes a `.npy` file of `f64`, with the same indices. It needs the feature `npy`.
     ///
+    /// If the array comes from a distributed problem, every rank must call this, and they write one file together.
+    ///
     /// # Errors
     /// If the file cannot be written. One that was there is then left whole.
     pub fn write_npy(&self, path: impl AsRef<Path>) -> Result<(), GridError> {
-        let shape: Vec<u64> = self.shape().iter().map(|&side| side as u64).collect();
-        replace(path.as_ref(), |file| {
-            let mut array =
-                WriteOptions::new().default_dtype().order(Order::Fortran).shape(&shape).writer(file).begin_nd()?;
-            array.extend(self.values().iter().copied())?;
-            array.finish()
+        let path = path.as_ref();
+        let header = header(self.shape()).map_err(|error| failure("write", path, error))?;
+        if let Some(ranks) = self.ranks() {
+            return write_together(ranks, path, &header, self);
+        }
+        let whole = self.loaded()?;
+        replace(path, |file| {
+            file.write_all(&header)?;
+            file.write_all(bytemuck::cast_slice(whole.values()))
         })
     }
+}
+
+/// What comes before the values of an array of `f64`, with its first index fastest.
+fn header(shape: &[usize]) -> io::Result<Vec<u8>> {
+    let (shape, mut bytes): (Vec<u64>, _) = (shape.iter().map(|&side| side as u64).collect(), Vec::new());
+    drop(WriteOptions::<f64>::new().default_dtype().order(Order::Fortran).shape(&shape).writer(&mut bytes).begin_nd()?);
+    Ok(bytes)
 }
 
 fn require(holds: bool, cause: &str) -> io::Result<()> {
@@ -63,7 +90,23 @@ fn screen(start: &[u8]) -> io::Result<()> {
     require(size < 1e18, "its header claims an impossible shape; write it again")
 }
 
-fn read(path: &Path) -> io::Result<(Vec<usize>, Order, Vec<f64>)> {
+/// Reads some runs of a file's values, one after the other.
+type Convert = fn(NpyFile<BufReader<File>>, &mut dyn Iterator<Item = Range<usize>>, &mut [f64]) -> io::Result<()>;
+
+/// A file that has been checked, and read up to its values.
+struct Opened {
+    file: BufReader<File>,
+    header: NpyHeader,
+    convert: Convert,
+}
+
+/// The one that varies fastest in the file first.
+fn sides(header: &NpyHeader) -> Vec<usize> {
+    let sides = header.shape().iter().map(|&side| side as usize);
+    if header.order() == Order::C { sides.rev().collect() } else { sides.collect() }
+}
+
+fn open(path: &Path) -> io::Result<Opened> {
     let (mut file, mut start) = (BufReader::new(File::open(path)?), Vec::new());
     file.by_ref().take(LONGEST_HEADER as u64).read_to_end(&mut start)?;
     screen(&start)?;
@@ -72,21 +115,20 @@ fn read(path: &Path) -> io::Result<(Vec<usize>, Order, Vec<f64>)> {
     let unknown =
         || io::Error::other(format!("it holds {}; save f32, f64, integers or booleans", header.dtype().descr()));
     let DType::Plain(kind) = header.dtype() else { return Err(unknown()) };
-    let convert: fn(NpyFile<BufReader<File>>, &mut [f64]) -> io::Result<()> =
-        match (kind.type_char(), kind.size_field()) {
-            (TypeChar::Float, 8) => |file, out| fill(file, out, |value: f64| value),
-            (TypeChar::Float, 4) => |file, out| fill(file, out, |value: f32| value.into()),
-            (TypeChar::Int, 8) => |file, out| fill(file, out, |value: i64| value as f64),
-            (TypeChar::Int, 4) => |file, out| fill(file, out, |value: i32| value.into()),
-            (TypeChar::Int, 2) => |file, out| fill(file, out, |value: i16| value.into()),
-            (TypeChar::Int, 1) => |file, out| fill(file, out, |value: i8| value.into()),
-            (TypeChar::Uint, 8) => |file, out| fill(file, out, |value: u64| value as f64),
-            (TypeChar::Uint, 4) => |file, out| fill(file, out, |value: u32| value.into()),
-            (TypeChar::Uint, 2) => |file, out| fill(file, out, |value: u16| value.into()),
-            (TypeChar::Uint, 1) => |file, out| fill(file, out, |value: u8| value.into()),
-            (TypeChar::Bool, 1) => |file, out| fill(file, out, |value: bool| value.into()),
-            _ => return Err(unknown()),
-        };
+    let convert: Convert = match (kind.type_char(), kind.size_field()) {
+        (TypeChar::Float, 8) => |file, runs, out| fill(file, runs, out, |value: f64| value),
+        (TypeChar::Float, 4) => |file, runs, out| fill(file, runs, out, |value: f32| value.into()),
+        (TypeChar::Int, 8) => |file, runs, out| fill(file, runs, out, |value: i64| value as f64),
+        (TypeChar::Int, 4) => |file, runs, out| fill(file, runs, out, |value: i32| value.into()),
+        (TypeChar::Int, 2) => |file, runs, out| fill(file, runs, out, |value: i16| value.into()),
+        (TypeChar::Int, 1) => |file, runs, out| fill(file, runs, out, |value: i8| value.into()),
+        (TypeChar::Uint, 8) => |file, runs, out| fill(file, runs, out, |value: u64| value as f64),
+        (TypeChar::Uint, 4) => |file, runs, out| fill(file, runs, out, |value: u32| value.into()),
+        (TypeChar::Uint, 2) => |file, runs, out| fill(file, runs, out, |value: u16| value.into()),
+        (TypeChar::Uint, 1) => |file, runs, out| fill(file, runs, out, |value: u8| value.into()),
+        (TypeChar::Bool, 1) => |file, runs, out| fill(file, runs, out, |value: bool| value.into()),
+        _ => return Err(unknown()),
+    };
     let (needed, found) =
         (header.len() * kind.size_field(), file.get_ref().metadata()?.len().saturating_sub(file.stream_position()?));
     if needed != found {
@@ -95,14 +137,32 @@ fn read(path: &Path) -> io::Result<(Vec<usize>, Order, Vec<f64>)> {
             format!("it is {fault}: the shape {shape:?} needs {needed} bytes, and it has {found}; write it again");
         return Err(io::Error::other(cause));
     }
-    let too_large = || io::Error::other(format!("an array of the shape {:?} does not fit in memory", header.shape()));
-    let mut values = usize::try_from(header.len()).ok().and_then(|length| zeroed(length).ok()).ok_or_else(too_large)?;
-    let (shape, order) = (header.shape().iter().map(|&side| side as usize).collect(), header.order());
-    convert(NpyFile::with_header(header, file), &mut values)?;
-    Ok((shape, order, values))
+    Ok(Opened { file, header, convert })
 }
 
-fn fill<V: Deserialize>(file: NpyFile<impl Read>, out: &mut [f64], widen: fn(V) -> f64) -> io::Result<()> {
-    let values = file.data::<V>().map_err(io::Error::other)?;
-    out.iter_mut().zip(values).try_for_each(|(out, value)| value.map(|value| *out = widen(value)))
+fn read(path: &Path, (shape, order): (&[usize], Order), windows: &[Window]) -> io::Result<Vec<f64>> {
+    let Opened { file, header, convert } = open(path)?;
+    require(sides(&header) == shape && header.order() == order, "it has changed since it was opened; open it again")?;
+    let too_large = |_| io::Error::other(format!("an array of the shape {:?} does not fit in memory", header.shape()));
+    let mut values = zeroed(windows.iter().map(Window::len).product()).map_err(too_large)?;
+    convert(NpyFile::with_header(header, file), &mut runs(shape, windows), &mut values)?;
+    Ok(values)
+}
+
+fn fill<V: Deserialize>(
+    file: NpyFile<impl Read + Seek>,
+    runs: &mut dyn Iterator<Item = Range<usize>>,
+    out: &mut [f64],
+    widen: fn(V) -> f64,
+) -> io::Result<()> {
+    let (mut values, mut out) = (file.data::<V>().map_err(io::Error::other)?, out.iter_mut());
+    for run in runs {
+        values.seek_to(run.start as u64)?;
+        values
+            .by_ref()
+            .take(run.len())
+            .zip(&mut out)
+            .try_for_each(|(value, out)| value.map(|value| *out = widen(value)))?;
+    }
+    Ok(())
 }

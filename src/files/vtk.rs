@@ -2,6 +2,7 @@
 
 use crate::grid::Geometry;
 use std::io::{self, Write};
+use std::ops::Range;
 
 /// In VTK's ghost array, a cell that is not drawn.
 const HIDDEN_CELL: u8 = 32;
@@ -35,14 +36,53 @@ impl<'a> Appendix<'a> {
     }
 }
 
+fn extent(nodes: &[Range<usize>; 3]) -> String {
+    nodes.each_ref().map(|nodes| format!("{} {}", nodes.start, nodes.end - 1)).join(" ")
+}
+
+fn begin(file: &mut dyn Write, kind: &str) -> io::Result<()> {
+    let order = if cfg!(target_endian = "big") { "BigEndian" } else { "LittleEndian" };
+    writeln!(file, r#"<?xml version="1.0"?>"#)?;
+    writeln!(file, r#"<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">"#)
+}
+
+/// The file that joins the ranks' `pieces`, each given by its nodes and its file. They hold fields of these `names`.
+pub(super) fn write_index(
+    file: &mut dyn Write,
+    geometry: &Geometry,
+    names: &[String],
+    pieces: &[([Range<usize>; 3], String)],
+) -> io::Result<()> {
+    let array = |kind: &str, name: &str, components: usize| {
+        format!(r#"<PDataArray type="{kind}" Name="{}" NumberOfComponents="{components}"/>"#, escaped(name))
+    };
+    let numbers = |name: &str| array("Float64", name, 1);
+    let kind = format!("P{}", kind(geometry).0);
+    begin(file, &kind)?;
+    writeln!(file, r#"<{kind} WholeExtent="{}" GhostLevel="0">"#, extent(&geometry.whole.map(|nodes| 0..nodes)))?;
+    writeln!(file, r#"<PPointData Scalars="{}">"#, escaped(&names[0]))?;
+    names.iter().try_for_each(|name| writeln!(file, "{}", numbers(name)))?;
+    writeln!(file, "</PPointData>")?;
+    if !geometry.is_inside.is_empty() {
+        writeln!(file, "<PCellData>\n{}\n</PCellData>", array("UInt8", "vtkGhostType", 1))?;
+    }
+    if geometry.points.is_empty() {
+        writeln!(file, "<PCoordinates>\n{}\n</PCoordinates>", ["x", "y", "z"].map(numbers).join("\n"))?;
+    } else {
+        writeln!(file, "<PPoints>\n{}\n</PPoints>", array("Float64", "points", 3))?;
+    }
+    for (nodes, name) in pieces {
+        writeln!(file, r#"<Piece Extent="{}" Source="{}"/>"#, extent(nodes), escaped(name))?;
+    }
+    writeln!(file, "</{kind}>\n</VTKFile>")
+}
+
 /// `fields` are pairs of a name and the values on all nodes.
 pub(super) fn write(file: &mut dyn Write, geometry: &Geometry, fields: &[(&str, &[f64])]) -> io::Result<()> {
     let ((kind, _), mut appendix) = (kind(geometry), Appendix::default());
-    let order = if cfg!(target_endian = "big") { "BigEndian" } else { "LittleEndian" };
-    let extent = geometry.axes.each_ref().map(|nodes| format!("0 {}", nodes.len() - 1)).join(" ");
+    let extent = extent(&geometry.extent);
     let hidden: Vec<u8> = geometry.is_inside.iter().map(|&is_inside| if is_inside { 0 } else { HIDDEN_CELL }).collect();
-    writeln!(file, r#"<?xml version="1.0"?>"#)?;
-    writeln!(file, r#"<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">"#)?;
+    begin(file, kind)?;
     writeln!(file, "<{kind} WholeExtent=\"{extent}\">\n<Piece Extent=\"{extent}\">")?;
     writeln!(file, r#"<PointData Scalars="{}">"#, escaped(fields[0].0))?;
     for (name, values) in fields {
