@@ -27,10 +27,12 @@
 //! | your own operators | [`Split`] and [`AdiProblem::adi_split`] | you |
 //!
 //! All three give an [`Adi`], which implements [`diffsol::OdeSolverMethod`]. For derivatives by the
-//! parameters, see [`AdiProblem::adi_sens`] and [`AdiProblem::adi_solver_adjoint`]. The manual is in
-//! the `docs` folder of the package.
+//! parameters, see [`AdiProblem::adi_sens`] and [`AdiProblem::adi_solver_adjoint`]. With the feature
+//! `mpi`, a grid can be spread over ranks. The manual is in the `docs` folder of the package.
 
 mod adjoint;
+#[cfg(feature = "mpi")]
+mod distributed;
 mod error;
 #[cfg(any(feature = "npy", feature = "vtk"))]
 mod files;
@@ -49,13 +51,19 @@ pub use adjoint::AdiAdjoint;
 pub use diffsol;
 #[doc(hidden)]
 pub use diffsol_adi_macros::declare_method as __declare_method;
+#[cfg(feature = "mpi")]
+pub use distributed::{DistributedEquations, DistributedProblem, Distribution, Traffic};
 
 pub use error::AdiError;
 #[cfg(feature = "vtk")]
 pub use files::VtkSeries;
+#[cfg(feature = "mpi")]
+pub use grid::Reduction;
 pub use grid::{Axis, Boundary, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property};
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};
+#[cfg(feature = "mpi")]
+pub use mpi;
 pub use multigrid::Multigrid;
 pub use problem::AdiProblem;
 pub use solver::{Adi, AdiConfig, AdiOptions, AdiState, Start};

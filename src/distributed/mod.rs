@@ -1,0 +1,11 @@
+//! Grid problems on the ranks of an MPI communicator. All that knows of MPI is here.
+
+mod distribution;
+mod equations;
+mod problem;
+mod transport;
+
+pub use distribution::Distribution;
+pub use equations::DistributedEquations;
+pub use problem::DistributedProblem;
+pub use transport::Traffic;

@@ -1,0 +1,136 @@
+//! The calls to MPI.
+
+use crate::ranks::{Message, Operation, Transport};
+use fragile::Fragile;
+use mpi::collective::SystemOperation;
+use mpi::datatype::PartitionMut;
+use mpi::environment::is_finalized;
+use mpi::topology::SimpleCommunicator;
+use mpi::traits::{Communicator, CommunicatorCollectives, Destination, Source};
+use std::panic::AssertUnwindSafe;
+use std::sync::Once;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+/// The exit status of a Rust program that panics.
+const PANICKED: i32 = 101;
+
+/// What one rank has sent since its problem was built.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Traffic {
+    /// Messages to single ranks.
+    pub messages: usize,
+    /// The bytes in those.
+    pub bytes: usize,
+    /// Operations of all ranks together: sums, maxima and gatherings.
+    pub collectives: usize,
+}
+
+pub(super) struct Mpi {
+    /// A duplicate, so that no message can meet one of the user's. It is there until the drop.
+    communicator: AssertUnwindSafe<Option<Fragile<SimpleCommunicator>>>,
+    rank: usize,
+    size: usize,
+    on_host: usize,
+    /// As in [`Traffic`].
+    counts: [AtomicUsize; 3],
+}
+
+/// The other ranks would wait for one that unwinds, and it would wait for them in `MPI_Finalize`.
+fn end_job_on_panic() {
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            if !is_finalized() {
+                SimpleCommunicator::world().abort(PANICKED);
+            }
+        }));
+    });
+}
+
+impl Mpi {
+    pub fn new(communicator: &dyn Communicator) -> Self {
+        let (rank, size) = (communicator.rank() as usize, communicator.size() as usize);
+        if size > 1 {
+            end_job_on_panic();
+        }
+        let on_host = communicator.split_shared(0).size() as usize;
+        let communicator = AssertUnwindSafe(Some(Fragile::new(communicator.duplicate())));
+        Self { communicator, rank, size, on_host, counts: Default::default() }
+    }
+
+    fn communicator(&self) -> &SimpleCommunicator {
+        self.communicator.as_ref().expect("it is there until the drop").get()
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        let [messages, bytes, collectives] = self.counts.each_ref().map(|count| count.load(Relaxed));
+        Traffic { messages, bytes, collectives }
+    }
+
+    fn count(&self, amounts: [usize; 3]) {
+        self.counts.iter().zip(amounts).for_each(|(count, amount)| _ = count.fetch_add(amount, Relaxed));
+    }
+}
+
+impl Drop for Mpi {
+    fn drop(&mut self) {
+        // To free it on another thread, or after the end of MPI, would end the program.
+        if !self.is_at_hand() {
+            std::mem::forget(self.communicator.take());
+        }
+    }
+}
+
+impl Transport for Mpi {
+    fn rank(&self) -> usize {
+        self.rank
+    }
+
+    fn size(&self) -> usize {
+        self.size
+    }
+
+    fn on_host(&self) -> usize {
+        self.on_host
+    }
+
+    fn is_at_hand(&self) -> bool {
+        self.communicator.as_ref().is_some_and(Fragile::is_valid) && !is_finalized()
+    }
+
+    fn reduce(&self, operation: Operation, values: &mut [f64]) {
+        let operation = match operation {
+            Operation::Sum => SystemOperation::sum(),
+            Operation::Max => SystemOperation::max(),
+        };
+        self.count([0, 0, 1]);
+        let own = values.to_vec();
+        self.communicator().all_reduce_into(&own[..], values, operation);
+    }
+
+    fn gather(&self, own: &[f64], counts: &[usize], all: &mut [f64]) {
+        let counts: Vec<mpi::Count> =
+            counts.iter().map(|&count| count.try_into().expect("only coarse levels are gathered")).collect();
+        let starts: Vec<_> = counts.iter().scan(0, |end, count| Some(std::mem::replace(end, *end + count))).collect();
+        self.count([0, 0, 1]);
+        self.communicator().all_gather_varcount_into(own, &mut PartitionMut::new(all, counts, starts));
+    }
+
+    fn exchange(&self, outgoing: &[Message<&[f64]>], incoming: &mut [Message<&mut [f64]>]) {
+        self.count([outgoing.len(), outgoing.iter().map(|message| size_of_val(message.values)).sum(), 0]);
+        let process = |peer: usize| self.communicator().process_at_rank(peer as mpi::Rank);
+        mpi::request::scope(|scope| {
+            let receives = incoming.iter_mut().map(|Message { peer, tag, values }| {
+                process(*peer).immediate_receive_into_with_tag(scope, &mut **values, *tag as mpi::Tag)
+            });
+            let sends = outgoing.iter().map(|&Message { peer, tag, values }| {
+                process(peer).immediate_send_with_tag(scope, values, tag as mpi::Tag)
+            });
+            let requests: Vec<_> = receives.chain(sends).collect();
+            requests.into_iter().for_each(|request| request.wait_without_status());
+        });
+    }
+}
