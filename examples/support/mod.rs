@@ -10,6 +10,7 @@ pub mod paper;
 pub mod picture;
 pub mod random;
 pub mod roof;
+pub mod traffic;
 pub mod unsplit;
 
 use indicatif::{ProgressBar, ProgressStyle};

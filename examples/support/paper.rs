@@ -57,7 +57,7 @@ impl Heat {
         if self.dimensions == 2 { self.builder::<2>().build() } else { self.builder::<3>().build() }
     }
 
-    fn builder<const D: usize>(&self) -> GridBuilder<D> {
+    pub fn builder<const D: usize>(&self) -> GridBuilder<D> {
         let solution = Field::varying(|x: [f64; D], t, _| exact(&x, t));
         let grid = GridBuilder::new(std::array::from_fn(|_| Axis::uniform(0.0, 1.0, self.points.saturating_add(2))))
             .diffusion(1.0)

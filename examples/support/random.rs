@@ -14,11 +14,16 @@ const TIGHTER: f64 = 1e-3;
 /// The seeds from here on draw materials, shapes, physical faces, fitted flows and bounds too.
 pub const BODIES: u64 = 1 << 32;
 
-pub struct Drawn {
-    pub problem: GridProblem,
+pub struct Drawn<P = GridProblem> {
+    pub problem: P,
     /// When the solution is judged.
     pub times: Vec<f64>,
     pub description: String,
+}
+
+pub enum AnyGrid {
+    Plane(GridBuilder<2>),
+    Space(GridBuilder<3>),
 }
 
 struct Draw {
@@ -205,7 +210,7 @@ impl Draw {
         grid
     }
 
-    fn problem<const D: usize>(mut self, has_body: bool) -> Drawn {
+    fn problem<const D: usize>(mut self, has_body: bool, wrap: fn(GridBuilder<D>) -> AnyGrid) -> Drawn<AnyGrid> {
         let grid = GridBuilder::new([(); D].map(|()| self.axis(D)));
         let grid = self.diffusion(grid);
         let (span, tolerance) = (self.named_size("span", 0.01, 1e4), self.named_size("tolerance", 1e-7, 1e-3));
@@ -232,7 +237,7 @@ impl Draw {
                 move |u, _, _, _, slope| slope[0] = -3.0 * k * u[0].powi(2),
             );
         }
-        let problem = grid.init(self.start()).rtol(tolerance).atol(tolerance).build().expect("every draw is valid");
+        let problem = wrap(grid.init(self.start()).rtol(tolerance).atol(tolerance));
         Drawn {
             problem,
             times: (1..=5).map(|k| span * f64::from(k) / 5.0).collect(),
@@ -241,9 +246,23 @@ impl Draw {
     }
 }
 
-pub fn draw(seed: u64) -> Drawn {
+/// A problem that is not built yet.
+pub fn describe(seed: u64) -> Drawn<AnyGrid> {
     let mut draw = Draw { rng: Rng::with_seed(seed), words: Vec::new() };
-    if draw.rng.usize(..3) == 0 { draw.problem::<3>(seed >= BODIES) } else { draw.problem::<2>(seed >= BODIES) }
+    if draw.rng.usize(..3) == 0 {
+        draw.problem(seed >= BODIES, AnyGrid::Space)
+    } else {
+        draw.problem(seed >= BODIES, AnyGrid::Plane)
+    }
+}
+
+pub fn draw(seed: u64) -> Drawn {
+    let Drawn { problem, times, description } = describe(seed);
+    let problem = match problem {
+        AnyGrid::Plane(grid) => grid.build(),
+        AnyGrid::Space(grid) => grid.build(),
+    };
+    Drawn { problem: problem.expect("every draw is valid"), times, description }
 }
 
 /// The solution at each time, one after the other.
