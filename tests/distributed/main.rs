@@ -1,0 +1,14 @@
+//! Grids on several ranks. Each test starts this program again under `mpirun`, with itself as the only test.
+
+#[path = "../../examples/support/counting.rs"]
+mod counting;
+#[path = "../../examples/support/mpirun.rs"]
+mod mpirun;
+#[path = "../../examples/support/mod.rs"]
+mod support;
+
+mod adaptive;
+mod common;
+mod fixed_steps;
+mod job;
+mod problems;
