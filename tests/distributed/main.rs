@@ -9,6 +9,8 @@ mod support;
 
 mod adaptive;
 mod common;
+mod control;
+mod failures;
 mod fixed_steps;
 mod job;
 mod problems;
