@@ -97,3 +97,7 @@ struct Manual;
 #[cfg(all(doctest, feature = "diffsl-cranelift"))]
 #[doc = include_str!("../docs/diffsl.md")]
 struct DiffSlPage;
+
+#[cfg(all(doctest, feature = "mpi"))]
+#[doc = include_str!("../docs/distributed.md")]
+struct DistributedPage;
