@@ -134,6 +134,29 @@ fn one_axis() {
     agrees(rod, 0.01);
 }
 
+/// Most ranks have a single plane, and the others two.
+#[test]
+fn the_thinnest_pieces() {
+    fn linear() -> GridBuilder<3> {
+        let grid = unit_box([10, 9, 10])
+            .conductivity(Field::steady(|[x, y, z], _| 1.0 + x * y + z))
+            .mask(|[x, y, z]| (x - 0.5).abs().max((y - 0.4).abs()).max(z) > 0.25);
+        grid.boundaries(Boundary::dirichlet(0.5)).boundary(Face::low(1), Boundary::flux(1.0)).init(bump())
+    }
+    on_ranks(&[8], |world| {
+        let nonlinear = || linear().capacity(Property::of_u(|u, _| 1.0 + u * u));
+        for (options, cuts) in [
+            (AdiOptions::new(), &[[8, 1, 1], [1, 8, 1], [1, 1, 8]][..]),
+            (AdiOptions::new().unsplit(), &[[8, 1, 1], [1, 1, 8]]),
+        ] {
+            let cuts: Vec<_> = cuts.iter().map(Vec::from).collect();
+            compare::<3, AdiDimsim3>(world, linear, (0.001, options.clone()), &cuts);
+            compare::<3, AdiDimsim3>(world, nonlinear, (0.001, options), &cuts);
+        }
+        compare::<2, AdiDimsim3>(world, rings, (0.01, AdiOptions::new()), &[vec![8, 1], vec![1, 8]]);
+    });
+}
+
 #[test]
 fn four_axes_cut_in_turn() {
     on_ranks(&[2, 8], |world| {
