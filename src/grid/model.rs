@@ -107,9 +107,9 @@ impl Model {
         let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
         let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
         let ranks = &domain.division.ranks;
-        ranks
-            .require_vectors::<T>(FEWEST_VECTORS, unknowns.div_ceil(ranks.size()))
-            .map_err(|_| GridError::too_large(nodes))?;
+        // Every rank has the nodes of whole axes.
+        let own = nodes.iter().fold(unknowns.div_ceil(ranks.size()), |own, &count| own.max(count));
+        ranks.require_vectors::<T>(FEWEST_VECTORS, own).map_err(|_| GridError::too_large(nodes))?;
         Self::checked(domain, species, reaction)
     }
 
