@@ -96,12 +96,11 @@ impl VtkSeries {
         geometry: &Geometry,
         fields: &[(&str, &[f64])],
     ) -> Result<(), GridError> {
-        let (own, mut all) = (
-            geometry.extent.clone().map(|nodes| [nodes.start as f64, nodes.end as f64]),
-            vec![[[0.0; 2]; 3]; ranks.size()],
-        );
-        ranks.gather(own.as_flattened(), &vec![6; ranks.size()], all.as_flattened_mut().as_flattened_mut());
-        let extents = all.iter().map(|ends| ends.map(|[start, end]| start as usize..end as usize)).enumerate();
+        let own = geometry.extent.clone().map(|nodes| [nodes.start as f64, nodes.end as f64]);
+        let all = ranks.gather(own.as_flattened());
+        let extent = |ends: &[f64]| [0, 2, 4].map(|at| ends[at] as usize..ends[at + 1] as usize);
+        let extents = all.chunks_exact(6).map(extent).enumerate();
+
         let has_cells =
             |nodes: &[Range<usize>; 3]| nodes.iter().zip(geometry.whole).all(|(nodes, all)| nodes.len() >= all.min(2));
         let pieces: Vec<_> =

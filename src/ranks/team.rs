@@ -98,12 +98,13 @@ impl Ranks {
         counts.into_iter().map(|count| count as usize).collect()
     }
 
-    /// See [`Transport::gather`].
-    pub fn gather(&self, own: &[f64], counts: &[usize], all: &mut [f64]) {
-        match self.transport() {
-            Some(transport) => transport.gather(own, counts, all),
-            None => all.copy_from_slice(own),
-        }
+    /// The values of all ranks, in their order. Each may bring any number.
+    pub fn gather(&self, own: &[f64]) -> Vec<f64> {
+        let Some(transport) = self.transport() else { return own.to_vec() };
+        let counts = self.counts(own.len());
+        let mut all = vec![0.0; counts.iter().sum()];
+        transport.gather(own, &counts, &mut all);
+        all
     }
 
     /// See [`Transport::exchange`]. Only the ranks in the messages take part.
@@ -122,10 +123,7 @@ impl Ranks {
         }
         let mut words = Vec::new();
         own.filter(|_| self.rank() + from_last == self.size()).inspect(|value| value.write(&mut words));
-        let counts = self.counts(words.len());
-        let mut all = vec![0.0; counts.iter().sum()];
-        self.gather(&words, &counts, &mut all);
-        Some(V::read(&mut all.iter()))
+        Some(V::read(&mut self.gather(&words).iter()))
     }
 
     /// Fails on every rank, with the error of the first that has one.

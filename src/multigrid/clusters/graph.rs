@@ -100,28 +100,22 @@ impl Graph {
     /// The graph of all ranks, and the number in it of this one's first node.
     pub fn gathered(&self) -> (Self, usize) {
         let ranks = &self.border.ranks;
-        let whole = |own: &[f64]| {
-            let counts = ranks.counts(own.len());
-            let mut all = vec![0.0; counts.iter().sum()];
-            ranks.gather(own, &counts, &mut all);
-            all
-        };
         let first: usize = ranks.counts(self.nodes())[..ranks.rank()].iter().sum();
         let own = first as u32..(first + self.nodes()) as u32;
         let numbers: Vec<u32> = own.clone().chain(self.border.numbers(own)).collect();
         let neighbours: Vec<f64> = self.neighbours.iter().map(|&node| numbers[node as usize].into()).collect();
         let degrees: Vec<f64> = (0..self.nodes()).map(|node| self.edges(node).len() as f64).collect();
-        let ends = whole(&degrees).into_iter().scan(0, |end, degree| {
+        let ends = ranks.gather(&degrees).into_iter().scan(0, |end, degree| {
             *end += degree as usize;
             Some(*end)
         });
         let graph = Self {
             species: self.species,
             starts: [0].into_iter().chain(ends).collect(),
-            neighbours: whole(&neighbours).into_iter().map(|node| node as u32).collect(),
-            links: whole(&self.links),
-            mass: whole(&self.mass),
-            blocks: whole(&self.blocks),
+            neighbours: ranks.gather(&neighbours).into_iter().map(|node| node as u32).collect(),
+            links: ranks.gather(&self.links),
+            mass: ranks.gather(&self.mass),
+            blocks: ranks.gather(&self.blocks),
             border: Border::default(),
         };
         (graph, first)
