@@ -14,7 +14,7 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// The exit status of a Rust program that panics.
 const PANICKED: i32 = 101;
 
-/// What one rank has sent since its problem was built.
+/// What one rank has sent for its problem, the building of it included.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Traffic {
