@@ -78,7 +78,7 @@ impl<T: AdiScalar> Seeds<T> {
     ) {
         const PACKS: usize = BLOCK / LANES;
         let (rows, line) = (target.nrows(), 64 / size_of::<T>());
-        let (single, mut at) = (lanes.narrowed::<1>(), 0);
+        let (single, mut at, _fence) = (lanes.narrowed::<1>(), 0, lanes.simd().fence_on_drop());
         while at < rows {
             if !(offset + at).is_multiple_of(line) && at < line || at + LANES > rows {
                 at += self.block::<_, 1, 1, 1>(single, history, at, target.rb_mut());
@@ -93,7 +93,6 @@ impl<T: AdiScalar> Seeds<T> {
                 (false, _) => self.block::<L, 1, 1, 1>(lanes, history, at, target.rb_mut()),
             };
         }
-        lanes.simd().fence();
     }
 
     /// Does `PACKS` from the row `at` on, and returns how many rows that is. So that the registers hold
@@ -183,7 +182,7 @@ impl Sink {
             }
             Self::Stream => {
                 for (at, pack) in packs {
-                    // SAFETY: `Seeds::apply` streams only what it computes from the history, writes each element once, and ends with a fence.
+                    // SAFETY: `Seeds::apply` streams only what it computes from the history, writes each element once, and fences however it ends.
                     unsafe { pack.flushed().stream(out, at) };
                 }
             }

@@ -75,6 +75,23 @@ impl Simd {
             sse._mm_sfence();
         }
     }
+
+    /// Fences when the result is dropped, so also if a panic unwinds past it.
+    #[inline(always)]
+    pub fn fence_on_drop(self) -> Fence {
+        Fence(self)
+    }
+}
+
+/// See [`Simd::fence_on_drop`].
+#[must_use]
+pub(crate) struct Fence(Simd);
+
+impl Drop for Fence {
+    #[inline(always)]
+    fn drop(&mut self) {
+        self.0.fence();
+    }
 }
 
 /// Parts of vectors that will be needed next. A kernel asks for them as it goes, so that memory is not idle while it computes.
