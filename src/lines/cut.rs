@@ -1,4 +1,4 @@
-//! Tridiagonal lines that go on in other ranks' boxes, by the partition method (Wang, ACM TOMS 7, 1981).
+//! Tridiagonal lines that go on in other ranks' boxes, solved by partitioning them at the cuts.
 //!
 //! The usual kernels solve each piece with zeros beyond its cuts. What the true values there add is their multiple of two
 //! *spikes*, the piece's responses to a one beyond either end.

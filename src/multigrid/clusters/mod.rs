@@ -141,6 +141,11 @@ impl Level {
     }
 }
 
+/// The unknowns of one rank that can be numbered. Beside other ranks, its ghosts and the gathered levels need numbers too.
+fn most_unknowns(ranks: &Ranks) -> usize {
+    NO_GROUP as usize / if ranks.is_alone() { 1 } else { 8 }
+}
+
 impl Clusters {
     /// Whether the stencil is large enough to need them, and small enough to be numbered in 32 bits.
     pub fn suit(stencil: &Stencil) -> bool {
@@ -148,7 +153,7 @@ impl Clusters {
         stencil.links.len() > 1
             && species <= MOST_SPECIES
             && stencil.whole_size() >= COARSEST * species
-            && stencil.ranks.all(stencil.size() < NO_GROUP as usize / 8)
+            && stencil.ranks.all(stencil.size() < most_unknowns(&stencil.ranks))
     }
 
     pub fn new(stencil: &Stencil) -> Result<Self, AdiError> {
