@@ -1,8 +1,10 @@
 //! Allocations that fail with an error, where `vec!` would abort or the system kill the process later.
 
+use super::limits::available;
 use super::{AdiScalar, is_worth_threads};
 use crate::error::AdiError;
 use crate::ranks::Ranks;
+use std::path::Path;
 use std::sync::{Once, mpsc};
 use std::time::Duration;
 
@@ -42,7 +44,8 @@ pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
 /// The same for one of so many processes that are about to take as much.
 fn require_share(bytes: usize, processes: usize) -> Result<(), AdiError> {
     let mut trial = Vec::<u8>::new();
-    let fits = (bytes.saturating_mul(processes) < LARGE_REQUEST || bytes as u64 <= available(processes as u64))
+    let fits = (bytes.saturating_mul(processes) < LARGE_REQUEST
+        || bytes as u64 <= available(Path::new("/"), processes as u64))
         && trial.try_reserve_exact(bytes).is_ok();
     // The optimiser may remove an unused allocation, and assume that it succeeded.
     std::hint::black_box(&mut trial);
@@ -77,28 +80,4 @@ fn start_threads(unknowns: usize) {
             while receiver.recv_timeout(Duration::from_millis(100)).is_ok() {}
         });
     }
-}
-
-/// Linux grants more than the machine or the process's control group has, and kills whoever uses it.
-#[cfg(target_os = "linux")]
-fn available(processes: u64) -> u64 {
-    use sysinfo::{ProcessRefreshKind, ProcessesToUpdate, System};
-    let Ok(mut system) = System::new() else { return u64::MAX };
-    system.refresh_memory();
-    // Without `/proc` nothing is known.
-    if system.total_memory() == 0 {
-        return u64::MAX;
-    }
-    let group = sysinfo::get_current_pid().ok().and_then(|pid| {
-        let details = ProcessRefreshKind::nothing().without_tasks();
-        system.refresh_processes_specifics(ProcessesToUpdate::Some(&[pid]), false, details);
-        system.process(pid)?.cgroup_limits()
-    });
-    let in_group = group.map_or(u64::MAX, |group| group.total_memory.saturating_sub(group.rss) + group.free_swap);
-    in_group.min((system.available_memory() + system.free_swap()) / processes)
-}
-
-#[cfg(not(target_os = "linux"))]
-fn available(_: u64) -> u64 {
-    u64::MAX
 }

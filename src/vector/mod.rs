@@ -4,6 +4,7 @@ mod combine;
 mod divide;
 mod host;
 mod lanes;
+mod limits;
 mod memory;
 mod norm;
 mod parallel;
