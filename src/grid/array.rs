@@ -3,6 +3,7 @@
 use super::GridError;
 use super::window::Window;
 use crate::ranks::Ranks;
+use crate::vector::prefer_huge_pages;
 use std::ops::Range;
 use std::panic::RefUnwindSafe;
 use std::sync::Arc;
@@ -79,6 +80,29 @@ pub(crate) fn runs<'w>(shape: &'w [usize], windows: &'w [Window]) -> impl Iterat
         }
         along.ranges().map(move |range| first + unit * range.start..first + unit * range.end)
     })
+}
+
+/// The values of an array with these `sides`, with its axes in reverse order.
+fn reversed(values: &[f64], sides: &[usize]) -> Vec<f64> {
+    // Squares of the first and the last axis go through a buffer, so that both arrays are passed in whole cache lines.
+    const TILE: usize = 32;
+    let (&[first, ref middle @ .., last], false) = (sides, values.is_empty()) else { return values.to_vec() };
+    let (count, mut out, mut tile) = (values.len() / (first * last), vec![0.0; values.len()], [[0.0; TILE]; TILE]);
+    prefer_huge_pages(&mut out);
+    for from in 0..count {
+        let (to, _) = middle.iter().fold((0, from), |(to, rest), side| (to * side + rest % side, rest / side));
+        for (i, k) in (0..first).step_by(TILE).flat_map(|i| (0..last).step_by(TILE).map(move |k| (i, k))) {
+            let (width, height) = (TILE.min(first - i), TILE.min(last - k));
+            for (row, own) in tile[..height].iter_mut().enumerate() {
+                own[..width].copy_from_slice(&values[i + first * (from + count * (k + row))..][..width]);
+            }
+            for column in 0..width {
+                let out = &mut out[k + last * (to + count * (i + column))..][..height];
+                out.iter_mut().zip(&tile).for_each(|(out, row)| *out = row[column]);
+            }
+        }
+    }
+    out
 }
 
 impl GridArray {
@@ -175,15 +199,7 @@ impl GridArray {
             };
             return Self::stored(shape, Arc::new(read));
         }
-        let source = |mut flat: usize| {
-            let (mut source, mut stride) = (0, self.values.len());
-            for side in self.windows.iter().rev().map(Window::len) {
-                stride /= side;
-                (source, flat) = (source + flat % side * stride, flat / side);
-            }
-            self.values[source]
-        };
-        let values = (0..self.values.len()).map(source).collect();
+        let values = reversed(&self.values, &self.windows.iter().map(Window::len).collect::<Vec<_>>());
         Self {
             shape,
             windows: self.windows.iter().rev().cloned().collect(),
