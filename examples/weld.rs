@@ -1,6 +1,7 @@
 //! A beam moves along a steel plate, and melts a track in it. The plate is symmetric about the track, so half is solved.
 //!
-//! Units are SI, with temperatures in kelvin. The steel is the carbon steel of Eurocode 3 (EN 1993-1-2, §3.4.1).
+//! Units are SI, with temperatures in kelvin. The properties are typical of a carbon steel, and are no design values.
+//! The specific heat is the fit that open fire-engineering programs give for EN 1993-1-2.
 
 mod support;
 
@@ -22,7 +23,7 @@ const RADIUS: f64 = 0.003;
 const TRACK: [f64; 2] = [0.01, 0.045];
 const ROOM: f64 = 293.15;
 const DENSITY: f64 = 7850.0;
-/// The latent heat in J/kg, and the range in which the steel melts. These are typical values, and not from the standard.
+/// The latent heat in J/kg, and the range in which the steel melts.
 const FUSION: f64 = 2.7e5;
 const MELTING: [f64; 2] = [1750.0, 1800.0];
 
@@ -86,7 +87,7 @@ fn solve(flags: &Flags) -> Outcome<(f64, f64)> {
     let (began, problem, end) =
         (std::time::Instant::now(), plate(flags).build()?, 1e3 * (TRACK[1] - TRACK[0]) / flags.speed);
     let (grid, mut solver, mut hottest) = (&problem.eqn, problem.adi::<AdiDimsim3, LineLU<f64>>()?, ROOM);
-    let mut series = VtkSeries::new(flags.out.join("weld"), ["temperature"]);
+    let mut series = VtkSeries::new(flags.out.join("weld"), ["temperature"]).replacing();
     series.write(grid, solver.state().y, 0.0)?;
     for frame in progress(flags.frames, "frames").wrap_iter(1..=flags.frames) {
         let t = end * frame as f64 / flags.frames as f64;

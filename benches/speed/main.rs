@@ -11,6 +11,7 @@ mod support;
 
 mod case;
 mod contest;
+mod files;
 mod gradients;
 mod hard;
 mod kernels;
@@ -22,7 +23,7 @@ use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 11] = [
+const SECTIONS: [Section; 12] = [
     ("steps", kernels::steps),
     ("variable", kernels::variable),
     ("materials", kernels::materials),
@@ -32,6 +33,7 @@ const SECTIONS: [Section; 11] = [
     ("hard", hard::against_bdf),
     ("unsplit", hard::scaling),
     ("gradients", gradients::against_plain_runs),
+    ("files", files::reading_and_writing),
     ("swap", peers::swap),
     ("peers", peers::compare),
 ];

@@ -1,9 +1,12 @@
 //! Arrays and solutions in the formats of other programs.
 
+#[cfg(feature = "vtk")]
+mod collection;
 #[cfg(feature = "npy")]
 mod npy;
 #[cfg(feature = "vtk")]
 mod series;
+mod shared;
 #[cfg(feature = "npy")]
 mod together;
 #[cfg(feature = "vtk")]
@@ -14,21 +17,42 @@ pub use series::VtkSeries;
 
 use crate::GridError;
 use atomic_write_file::AtomicWriteFile;
+use std::fs::{self, File};
 use std::io::{self, BufWriter, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+
+/// As in Linux.
+const MOST_LINKS: usize = 40;
 
 fn failure(action: &'static str, path: &Path, cause: impl ToString) -> GridError {
     GridError::File { action, path: path.to_path_buf(), cause: cause.to_string() }
 }
 
-/// Writes a file beside `path`, which takes its place only once it is whole.
-fn replace(path: &Path, write: impl FnOnce(&mut dyn Write) -> io::Result<()>) -> Result<(), GridError> {
-    let attempt = || {
-        let mut file = BufWriter::new(AtomicWriteFile::open(path)?);
-        write(&mut file)?;
-        file.into_inner()?.commit()
+/// Where a chain of symbolic links ends. There need be no file there yet.
+fn followed(path: &Path) -> io::Result<PathBuf> {
+    let mut path = path.to_path_buf();
+    for _ in 0..MOST_LINKS {
+        let Ok(target) = fs::read_link(&path) else { return Ok(path) };
+        path = path.parent().unwrap_or(Path::new("")).join(target);
+    }
+    Err(io::Error::other("its symbolic links go round in a circle"))
+}
+
+/// Writes a file beside `path`, which takes its place and its mode only once it is whole. A link keeps pointing to it.
+fn replace(path: &Path, write: impl FnOnce(&mut BufWriter<&mut File>) -> io::Result<()>) -> Result<(), GridError> {
+    let fill = |file: &mut File| {
+        let mut buffer = BufWriter::new(file);
+        write(&mut buffer).and_then(|()| buffer.flush())
     };
-    attempt().map_err(|error: io::Error| failure("write", path, error))
+    let attempt = || {
+        // A device or a pipe must stay what it is.
+        if fs::metadata(path).is_ok_and(|found| !found.is_file() && !found.is_dir()) {
+            return fill(&mut File::options().write(true).open(path)?);
+        }
+        let mut file = AtomicWriteFile::open(followed(path)?)?;
+        fill(file.as_file_mut()).and_then(|()| file.commit())
+    };
+    attempt().map_err(|error| failure("write", path, error))
 }
 
 #[cfg(test)]

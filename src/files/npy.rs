@@ -7,7 +7,7 @@ use crate::vector::zeroed;
 use crate::{GridArray, GridError};
 use npyz::{DType, Deserialize, NpyFile, NpyHeader, Order, TypeChar, WriteOptions, WriterBuilder};
 use std::fs::File;
-use std::io::{self, BufReader, Read, Seek};
+use std::io::{self, BufReader, Read, Seek, SeekFrom, Write};
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -18,7 +18,8 @@ const LONGEST_HEADER: usize = 4096;
 impl GridArray {
     /// Reads a `.npy` file, so that NumPy's `a[i, j]` is `get(&[i, j])`. It needs the feature `npy`.
     ///
-    /// The file may be in either order and byte order, and hold `f32`, `f64`, integers or booleans.
+    /// The file may be in either order and byte order, and hold `f32`, `f64`, integers or booleans, of which any
+    /// byte but zero is true.
     ///
     /// # Errors
     /// If the file cannot be read, holds something else, or is shorter or longer than its header says.
@@ -44,7 +45,7 @@ impl GridArray {
 
     /// Writes a `.npy` file of `f64`, with the same indices. It needs the feature `npy`.
     ///
-    /// If the array comes from a distributed problem, every rank must call this, and they write one file together.
+    /// If the array comes from a distributed problem, every rank must call this. The first one writes the file.
     ///
     /// # Errors
     /// If the file cannot be written. One that was there is then left whole.
@@ -75,6 +76,9 @@ fn require(holds: bool, cause: &str) -> io::Result<()> {
 
 /// Refuses what npyz would allocate, recurse or overflow on.
 fn screen(start: &[u8]) -> io::Result<()> {
+    let archive =
+        "it is a zip archive, such as an .npz file; save one of its arrays with `numpy.save(path, archive[name])`";
+    require(!start.starts_with(b"PK"), archive)?;
     require(start.starts_with(b"\x93NUMPY"), "it is not a .npy file; write it with `numpy.save`")?;
     let end = if start.get(6) == Some(&1) { 10 } else { 12 };
     let length =
@@ -82,6 +86,8 @@ fn screen(start: &[u8]) -> io::Result<()> {
     let text = length.and_then(|length| start.get(end..)?.get(..length));
     let text =
         String::from_utf8_lossy(text.ok_or(io::Error::other("its header is truncated or too long; write it again"))?);
+    let objects = "it holds pickled Python objects; make them numbers with `array.astype(float)`, and save that";
+    require(!text.contains("|O"), objects)?;
     let is_flat = text.matches(['(', '[', '{']).count() == 2;
     require(is_flat, "its header is not that of a plain array; save one of f32, f64, integers or booleans")?;
     let sides =
@@ -90,8 +96,11 @@ fn screen(start: &[u8]) -> io::Result<()> {
     require(size < 1e18, "its header claims an impossible shape; write it again")
 }
 
+/// A header, and its file at the first value.
+type Source = (NpyHeader, BufReader<File>);
+
 /// Reads some runs of a file's values, one after the other.
-type Convert = fn(NpyFile<BufReader<File>>, &mut dyn Iterator<Item = Range<usize>>, &mut [f64]) -> io::Result<()>;
+type Convert = fn(Source, &mut dyn Iterator<Item = Range<usize>>, &mut [f64]) -> io::Result<()>;
 
 /// A file that has been checked, and read up to its values.
 struct Opened {
@@ -126,7 +135,7 @@ fn open(path: &Path) -> io::Result<Opened> {
         (TypeChar::Uint, 4) => |file, runs, out| fill(file, runs, out, |value: u32| value.into()),
         (TypeChar::Uint, 2) => |file, runs, out| fill(file, runs, out, |value: u16| value.into()),
         (TypeChar::Uint, 1) => |file, runs, out| fill(file, runs, out, |value: u8| value.into()),
-        (TypeChar::Bool, 1) => |file, runs, out| fill(file, runs, out, |value: bool| value.into()),
+        (TypeChar::Bool, 1) => fill_booleans,
         _ => return Err(unknown()),
     };
     let (needed, found) =
@@ -145,17 +154,18 @@ fn read(path: &Path, (shape, order): (&[usize], Order), windows: &[Window]) -> i
     require(sides(&header) == shape && header.order() == order, "it has changed since it was opened; open it again")?;
     let too_large = |_| io::Error::other(format!("an array of the shape {:?} does not fit in memory", header.shape()));
     let mut values = zeroed(windows.iter().map(Window::len).product()).map_err(too_large)?;
-    convert(NpyFile::with_header(header, file), &mut runs(shape, windows), &mut values)?;
+    convert((header, file), &mut runs(shape, windows), &mut values)?;
     Ok(values)
 }
 
 fn fill<V: Deserialize>(
-    file: NpyFile<impl Read + Seek>,
+    (header, file): Source,
     runs: &mut dyn Iterator<Item = Range<usize>>,
     out: &mut [f64],
     widen: fn(V) -> f64,
 ) -> io::Result<()> {
-    let (mut values, mut out) = (file.data::<V>().map_err(io::Error::other)?, out.iter_mut());
+    let (mut values, mut out) =
+        (NpyFile::with_header(header, file).data::<V>().map_err(io::Error::other)?, out.iter_mut());
     for run in runs {
         values.seek_to(run.start as u64)?;
         values
@@ -163,6 +173,22 @@ fn fill<V: Deserialize>(
             .take(run.len())
             .zip(&mut out)
             .try_for_each(|(value, out)| value.map(|value| *out = widen(value)))?;
+    }
+    Ok(())
+}
+
+/// npyz takes only 0 and 1. NumPy takes any other byte for true too, and Pillow writes 255.
+fn fill_booleans(
+    (_, mut file): Source,
+    runs: &mut dyn Iterator<Item = Range<usize>>,
+    out: &mut [f64],
+) -> io::Result<()> {
+    let (start, mut out) = (file.stream_position()?, out.iter_mut());
+    for run in runs {
+        file.seek(SeekFrom::Start(start + run.start as u64))?;
+        let mut bytes = vec![0; run.len()];
+        file.read_exact(&mut bytes)?;
+        bytes.into_iter().zip(&mut out).for_each(|(byte, out)| *out = (byte != 0).into());
     }
     Ok(())
 }

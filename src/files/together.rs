@@ -1,37 +1,74 @@
-//! One file, of which each rank writes its part in place. They must share a file system.
+//! One file of an array whose parts are on several ranks.
+//!
+//! The first rank writes all of it, since a network file system may lose what several machines write into one page.
 
-use super::failure;
+use super::replace;
+use super::shared::require_shared_folder;
 use crate::grid::runs;
-use crate::ranks::{Call, Ranks};
+use crate::ranks::{Call, Message, Ranks};
 use crate::{GridArray, GridError};
-use std::fs::{self, File};
-use std::io::{self, Seek, SeekFrom, Write};
-use std::path::{Path, PathBuf};
+use std::io::{Seek, SeekFrom, Write};
+use std::path::Path;
 
-/// Writes a `header` and the array beside `path`. It takes that place only once all ranks are done.
+/// About the most values in one message, which is all that the first rank holds of the others' at a time.
+const PARCEL: usize = 1 << 20;
+
+/// Writes a `header` and the array beside `path`. It takes that place only once it is whole.
 pub(super) fn write_together(ranks: &Ranks, path: &Path, header: &[u8], array: &GridArray) -> Result<(), GridError> {
     ranks.meet(Call::Write, (path, header)).map_err(GridError::out_of_step)?;
-    // The name is new, so a rank on another file system cannot find it.
-    let mut draft = path.as_os_str().to_owned();
-    draft.push(format!(".{}.partial", ranks.max(std::process::id().into())));
-    let (draft, is_first) = (PathBuf::from(draft), ranks.rank() == 0);
-    let together = |takes_part: bool, work: &dyn Fn() -> io::Result<()>| {
-        ranks.agree(if takes_part { work().map_err(|error| failure("write", path, error)) } else { Ok(()) })
-    };
-    together(is_first, &|| File::create(&draft)?.write_all(header))
-        .and_then(|()| together(true, &|| write_part(&draft, header.len(), array)))
-        .and_then(|()| together(is_first, &|| fs::rename(&draft, path)))
-        .inspect_err(|_| _ = is_first.then(|| fs::remove_file(&draft)))
+    require_shared_folder(ranks, path)?;
+    if ranks.rank() > 0 {
+        for parcel in parcels(array).chain([Vec::new()]) {
+            for values in [&[parcel.len() as f64], &parcel[..]] {
+                ranks.exchange(&[Message { peer: 0, tag: 0, values }], &mut []);
+            }
+        }
+        return ranks.agree(Ok(()));
+    }
+    let mut all =
+        parcels(array).chain((1..ranks.size()).flat_map(|peer| std::iter::from_fn(move || receive(ranks, peer))));
+    let outcome = replace(path, |file| {
+        file.write_all(header)?;
+        all.by_ref().try_for_each(|parcel| {
+            let mut rest = &parcel[..];
+            while let [start, length, more @ ..] = rest {
+                let values;
+                (values, rest) = more.split_at(*length as usize);
+                file.seek(SeekFrom::Start((header.len() + *start as usize * size_of::<f64>()) as u64))?;
+                file.write_all(bytemuck::cast_slice(values))?;
+            }
+            Ok(())
+        })
+    });
+    // After a failure the others are still sending.
+    all.for_each(drop);
+    ranks.agree(outcome)
 }
 
-fn write_part(path: &Path, start: usize, array: &GridArray) -> io::Result<()> {
-    let unseen = |error| io::Error::other(format!("{error}; choose a folder that all ranks share"));
-    let (mut file, mut rest) = (File::options().write(true).open(path).map_err(unseen)?, array.values());
-    for run in runs(array.shape(), array.windows()) {
-        let values;
-        (values, rest) = rest.split_at(run.len());
-        file.seek(SeekFrom::Start((start + run.start * size_of::<f64>()) as u64))?;
-        file.write_all(bytemuck::cast_slice(values))?;
-    }
-    file.sync_all()
+/// This rank's runs of values, each after its place in the whole array and its length.
+fn parcels(array: &GridArray) -> impl Iterator<Item = Vec<f64>> {
+    let pieces = runs(array.shape(), array.windows())
+        .flat_map(|run| run.clone().step_by(PARCEL).map(move |start| (start, PARCEL.min(run.end - start))));
+    let (mut pieces, mut rest) = (pieces.fuse(), array.values());
+    std::iter::from_fn(move || {
+        let mut parcel = Vec::new();
+        while parcel.len() < PARCEL
+            && let Some((start, length)) = pieces.next()
+        {
+            parcel.extend([start as f64, length as f64]);
+            parcel.extend(&rest[..length]);
+            rest = &rest[length..];
+        }
+        (!parcel.is_empty()).then_some(parcel)
+    })
+}
+
+/// The next parcel of a rank. An empty one is its last.
+fn receive(ranks: &Ranks, peer: usize) -> Option<Vec<f64>> {
+    let take = |length: usize| {
+        let mut values = vec![0.0; length];
+        ranks.exchange(&[], &mut [Message { peer, tag: 0, values: &mut values[..] }]);
+        values
+    };
+    Some(take(take(1)[0] as usize)).filter(|parcel| !parcel.is_empty())
 }

@@ -14,7 +14,7 @@ fn drawn(side: &Side) -> Range<usize> {
     side.held().start..(side.held().end + 1).min(side.nodes.len())
 }
 
-/// Of this rank's piece.
+/// Of this rank's piece, with the axes in the order in which they are drawn.
 pub(crate) struct Geometry {
     /// The numbers of its nodes along each axis, and how many the whole grid has.
     pub extent: [Range<usize>; 3],
@@ -42,7 +42,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             Coordinates::Spherical => [a * b.sin() * c.cos(), a * b.sin() * c.sin(), a * b.cos()],
         };
         let is_bent = (0..mesh.sides.len()).any(|axis| mesh.coordinates.is_angle(axis));
-        Ok(Geometry {
+        let mut geometry = Geometry {
             extent: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(0..1, drawn)),
             whole: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(1, |side| side.nodes.len())),
             axes: std::array::from_fn(|axis| {
@@ -53,7 +53,21 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
                 .take_while(|_| body.is_masked())
                 .map(|cell| body.contains(mesh.cell_index(&cell)))
                 .collect(),
-        })
+        };
+        if self.is_left_handed() {
+            let nodes = geometry.extent.clone().map(|nodes| nodes.len());
+            geometry.points = swap_last_axes(&geometry.points, nodes);
+            geometry.is_inside = swap_last_axes(&geometry.is_inside, nodes.map(|nodes| nodes.saturating_sub(1)));
+            geometry.extent.swap(1, 2);
+            geometry.whole.swap(1, 2);
+            geometry.axes.swap(1, 2);
+        }
+        Ok(geometry)
+    }
+
+    /// In the order radius, height, angle, the cells would have negative volumes. So the angle is drawn second.
+    fn is_left_handed(&self) -> bool {
+        matches!(self.model.mesh.coordinates, Coordinates::Cylindrical) && self.model.mesh.sides.len() == 3
     }
 
     fn drawn_nodes(&self) -> Vec<Window> {
@@ -62,6 +76,17 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// [`Self::values`] on the nodes of the geometry.
     pub(crate) fn drawn_values(&self, y: &M::V, t: f64, species: usize) -> Result<GridArray, GridError> {
-        self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(self.drawn_nodes())))
+        let array = self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(self.drawn_nodes())))?;
+        if !self.is_left_handed() {
+            return Ok(array);
+        }
+        let swapped = swap_last_axes(array.values(), std::array::from_fn(|axis| array.windows()[axis].len()));
+        Ok(array.with_values(swapped))
     }
+}
+
+/// The entries of a box with these sides, or none, with its second and third axis exchanged.
+fn swap_last_axes<V: Copy>(values: &[V], [first, second, third]: [usize; 3]) -> Vec<V> {
+    let rows = (0..second).flat_map(|j| (0..third).map(move |k| first * (j + second * k)));
+    rows.filter_map(|start| values.get(start..start + first)).flatten().copied().collect()
 }

@@ -121,7 +121,7 @@ fn the_pieces_of_a_series_cover_every_cell_once() {
     on_ranks(&[2, 3, 8], |world| {
         for (grid, extension) in [(rings as fn() -> GridBuilder<2>, "pvtr"), (obstacle, "pvts"), (body, "pvtr")] {
             let (problem, mut series) =
-                (cut(grid(), world, &some_cuts(world, 2)[0]), VtkSeries::new(folder().join("run"), ["u"]));
+                (cut(grid(), world, &some_cuts(world, 2)[0]), VtkSeries::new(folder().join("run"), ["u"]).replacing());
             let path = series.write(&problem.eqn, &problem.eqn.init().call(0.0), 0.0).unwrap();
             assert_eq!(path, folder().join(format!("run_0000.{extension}")));
             let serial = grid().build().unwrap();
@@ -172,5 +172,30 @@ fn a_file_that_cannot_be_written_is_an_error_on_all() {
         assert!(
             !names.any(|name| name.extension().is_some_and(|end| end == "partial" || end == "pvtr" || end == "pvd"))
         );
+    });
+}
+
+#[test]
+fn a_series_is_refused_or_continued_on_all() {
+    on_ranks(&[3], |world| {
+        let problem = body().build_distributed(world).unwrap();
+        let (series, y) = (|| VtkSeries::new(folder().join("run"), ["u"]), problem.eqn.init().call(0.0));
+        series().write(&problem.eqn, &y, 0.0).unwrap();
+        assert_mentions(series().write(&problem.eqn, &y, 1.0), "an earlier run");
+        assert_eq!(series().continuing().write(&problem.eqn, &y, 1.0).unwrap(), folder().join("run_0001.pvtr"));
+    });
+}
+
+#[test]
+fn a_folder_that_the_ranks_do_not_share_is_an_error() {
+    on_ranks(&[3], |world| {
+        let own = folder().join(world.rank().min(1).to_string());
+        std::fs::create_dir_all(&own).unwrap();
+        std::env::set_current_dir(&own).unwrap();
+        let problem = body().build_distributed(world).unwrap();
+        let y = problem.eqn.init().call(0.0);
+        assert_mentions(VtkSeries::new("run", ["u"]).write(&problem.eqn, &y, 0.0), "all ranks share");
+        assert_mentions(problem.eqn.values(&y, 0.0, 0).unwrap().write_npy("end.npy"), "all ranks share");
+        assert_eq!(std::fs::read_dir(&own).unwrap().count(), 0);
     });
 }

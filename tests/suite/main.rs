@@ -18,6 +18,7 @@ mod diffsol_models;
 mod economy;
 mod faces;
 mod failures;
+mod files;
 mod fixed_steps;
 mod gradients;
 mod grid;
