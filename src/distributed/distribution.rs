@@ -71,10 +71,11 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     ///
     /// # Errors
     /// The same on every rank: as for [`Self::build`], if the grid cannot be cut so, or if it has a root or an output
-    /// function and the [`Distribution`] does not say how that sees the state.
+    /// function and the [`Distribution`] does not say how that sees the state. Only a rank whose thread may not call
+    /// MPI, by the granted thread level, fails alone.
     pub fn build_distributed<'c>(self, ranks: impl Into<Distribution<'c>>) -> Result<DistributedProblem<M>, GridError> {
         let Distribution { communicator, mut sharing } = ranks.into();
-        let transport = Arc::new(Mpi::new(communicator));
+        let transport = Arc::new(Mpi::new(communicator)?);
         sharing.division.ranks = Ranks::new(transport.clone());
         self.build_as(&sharing, |grid| DistributedEquations::new(grid, transport)).map(DistributedProblem)
     }

@@ -1,12 +1,15 @@
 //! The calls to MPI.
 
+use crate::grid::GridError;
 use crate::ranks::{Message, Operation, Transport};
 use fragile::Fragile;
+use mpi::Threading;
 use mpi::collective::SystemOperation;
 use mpi::datatype::PartitionMut;
-use mpi::environment::is_finalized;
+use mpi::environment::{is_finalized, threading_support};
 use mpi::topology::SimpleCommunicator;
 use mpi::traits::{Communicator, CommunicatorCollectives, Destination, Source};
+use std::cell::Cell;
 use std::panic::AssertUnwindSafe;
 use std::sync::Once;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -36,6 +39,33 @@ pub(super) struct Mpi {
     counts: [AtomicUsize; 3],
 }
 
+thread_local! {
+    /// Whether this thread has built a distributed problem, and so may call MPI.
+    static IS_CALLER: Cell<bool> = const { Cell::new(false) };
+}
+
+/// Whether this is the thread that began MPI. Any thread may ask.
+#[allow(unsafe_code)]
+fn is_main_thread() -> bool {
+    let mut flag = 0;
+    // SAFETY: the call only writes the flag. The `mpi` crate has no wrapper for it.
+    unsafe { mpi::ffi::MPI_Is_thread_main(&raw mut flag) };
+    flag != 0
+}
+
+/// Fails unless the thread level that MPI has granted lets this thread call it.
+fn check_thread() -> Result<(), GridError> {
+    GridError::require(!is_finalized(), "a distributed problem", "must be built before MPI is finalised")?;
+    let level = threading_support();
+    let requirement =
+        "must be built on the thread that began MPI, unless MPI has granted `Threading::Serialized` or more";
+    GridError::require(level >= Threading::Serialized || is_main_thread(), "a distributed problem", requirement)?;
+    if level == Threading::Single && rayon::current_num_threads() > 1 {
+        log::warn!("MPI expects a single thread; ask it for `Threading::Funneled`, or set RAYON_NUM_THREADS=1");
+    }
+    Ok(())
+}
+
 /// The other ranks would wait for one that unwinds, and it would wait for them in `MPI_Finalize`.
 fn end_job_on_panic() {
     static HOOK: Once = Once::new();
@@ -44,21 +74,27 @@ fn end_job_on_panic() {
         std::panic::set_hook(Box::new(move |panic| {
             report(panic);
             if !is_finalized() {
-                SimpleCommunicator::world().abort(PANICKED);
+                if IS_CALLER.get() {
+                    SimpleCommunicator::world().abort(PANICKED);
+                }
+                // This thread may not call MPI. The launcher ends the job when a rank exits.
+                std::process::exit(PANICKED);
             }
         }));
     });
 }
 
 impl Mpi {
-    pub fn new(communicator: &dyn Communicator) -> Self {
+    pub fn new(communicator: &dyn Communicator) -> Result<Self, GridError> {
+        check_thread()?;
+        IS_CALLER.set(true);
         let (rank, size) = (communicator.rank() as usize, communicator.size() as usize);
         if size > 1 {
             end_job_on_panic();
         }
         let on_host = communicator.split_shared(0).size() as usize;
         let communicator = AssertUnwindSafe(Some(Fragile::new(communicator.duplicate())));
-        Self { communicator, rank, size, on_host, counts: Default::default() }
+        Ok(Self { communicator, rank, size, on_host, counts: Default::default() })
     }
 
     fn communicator(&self) -> &SimpleCommunicator {

@@ -178,6 +178,16 @@ fn another_thread_is_refused() {
 }
 
 #[test]
+fn a_thread_that_the_level_forbids_is_refused() {
+    let outputs = crate::job::launch_at(diffsol_adi::mpi::Threading::Funneled, &[2], |world| {
+        let elsewhere = || assert_mentions(square().build_distributed(&crate::job::World::world()), "Serialized");
+        std::thread::spawn(elsewhere).join().unwrap();
+        square().build_distributed(world).unwrap();
+    });
+    assert!(outputs.iter().all(|output| output.status.success()), "{outputs:?}");
+}
+
+#[test]
 fn a_panic_ends_the_job() {
     let jobs = launch(&COUNTS, |world| {
         let source = Field::varying(|x, t, _| if in_corner(x) && t > 0.01 { panic!("the user's own") } else { 0.0 });

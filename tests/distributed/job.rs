@@ -31,8 +31,13 @@ pub fn alone_on_the_machine<R>(work: impl FnOnce() -> R) -> R {
 
 /// Runs a job for each count of ranks, in order, and returns how each ended. In the ranks it runs `body`, and returns nothing.
 pub fn launch(counts: &[usize], body: impl FnOnce(&World)) -> Vec<Output> {
+    launch_at(Threading::Serialized, counts, body)
+}
+
+/// [`launch`] with a thread level of its own.
+pub fn launch_at(level: Threading, counts: &[usize], body: impl FnOnce(&World)) -> Vec<Output> {
     if std::env::var_os(FOLDER).is_some() {
-        let (universe, _) = mpi::initialize_with_threading(Threading::Serialized).unwrap();
+        let (universe, _) = mpi::initialize_with_threading(level).unwrap();
         body(&universe.world());
         println!("{PASSED}: {}", universe.world().rank());
         return Vec::new();
