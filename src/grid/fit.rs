@@ -11,7 +11,7 @@ const SHORT_TOLERANCE: f64 = 1e-6;
 /// As shares of the table's span: a short piece, and one in which a jump is left.
 const SHORT: f64 = 1e-3;
 const SHORTEST: f64 = 1e-13;
-/// A function that needs more pieces in one block is too rough to use.
+/// A function that needs more pieces in one block, beyond those between its known breaks, is too rough to use.
 const MOST_PIECES: usize = 50_000;
 
 #[derive(Clone, Copy)]
@@ -143,12 +143,12 @@ impl Fit {
             ends.reverse();
         }
         ends.insert(0, end);
-        let (mut pieces, mut from) = (Vec::new(), start);
+        let (mut pieces, mut from, most) = (Vec::new(), start, MOST_PIECES + 2 * ends.len());
         while let Some(&to) = ends.last() {
             let range = [from.min(to), from.max(to)];
             let is_shortest = range[1] - range[0] <= (SHORTEST * span).max(16.0 * f64::EPSILON * from.abs());
             match if is_shortest { self.constant(range) } else { self.piece(range, span) } {
-                Some(mut piece) if pieces.len() < MOST_PIECES => {
+                Some(mut piece) if pieces.len() < most => {
                     piece.coefficients[0] = integral - piece.at(from).1;
                     (from, integral) = (to, piece.at(to).1);
                     pieces.push(piece);

@@ -247,6 +247,10 @@ impl<T: AdiScalar> Partitions<T> for Operators<T> {
         let t = t.as_f64();
         self.with_values(t, y, |operators, u| {
             operators.update_at((t, u)).map_err(at_time(t))?;
+            let Operators { model, medium, reaction, .. } = &*operators;
+            if let Some(reaction) = reaction.as_ref().filter(|own| own.jacobian.is_some()) {
+                model.mesh.ranks().agree(reaction.check_jacobian(model, medium, (t, u))).map_err(at_time(t))?;
+            }
             operators.stepping().circulation = operators.find_circulation((t, u));
             Ok(operators.fastest_rate((t, u)))
         })

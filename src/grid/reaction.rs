@@ -6,7 +6,8 @@ use super::medium::Medium;
 use super::mesh::Mesh;
 use super::model::Model;
 use super::pointwise::{Buffer, EMPTY, Place, Run, RunFunction, scatter};
-use super::{MAX_SPECIES, Point};
+use super::samples::Kind;
+use super::{GridError, MAX_SPECIES, Point};
 use crate::lines::Entry;
 use crate::split::Slack;
 use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
@@ -14,6 +15,8 @@ use faer::{MatMut, MatRef};
 
 /// Newton's iteration at a node ends with a correction this small, relative to the values.
 const NEWTON_TOLERANCE: f64 = 1e-11;
+/// Near the singular end of a rate such as `u^0.2`, an iteration only multiplies a value. So many of those are not counted.
+const MOST_CLIMBS: usize = 200;
 const USUAL_FLOORS: [f64; MAX_SPECIES] = [1e-3; _];
 
 #[derive(Clone)]
@@ -222,7 +225,9 @@ impl Reaction {
         [rates, blocks, slopes]: &mut [Buffer; 3],
     ) -> Option<usize> {
         let (count, mut is_open, mut open) = (y.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
-        (1..=limit).find(|_| {
+        let (slack, mut climbs) =
+            (self.slack.iter().take(count).map(|own| own.below_zero).fold(f64::INFINITY, f64::min), 0);
+        let outcome = (1..=limit.saturating_add(MOST_CLIMBS)).find_map(|iteration| {
             let (run, values) = (run.part(open.clone()), open.start * count..open.end * count);
             let (y, rates, blocks) =
                 (&mut y[values.clone()], &mut rates[..values.len()], &mut blocks[..values.len() * count]);
@@ -241,35 +246,100 @@ impl Reaction {
             rates.iter_mut().zip(r[values].iter().zip(&*y)).for_each(|(rate, (r, y))| *rate = r + gamma_h * *rate - y);
             let is_open = &mut is_open[open.clone()];
             // With the count a constant, the elimination is unrolled.
-            match count {
-                1 => correct(1, gamma_h, blocks, rates, y, is_open),
-                2 => correct(2, gamma_h, blocks, rates, y, is_open),
-                3 => correct(3, gamma_h, blocks, rates, y, is_open),
-                _ => correct(count, gamma_h, blocks, rates, y, is_open),
-            }
+            let is_climbing = match count {
+                1 => correct(1, (gamma_h, slack), blocks, rates, y, is_open),
+                2 => correct(2, (gamma_h, slack), blocks, rates, y, is_open),
+                3 => correct(3, (gamma_h, slack), blocks, rates, y, is_open),
+                _ => correct(count, (gamma_h, slack), blocks, rates, y, is_open),
+            };
+            climbs += usize::from(is_climbing);
             let ends = is_open.iter().position(|&is| is).zip(is_open.iter().rposition(|&is| is));
-            ends.inspect(|(first, last)| open = open.start + first..open.start + last + 1).is_none()
-        })
+            let Some((first, last)) = ends else { return Some(Some(iteration)) };
+            open = open.start + first..open.start + last + 1;
+            (iteration - climbs >= limit).then_some(None)
+        });
+        outcome.flatten()
+    }
+
+    /// Fails if the user's Jacobian has no value around a node at which the rates have one. A single singular point, as
+    /// `u^0.2` has at zero, is no fault.
+    pub fn check_jacobian<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, y): (f64, &[T]),
+    ) -> Result<(), GridError> {
+        let (Some(jacobian), mesh, mut outcome) = (&self.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
+        let (count, [mut u, mut blocks]) = (mesh.species, [EMPTY; 2]);
+        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
+            let (u, blocks) =
+                (run.gather(by_species(mesh, y), first, &mut u), &mut blocks[..run.nodes() * count * count]);
+            self.call(jacobian, run, u, blocks);
+            for (at, (u, block)) in u.chunks(count).zip(blocks.chunks_mut(count * count)).enumerate() {
+                let Some(place) = block.iter().position(|entry| !entry.is_finite()).filter(|_| outcome.is_ok()) else {
+                    continue;
+                };
+                let (run, value, mut rates) = (run.part(at..at + 1), block[place], vec![0.0; count]);
+                self.call(&self.rates, run, u, &mut rates);
+                let mut has_value_beside = |way: f64| {
+                    let moved = u
+                        .iter()
+                        .zip(&self.slack)
+                        .map(|(&u, slack)| slack.clamp(u))
+                        .zip(1..)
+                        .map(|(u, number)| u + way * 1e-6 * f64::from(number) * u.abs().max(1e-3));
+                    block.fill(0.0);
+                    jacobian(run, &moved.collect::<Vec<_>>(), block);
+                    all_finite(block)
+                };
+                if all_finite(&rates)
+                    && model.roles.is_free(place / count * mesh.block + first + at)
+                    && ![1.0, -1.0].into_iter().any(&mut has_value_beside)
+                {
+                    let (kind, point) = (Kind::finite("reaction's Jacobian"), mesh.point(&mesh.locate(first + at).1));
+                    outcome = Err(model.refuse_property(kind, place / count, &point, Some(u[place / count]), value));
+                }
+            }
+        });
+        outcome
     }
 }
 
 /// One correction of the open nodes, from their Jacobians and residuals. It closes those that need no other.
+/// Returns whether one has more than doubled a value, and kept its sign.
 #[inline(always)]
-fn correct(count: usize, gamma_h: f64, blocks: &mut [f64], residuals: &mut [f64], u: &mut [f64], is_open: &mut [bool]) {
+fn correct(
+    count: usize,
+    (gamma_h, slack): (f64, f64),
+    blocks: &mut [f64],
+    residuals: &mut [f64],
+    u: &mut [f64],
+    is_open: &mut [bool],
+) -> bool {
+    let mut is_climbing = false;
     let systems = blocks.chunks_exact_mut(count * count).zip(residuals.chunks_exact_mut(count));
     for ((block, change), (u, is_open)) in systems.zip(u.chunks_exact_mut(count).zip(is_open)) {
         if !*is_open {
             continue;
         }
+        // An infinite slope would hold the node where it is. So it steps without, and is done if that is within its tolerance.
+        let is_singular = block.iter().any(|entry| entry.is_infinite());
+        if is_singular {
+            block.iter_mut().filter(|entry| entry.is_infinite()).for_each(|entry| *entry = 0.0);
+        }
         block.iter_mut().for_each(|entry| *entry *= -gamma_h);
         (0..count).for_each(|species| block[species * count + species] += 1.0);
         eliminate(block, change);
         let floor = 1e-3 * u.iter().fold(1e-250, |largest, u| u.abs().max(largest));
+        is_climbing |= u.iter().zip(&*change).any(|(u, change)| *u != 0.0 && change * u.signum() > u.abs());
         u.iter_mut().zip(&*change).for_each(|(u, change)| *u += change);
-        let is_small =
-            |(u, change): (&f64, &f64)| change.abs() <= NEWTON_TOLERANCE * (u.abs() + floor) && u.is_finite();
+        let allowed = if is_singular { slack } else { 0.0 };
+        let is_small = |(u, change): (&f64, &f64)| {
+            change.abs() <= (NEWTON_TOLERANCE * (u.abs() + floor)).max(allowed) && u.is_finite()
+        };
         *is_open = !u.iter().zip(&*change).all(is_small);
     }
+    is_climbing
 }
 
 /// Gaussian elimination with pivoting, in place: nalgebra's and faer's would allocate at every node.

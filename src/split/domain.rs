@@ -11,7 +11,7 @@ use std::rc::Rc;
 /// How far outside `[0, 1]` a value counts as being on the edge. Most domains end at one of the two.
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Slack {
-    below_zero: f64,
+    pub below_zero: f64,
     above_one: f64,
 }
 

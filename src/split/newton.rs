@@ -66,6 +66,7 @@ impl<T: AdiScalar> NewtonSettings<T> {
             left: self.max_iterations,
             last: None,
             unchecked: 1.0,
+            needs_proof: false,
         }
     }
 
@@ -93,6 +94,8 @@ pub(crate) struct NewtonTest {
     /// The share of the goal that a correction must be below if it shows no convergence. It may
     /// be small only because the Jacobian is out of date.
     unchecked: f64,
+    /// See [`Self::doubt`].
+    needs_proof: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -105,6 +108,11 @@ pub(crate) enum Progress {
 }
 
 impl NewtonTest {
+    /// Accepts only an iteration that is seen to converge. A Jacobian from a far stiffer state makes any correction tiny.
+    pub fn doubt(&mut self, holds: bool) {
+        self.needs_proof = holds;
+    }
+
     /// Judges an iteration by the norm of its correction.
     pub fn judge(&mut self, norm: f64) -> Progress {
         self.left = self.left.saturating_sub(1);
@@ -113,7 +121,8 @@ impl NewtonTest {
         let trust = if last.is_some() && rate < 0.9 { 1.0 } else { self.unchecked };
         let error = if rate < 0.5 { norm * rate / (1.0 - rate) } else { norm };
         let is_stuck = rate > 0.5 || self.left == 0;
-        if error <= trust * self.goal || is_stuck && error <= trust.max(0.1) * self.acceptable {
+        let is_believed = !self.needs_proof || last.is_some() && rate < 0.9;
+        if is_believed && (error <= trust * self.goal || is_stuck && error <= trust.max(0.1) * self.acceptable) {
             Progress::Converged
         } else if !norm.is_finite() || rate >= 1.0 {
             Progress::Diverged

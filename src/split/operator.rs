@@ -160,6 +160,8 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
                     Some(mass) => mass.gemv_inplace(other, stage.t, -gamma_h, out),
                     None => out.axpy(M::T::ONE, other, -gamma_h),
                 }
+                let is_stale = round == 0 && operator.steps_since_jacobian > 0;
+                test.doubt(is_stale && with_slice(out, |residual| tolerances.norm(residual, stage.y)) > 1.0);
                 operator.solve(partition, stage, out)?;
                 x.axpy(-M::T::ONE, out, M::T::ONE);
                 progress = test.judge(with_slice(out, |change| tolerances.norm(change, stage.y)));
