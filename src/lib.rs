@@ -31,6 +31,7 @@
 //! `mpi`, a grid can be spread over ranks. The manual is in the `docs` folder of the package.
 
 mod adjoint;
+mod difference;
 #[cfg(feature = "mpi")]
 mod distributed;
 mod error;

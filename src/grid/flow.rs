@@ -4,12 +4,12 @@
 
 use super::line::{Line, Site};
 use super::medium::MeanCapacity;
-
 use super::patch::Exchange;
 use super::probe::Snapshot;
 use super::roles::Role;
 use super::window::within;
 use super::{Face, GridError, MAX_DIMENSIONS, Node};
+use crate::difference::one_sided_slope;
 use std::collections::BTreeMap;
 
 /// Of a node with a given value, along one axis.
@@ -102,9 +102,8 @@ fn demand(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
     medium.mean_capacity(model, species, node, &mut mean)?;
     // From before, since the data may jump at a stop time.
     let step = if t == medium.t0 { 1e-8 * t.abs().max(1.0) } else { 1e-6 * (medium.t0 - t) };
-    let [now, near, far] = [0.0, 1.0, 2.0].map(|steps| at(t + steps * step, species));
-    let stored =
-        medium.mean_heat(&mut medium.cursor(), &mean, now).0 * (4.0 * (near - now) - (far - now)) / (2.0 * step);
+    let rate = one_sided_slope(&|t| at(t, species), t, step);
+    let stored = medium.mean_heat(&mut medium.cursor(), &mean, at(t, species)).0 * rate;
     let values: Vec<f64> = (0..model.mesh.species).map(|species| at(t, species)).collect();
     let reacted =
         model.reaction.as_ref().map_or(0.0, |reaction| reaction.at(&point, medium.moment(t), &values)[species]);
