@@ -225,6 +225,17 @@ pub enum AdiError {
     /// One of diffsol's own errors, or one from a partition's own solve.
     #[error(transparent)]
     Diffsol(#[from] DiffsolError),
+    /// With fixed steps, the solution keeps growing although the equations would shrink it.
+    #[error("the method is unstable at t = {t} with h = {h:e}: its solution grows against the equations; {remedy}")]
+    #[non_exhaustive]
+    Unstable {
+        /// The time that the run had reached. Its state is already spoilt.
+        t: f64,
+        /// The step size.
+        h: f64,
+        /// What may help in this run.
+        remedy: String,
+    },
 }
 
 // The solver fills in the remedies, since they depend on the run.

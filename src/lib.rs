@@ -35,6 +35,7 @@ mod difference;
 #[cfg(feature = "mpi")]
 mod distributed;
 mod error;
+mod event;
 #[cfg(any(feature = "npy", feature = "vtk"))]
 mod files;
 mod grid;

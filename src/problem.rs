@@ -1,6 +1,6 @@
 //! The ways from a diffsol problem to a solver.
 
-use crate::adjoint::{AdiAdjoint, check_replay, terminal_state};
+use crate::adjoint::{AdiAdjoint, check_replay, ends_of, terminal_state};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
@@ -250,8 +250,10 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     {
         check_replay::<Eqn, S>(&checkpointer, solver.is_some())?;
         AdiError::require(nout_override != Some(0), "the number of costs", "must be at least 1")?;
+        let ends = ends_of(&checkpointer);
         let equations = self.adjoint_equations(checkpointer, solver, nout_override)?;
-        self.adi_solver_adjoint_from_state(terminal_state(self, &equations), equations)
+        require_parameters(self)?;
+        Ok(AdiAdjoint::new(self, terminal_state(self, &equations), equations, ends)?)
     }
 
     fn adi_state_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(
@@ -279,7 +281,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         Eqn: OdeEquationsImplicitAdjoint,
     {
         require_parameters(self)?;
-        Ok(AdiAdjoint::new(self, state, augmented_eqn)?)
+        // diffsol shows how many pieces the checkpoints have only to whoever consumes the equations.
+        let ends = self.eqn.reset().map_or(Vec::new(), |_| ends_of(&augmented_eqn.clone().into_checkpointing()));
+        Ok(AdiAdjoint::new(self, state, augmented_eqn, ends)?)
     }
 }
 
@@ -301,9 +305,9 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
     forcing: Option<&'a dyn Forcing<Eqn::M>>,
     state: Option<AdiState<Eqn::V>>,
 ) -> Result<Adi<'a, Eqn, Method, LS>, AdiError> {
-    let source = match GridEquations::within(&problem.eqn) {
-        Some(grid) if options.shape.is_none() => Source::Own(grid),
-        _ => Source::Jacobian {
+    let source = match GridEquations::with_own_split(&problem.eqn, options.shape.as_deref()) {
+        Some(grid) => Source::Own(grid),
+        None => Source::Jacobian {
             eqn: &problem.eqn,
             forcing,
             sides: options.shape,

@@ -1,17 +1,18 @@
 //! The adjoint solver as diffsol sees it.
 
 use super::forward::Forward;
-use super::solver::{AdiAdjoint, Phase};
+use super::solver::{AdiAdjoint, LOST, Phase};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
-use crate::solver::{AdiConfig, AdiState, check_shape, lend};
-use crate::vector::{AdiScalar, Real, copy_batches_in};
+use crate::solver::{AdiConfig, AdiState, Stock, check_shape, lend};
+use crate::vector::{AdiScalar, Real, all_finite, batches, copy_batches_in};
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
 use diffsol::{
-    AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeSolverMethod, DiffsolError, LinearOp, LinearSolver, Matrix,
-    NonLinearOpJacobian, OdeEquations, OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
-    OdeSolverStopReason, StateRef, StateRefMut, Vector,
+    AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeSolverMethod, CheckpointingPath, DefaultDenseMatrix,
+    DefaultSolver, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOpJacobian, OdeEquations,
+    OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
+    StateRefMut, Vector,
 };
 use std::cell::Ref;
 
@@ -203,6 +204,38 @@ where
     LS: LinearSolver<Eqn::M> + 'a,
     S: OdeSolverMethod<'a, Eqn> + 'a,
 {
+    fn apply_reset_with_adjoint(
+        &mut self,
+        root: usize,
+        before: StateRef<'_, Eqn::V>,
+        after: StateRef<'_, Eqn::V>,
+    ) -> Result<(), DiffsolError> {
+        self.check_state()?;
+        self.earlier = None;
+        let forward = self.phase.forward_mut().ok_or(LOST)?;
+        forward.time.set(None);
+        Ok(forward.cross_back(self.state.fields(), root, [before, after])?)
+    }
+
+    fn solve_adjoint_backwards_pass(
+        self,
+        t_eval: &[Eqn::T],
+        by_outputs: &[&<Eqn::V as DefaultDenseMatrix>::M],
+    ) -> Result<(Self::State, CheckpointingPath<Eqn, S::State>), DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+        Eqn::M: DefaultSolver,
+    {
+        AdiError::require(all_finite(t_eval), "the data times", "must not contain NaN or infinity")?;
+        let times = self.forward()?.data_times(t_eval);
+        let (state, checkpoints) = Stock::Own(self).solve_adjoint_backwards_pass(&times, by_outputs)?;
+        AdiError::require(
+            all_finite(&batches(state.as_ref().sg)),
+            "the gradient",
+            "has NaN or infinity; check the derivatives of the cost, the output and the initial state",
+        )?;
+        Ok((state, checkpoints))
+    }
 }
 
 impl<'a, Eqn, Method, LS, S> Clone for AdiAdjoint<'a, Eqn, Method, LS, S>
@@ -214,7 +247,9 @@ where
 {
     /// The clone makes a new start from the state.
     fn clone(&self) -> Self {
-        let copy = |own: &Forward<'a, Eqn, S>| Box::new(Forward::new(self.problem, own.equations.clone(), own.span));
+        let copy = |own: &Forward<'a, Eqn, S>| {
+            Box::new(Forward::new(self.problem, own.equations.clone(), own.span, own.ends.clone()))
+        };
         Self {
             problem: self.problem,
             phase: self.phase.forward().map(copy).map_or(Phase::Lost, Phase::Idle),

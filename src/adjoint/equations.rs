@@ -229,13 +229,19 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
         Ok(())
     }
 
-    fn pair(&self, t: Eqn::T, moments: &[Moment<'_, Eqn::T>], out: &mut [f64]) -> Result<(), AdiError> {
+    fn pair(
+        &self,
+        (t, y): (Eqn::T, &[Eqn::T]),
+        moments: &[Moment<'_, Eqn::T>],
+        out: &mut [f64],
+    ) -> Result<(), AdiError> {
         let (mut v, mut negated) = (self.zeros(self.nstates()), self.zeros(self.nparams()));
+        let y = Eqn::V::from_slice(y, self.context().clone());
         for (moment, out) in moments.iter().zip(out.chunks_mut(self.nparams())) {
             copy_in(&mut v, moment.values);
             with_slice_mut(&mut v, |v| self.decode(t, moment.channel, moment.alone, v))?;
             negated.fill(Eqn::T::ZERO);
-            self.problem.eqn.rhs().sens_transpose_mul_inplace(&self.state(t), t, &v, &mut negated);
+            self.problem.eqn.rhs().sens_transpose_mul_inplace(&y, t, &v, &mut negated);
             with_slice(&negated, |negated| out.iter_mut().zip(negated).for_each(|(out, value)| *out = -value.as_f64()));
         }
         Ok(())

@@ -1,5 +1,6 @@
 //! The forward solution, from diffsol's checkpoints.
 
+use crate::event::root_margin;
 use crate::solver::rounding;
 use crate::split::Path;
 use crate::vector::{AdiScalar, Real, copy_out, unit_vector, with_slice};
@@ -14,6 +15,10 @@ pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMeth
     pub equations: AdjointEquations<'a, Eqn, S>,
     /// The first and the last time of the checkpoints.
     pub span: [f64; 2],
+    /// See [`ends_of`](super::events::ends_of). It may be empty without a reset.
+    pub ends: Vec<Eqn::T>,
+    /// The first and the last time of the piece between resets that the run is in.
+    piece: Cell<[f64; 2]>,
     /// The algebraic rows, if each fixes one unknown. Their `λ` then acts on no other, and is not integrated.
     pub pins: Vec<usize>,
     state: RefCell<Eqn::V>,
@@ -22,9 +27,23 @@ pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMeth
 }
 
 impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, Eqn>> Forward<'a, Eqn, S> {
-    pub fn new(problem: &'a OdeSolverProblem<Eqn>, equations: AdjointEquations<'a, Eqn, S>, span: [f64; 2]) -> Self {
+    pub fn new(
+        problem: &'a OdeSolverProblem<Eqn>,
+        equations: AdjointEquations<'a, Eqn, S>,
+        span: [f64; 2],
+        ends: Vec<Eqn::T>,
+    ) -> Self {
         let state = Eqn::V::zeros(problem.eqn.rhs().nstates(), problem.context().clone()).into();
-        let mut forward = Self { problem, equations, span, pins: Vec::new(), state, time: Cell::new(None) };
+        let mut forward = Self {
+            problem,
+            equations,
+            span,
+            ends,
+            piece: Cell::new(span),
+            pins: Vec::new(),
+            state,
+            time: Cell::new(None),
+        };
         forward.pins = forward.find_pins(Eqn::T::of(span[1]));
         forward
     }
@@ -33,11 +52,22 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
         Eqn::V::zeros(length, self.problem.context().clone())
     }
 
+    /// Notes that a run goes back from `t`, so that a reset there is behind it.
+    pub fn enter(&self, t: Eqn::T) {
+        let (earlier, later) = self.ends.split_at(self.ends.partition_point(|&end| end < t));
+        let [first, last] = [earlier.last(), later.first()].map(|end| end.map(|end| end.as_f64()));
+        self.piece.set([first.unwrap_or(self.span[0]), last.unwrap_or(self.span[1])]);
+        self.time.set(None);
+    }
+
     /// The state at `t`, at which the right-hand side has just been called.
     pub fn state(&self, t: Eqn::T) -> Ref<'_, Eqn::V> {
-        if self.time.take() != Some(t) {
+        if self.time.get() != Some(t) {
+            self.time.set(None);
             // diffsol panics outside its checkpoints, and at the last one unless it still has the steps there.
-            let inside = t.as_f64().min(self.span[1] - rounding::<Eqn::T>(self.span[1])).max(self.span[0]);
+            let [first, last] = self.piece.get();
+            let first = if t.as_f64() < first - rounding::<Eqn::T>(first) { self.span[0] } else { first };
+            let inside = t.as_f64().min(last - rounding::<Eqn::T>(last)).max(first);
             let mut state = self.state.borrow_mut();
             if self.equations.interpolate_forward_state(Eqn::T::of(inside), &mut state).is_err() {
                 state.fill(Eqn::T::of(f64::NAN));
@@ -58,6 +88,16 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
 {
     fn with_state(&self, t: Eqn::T, visit: &mut dyn FnMut(&[Eqn::T])) {
         with_slice(&*self.state(t), visit);
+    }
+
+    fn inner_span(&self) -> [f64; 2] {
+        let [first, last] = self.piece.get();
+        let margin = |t: f64| root_margin::<Eqn::T>(t, t - self.problem.t0.as_f64());
+        [first + margin(first), last - margin(last)]
+    }
+
+    fn span(&self) -> [f64; 2] {
+        self.span
     }
 
     fn is_forced(&self) -> bool {

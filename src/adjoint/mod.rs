@@ -2,6 +2,7 @@
 
 mod contract;
 mod equations;
+mod events;
 mod forward;
 mod quadrature;
 mod run;
@@ -9,5 +10,6 @@ mod solver;
 mod trail;
 mod weighing;
 
+pub(crate) use events::ends_of;
 pub use solver::AdiAdjoint;
 pub(crate) use solver::{check_replay, terminal_state};

@@ -5,6 +5,7 @@
 
 use super::trail::Trail;
 use crate::error::AdiError;
+use crate::event::Stretch;
 use crate::solver::rounding;
 use crate::split::{Moment, Pairing, Path};
 use crate::vector::{AdiScalar, Tolerances, add, zeroed};
@@ -18,6 +19,9 @@ const MIDDLE: usize = 2;
 const LONGEST: f64 = 1.0 / 16.0;
 const SHORTEST_WATCHED: f64 = 1e-3;
 const LARGEST_MISFIT: f64 = 300.0;
+/// So many pieces in a row, each below this share of the run, may be following noise.
+const STALLED_PIECES: usize = 100;
+const STALLED_SHARE: f64 = 1e-3;
 
 /// The polynomial that is 1 at one node and 0 at the others, and its derivative.
 fn cardinal(node: usize, s: f64) -> (f64, f64) {
@@ -44,6 +48,16 @@ struct Piece {
     misfit: f64,
 }
 
+/// What is known of an entry of the gradient.
+#[derive(Clone, Default)]
+struct Entry {
+    /// The sum of the pieces' magnitudes, and the largest in a piece that was only tried.
+    size: f64,
+    expected: f64,
+    /// The error for each unit of length that has been found to be noise, which no shorter piece reduces.
+    noise: f64,
+}
+
 /// `allowed(entry, size)` is the error that a piece may leave in an entry of the gradient, which has summed up that size.
 pub(super) type Allowance<'a> = &'a dyn Fn(usize, f64) -> f64;
 
@@ -55,8 +69,9 @@ pub(super) struct Quadrature<'p, T> {
     states: usize,
     moments: Vec<T>,
     misfit: Vec<T>,
-    /// For each entry of the gradient, the sum of the pieces' magnitudes.
-    sizes: Vec<f64>,
+    entries: Vec<Entry>,
+    /// The last pieces, for as long as their errors have kept them very short.
+    stalled: usize,
     next_length: f64,
 }
 
@@ -74,7 +89,8 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             states,
             moments: Vec::new(),
             misfit: zeroed(states)?,
-            sizes: Vec::new(),
+            entries: Vec::new(),
+            stalled: 0,
             next_length: span,
         })
     }
@@ -87,7 +103,7 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
         allowed: Allowance<'_>,
         gradient: &mut [f64],
     ) -> Result<(), AdiError> {
-        self.sizes.resize(gradient.len(), 0.0);
+        self.entries.resize(gradient.len(), Entry::default());
         while from < to {
             let shortest = 16.0 * rounding::<T>(from).max(rounding::<T>(to));
             let count = ((to - from) / self.next_length.min(LONGEST * self.span).max(shortest)).ceil();
@@ -96,19 +112,51 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             if !piece.sums.iter().chain(&piece.errors).all(|value| value.is_finite()) {
                 return Err(AdiError::not_finite(from, length));
             }
-            let excess =
-                |entry: usize| piece.errors[entry].abs() / allowed(entry, self.sizes[entry] + piece.sums[entry].abs());
+            let excess = |(entry, own): (usize, &mut Entry)| {
+                own.expected = own.expected.max(piece.sums[entry].abs());
+                let size = own.expected.max(own.size + piece.sums[entry].abs());
+                piece.errors[entry].abs() / allowed(entry, size).max(10.0 * own.noise * length)
+            };
             let misfit = if length > SHORTEST_WATCHED * self.span { piece.misfit / LARGEST_MISFIT } else { 0.0 };
-            let error = (0..gradient.len()).map(excess).fold(misfit, f64::max);
+            let excesses: Vec<f64> = self.entries.iter_mut().enumerate().map(excess).collect();
+            let error = excesses.iter().copied().fold(misfit, f64::max);
+            if self.stalled >= STALLED_PIECES {
+                // The error of a real term falls with a high power of the length, and that of noise with the first.
+                let part = self.piece(trail, pairing, [from, from + length / 8.0], gradient.len())?;
+                for (entry, own) in self.entries.iter_mut().enumerate().filter(|(entry, _)| excesses[*entry] > 0.1) {
+                    let [short, long] = [&part, &piece].map(|piece| piece.errors[entry].abs());
+                    own.noise = own.noise.max(if short > long / 512.0 { long.max(8.0 * short) / length } else { 0.0 });
+                }
+                self.stalled = 0;
+            }
+            self.stalled = if length < STALLED_SHARE * self.span { self.stalled + usize::from(error > 0.1) } else { 0 };
             let wanted = length * (0.8 * error.powf(-0.2)).clamp(0.25, 4.0);
             // A piece that the trail has cut short says little about longer ones.
             self.next_length = if error < 0.1 { wanted.max(self.next_length) } else { wanted };
             if error <= 1.0 || length <= shortest {
-                for ((total, size), sum) in gradient.iter_mut().zip(&mut self.sizes).zip(piece.sums) {
-                    (*total, *size) = (*total + sum, *size + sum.abs());
+                self.check_between(pairing, [-end, -from])?;
+                for ((total, own), sum) in gradient.iter_mut().zip(&mut self.entries).zip(piece.sums) {
+                    (*total, own.size) = (*total + sum, own.size + sum.abs());
                 }
                 from = end;
             }
+        }
+        Ok(())
+    }
+
+    /// See [`Pairing::check_between`]. Jumps at a reset are accounted for.
+    fn check_between(&self, pairing: &dyn Pairing<T>, [from, to]: [f64; 2]) -> Result<(), AdiError> {
+        let [first, last] = self.path.inner_span();
+        let (from, to) = (from.max(first), to.min(last));
+        // Between the nodes, where a smooth change is too small to hide a jump.
+        let mut later: Option<(f64, Vec<T>)> = None;
+        for t in NODES.iter().rev().map(|node| from + node * (to - from)).filter(|_| from < to) {
+            let mut state = Vec::new();
+            self.path.with_state(T::of(t), &mut |own| state = own.to_vec());
+            if let Some((end, at_end)) = &later {
+                pairing.check_between(Stretch { times: [t, *end], run: self.path.span(), states: [&state, at_end] })?;
+            }
+            later = Some((t, state));
         }
         Ok(())
     }
@@ -139,8 +187,9 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
         let (mut paired, mut direct) = (vec![0.0; 2 * entries], vec![T::ZERO; parameters]);
         self.misfit.fill(T::ZERO);
         for node in nodes {
-            // The terms may jump at either end.
-            let t = T::of(-(from + NODES[node] * length).min(to - margin).max(from + margin));
+            // The terms may jump at either end, and a little before a root.
+            let t = -(from + NODES[node] * length).min(to - margin).max(from + margin);
+            let t = T::of(t.min(self.path.inner_span()[1].max(-to + margin)));
             let moment = |node: usize, channel: usize| {
                 let part = |set: usize| {
                     self.moments.get(set * trail.length + channel * states..).and_then(|rest| rest.get(..states))
@@ -156,7 +205,9 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             // The quartic less the cubic is a multiple of the middle node's polynomial.
             let moments: Vec<_> =
                 (0..channels).flat_map(|channel| [node, MIDDLE].map(|node| moment(node, channel))).collect();
-            pairing.pair(t, &moments, &mut paired)?;
+            let mut outcome = Ok(());
+            self.path.with_state(t, &mut |y| outcome = pairing.pair((t, y), &moments, &mut paired));
+            outcome?;
             for (channel, (paired, moments)) in paired.chunks(2 * parameters).zip(moments.chunks(2)).enumerate() {
                 self.path.by_parameters(channel, t, &mut direct);
                 for (index, direct) in direct.iter().enumerate() {

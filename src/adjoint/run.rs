@@ -5,8 +5,8 @@ use super::trail::Trail;
 use super::weighing::Weighing;
 use crate::error::AdiError;
 use crate::solver::BareEngine;
-use crate::split::{Pairing, Path};
-use crate::vector::{AdiScalar, Tolerances, precompiled, zeroed};
+use crate::split::{Moment, Pairing, Path};
+use crate::vector::{AdiScalar, Tolerances, precompiled, pseudo_random, zeroed};
 use std::rc::Rc;
 
 /// The steps that make one of the solver's: as many as fit in so many bytes. The gradient is summed once for all of them.
@@ -50,6 +50,7 @@ impl<T: AdiScalar> Run<'_, T> {
             first.y.chunks_mut(states).for_each(|channel| run.pairing.encode(t, channel));
             run.engine.start(T::of(time), first)?;
             run.observe();
+            run.measure_couplings(time)?;
             (run.started, run.h) = ((time, Vec::new()), run.span);
             if run.path.is_forced() {
                 let mut forcing = zeroed(lambda.len())?;
@@ -67,7 +68,7 @@ impl<T: AdiScalar> Run<'_, T> {
             run.trail.keep_last();
             while !run.trail.is_full() && run.trail.last_time() < stop {
                 run.step(stop)?;
-                if run.trail.times.len().is_multiple_of(STEPS_PER_HEIGHT) {
+                if run.trail.times.len().is_multiple_of(STEPS_PER_HEIGHT) || run.weighing.lacks_height() {
                     run.follow();
                 }
             }
@@ -83,6 +84,32 @@ impl<T: AdiScalar> Run<'_, T> {
     fn observe(&mut self) {
         let (t, means) = (T::of(-self.trail.last_time()), self.follow());
         self.path.with_state(t, &mut |y| self.weighing.observe(&means, y, &self.forward));
+    }
+
+    /// Sets what an error of the forward solution does to each parameter's terms against how fast it decays.
+    fn measure_couplings(&mut self, time: f64) -> Result<(), AdiError> {
+        let rate = self.engine.stiffness(T::of(time), self.trail.last())? + self.span.recip();
+        let (t, mut y) = (T::of((-time).min(self.path.inner_span()[1])), Vec::new());
+        self.path.with_state(t, &mut |own| y = own.to_vec());
+        let tolerances: Vec<f64> = y.iter().enumerate().map(|(index, &y)| self.forward.at(index, y)).collect();
+        let least = tolerances.iter().copied().fold(f64::INFINITY, f64::min);
+        let weight = |index: usize| T::of(pseudo_random(index) * least / tolerances[index]);
+        let mut values: Vec<T> = (0..y.len()).map(weight).collect();
+        self.pairing.encode(t, &mut values);
+        let slopes: Vec<T> = values.iter().map(|&value| T::of(rate) * value).collect();
+        let moments = [Moment { channel: 0, alone: 0.0, values: &values, slopes: &slopes }];
+        let [mut before, mut after] = [(); 2].map(|()| vec![0.0; self.weighing.couplings.len()]);
+        self.pairing.pair((t, &y), &moments, &mut before)?;
+        y.iter_mut().zip(&tolerances).enumerate().for_each(|(index, (y, own))| *y += T::of(own * pseudo_random(index)));
+        // The moved state may be outside the equations' domain, which is no fault of the problem.
+        if self.pairing.pair((t, &y), &moments, &mut after).is_ok() {
+            // The root of the length stands for a parameter that acts on a part of the grid, or between species.
+            let decay = rate * least * (y.len() as f64).sqrt() / 3.0;
+            let ratios = after.iter().zip(before).map(|(after, before)| (after - before).abs() / decay);
+            let each = self.weighing.couplings.iter_mut().zip(ratios).filter(|(_, ratio)| ratio.is_finite());
+            each.for_each(|(coupling, ratio)| *coupling = coupling.max(ratio));
+        }
+        Ok(())
     }
 
     fn follow(&mut self) -> Vec<f64> {

@@ -130,7 +130,7 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a, S: OdeSolverMethod
     }
 }
 
-const LOST: AdiError =
+pub(super) const LOST: AdiError =
     AdiError::InvalidInput { name: "the adjoint solver", requirement: "cannot go on after a panic; make a new one" };
 
 impl<'a, Eqn, Method, LS, S> AdiAdjoint<'a, Eqn, Method, LS, S>
@@ -144,6 +144,7 @@ where
         problem: &'a OdeSolverProblem<Eqn>,
         state: AdiState<Eqn::V>,
         equations: AdjointEquations<'a, Eqn, S>,
+        ends: Vec<Eqn::T>,
     ) -> Result<Self, AdiError> {
         if problem.ode_options.fixed_step {
             return Err(AdiError::Unsupported {
@@ -159,7 +160,7 @@ where
         let span = [equations.checkpointing_first_state(0).as_ref().t, equations.last_t()].map(Real::as_f64);
         let solver = Self {
             problem,
-            phase: Phase::Idle(Box::new(Forward::new(problem, equations, span))),
+            phase: Phase::Idle(Box::new(Forward::new(problem, equations, span, ends))),
             options: AdiOptions::new(),
             config,
             record: Record::default(),
@@ -217,7 +218,7 @@ where
         })
     }
 
-    fn check_state(&self) -> Result<(), AdiError> {
+    pub(super) fn check_state(&self) -> Result<(), AdiError> {
         let (forward, state) = (self.forward()?, self.state.as_ref());
         let (states, parameters, channels) = (forward.nstates(), forward.nparams(), forward.equations.max_index());
         let fits = |(vector, length): (&Eqn::V, usize)| vector.len() == length && vector.context().nbatch() == channels;
@@ -243,7 +244,7 @@ where
             (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
         Ranks::ALONE.require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
         let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, (&Ranks::ALONE, 1.0))?);
-        let grid = GridEquations::within(&problem.eqn).filter(|_| options.shape.is_none());
+        let grid = GridEquations::with_own_split(&problem.eqn, options.shape.as_deref());
         let grid = grid.map(|grid| GridAdjoint::new(grid, forward, own.clone())).transpose()?;
         let pairing: Box<dyn Pairing<_>> = match &grid {
             Some(grid) => grid.pairing()?,
@@ -321,6 +322,7 @@ where
         let (t, stop) = (self.state.as_ref().t, self.stop.unwrap_or(Eqn::T::of(forward.span[0])));
         if self.earlier.is_none() {
             self.check_state()?;
+            forward.enter(t);
         }
         self.check_stop(stop)?;
         if forward

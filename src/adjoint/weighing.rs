@@ -3,15 +3,14 @@
 //! An error in `λ` acts on the gradient through its sum over the nodes. A point sensor's `λ` spreads over them all, and
 //! would soon be lost in a tolerance that fits its first height. So the tolerance follows the mean of `|λ|`
 //! too. It also acts for as long as it lasts, so the tolerance follows a `λ` that dies away down to its mean over time.
+//!
+//! `λ` has the unit of the cost over that of the state, so the state's own `atol` is no measure for it.
 
+use crate::solver::relative_accuracy;
 use crate::vector::{AdiScalar, Tolerances};
 
 /// The most that `λ`'s height may be over its mean, as far as the tolerance goes.
 const STEEPEST: f64 = 10.0;
-/// The most by which diffsol's absolute tolerance is tightened.
-const TIGHTEST: f64 = 1e-8;
-/// The loosest relative accuracy that the forward run's `atol` can stand for.
-const LOOSEST: f64 = 1e-4;
 /// The share of the cost's tolerance, over the parameter, that is the least error of a piece of the gradient.
 const LEAST_SHARE: f64 = 0.1;
 
@@ -24,8 +23,8 @@ pub(super) struct Asked<T> {
     pub is_explicit: bool,
     /// Of the gradient.
     pub gradient: Option<(f64, Vec<f64>)>,
-    /// One over the size of each parameter.
-    pub inverse_sizes: Vec<f64>,
+    /// One over the size of each parameter that is not zero.
+    pub inverse_sizes: Vec<Option<f64>>,
 }
 
 /// What is known of the `λ` of one cost. Heights are in the states' units.
@@ -46,6 +45,8 @@ pub(super) struct Weighing<T> {
     /// The largest size of the forward solution so far, in tolerances.
     accuracy: f64,
     channels: Vec<Channel>,
+    /// For each parameter: about the error that an error of the state causes in its sensitivity, over that error.
+    pub couplings: Vec<f64>,
     /// The time of the last heights, and the time that their areas cover.
     time: f64,
     elapsed: f64,
@@ -60,6 +61,7 @@ impl<T: AdiScalar> Weighing<T> {
         let are_units = units.iter().all(|&unit| unit > 2.0 * T::NEGLIGIBLE.as_f64());
         units.iter_mut().for_each(|unit| *unit = if are_units { *unit / mean } else { 1.0 });
         Self {
+            couplings: vec![0.0; asked.inverse_sizes.len()],
             asked,
             units,
             least_rtol,
@@ -108,7 +110,7 @@ impl<T: AdiScalar> Weighing<T> {
     }
 
     fn relative(&self) -> f64 {
-        self.accuracy.recip().min(LOOSEST).max(self.asked.rtol.as_f64())
+        relative_accuracy(self.asked.rtol.as_f64(), self.accuracy)
     }
 
     /// The tolerances of the integrated variable, if they have changed. `expected` are heights that `λ` is about to reach.
@@ -126,11 +128,7 @@ impl<T: AdiScalar> Weighing<T> {
         let mut each = self.levels.iter().zip(atol.chunks(self.units.len()).cycle()).map(|(&level, atol)| {
             let own = |(index, (atol, unit)): (usize, (&T, &f64))| {
                 let asked = atol.as_f64() / volumes.get(index).unwrap_or(&1.0);
-                T::of(if *is_explicit || level == 0.0 {
-                    asked
-                } else {
-                    (level / unit).max(TIGHTEST * asked).min(asked)
-                })
+                T::of(if *is_explicit || level == 0.0 { asked } else { level / unit })
             };
             let atol: Vec<T> = atol.iter().zip(&self.units).enumerate().map(own).collect();
             Tolerances::new(*rtol, &atol).at_least(self.least_rtol)
@@ -138,13 +136,22 @@ impl<T: AdiScalar> Weighing<T> {
         Some(each.next()?.with_variations(each.collect()))
     }
 
+    /// Whether a channel's `λ` has been zero so far.
+    pub fn lacks_height(&self) -> bool {
+        self.levels.contains(&0.0)
+    }
+
     /// The error that a piece of the quadrature may leave in an entry of the gradient, whose pieces add up to a `size`.
+    ///
+    /// It is relative to that size, as far as the state's errors allow, and no more than the cost's own over the parameter.
     pub fn allowed(&self, entry: usize, size: f64) -> f64 {
         let count = self.asked.inverse_sizes.len();
-        let rounding = 100.0 * T::EPSILON.as_f64() * size;
-        let own = self.asked.rtol.as_f64() * size
-            + LEAST_SHARE * self.channels[entry / count].cost * self.asked.inverse_sizes[entry % count];
+        let (inverse, cost) =
+            (self.asked.inverse_sizes[entry % count], LEAST_SHARE * self.channels[entry / count].cost);
+        let floor = inverse.map_or(1e-30, |inverse| 1e-16 * inverse);
+        let own = self.relative() * size + cost * (self.couplings[entry % count] + floor);
+        let own = inverse.map_or(own, |inverse| own.min(self.asked.rtol.as_f64() * size + cost * inverse));
         let asked = self.asked.gradient.as_ref().map(|(rtol, atol)| rtol * size + atol[entry % atol.len()]);
-        asked.map_or(own, |asked| asked.min(own)).max(rounding).max(f64::MIN_POSITIVE)
+        asked.map_or(own, |asked| asked.min(own)).max(100.0 * T::EPSILON.as_f64() * size).max(f64::MIN_POSITIVE)
     }
 }

@@ -1,7 +1,6 @@
 //! A grid problem's adjoint: where its run gets its partitions, the same unsplit, and the gradient.
 
-use super::GridError;
-use super::derivatives::{SharedDerivatives, Shift};
+use super::derivatives::SharedDerivatives;
 use super::equations::GridEquations;
 use super::medium::Medium;
 use super::model::Model;
@@ -10,6 +9,7 @@ use super::term::Term;
 use super::transposed::{Along, Transposed};
 use super::whole::with_light_pins;
 use crate::error::AdiError;
+use crate::event::Stretch;
 use crate::lines::{Entry, Shape, parallelism};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{
@@ -46,7 +46,6 @@ struct Gradient<'p, T> {
     adjoint: GridAdjoint<'p, T>,
     volumes: Rc<Vec<f64>>,
     operators: RefCell<Operators<T>>,
-    shifts: Vec<Shift>,
     /// The moments times the volumes.
     room: RefCell<Vec<Vec<T>>>,
 }
@@ -79,12 +78,10 @@ impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
             let mean = volumes.iter().sum::<f64>() / (volumes.len() - idle.len()) as f64;
             volumes.iter_mut().for_each(|volume| *volume /= mean);
             idle.iter().for_each(|&index| volumes[index] = 1.0);
-            let shifts = adjoint.derivatives.lock().shifts();
             Ok(Box::new(Gradient {
                 adjoint: adjoint.clone(),
                 volumes: Rc::new(volumes),
                 operators: operators.into(),
-                shifts,
                 room: RefCell::default(),
             }))
         })
@@ -243,9 +240,9 @@ impl<T: AdiScalar> Gradient<'_, T> {
         }
     }
 
-    fn pair_at(&self, point: (f64, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), GridError> {
+    fn pair_at(&self, point: (f64, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
         let (derivatives, operators) = (&mut *self.adjoint.derivatives.lock(), &*self.operators.borrow());
-        let (mut room, count, model) = (self.room.borrow_mut(), self.shifts.len(), &operators.model);
+        let (mut room, count, model) = (self.room.borrow_mut(), derivatives.count(), &operators.model);
         room.resize(2 * moments.len() + 1, Vec::new());
         let Some((column, weighted)) = room.split_last_mut() else { return Ok(()) };
         let vectors = moments.iter().map(|moment| moment.values).chain(moments.iter().map(|moment| moment.slopes));
@@ -255,7 +252,7 @@ impl<T: AdiScalar> Gradient<'_, T> {
         }
         let (values, slopes) = weighted.split_at(moments.len());
         derivatives.watch(operators, Term::Enthalpy, point)?;
-        for (index, shift) in self.shifts.iter().enumerate() {
+        for index in 0..count {
             let mut sums = vec![0.0; moments.len()];
             derivatives.pair(operators, index, point, (values, column), &mut sums)?;
             // The sensitivity of `u` is that of the enthalpy less `e_p`. That of a given value is its own derivative.
@@ -265,7 +262,8 @@ impl<T: AdiScalar> Gradient<'_, T> {
                 derivatives.add(operators, (Term::Enthalpy, index), point, 1.0, column)?;
                 sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum -= inner_product(column, slopes));
             }
-            for (entry, derivative) in shift.given(model, point.0).take_while(|_| self.needs_slopes()) {
+            let shift = derivatives.shift(Term::Given, index).filter(|_| self.needs_slopes());
+            for (entry, derivative) in shift.iter().flat_map(|shift| shift.given(model, point.0)) {
                 sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum += derivative * slopes[entry].as_f64());
             }
             out.iter_mut().skip(index).step_by(count).zip(sums).for_each(|(out, sum)| *out = sum);
@@ -292,9 +290,11 @@ impl<T: AdiScalar> Pairing<T> for Gradient<'_, T> {
         self.adjoint.model.has_enthalpy() || self.adjoint.model.roles.vary
     }
 
-    fn pair(&self, t: T, moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
-        let mut outcome = Ok(());
-        self.adjoint.path.with_state(t, &mut |u| outcome = self.pair_at((t.as_f64(), u), moments, out));
-        outcome.map_err(at_time(t.as_f64()))
+    fn pair(&self, (t, y): (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
+        self.pair_at((t.as_f64(), y), moments, out)
+    }
+
+    fn check_between(&self, stretch: Stretch<'_, T>) -> Result<(), AdiError> {
+        self.adjoint.derivatives.check_switches(stretch)
     }
 }

@@ -132,6 +132,7 @@ impl<const D: usize> Boundary<D> {
     /// The condition on a part of the face only. The rest keeps what it had.
     ///
     /// The part is made of the cells' walls whose centres are in the region, so put its edges on grid lines.
+    /// `build` refuses a region that holds none.
     #[must_use]
     pub fn within(mut self, contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Self {
         let contains = region(contains);

@@ -48,12 +48,13 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             "must give a number of pieces for each axis, whose product is that of the ranks",
         )?;
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
-        let species = if self.species.is_empty() { vec![self.shared] } else { self.species };
+        let mut species = if self.species.is_empty() { vec![self.shared] } else { self.species };
         let mut atol: Vec<f64> = species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
         self.reaction.iter_mut().for_each(|reaction| reaction.atols[..atol.len()].copy_from_slice(&atol));
         let are_sizes = self.param_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
         let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
         GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;
+        let constants = species.iter_mut().enumerate().try_for_each(|(number, own)| own.check_constants(number));
         let domain = Domain { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, division };
         let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
         ranks
@@ -61,8 +62,11 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
         let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
         Operators::<M::T>::new(&model, &medium, self.t0, None)?;
+        // Last, since the errors above can name a position.
+        ranks.agree(constants)?;
+        model.check_patches()?;
         let readings = || (!self.sensors.is_empty()).then(|| readings(&model, &medium, &self.sensors)).transpose();
-        self.functions = sharing.apply(self.functions, readings)?;
+        self.functions = sharing.apply(self.functions.on(&model), readings)?;
         if let Some(reset) = &mut self.functions.reset {
             reset.outputs = model.mesh.unknowns();
         }

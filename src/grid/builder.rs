@@ -1,8 +1,8 @@
 //! Collects the description of a PDE.
 
 use super::body::Mask;
-use super::equations::{Functions, StateFunction};
 use super::field::region;
+use super::functions::{Functions, StateFunction};
 use super::material::AnyProperty;
 use super::metric::Coordinates;
 use super::pointwise::over_runs;

@@ -1,40 +1,30 @@
 //! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
 //!
 //! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
-//! evaluated on both sides, for the parameters that they have been seen to read.
+//! evaluated on both sides, for the parameters that their [`Watch`] has seen them read.
 
-use super::GridError;
-use super::difference::{Fault, Probe, size_of_values};
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
-use super::stored::{Derivative, Stored};
+use super::shifted::{Shift, Shifted};
+use super::stored::Stored;
 use super::term::Term;
+use super::watch::{Site, Watch};
+use crate::difference::{Fault, size_of_values};
 use crate::error::AdiError;
 use crate::vector::{AdiScalar, CHUNK, in_parallel, inner_product, precompiled, pseudo_random, require_memory, zeroed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-/// The materials above and below a parameter's value.
-#[derive(Clone)]
-pub(super) struct Shift {
-    pub media: [Arc<Medium>; 2],
-    pub inverse_span: f64,
-}
-
-/// Which parameters a term has been seen to read.
-struct Watch<T> {
-    term: Term,
-    is_read: Vec<bool>,
-    /// With all the others shifted at once, so that one difference shows that they still play no part.
-    others: Option<[Operators<T>; 2]>,
-}
-
 pub(super) struct Derivatives<T> {
-    model: Arc<Model>,
-    medium: Arc<Medium>,
-    each: Vec<Derivative<T>>,
-    watches: Vec<Watch<T>>,
-    room: [Vec<T>; 2],
+    /// At the parameters' own values.
+    pub centre: Operators<T>,
+    /// For each parameter.
+    pub shifted: Vec<Shifted<T>>,
+    /// For each parameter: that of each direction, and the time of its boundary terms.
+    stored: Vec<(Vec<Stored<T>>, f64)>,
+    pub watches: Vec<Watch<T>>,
+    /// A term's values above and below a parameter's value.
+    pub room: [Vec<T>; 2],
 }
 
 /// All solvers of a problem use one set, which takes as long to make as several steps for each parameter.
@@ -47,13 +37,16 @@ impl<T> Clone for SharedDerivatives<T> {
 }
 
 impl<T: AdiScalar> SharedDerivatives<T> {
-    /// `scales` are the user's, if any.
-    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64]) -> Result<Self, AdiError> {
+    /// `scales` are the user's, if any. With `has_roots`, a term may jump where a root is.
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64], has_roots: bool) -> Result<Self, AdiError> {
         precompiled!(|model: &Arc<Model>,
                       medium: &Arc<Medium>,
-                      scales: &[f64]|
+                      scales: &[f64],
+                      has_roots: bool|
          -> Result<SharedDerivatives<T>, AdiError> {
-            Ok(SharedDerivatives(Arc::new(Mutex::new(Derivatives::new(model, medium, scales)?))))
+            let mut derivatives = Derivatives::new(model, medium, scales)?;
+            derivatives.shifted.iter_mut().for_each(|own| own.steps.may_jump = has_roots);
+            Ok(SharedDerivatives(Arc::new(Mutex::new(derivatives))))
         })
     }
 
@@ -61,30 +54,6 @@ impl<T: AdiScalar> SharedDerivatives<T> {
     pub fn lock(&self) -> MutexGuard<'_, Derivatives<T>> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
-}
-
-impl Shift {
-    /// The derivatives of the given values that have a place in the state.
-    pub fn given(&self, model: &Model, t: f64) -> impl Iterator<Item = (usize, f64)> {
-        let [high, low] = self.media.each_ref().map(|medium| model.given_values(medium.moment(t)));
-        high.zip(low).map(|((index, high), (_, low))| (index, (high - low) * self.inverse_span))
-    }
-}
-
-/// Leaves a term's values on the two sides in `room`.
-fn evaluate<T: AdiScalar>(
-    sides: &mut [Operators<T>; 2],
-    base: &Operators<T>,
-    term: Term,
-    point: (f64, &[T]),
-    room: &mut [Vec<T>; 2],
-) -> Result<(), GridError> {
-    sides.iter_mut().zip(room).try_for_each(|(side, out)| {
-        // It knows the tolerances, and so the edges of the domain.
-        side.reaction.clone_from(&base.reaction);
-        out.resize(point.1.len(), T::ZERO);
-        side.term(term, point, out)
-    })
 }
 
 impl<T: AdiScalar> Derivatives<T> {
@@ -100,94 +69,88 @@ impl<T: AdiScalar> Derivatives<T> {
             let ripple = 0.01 * size_of_values(values);
             values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
         }
-        let mut base = Operators::new(model, medium, medium.t0, None).map_err(&refuse)?;
-        let (values, mut each) = (base.response(&u).map_err(&refuse)?, Vec::new());
+        let [centre, solver] = [(); 2].map(|()| Operators::new(model, medium, medium.t0, None).map_err(&refuse));
+        let (centre, solver) = (centre?, solver?);
+        let watches = centre.watched_terms().into_iter().map(Watch::new).collect();
+        let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, room: Default::default() };
         for index in 0..medium.p.len() {
-            require_memory(4 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
-            let function = |value: f64| {
-                let mut p = medium.p.clone();
-                p[index] = value;
-                let mut side = Operators::shifted(model, medium, &p).ok()?;
-                let values = side.response(&u).ok()?;
-                Some((side, values))
-            };
-            let probe = Probe { at: medium.p[index], values: &values, function, rounding: T::EPSILON.as_f64() };
-            let difference = probe.differentiate(scales.get(index).copied());
-            each.push(Derivative::new(difference.map_err(|fault| fault.of_parameter(index, medium.p[index]))?)?);
+            require_memory(8 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
+            let mut shifted = Shifted::new(model, medium, index, scales.get(index).copied());
+            if scales.is_empty() {
+                shifted.find_far_step(&mut own.centre, &u)?;
+            }
+            own.stored.push((shifted.stored(&own.centre)?, f64::NAN));
+            own.shifted.push(shifted);
+            own.begin_watching(Site { solver: &solver, point: (medium.t0, &u) }, index)?;
         }
-        let watch = |term| Watch { term, is_read: vec![false; each.len()], others: None };
-        let watches = base.watched_terms().into_iter().map(watch).collect();
-        Ok(Self { model: model.clone(), medium: medium.clone(), each, watches, room: Default::default() })
+        own.centre.make_lean();
+        Ok(own)
     }
 
     pub fn count(&self) -> usize {
-        self.each.len()
+        self.shifted.len()
     }
 
-    pub fn shifts(&self) -> Vec<Shift> {
-        let shift = |own: &Derivative<T>| Shift {
-            media: own.sides.each_ref().map(|side| side.medium.clone()),
-            inverse_span: own.inverse_span,
-        };
-        self.each.iter().map(shift).collect()
+    /// The materials whose difference gives a term's derivative by a parameter, if the problem has the term.
+    pub fn shift(&self, term: Term, index: usize) -> Option<&Shift> {
+        Some(&self.watches.iter().find(|watch| watch.term == term)?.readings[index].shift)
     }
 
-    /// Brings a parameter's stored terms to a time.
-    pub fn update(&mut self, index: usize, t: f64) -> Result<(), GridError> {
-        self.each[index].update(t)
+    /// [`Self::shift`] for every parameter.
+    pub fn shifts(&self, term: Term) -> Vec<Shift> {
+        (0..self.count()).filter_map(|index| self.shift(term, index).cloned()).collect()
+    }
+
+    /// Brings the derivatives of the boundary terms and of the given values by a parameter to a point's time.
+    pub fn update(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<(), AdiError> {
+        let is_new = std::mem::replace(&mut self.stored[index].1, f64::NAN) != point.0;
+        for place in 0..self.watches.len() {
+            let (term, reading) = (self.watches[place].term, &self.watches[place].readings[index]);
+            let is_due = reading.is_due();
+            if reading.is_read && matches!(term, Term::Data(_) | Term::Given) && (is_new || is_due) {
+                if is_due {
+                    self.evaluate(Site { solver, point }, place, index)?;
+                }
+                if let Term::Data(axis) = term {
+                    let nodes = self.watches[place].readings[index].nodes;
+                    let data = self.shifted[index].data_quotient(axis, nodes, point.0);
+                    self.stored[index].0[axis].data = data.map_err(at_time(point.0))?;
+                }
+            }
+        }
+        self.stored[index].1 = point.0;
+        Ok(())
     }
 
     /// For each direction.
     pub fn stored(&self, index: usize) -> &[Stored<T>] {
-        &self.each[index].stored
+        &self.stored[index].0
     }
 
-    /// Finds out which parameters a term reads at a point. Until then, [`Self::add`] passes over them.
-    pub fn watch(&mut self, base: &Operators<T>, term: Term, point: (f64, &[T])) -> Result<(), GridError> {
-        let Self { model, medium, each, watches, room } = self;
-        let watch = watches.iter_mut().find(|watch| watch.term == term && watch.is_read.contains(&false));
-        let Some(Watch { is_read, others, .. }) = watch else { return Ok(()) };
-        if let Some(others) = others.as_mut()
-            && evaluate(others, base, term, point, room).is_ok()
-            && room[0] == room[1]
-        {
-            return Ok(());
-        }
-        for (is_read, own) in is_read.iter_mut().zip(&mut *each).filter(|(is_read, _)| !**is_read) {
-            evaluate(&mut own.sides, base, term, point, room)?;
-            *is_read = room[0] != room[1];
-            others.take_if(|_| *is_read);
-        }
-        if others.is_none() && is_read.iter().filter(|is_read| !**is_read).count() > 1 {
-            let [high, low] = [0, 1].map(|side| {
-                let share = |index: usize| if is_read[index] { 0.0 } else { pseudo_random(index).abs() };
-                let shifted =
-                    |(index, p): (usize, &f64)| p + share(index) * (each[index].sides[side].medium.p[index] - p);
-                Operators::shifted(model, medium, &medium.p.iter().enumerate().map(shifted).collect::<Vec<_>>()).ok()
-            });
-            *others = high.zip(low).map(Into::into);
-        }
-        Ok(())
+    /// Watches the boundary terms and the given values, where they depend on the time.
+    pub fn watch_walls(&mut self, solver: &Operators<T>, point: (f64, &[T])) -> Result<(), AdiError> {
+        let given = solver.model.roles.vary.then_some(Term::Given);
+        (0..solver.directions.len()).map(Term::Data).chain(given).try_for_each(|term| self.watch(solver, term, point))
     }
 
     /// Whether a term has been seen to read a parameter.
     pub fn reads(&self, term: Term, index: usize) -> bool {
-        self.watches.iter().any(|watch| watch.term == term && watch.is_read[index])
+        self.watches.iter().any(|watch| watch.term == term && watch.readings[index].is_read)
     }
 
     /// `out += scale ·` a term's derivative by a parameter.
     pub fn add(
         &mut self,
-        base: &Operators<T>,
+        solver: &Operators<T>,
         (term, index): (Term, usize),
         point: (f64, &[T]),
         scale: f64,
         out: &mut [T],
-    ) -> Result<(), GridError> {
-        if self.reads(term, index) {
-            let own = &mut self.each[index];
-            evaluate(&mut own.sides, base, term, point, &mut self.room)?;
-            let ([high, low], scale) = (&self.room, T::of(scale * own.inverse_span));
+    ) -> Result<(), AdiError> {
+        if let Some(place) = self.watches.iter().position(|own| own.term == term && own.readings[index].is_read) {
+            self.evaluate(Site { solver, point }, place, index)?;
+            let inverse_span = self.watches[place].readings[index].shift.inverse_span;
+            let ([high, low], scale) = (&self.room, T::of(scale * inverse_span));
             in_parallel(
                 out,
                 high.len(),
@@ -202,11 +165,16 @@ impl<T: AdiScalar> Derivatives<T> {
         Ok(())
     }
 
-    /// The watched rates that read a parameter. The first one at a point watches them for all.
-    fn watch_rates(&mut self, base: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<Vec<Term>, GridError> {
-        let is_rate = |term: &Term| !matches!(term, Term::Enthalpy | Term::Capacity);
-        let mut terms: Vec<Term> = self.watches.iter().map(|watch| watch.term).filter(is_rate).collect();
-        terms.iter().filter(|_| index == 0).try_for_each(|&term| self.watch(base, term, point))?;
+    /// Brings a parameter's stored terms to a point, and returns the other rates that read it. The first parameter at a
+    /// point watches them for all.
+    fn rates_at(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<Vec<Term>, AdiError> {
+        let mut terms: Vec<Term> =
+            self.watches.iter().map(|own| own.term).filter(|term| term.is_dense_rate()).collect();
+        if index == 0 {
+            self.watch_walls(solver, point)?;
+            terms.iter().try_for_each(|&term| self.watch(solver, term, point))?;
+        }
+        self.update(solver, index, point)?;
         terms.retain(|&term| self.reads(term, index));
         Ok(terms)
     }
@@ -214,35 +182,31 @@ impl<T: AdiScalar> Derivatives<T> {
     /// `out` = the derivative of the whole right-hand side by a parameter. Those at one point come in order.
     pub fn whole(
         &mut self,
-        base: &Operators<T>,
+        solver: &Operators<T>,
         index: usize,
         point: (f64, &[T]),
         out: &mut [T],
-    ) -> Result<(), GridError> {
-        self.update(index, point.0)?;
-        let stored = self.stored(index);
+    ) -> Result<(), AdiError> {
+        let (terms, stored) = (self.rates_at(solver, index, point)?, self.stored(index));
         in_parallel(&mut *out, point.1.len(), |_, offset, out| {
             out.fill(T::ZERO);
             stored.iter().for_each(|stored| {
                 stored.add(1.0, point.1, offset, out);
             });
         });
-        self.watch_rates(base, index, point)?
-            .into_iter()
-            .try_for_each(|term| self.add(base, (term, index), point, 1.0, out))
+        terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, out))
     }
 
     /// Adds the products of the same with some vectors to `sums`. It takes time only where the derivative is not zero.
     pub fn pair(
         &mut self,
-        base: &Operators<T>,
+        solver: &Operators<T>,
         index: usize,
         point: (f64, &[T]),
         (vectors, room): (&[Vec<T>], &mut Vec<T>),
         sums: &mut [f64],
-    ) -> Result<(), GridError> {
-        self.update(index, point.0)?;
-        let (terms, length) = (self.watch_rates(base, index, point)?, point.1.len());
+    ) -> Result<(), AdiError> {
+        let (terms, length) = (self.rates_at(solver, index, point)?, point.1.len());
         let mut add_products = |offset: usize, part: &[T]| {
             sums.iter_mut().zip(vectors).for_each(|(sum, vector)| *sum += inner_product(part, &vector[offset..]));
         };
@@ -256,7 +220,7 @@ impl<T: AdiScalar> Derivatives<T> {
         if !terms.is_empty() {
             room.clear();
             room.resize(length, T::ZERO);
-            terms.into_iter().try_for_each(|term| self.add(base, (term, index), point, 1.0, room))?;
+            terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, room))?;
             add_products(0, room);
         }
         Ok(())
@@ -267,7 +231,10 @@ impl Fault {
     pub fn of_parameter(self, index: usize, value: f64) -> AdiError {
         let cause = match self {
             Self::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
-            Self::Jump => "jump there; smooth the jump over a few cells",
+            Self::Jump => "jump there; smooth the jump over a few cells, or make a jump in time a root",
+            Self::Scales => {
+                "depend on it at scales too far apart for one difference; give each use a parameter of its own"
+            }
         };
         AdiError::NotDifferentiable { parameter: index, value, cause }
     }

@@ -2,11 +2,12 @@
 //!
 //! By its convention, every transposed product is negated. Its operators cannot fail, so a fault is logged, and gives NaN.
 
-use super::difference::Fault;
 use super::equations::{GridEquations, GridFunction, GridInit, GridRhs};
 use super::field::Moment;
 use super::gradients::Sampled;
+use crate::difference::Fault;
 use crate::error::AdiError;
+use crate::event::Stretch;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -98,6 +99,18 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 }
 
+impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
+    /// Fails if a parameter moves a jump of the terms within a stretch.
+    pub(crate) fn check_switches(&self, stretch: Stretch<'_, M::T>) -> Result<(), AdiError> {
+        self.derivatives()?.check_switches(stretch)
+    }
+
+    /// The entries of the state that follow a wall, whatever their rate and their reset say.
+    pub(crate) fn given_entries(&self) -> &[usize] {
+        &self.model.roles.given
+    }
+}
+
 impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridRhs<'_, M> {
     fn for_columns(
         &self,
@@ -108,7 +121,8 @@ impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridRhs<'_, M> {
     ) -> bool {
         let (t, derivatives) = (t.as_f64(), logged(self.0.derivatives()));
         derivatives
-            .and_then(|own| self.0.with_operators(t, |operators| operators.for_each_derivative(own, (t, x), visit)))
+            .and_then(|own| self.0.with_operators(t, |operators| Ok(operators.for_each_derivative(own, (t, x), visit))))
+            .and_then(logged)
             .is_some()
     }
 }
@@ -118,7 +132,13 @@ impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
         let function = |_: &[M::T], p: &[M::T], out: &mut [M::T]| {
             self.0.model.initialise(Moment { t: t.as_f64(), p: &p.iter().map(|p| p.as_f64()).collect::<Vec<_>>() }, out)
         };
-        work(&Sampled { function: &function, outputs: self.nout(), y: &[], p: &self.0.own_p, block: 1 })
+        work(&Sampled {
+            function: &function,
+            outputs: self.nout(),
+            y: &[],
+            p: &self.0.own_p,
+            block: self.0.model.mesh.block,
+        })
     }
 }
 

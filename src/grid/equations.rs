@@ -3,10 +3,10 @@
 use super::GridError;
 use super::derivatives::SharedDerivatives;
 use super::field::Moment;
+use super::functions::{Functions, StateFunction};
 use super::medium::Medium;
 use super::model::Model;
 use super::operators::{Operators, at_time};
-use super::tracked::TrackedJacobian;
 use super::variables::variables;
 use super::varied::Variations;
 use super::whole::unsplit;
@@ -27,28 +27,6 @@ use std::sync::Arc;
 
 /// The ranks of another solver would each take steps of their own.
 pub(crate) const ONLY_ADI: &str = "only `adi` can solve a distributed problem; use `build` for other solvers";
-
-/// `|y, p, t, out|`, as diffsol's builder takes it.
-type Closure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
-
-/// A root, output or reset function.
-pub(super) struct StateFunction<T> {
-    pub call: Closure<T>,
-    pub outputs: usize,
-    pub jacobian: RefCell<TrackedJacobian>,
-}
-
-impl<T> StateFunction<T> {
-    pub fn new(call: Closure<T>, outputs: usize) -> Self {
-        Self { call, outputs, jacobian: RefCell::default() }
-    }
-}
-
-pub(super) struct Functions<T> {
-    pub root: Option<StateFunction<T>>,
-    pub out: Option<StateFunction<T>>,
-    pub reset: Option<StateFunction<T>>,
-}
 
 /// The equations that [`GridBuilder`](crate::GridBuilder) makes: the `eqn` of its problem.
 ///
@@ -103,6 +81,13 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
     }
 
+    /// [`Self::within`], unless a stated `shape` asks for a split to be detected, and that would lose nothing.
+    ///
+    /// A right-hand side alone cannot show an enthalpy, a bound, or given values that move.
+    pub(crate) fn with_own_split<'e, Eqn: Op<M = M>>(eqn: &'e Eqn, shape: Option<&[usize]>) -> Option<&'e Self> {
+        Self::within(eqn).filter(|grid| shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err())
+    }
+
     /// Along each axis.
     #[cfg(feature = "mpi")]
     pub(crate) fn pieces(&self) -> Vec<usize> {
@@ -124,8 +109,8 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         if let Some(derivatives) = self.derivatives.get() {
             return Ok(derivatives);
         }
-        let derivatives =
-            SharedDerivatives::new(&self.model, self.medium().map_err(at_time(self.t0))?, &self.param_scales)?;
+        let (medium, has_events) = (self.medium().map_err(at_time(self.t0))?, self.functions.root.is_some());
+        let derivatives = SharedDerivatives::new(&self.model, medium, &self.param_scales, has_events)?;
         Ok(self.derivatives.get_or_init(|| derivatives))
     }
 
@@ -190,8 +175,8 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        let shifts = if variations > 0 { self.derivatives()?.lock().shifts() } else { Vec::new() };
-        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, shifts))
+        let derivatives = if variations > 0 { Some(self.derivatives()?.clone()) } else { None };
+        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, derivatives))
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
@@ -360,11 +345,19 @@ impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
     }
 
     fn set_params(&mut self, p: &M::V) {
-        self.own_p = p.clone_as_vec();
-        self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
         self.operators.take();
         self.medium.take();
         self.derivatives.take();
+        // This cannot fail, so the next use does. Until then the closures keep parameters that they can index.
+        if p.len() != self.p.len() {
+            let (found, expected, place) =
+                (vec![p.len()], vec![self.p.len()], "parameter that the problem was built with");
+            self.medium =
+                Err(GridError::WrongShape { name: "parameters in `set_params`", found, expected, place }).into();
+            return;
+        }
+        self.own_p = p.clone_as_vec();
+        self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
     }
 
     fn get_params(&self, p: &mut M::V) {

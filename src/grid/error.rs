@@ -117,6 +117,19 @@ pub enum GridError {
         /// What it must be.
         requirement: &'static str,
     },
+    /// A constant is NaN or infinite.
+    #[error("the {name} of species {species} is {value}; {requirement}")]
+    #[non_exhaustive]
+    InvalidConstant {
+        /// What the constant is for.
+        name: &'static str,
+        /// The species it belongs to.
+        species: usize,
+        /// Its value.
+        value: f64,
+        /// What it must be.
+        requirement: &'static str,
+    },
 }
 
 fn at_value(u: Option<f64>) -> String {
@@ -169,4 +182,5 @@ wire_variants! {
     File { action, path, cause }
     TooLarge { nodes, axis }
     InvalidInput { name, requirement }
+    InvalidConstant { name, species, value, requirement }
 }

@@ -1,6 +1,6 @@
 //! The derivatives of a root, output or reset function, of which only the values are known.
 
-use super::difference::{Fault, Probe, size_of_values};
+use crate::difference::{Fault, Probe, Steps, Values, size_of_values};
 use crate::vector::{AdiScalar, Real, max_abs, precompiled};
 
 /// `|y, p, out|`.
@@ -25,23 +25,31 @@ impl<T: AdiScalar> Sampled<'_, T> {
 
     /// The derivative of `function` at `at`, whose `values` there are known.
     pub fn derivative<N: AdiScalar>(
-        at: N,
-        values: &[f64],
-        scale: Option<f64>,
+        &self,
+        (at, values): (N, &[f64]),
+        steps: Steps,
         mut function: impl FnMut(N) -> Vec<f64>,
     ) -> Result<Vec<f64>, Fault> {
-        let probe = Probe { at, values, function: |value| Some(((), function(value))), rounding: T::EPSILON.as_f64() };
-        probe.differentiate(scale).map(|difference| difference.derivatives)
+        // Outputs each have a unit of their own, unless they are a state.
+        let group = if self.y.is_empty() || self.outputs == self.y.len() { self.block } else { 1 };
+        let centre = Values { at: at.as_f64(), values, group, rounding: T::EPSILON.as_f64() };
+        Probe { centre, steps, peaks: &[], function: &mut |value| Some(function(value)) }.derivatives()
     }
 
     pub fn by_parameter(&self, index: usize, scale: Option<f64>) -> Result<Vec<f64>, Fault> {
         let sampled = self;
         precompiled!(|sampled: &Sampled<'_, T>, index: usize, scale: Option<f64>| -> Result<Vec<f64>, Fault> {
             let mut p = sampled.p.to_vec();
-            Sampled::<T>::derivative(p[index], &sampled.at(sampled.y, sampled.p), scale, |value| {
+            let (at, values) = (p[index], sampled.at(sampled.y, sampled.p));
+            let mut function = |value: T| {
                 p[index] = value;
                 sampled.at(sampled.y, &p)
-            })
+            };
+            let mut steps = Steps::of_parameter(at.as_f64(), scale);
+            if at == T::ZERO && scale.is_none() {
+                steps.reach_out(&values, |far| Some(function(T::of(far))));
+            }
+            sampled.derivative((at, &values), steps, function)
         })
     }
 
@@ -54,8 +62,9 @@ impl<T: AdiScalar> Sampled<'_, T> {
             let reaches = y.chunks(block).zip(v.chunks(block)).map(|(y, v)| max_abs(y) / max_abs(v));
             let reach = reaches.filter(|reach| reach.is_normal()).reduce(f64::min);
             let whole = size_of_values(y) / size_of_values(v);
-            let scale = reach.map_or(whole, |reach| reach.max(1e-3 * whole));
-            Sampled::<T>::derivative(0.0, &sampled.at(y, p), Some(scale), |step: f64| {
+            let size = reach.unwrap_or(whole);
+            let steps = Steps { far: 1e-2 * size.max(whole), widest: f64::INFINITY, ..Steps::within(size) };
+            sampled.derivative((0.0, &sampled.at(y, p)), steps, |step: f64| {
                 sampled.at(&y.iter().zip(v).map(|(y, v)| T::of(y.as_f64() + step * v.as_f64())).collect::<Vec<_>>(), p)
             })
         })

@@ -3,6 +3,7 @@
 use super::body::{Body, Mask};
 use super::condition::{Condition, Wall, no_condition};
 use super::field::{AnyField, Moment, Row};
+use super::material::AnyMaterial;
 use super::mesh::{Mesh, Side};
 use super::metric::Coordinates;
 use super::reaction::Reaction;
@@ -212,6 +213,27 @@ impl Model {
 
     pub fn has_enthalpy(&self) -> bool {
         self.species.iter().flat_map(|species| &species.materials).any(|material| !material.has_linear_capacity())
+    }
+
+    /// Whether the state that is integrated differs from the one that the user sees.
+    pub fn has_own_variables(&self) -> bool {
+        self.has_enthalpy() || self.has_lower_bound() || self.roles.vary
+    }
+
+    /// Whether a node is within the range of a latent heat of a cell that it touches.
+    pub fn is_changing_phase<T: AdiScalar>(&self, u: &[T]) -> bool {
+        let is_within = |material: &AnyMaterial, u: T| {
+            material.latent_heats.iter().any(|own| own.heat > 0.0 && own.from < u.as_f64() && u.as_f64() < own.to)
+        };
+        u.iter().enumerate().any(|(index, &u)| {
+            let own = &self.species[index / self.mesh.block];
+            own.materials.iter().any(|material| is_within(material, u))
+                && self.roles.is_free(index)
+                && self.mesh.around(&self.mesh.locate(index).1, None).any(|corner| {
+                    let cell = self.mesh.cell_index(&corner.cell);
+                    self.body.contains(cell) && is_within(&own.materials[own.material_of(cell)], u)
+                })
+        })
     }
 
     /// Whether the stages along an axis need Newton's iteration.

@@ -5,8 +5,9 @@
 
 use super::GridError;
 use super::derivatives::SharedDerivatives;
-use super::operators::Operators;
+use super::operators::{Operators, at_time};
 use super::term::Term;
+use crate::error::AdiError;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, max_abs, precompiled};
 
@@ -121,17 +122,23 @@ impl<T: AdiScalar> Operators<T> {
         derivatives: &SharedDerivatives<T>,
         point: (f64, &[T]),
         visit: &mut dyn FnMut(usize, &[T]),
-    ) -> Result<(), GridError> {
+    ) -> Result<(), AdiError> {
         let operators = self;
         precompiled!(|operators: &mut Operators<T>,
                       derivatives: &SharedDerivatives<T>,
                       point: (f64, &[T]),
                       visit: &mut dyn FnMut(usize, &[T])|
-         -> Result<(), GridError> {
+         -> Result<(), AdiError> {
+            if operators.model.is_changing_phase(point.1) {
+                let feature = "derivatives through a latent heat in terms of `u`, whose rate jumps there";
+                let remedy =
+                    "use `adi_sens` or `adi_solver_adjoint` on the builder's own problem, which follow the enthalpy";
+                return Err(AdiError::Unsupported { feature, remedy });
+            }
             let (derivatives, mut slopes) = (&mut *derivatives.lock(), Vec::new());
             let [mut rates, mut column, mut capacities] = [(); 3].map(|()| vec![T::ZERO; point.1.len()]);
             if operators.model.has_enthalpy() {
-                operators.rhs(point.0, point.1, &mut rates)?;
+                operators.rhs(point.0, point.1, &mut rates).map_err(at_time(point.0))?;
                 operators.find_slopes(point.1, &mut slopes);
                 derivatives.watch(operators, Term::Capacity, point)?;
             }

@@ -4,11 +4,13 @@
 
 use super::body::Body;
 use super::condition::no_condition;
-use super::field::AnyField;
+use super::field::{AnyField, Region};
 use super::mesh::{Mesh, box_of};
+use super::model::Model;
 use super::species::Species;
 use super::window::within;
 use super::{Face, GridError, Node, Point};
+use std::sync::Arc;
 
 const FREE: u32 = 0;
 const OUTSIDE: u32 = 1;
@@ -49,6 +51,38 @@ pub(super) fn centre_of_wall(mesh: &Mesh, cell: &Node, axis: usize, end: usize) 
     let mut point = mesh.centre(cell);
     point[axis] = mesh.sides[axis].nodes[cell[axis] + end];
     point
+}
+
+impl Model {
+    /// Fails if a condition holds `within` a region that has no wall of any face that it was put on.
+    pub fn check_patches(&self) -> Result<(), GridError> {
+        let (mesh, mut regions) = (&self.mesh, Vec::<(Face, &Region)>::new());
+        for (species, face) in
+            self.species.iter().flat_map(|own| Face::all(mesh.sides.len()).map(move |face| (own, face)))
+        {
+            regions.extend(species.wall(face).parts.iter().filter_map(|part| Some((face, part.region.as_ref()?))));
+        }
+        let mut are_met = vec![0.0; regions.len()];
+        let cells = within(mesh.sides.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
+        for cell in cells.filter(|cell| self.body.contains(mesh.cell_index(cell))) {
+            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+                let Some(face) = face_of_wall(mesh, &self.body, &cell, axis, end) else { continue };
+                let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
+                open.for_each(|(is_met, own)| *is_met = own.1(&centre_of_wall(mesh, &cell, axis, end)).into());
+            }
+        }
+        if !regions.is_empty() {
+            mesh.ranks().maximise(&mut are_met);
+        }
+        let is_met =
+            |region: &Region| regions.iter().zip(&are_met).any(|(own, &is)| is > 0.0 && Arc::ptr_eq(own.1, region));
+        let requirement = "has a condition `within` a region that holds the centre of no wall; \
+                           check its units, or put grid lines on its edges";
+        regions
+            .iter()
+            .find(|own| !is_met(own.1))
+            .map_or(Ok(()), |own| Err(GridError::InvalidBoundary { face: own.0, requirement }))
+    }
 }
 
 impl Roles {

@@ -1,8 +1,8 @@
 //! An output function that reads the solution at some points.
 
 use super::GridError;
-use super::equations::StateFunction;
 use super::field::Moment;
+use super::functions::StateFunction;
 use super::interpolation::Stencil;
 use super::medium::Medium;
 use super::model::Model;

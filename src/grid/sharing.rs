@@ -4,7 +4,7 @@
 #![cfg_attr(not(feature = "mpi"), allow(dead_code))]
 
 use super::GridError;
-use super::equations::{Functions, StateFunction};
+use super::functions::{Functions, StateFunction};
 use crate::ranks::{Call, Division, Ranks};
 use crate::vector::AdiScalar;
 

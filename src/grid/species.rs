@@ -106,10 +106,38 @@ impl Species {
         conductivities.chain(faces).chain([&self.advection[axis], &self.velocity[axis]]).any(AnyField::is_varying)
     }
 
+    /// Whether any term along an axis may depend on the time, as a closure that is given it may.
+    pub fn may_read_time(&self, axis: usize) -> bool {
+        let reads_time =
+            |own: &Condition| matches!(own, Condition::Nonlinear(_)) || own.data().is_some_and(AnyField::is_varying);
+        self.varies(axis)
+            || self.materials.iter().any(|material| matches!(material.conductivity[axis], AnyProperty::General(_)))
+            || self.walls.iter().flat_map(Wall::conditions).any(reads_time)
+    }
+
     /// Checks the materials and arrays, and lays them on the grid.
     pub fn bind(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {
         self.materials.iter().try_for_each(AnyMaterial::check)?;
         self.place_materials(mesh, body)?;
+        mesh.ranks().agree(self.fields_mut().into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
+    }
+
+    /// Fails if a constant is NaN or infinite.
+    pub fn check_constants(&mut self, number: usize) -> Result<(), GridError> {
+        self.fields_mut().into_iter().try_for_each(|(field, kind)| match *field {
+            AnyField::Constant(value) if !(value.is_finite() || kind.allows(value)) => {
+                Err(GridError::InvalidConstant {
+                    name: kind.name,
+                    species: number,
+                    value,
+                    requirement: kind.requirement,
+                })
+            }
+            _ => Ok(()),
+        })
+    }
+
+    fn fields_mut(&mut self) -> Vec<(&mut AnyField, Kind)> {
         let mut fields = vec![
             (&mut self.source, Kind::finite("source")),
             (&mut self.init, INITIAL_STATE),
@@ -124,7 +152,7 @@ impl Species {
         fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, Kind::finite("mixed coefficient"))));
         let parts = self.walls.iter_mut().flat_map(|wall| &mut wall.parts);
         fields.extend(parts.flat_map(|part| part.condition.fields_mut()));
-        mesh.ranks().agree(fields.into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
+        fields
     }
 
     fn place_materials(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {

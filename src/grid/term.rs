@@ -2,42 +2,47 @@
 
 use super::GridError;
 use super::direction::Direction;
-use super::medium::Medium;
 use super::model::Model;
 use super::operators::Operators;
 use super::source::Source;
 use crate::lines::for_product_parts;
-use crate::vector::{AdiScalar, Real, in_parallel};
-use std::sync::Arc;
+use crate::vector::{AdiScalar, in_parallel};
 
 /// A term whose derivatives depend on the time or the state in a way that only its closures know.
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Term {
     Direction(usize),
+    /// The boundary terms of a linear direction whose matrix is steady.
+    Data(usize),
     Source,
     /// The implicit reaction, or else the explicit terms.
     Others {
         is_implicit: bool,
     },
-    /// The enthalpy and the capacity, which are no rates.
+    /// The enthalpy, the capacity and the given values in the state, which are no rates.
     Enthalpy,
     Capacity,
+    Given,
+}
+
+impl Term {
+    /// Whether it may depend on the time, and not only on the state.
+    pub fn may_read_time(self, model: &Model) -> bool {
+        match self {
+            Self::Direction(axis) => model.species.iter().any(|species| species.may_read_time(axis)),
+            Self::Enthalpy | Self::Capacity => false,
+            Self::Given => model.roles.vary,
+            Self::Data(_) | Self::Source | Self::Others { .. } => true,
+        }
+    }
+
+    /// Whether its derivative is added to a rate as a whole vector.
+    pub fn is_dense_rate(self) -> bool {
+        matches!(self, Self::Direction(_) | Self::Source | Self::Others { .. })
+    }
 }
 
 impl<T: AdiScalar> Operators<T> {
-    pub fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
-        Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
-    }
-
-    /// What the terms and the enthalpy make of `u` at the start.
-    pub fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
-        let (mut values, t) = (vec![T::ZERO; u.len() * (1 + usize::from(self.model.has_enthalpy()))], self.medium.t0);
-        let (rates, heats) = values.split_at_mut(u.len());
-        self.rhs(t, u, rates)?;
-        self.term(Term::Enthalpy, (t, u), heats)?;
-        Ok(values.into_iter().map(Real::as_f64).collect())
-    }
-
     pub fn term(&mut self, term: Term, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
         let (model, medium, length) = (&*self.model, &*self.medium, out.len());
         match (term, &medium.enthalpy) {
@@ -53,6 +58,15 @@ impl<T: AdiScalar> Operators<T> {
                         })
                     }
                 }
+            }
+            (Term::Data(axis), _) => {
+                self.directions[axis].update(model, medium, t)?;
+                out.fill(T::ZERO);
+                self.directions[axis].linear().into_iter().for_each(|own| _ = own.data.add(1.0, 0, out));
+            }
+            (Term::Given, _) => {
+                out.fill(T::ZERO);
+                model.impose(medium.moment(t), out);
             }
             (Term::Source, _) => in_parallel(out, length, |_, offset, out| {
                 out.fill(T::ZERO);
@@ -74,16 +88,33 @@ impl<T: AdiScalar> Operators<T> {
         Ok(())
     }
 
+    /// A term's values in `room`. The `solver`'s reaction knows the tolerances, and so the edges of the domain.
+    pub fn term_as(
+        &mut self,
+        solver: &Self,
+        term: Term,
+        point: (f64, &[T]),
+        room: &mut Vec<T>,
+    ) -> Result<(), GridError> {
+        self.reaction.clone_from(&solver.reaction);
+        room.resize(point.1.len(), T::ZERO);
+        self.term(term, point, room)
+    }
+
     pub fn watched_terms(&self) -> Vec<Term> {
-        let is_opaque = |&axis: &usize| self.directions[axis].linear().is_none_or(|own| own.varies());
+        let of_direction = |(axis, own): (usize, &Direction<T>)| match own.linear() {
+            Some(own) if !own.varies() => own.has_varying_data().then_some(Term::Data(axis)),
+            _ => Some(Term::Direction(axis)),
+        };
         let others = [
             (Term::Source, self.model.species.iter().any(|species| species.source.is_varying())),
             (Term::Others { is_implicit: true }, self.reaction(true).is_some()),
             (Term::Others { is_implicit: false }, self.info.has_explicit),
             (Term::Enthalpy, self.model.has_enthalpy()),
             (Term::Capacity, self.model.has_enthalpy()),
+            (Term::Given, self.model.roles.has_given),
         ];
         let others = others.into_iter().filter_map(|(term, is_present)| is_present.then_some(term));
-        (0..self.directions.len()).filter(is_opaque).map(Term::Direction).chain(others).collect()
+        self.directions.iter().enumerate().filter_map(of_direction).chain(others).collect()
     }
 }

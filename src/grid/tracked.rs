@@ -3,8 +3,8 @@
 //! Finding a full row takes calls for every unknown, and checking it takes two. So each row is taken for a sum of
 //! parabolas in single unknowns, as sums and squared misfits are, for as long as it passes the check.
 
-use super::difference::{Fault, size_of_values};
 use super::gradients::Sampled;
+use crate::difference::{Fault, Steps, size_of_values};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, precompiled, pseudo_random};
 use std::ops::Range;
@@ -167,10 +167,11 @@ impl<T: AdiScalar> Search<'_, T> {
 
     fn add_slopes(&mut self, column: usize, scale: f64) -> Result<(), Fault> {
         let at = self.function.y[column];
-        let slopes = Sampled::<T>::derivative(at, &self.values, Some(scale), |value| {
-            self.moved[column] = value;
-            self.function.at(&self.moved, self.function.p)
-        });
+        let slopes =
+            self.function.derivative((at, &self.values), Steps { widest: 0.0, ..Steps::within(scale) }, |value| {
+                self.moved[column] = value;
+                self.function.at(&self.moved, self.function.p)
+            });
         self.moved[column] = at;
         for (row, value) in slopes?.into_iter().enumerate().filter(|&(_, value)| value != 0.0) {
             self.found.push(Parabola { slope: Entry { row, column, value }, at: at.as_f64(), curvature: 0.0 });

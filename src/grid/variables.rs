@@ -3,10 +3,12 @@
 //! The user's is `u`, with the given values of its time, and nowhere below its bound.
 
 use super::bound::Bound;
-use super::derivatives::Shift;
+use super::derivatives::SharedDerivatives;
 use super::enthalpy::Enthalpy;
 use super::medium::Medium;
 use super::model::Model;
+use super::shifted::Shift;
+use super::term::Term;
 use crate::ranks::Ranks;
 use crate::split::Variables;
 use crate::vector::{AdiScalar, Tolerances, in_parallel, precompiled};
@@ -21,18 +23,21 @@ struct Conversion<T> {
     model: Arc<Model>,
     medium: Arc<Medium>,
     bound: RefCell<Option<Bound<T>>>,
-    /// For each sensitivity.
-    shifts: Vec<Shift>,
+    /// With sensitivities.
+    derivatives: Option<SharedDerivatives<T>>,
 }
 
 /// Unless the two states are the same.
 pub(super) fn variables<T: AdiScalar>(
     model: &Arc<Model>,
     medium: &Arc<Medium>,
-    shifts: Vec<Shift>,
+    derivatives: Option<SharedDerivatives<T>>,
 ) -> Option<Rc<dyn Variables<T>>> {
-    precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, shifts: Vec<Shift>| -> Option<Rc<dyn Variables<T>>> {
-        if !(model.has_enthalpy() || model.has_lower_bound() || model.roles.vary) {
+    precompiled!(|model: &Arc<Model>,
+                  medium: &Arc<Medium>,
+                  derivatives: Option<SharedDerivatives<T>>|
+     -> Option<Rc<dyn Variables<T>>> {
+        if !model.has_own_variables() {
             return None;
         }
         Some(Rc::new(Conversion::<T> {
@@ -40,16 +45,21 @@ pub(super) fn variables<T: AdiScalar>(
             medium: medium.clone(),
             // An interpolation must not wait for other ranks.
             bound: Bound::of(model, &Ranks::ALONE, false).into(),
-            shifts,
+            derivatives,
         }))
     })
 }
 
 impl<T: AdiScalar> Conversion<T> {
+    /// For each sensitivity, or for none if the problem lacks the term.
+    fn shifts(&self, term: Term) -> Vec<Shift> {
+        self.derivatives.as_ref().map_or(Vec::new(), |derivatives| derivatives.lock().shifts(term))
+    }
+
     /// Turns sensitivities of `u` into those of the enthalpy, or back. The state and its slope are those of `u`.
     fn convert_variations(&self, is_encoded: bool, (u, du): (&[T], Option<&[T]>), s: &mut [T], ds: Option<&mut [T]>) {
         let (medium, mut slopes) = (&*self.medium, ds.map(|ds| ds.chunks_mut(u.len())));
-        for (Shift { media, inverse_span }, s) in self.shifts.iter().zip(s.chunks_mut(u.len())) {
+        for (Shift { media, inverse_span }, s) in self.shifts(Term::Enthalpy).iter().zip(s.chunks_mut(u.len())) {
             let [Some(own), Some(high), Some(low)] =
                 [medium, &media[0], &media[1]].map(|medium| medium.enthalpy.as_ref())
             else {
@@ -123,7 +133,7 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         self.lift(t, y);
         self.model.impose(medium.moment(t), y);
         self.convert_variations(true, (y, dy.as_deref()), s, ds);
-        for (shift, s) in self.shifts.iter().zip(s.chunks_mut(y.len())) {
+        for (shift, s) in self.shifts(Term::Given).iter().zip(s.chunks_mut(y.len())) {
             shift.given(&self.model, t).for_each(|(index, derivative)| s[index] = T::of(derivative));
         }
     }

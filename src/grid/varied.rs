@@ -2,7 +2,6 @@
 //!
 //! With an enthalpy they are its own: `S = c s + e_p`, where `e_p` is its derivative at a fixed `u`.
 
-use super::GridError;
 use super::derivatives::{Derivatives, SharedDerivatives};
 use super::jacobian::{Form, Sharing};
 use super::operators::{Operators, at_time};
@@ -47,7 +46,7 @@ pub(super) struct Varied<'v, T> {
     variation: Variation<'v, T>,
     /// A bit for each partition whose forcing is in the room.
     forced: u32,
-    /// Whether to look for terms that have begun to read a parameter.
+    /// Whether to look for terms that have begun to read a parameter, and for steps that no longer suit.
     is_watching: bool,
 }
 
@@ -74,7 +73,7 @@ impl<T: AdiScalar> Operators<T> {
     /// See [`Partitions::with_variation`](crate::split::Partitions::with_variation).
     pub fn visit_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError> {
         self.with_varied(variation, |varied| {
-            varied.prepare().map_err(at_time(variation.t.as_f64()))?;
+            varied.prepare()?;
             visit(varied)
         })
     }
@@ -92,7 +91,7 @@ fn point_of<'p, T: AdiScalar>(
 }
 
 impl<T: AdiScalar> Varied<'_, T> {
-    pub fn prepare(&mut self) -> Result<(), GridError> {
+    pub fn prepare(&mut self) -> Result<(), AdiError> {
         let Variation { index, t, stages, .. } = self.variation;
         for (Point { values, slopes }, stage) in self.room.points.iter_mut().zip(stages).filter(|_| index == 0) {
             self.operators.with_values(t.as_f64(), stage, |operators, u| {
@@ -102,7 +101,11 @@ impl<T: AdiScalar> Varied<'_, T> {
                 operators.find_slopes(u, slopes);
             });
         }
-        self.derivatives.update(index, t.as_f64())
+        let point = point_of(&self.room.points, &self.variation, 0).0;
+        if self.is_watching {
+            self.derivatives.watch_walls(self.operators, point)?;
+        }
+        self.derivatives.update(self.operators, index, point)
     }
 
     /// Leaves the sum of the derivatives of some watched terms in `out`, or nothing if none reads the parameter.
@@ -111,7 +114,7 @@ impl<T: AdiScalar> Varied<'_, T> {
         terms: impl Iterator<Item = Term>,
         partition: usize,
         out: &mut Vec<T>,
-    ) -> Result<(), GridError> {
+    ) -> Result<(), AdiError> {
         let (index, (point, _)) = (self.variation.index, point_of(&self.room.points, &self.variation, partition));
         out.clear();
         for term in terms {
@@ -127,7 +130,7 @@ impl<T: AdiScalar> Varied<'_, T> {
     }
 
     /// Finds a partition's forcing and `e_p`, once.
-    fn force(&mut self, partition: usize) -> Result<(), GridError> {
+    fn force(&mut self, partition: usize) -> Result<(), AdiError> {
         if self.forced & 1 << partition == 0 {
             let [mut forcing, mut heat] = [&mut self.room.forcings[partition], &mut self.room.heat].map(std::mem::take);
             self.differentiate(self.operators.terms_of(partition), partition, &mut forcing)?;
@@ -154,7 +157,7 @@ impl<T: AdiScalar> Varied<'_, T> {
     }
 
     /// Finds the forcing of all partitions together, for [`Self::whole_rhs`].
-    pub fn force_whole(&mut self) -> Result<(), GridError> {
+    pub fn force_whole(&mut self) -> Result<(), AdiError> {
         let (point, mut heat) =
             (point_of(&self.room.points, &self.variation, 0).0, std::mem::take(&mut self.room.heat));
         self.room.forcings[0].resize(point.1.len(), T::ZERO);
@@ -164,10 +167,10 @@ impl<T: AdiScalar> Varied<'_, T> {
         Ok(())
     }
 
-    pub fn whole_rhs(&mut self, s: &[T], out: &mut [T]) -> Result<(), GridError> {
+    pub fn whole_rhs(&mut self, s: &[T], out: &mut [T]) -> Result<(), AdiError> {
         let Room { points, forcings, heat, scratch } = self.room;
         let (point, form) = point_of(points, &self.variation, 0);
-        self.operators.product(point, of_values(s, heat, form.right, scratch), out)?;
+        self.operators.product(point, of_values(s, heat, form.right, scratch), out).map_err(at_time(point.0))?;
         add(out, 1.0, &forcings[0]);
         Ok(())
     }
@@ -186,7 +189,8 @@ fn of_values<'s, T: AdiScalar>(s: &'s [T], heat: &[T], slopes: &[f64], room: &'s
 
 impl<T: AdiScalar> Stages<T> for Varied<'_, T> {
     fn evaluate(&mut self, partition: usize, t: T, s: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
-        self.force(partition).and_then(|()| self.operators.update(t.as_f64())).map_err(at_time(t.as_f64()))?;
+        self.force(partition)?;
+        self.operators.update(t.as_f64()).map_err(at_time(t.as_f64()))?;
         let forcing = self.forcing(partition, scale.as_f64());
         in_parallel(&mut *out, s.len(), |_, offset, out| {
             out.fill(T::ZERO);
@@ -208,7 +212,7 @@ impl<T: AdiScalar> Stages<T> for Varied<'_, T> {
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
         let (refuse, gamma_h) = (at_time(stage.t.as_f64()), stage.gamma * stage.h);
-        self.force(partition).map_err(&refuse)?;
+        self.force(partition)?;
         if partition < self.operators.directions.len() {
             self.operators.prepare(partition, stage.t, stage.h, stage.gamma)?;
         }
@@ -243,10 +247,7 @@ impl<T: AdiScalar> Stages<T> for Varied<'_, T> {
 
     fn with_lines(&mut self, t: T, h: f64, gamma: f64, visit: &mut dyn FnMut(Lines<'_, T>)) -> Result<(), AdiError> {
         let units = self.operators.prepare_lines(t, h, gamma)?;
-        (0..2)
-            .filter(|&axis| units[axis].is_some())
-            .try_for_each(|axis| self.force(axis))
-            .map_err(at_time(t.as_f64()))?;
+        (0..2).filter(|&axis| units[axis].is_some()).try_for_each(|axis| self.force(axis))?;
         let solvers = [0, 1].map(|axis| {
             let direction = self.operators.directions.get(axis)?.linear()?;
             Some((&direction.lines, self.forcing(axis, gamma * h)))

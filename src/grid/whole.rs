@@ -205,13 +205,11 @@ impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
     }
 
     fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError> {
-        let outcome =
-            self.operators.with_varied(variation, |varied| varied.prepare().and_then(|()| varied.force_whole()));
-        outcome.map_err(at_time(variation.t.as_f64()))
+        self.operators.with_varied(variation, |varied| varied.prepare().and_then(|()| varied.force_whole()))
     }
 
     fn variation_rhs(&mut self, variation: Variation<'_, T>, s: &[T], out: &mut [T]) -> Result<(), AdiError> {
-        self.operators.with_varied(variation, |varied| varied.whole_rhs(s, out)).map_err(at_time(variation.t.as_f64()))
+        self.operators.with_varied(variation, |varied| varied.whole_rhs(s, out))
     }
 
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {

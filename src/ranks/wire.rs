@@ -127,6 +127,7 @@ wire_variants! {
     TooManySteps { t, h, steps, remedy }
     EndlessRun { t }
     ToleranceNotHeld { t, h, error, remedy }
-    OutOfMemory { bytes, remedy };
+    OutOfMemory { bytes, remedy }
+    Unstable { t, h, remedy };
     Diffsol
 }

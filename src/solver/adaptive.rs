@@ -106,6 +106,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             };
             match self.attempt(from, times, handover, cause, output) {
                 Ok(None) => {}
+                Ok(Some(own)) if self.review_guard(from, stop, times, (output.y, own.block)) => {}
                 Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
                     self.check_rounding(from, h, &estimates)?;
                     if let Some(advance) = self.succeed(from, stop, is_to_stop, &estimates)? {
@@ -152,6 +153,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let stiffness = self.begin_trajectory(from)?;
         let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
         let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
+        // Derivatives from a shorter time than any step may take say nothing about the step, as at the zero of `u^0.2`.
+        let wanted = wanted.max(PROBE_STIFFNESS * self.config.minimum_timestep.as_f64());
         let probe = wanted.min(span);
         self.trajectory.is_provisional = span < 1e-3 * wanted;
         let times = Times { start: from.t, h: probe.copysign(from.h), window: self.trajectory.window(from.h, stop) };

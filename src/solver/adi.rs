@@ -8,7 +8,7 @@ use super::route::Splitting;
 use super::start::{Kind, Start};
 use super::state::AdiState;
 use super::validate::{check_state, check_stop, checked_tolerances};
-use super::weighing::{Guard, with_sensitivities};
+use super::weighing::with_sensitivities;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::{Call, Ranks};
@@ -18,8 +18,8 @@ use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 
 use diffsol::nonlinear_solver::root::RootFinder;
 use diffsol::{
-    DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, OdeSolverProblem, OdeSolverState,
-    OdeSolverStopReason, Op, StateRefMut, Vector,
+    DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, Op,
+    StateRefMut, Vector,
 };
 use std::cell::RefCell;
 use std::marker::PhantomData;
@@ -55,7 +55,8 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) engine: Engine<Eqn::T, ProblemPartitioner<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
     pub(super) previous: Previous<Eqn::V>,
-    pub(super) guard: Option<Guard>,
+    /// From when the terms have not been searched for jumps that a parameter moves. `None` at a start or a reset.
+    pub(super) unchecked_from: Option<f64>,
     /// Whether the state came from outside since the last step.
     pub(super) is_foreign: bool,
     pub(super) stop: Option<Eqn::T>,
@@ -116,7 +117,9 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         let state = state.unwrap_or_else(|| AdiState::initial(problem));
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
-        Ok(Self { guard, ..Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)? })
+        let mut solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
+        solver.engine.guard = guard;
+        Ok(solver)
     }
 
     pub(super) fn from_state(
@@ -160,7 +163,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             hooks,
             engine,
             state,
-            guard: None,
+            unchecked_from: None,
             is_foreign: true,
             stop: None,
             last_error: None,
@@ -270,12 +273,6 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.state
     }
 
-    pub(super) fn arm_roots(&self) {
-        if let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) {
-            finder.init(&root, &self.state.common.y, self.state.common.t);
-        }
-    }
-
     pub(super) fn update_output_rate(&mut self) {
         let common = &mut self.state.common;
         match self.problem.eqn.out() {
@@ -307,7 +304,6 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             return Ok(OdeSolverStopReason::TstopReached);
         }
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
-        self.follow_guard();
         self.depart()?;
         self.previous.divided = None;
         let mut beginning = None;
@@ -327,20 +323,14 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             });
         }
 
-        if let Some((t, index)) = self.find_root()? {
+        let root = self.find_root().and_then(|root| self.check_switches(root.map(|root| root.0)).map(|()| root));
+        if let Some((t, index)) = root.inspect_err(|_| self.take_back_step())? {
             return Ok(OdeSolverStopReason::RootFound(t, index));
         }
         Ok(match self.stop.take_if(|stop| *stop == self.state.common.t) {
             Some(_) => OdeSolverStopReason::TstopReached,
             None => OdeSolverStopReason::InternalTimestep,
         })
-    }
-
-    fn follow_guard(&mut self) {
-        let Some(guard) = &mut self.guard else { return };
-        if let Some(tolerances) = with_slice(self.state.integrated()[0], |y| guard.follow(&self.engine.tolerances, y)) {
-            self.engine.set_tolerances(Rc::new(tolerances));
-        }
     }
 
     /// Moves the state to the engine's next point.
@@ -365,8 +355,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             self.previous.g.copy_from(&self.state.common.g);
             let g = self.integral_at(self.state.common.t);
             if !self.ranks().all(with_slice(&g, all_finite)) {
-                self.swap_points(self.previous.t);
-                self.disown();
+                self.take_back_step();
                 return Err(AdiError::not_finite(self.state.common.t.as_f64(), h));
             }
             self.state.common.g = g;
@@ -376,6 +365,13 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         Ok(advance)
     }
 
+    /// Returns to the point before the last step, which is then the last good one.
+    fn take_back_step(&mut self) {
+        self.swap_points(self.previous.t);
+        self.state.common.g.copy_from(&self.previous.g);
+        self.disown();
+    }
+
     fn swap_points(&mut self, t: Eqn::T) {
         let previous = &mut self.previous;
         self.state.change_integrated(|[y, dy]| {
@@ -383,31 +379,5 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             std::mem::swap(dy, &mut previous.dy);
         });
         previous.t = std::mem::replace(&mut self.state.common.t, t);
-    }
-
-    fn find_root(&self) -> Result<Option<(Eqn::T, usize)>, AdiError> {
-        let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) else {
-            return Ok(None);
-        };
-        // diffsol's search unwraps, and may stray outside the step by a rounding error.
-        let failure = RefCell::new(None);
-        let interpolate = |t: Eqn::T, y: &mut Eqn::V| {
-            if let Err(error) = self.interpolate_inplace(self.clamp_to_step(t), y) {
-                failure.replace(Some(error));
-            }
-            Ok(())
-        };
-        let found = finder.check_root(&interpolate, &root, &self.state.common.y, self.state.common.t);
-        if found.is_some() {
-            // It would otherwise begin its next search at the start of this step.
-            self.arm_roots();
-        }
-        match (failure.into_inner(), found) {
-            (Some(error), _) => Err(error.into()),
-            (_, Some((t, _))) if t.as_f64().is_nan() => {
-                Err(AdiError::not_finite(self.previous.t.as_f64(), self.state.common.h.as_f64()))
-            }
-            _ => Ok(found),
-        }
     }
 }

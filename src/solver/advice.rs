@@ -72,6 +72,9 @@ impl<T: AdiScalar> Advice<'_, T> {
                     (is_adaptive && self.order != 3, "use order 3"),
                 ],
             ),
+            AdiError::Unstable { remedy, .. } => {
+                (remedy, &[shorten, (true, "use adaptive steps"), (true, "check the tableau with `stability`")])
+            }
             AdiError::ToleranceNotHeld { remedy, .. } => (remedy, &[loosen, (is_single, "use `f64`")]),
             AdiError::OutOfMemory { remedy, .. } => (
                 remedy,

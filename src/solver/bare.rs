@@ -35,6 +35,11 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
         entry::slope(&mut *self.0, t, y, dy)
     }
 
+    /// About the fastest rate of the equations, at the state of the last start.
+    pub fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        entry::stiffness(&mut *self.0, t, y)
+    }
+
     /// Makes the next step a new start.
     pub fn halt(&mut self) {
         self.0.trajectory.is_live = false;

@@ -5,7 +5,8 @@ use super::config::AdiConfig;
 use super::interpolate::Quantity;
 use super::sample::Samples;
 use super::state::AdiState;
-use super::validate::check_state;
+use super::stock::Stock;
+use super::validate::{check_solution, check_state};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::Call;
@@ -13,11 +14,17 @@ use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
 use diffsol::{
-    DefaultDenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOp, OdeEquations,
-    OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
-    StateRefMut,
+    CheckpointingPath, DefaultDenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOp, OdeEquations,
+    OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, Op, Solution,
+    StateRef, StateRefMut,
 };
 use std::cell::{Ref, RefCell};
+
+type Checkpointed<Eqn> = (
+    CheckpointingPath<Eqn, AdiState<<Eqn as Op>::V>>,
+    <<Eqn as Op>::V as DefaultDenseMatrix>::M,
+    OdeSolverStopReason<<Eqn as Op>::T>,
+);
 
 impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>> OdeSolverMethod<'a, Eqn>
     for Adi<'a, Eqn, Method, LS>
@@ -43,7 +50,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
 
     fn set_state(&mut self, state: Self::State) {
         self.disown();
-        self.state = state;
+        (self.state, self.unchecked_from) = (state, None);
     }
 
     fn into_state(self) -> Self::State {
@@ -146,7 +153,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     where
         Eqn: OdeEquationsImplicitSens,
     {
-        self.reset_sensitivities(root)
+        Ok(self.reset_sensitivities(root)?)
     }
 
     fn order(&self) -> usize {
@@ -158,6 +165,40 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         Eqn::V: DefaultDenseMatrix,
     {
         self.sample(t_eval)
+    }
+
+    fn solve_soln(self, solution: &mut Solution<Eqn::V>) -> Result<Self, DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        check_solution(solution)?;
+        Stock::Own(self).solve_soln(solution).map(Stock::into_inner)
+    }
+
+    fn solve_soln_with_checkpointing(
+        self,
+        solution: &mut Solution<Eqn::V>,
+        checkpoints: &mut CheckpointingPath<Eqn, Self::State>,
+        steps_between: Option<usize>,
+    ) -> Result<Self, DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        check_solution(solution)?;
+        Stock::Own(self).solve_soln_with_checkpointing(solution, checkpoints, steps_between).map(Stock::into_inner)
+    }
+
+    fn solve_dense_with_checkpointing(
+        &mut self,
+        t_eval: &[Eqn::T],
+        steps_between: Option<usize>,
+    ) -> Result<Checkpointed<Eqn>, DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        AdiError::require(self.state.step_size() > 0.0, "a run with checkpoints", "must go forwards in time")?;
+        self.check_times(t_eval)?;
+        Stock::Lent(self).solve_dense_with_checkpointing(t_eval, steps_between)
     }
 }
 
@@ -180,7 +221,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             state: self.state_clone(),
             is_foreign: true,
             previous: self.previous.clone(),
-            guard: self.guard.clone(),
+            unchecked_from: self.unchecked_from,
             stop: self.stop,
             roots: self.roots.clone(),
             last_error: self.last_error.clone(),

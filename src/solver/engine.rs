@@ -4,6 +4,8 @@ use super::coding::Coding;
 use super::config::AdiConfig;
 use super::control::Controller;
 use super::grading::Grading;
+use super::growth::Growth;
+use super::guard::{Guard, Observations};
 use super::record::{Cause, Record};
 use super::route::Splitting;
 use super::start::Kind;
@@ -74,9 +76,12 @@ pub(super) struct Trajectory<T: AdiScalar> {
     /// Since the last accepted step, in split steps.
     pub work: f64,
     pub grading: Grading,
+    pub growth: Growth,
     /// Whether the graded start of fixed steps may end unsplit, and the solutions that it then returns to the split from.
     pub may_filter: bool,
     pub samples: Vec<Sample<T>>,
+    /// Of the sensitivities. They outlast a start.
+    pub observations: Observations,
 }
 
 #[derive(Clone)]
@@ -93,6 +98,8 @@ pub(super) struct Engine<T: AdiScalar, P: ?Sized> {
     pub stepper: Stepper<T>,
     pub trajectory: Trajectory<T>,
     pub tolerances: Rc<Tolerances<T>>,
+    /// What sets those of the sensitivities, unless the user has.
+    pub guard: Option<Guard>,
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
     pub first_start: Kind<T>,
@@ -138,8 +145,10 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             strategy: Strategy::new(tableau.order()),
             work: 0.0,
             grading: Grading::default(),
+            growth: Growth::default(),
             may_filter: true,
             samples: Vec::new(),
+            observations: Observations::default(),
         };
         let (first_start, own_split) = (Kind::Graded, info.clone());
         Ok(Self {
@@ -154,6 +163,7 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             stepper,
             trajectory,
             tolerances,
+            guard: None,
             config,
             is_fixed,
             first_start,
@@ -207,6 +217,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
+        self.follow_guard(from, stop)?;
         let (grading, mut interrupted) = (self.trajectory.grading, Grading::default());
         loop {
             let mut advance = if self.is_fixed {

@@ -40,12 +40,6 @@ entries! {
     fn check_constraints(engine, coding, t: T, y: &[T]) -> Result<(), AdiError> {
         coding.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
     }
-    fn constrain(engine, coding, t: T, y: &mut [T]) -> Result<(), AdiError> {
-        // Equations with a mass matrix have no other variables.
-        debug_assert!(coding.lend().variables.is_none());
-        engine.constrain(t, y)
-    }
-
     fn depart(engine, coding, from: &Point<'_, T>) -> Result<Option<T>, AdiError> {
         coding.with_point(from, |from| engine.depart(from))
     }
@@ -58,12 +52,22 @@ entries! {
     fn slope(engine, coding, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
         coding.with_slope(t.as_f64(), y, dy, |y, dy| engine.slope(t, y, dy))
     }
+    fn stiffness(engine, coding, t: T, y: &[T]) -> Result<f64, AdiError> {
+        let stack = engine.stack;
+        coding.with_state(t.as_f64(), y, |y| engine.parts().2.stiffness(t, stack.state(y)))
+    }
     fn take_change(engine, coding, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
         change_within(engine, &mut coding, t, [before, after], slope)
     }
     fn take_over(engine, coding, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
         coding.with_state(t.as_f64(), y, |y| engine.take_over(t, y, saved))
     }
+}
+
+/// [`Engine::constrain`]. Equations with a mass matrix have no other variables.
+pub(super) fn constrain<T: AdiScalar>(engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]) -> Result<(), AdiError> {
+    debug_assert!(engine.coding.variables.is_none());
+    precompiled!(|engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]| -> Result<(), AdiError> { engine.constrain(t, y) })
 }
 
 /// The `slope` goes in at the first state, and comes out at the second.

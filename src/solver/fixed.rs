@@ -45,6 +45,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 interrupted = grading;
                 continue;
             };
+            self.check_growth(from, (times.start + times.h, output.y), &estimates)?;
             self.stepper.accept(&mut self.trajectory.history);
             let is_whole = self.trajectory.grading.advance();
             self.count_step(&estimates);

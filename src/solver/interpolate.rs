@@ -71,7 +71,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             self.hooks.clone(),
             state,
         )?;
-        (solver.roots, solver.guard) = (None, self.guard.clone());
+        (solver.roots, solver.engine.guard) = (None, self.engine.guard.clone());
+        solver.engine.trajectory.observations = self.engine.trajectory.observations.clone();
         solver.stop = Some(t).filter(|_| !self.engine.is_fixed);
         while t != *from && solver.try_step()? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed {}
         Ok(solver.state)

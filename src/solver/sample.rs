@@ -33,6 +33,14 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
         eqn.context().dense_mat_zeros::<Eqn::V>(eqn.out().map_or(eqn.rhs().nstates(), |out| out.nout()), count)
     }
 
+    /// Returns the last of some times, which have to follow the state in order.
+    pub(super) fn check_times(&self, times: &[Eqn::T]) -> Result<Eqn::T, DiffsolError> {
+        let is_forward = self.state.step_size() > 0.0;
+        let in_order = |a: &&Eqn::T, b: &&Eqn::T| if is_forward { a <= b } else { a >= b };
+        let are_sorted = [&self.state.common.t].into_iter().chain(times).is_sorted_by(in_order);
+        times.last().copied().filter(|_| are_sorted).ok_or(OdeSolverError::InvalidTEval.into())
+    }
+
     /// Calls `write(solver, number, t)` for each time, and for a root that ends the run. Returns how often that was.
     pub(super) fn pass_through(
         &mut self,
@@ -42,13 +50,7 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
     ) -> Result<(usize, OdeSolverStopReason<Eqn::T>), DiffsolError> {
         let (is_forward, mut written) = (self.state.step_size() > 0.0, 0);
         let in_order = |a: Eqn::T, b: Eqn::T| if is_forward { a <= b } else { a >= b };
-        let (Some(&first), Some(&last)) = (times.first(), times.last()) else {
-            return Err(OdeSolverError::InvalidTEval.into());
-        };
-        if !in_order(self.state.common.t, first) || !times.is_sorted_by(|&a, &b| in_order(a, b)) {
-            return Err(OdeSolverError::InvalidTEval.into());
-        }
-        self.set_stop_time(last)?;
+        self.set_stop_time(self.check_times(times)?)?;
         loop {
             let reason = self.step()?;
             let reached = if let OdeSolverStopReason::RootFound(t, _) = reason { t } else { self.state.common.t };

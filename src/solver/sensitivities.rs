@@ -2,21 +2,34 @@
 
 use super::adi::Adi;
 use super::state::AdiState;
-use super::validate::check_state;
+use super::stock::Stock;
+use super::validate::check_solution;
 use crate::error::AdiError;
+use crate::event::along;
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, all_finite, copy_batches_in, unit_vector, with_slice};
 use diffsol::{
     AugmentedOdeSolverMethod, ConstantOpSens, Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver,
     NonLinearOp, NonLinearOpJacobian, NonLinearOpSens, OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverProblem,
-    OdeSolverState, OdeSolverStopReason, Op, SensEquations, SensitivitiesOdeSolverMethod, StateRefMut, Vector,
-    VectorViewMut,
+    OdeSolverStopReason, Op, SensEquations, SensitivitiesOdeSolverMethod, Solution, StateRefMut, Vector, VectorViewMut,
 };
 
-const NO_SENSITIVITIES: AdiError =
+pub(super) const NO_SENSITIVITIES: AdiError =
     AdiError::Unsupported { feature: "sensitivities in a solver that was made without them", remedy: "use `adi_sens`" };
 
 type Dense<V> = <V as DefaultDenseMatrix>::M;
+
+/// A function's derivative by the parameters in the `direction`, whose sensitivity is `s`.
+pub(super) fn total_derivative<F: NonLinearOpJacobian + NonLinearOpSens>(
+    function: &F,
+    (y, t): (&F::V, F::T),
+    s: &F::V,
+    direction: &F::V,
+) -> F::V {
+    let mut direct = F::V::zeros(function.nout(), y.context().clone());
+    function.sens_mul_inplace(y, t, direction, &mut direct);
+    along(function, y, t, s) + &direct
+}
 
 impl<V: Vector<T: AdiScalar>> AdiState<V> {
     /// The problem's initial state and its derivatives by the parameters, with zero slopes.
@@ -42,19 +55,6 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
 impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
     Adi<'_, Eqn, Method, LS>
 {
-    /// The reset, with what the root's movement adds to the sensitivities. After an error the state is as it was.
-    pub(super) fn reset_sensitivities(&mut self, root: usize) -> Result<(), DiffsolError> {
-        if self.hooks.variations == 0 {
-            return Err(NO_SENSITIVITIES.into());
-        }
-        check_state(self.problem, &self.state(), self.hooks.variations)?;
-        let mut state = AdiState::new_from_common(self.state.clone().into_common());
-        state.fields().apply_reset_with_sens_mass::<LS, _>(self.problem, root)?;
-        check_state(self.problem, &state.as_ref(), self.hooks.variations)?;
-        self.set_state(state);
-        Ok(self.take_over().map_err(|error| self.advise(error))?)
-    }
-
     /// The output at `t`, and then its derivative by each parameter.
     fn outputs_at(&self, t: Eqn::T) -> Result<Vec<Eqn::V>, DiffsolError> {
         let (y, s, count) = (self.interpolate(t)?, self.interpolate_sens(t)?, self.hooks.variations);
@@ -66,13 +66,10 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
         let Some(out) = self.problem.eqn.out() else { return Ok([y.clone()].into_iter().chain(lanes).collect()) };
         let mut outputs = vec![out.call(&y, t)];
         for (index, lane) in lanes.enumerate() {
-            let [mut through_state, mut direct] = [(); 2].map(|()| Eqn::V::zeros(out.nout(), y.context().clone()));
-            out.jac_mul_inplace(&y, t, &lane, &mut through_state);
-            out.sens_mul_inplace(&y, t, &unit_vector(index, count, y.context()), &mut direct);
-            through_state += &direct;
-            let is_finite = with_slice(&through_state, all_finite);
+            let derivative = total_derivative(&out, (&y, t), &lane, &unit_vector(index, count, y.context()));
+            let is_finite = with_slice(&derivative, all_finite);
             AdiError::require(is_finite, "the output", "must have finite derivatives by the state and the parameters")?;
-            outputs.push(through_state);
+            outputs.push(derivative);
         }
         Ok(outputs)
     }
@@ -102,6 +99,14 @@ impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS
 impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
     SensitivitiesOdeSolverMethod<'a, Eqn> for Adi<'a, Eqn, Method, LS>
 {
+    fn solve_soln_sensitivities(self, solution: &mut Solution<Eqn::V>) -> Result<Self, DiffsolError>
+    where
+        Eqn::V: DefaultDenseMatrix,
+    {
+        check_solution(solution)?;
+        Stock::Own(self).solve_soln_sensitivities(solution).map(Stock::into_inner)
+    }
+
     fn solve_dense_sensitivities(
         &mut self,
         t_eval: &[Eqn::T],
@@ -123,7 +128,8 @@ impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS
             samples.iter_mut().zip(solver.outputs_at(t)?).for_each(|(all, now)| all.column_mut(column).copy_from(&now));
             Ok(())
         };
-        let (written, reason) = self.pass_through(t_eval, write, Self::reset_sensitivities)?;
+        let (written, reason) =
+            self.pass_through(t_eval, write, |solver, root| Ok(solver.reset_sensitivities(root)?))?;
         samples.iter_mut().filter(|_| written < t_eval.len()).for_each(|samples| samples.resize_cols(written));
         Ok((samples.remove(0), samples, reason))
     }

@@ -4,6 +4,7 @@ use super::adaptive::adjoins;
 use super::adi::Adi;
 use super::engine::Point;
 use super::entry;
+use super::growth::Growth;
 use super::start::Kind;
 use super::state::Loan;
 use super::validate::check_state;
@@ -36,6 +37,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         self.forget_last_step();
         // Given derivatives belong to the state they were given for.
         self.engine.first_start = Kind::Graded;
+        self.engine.trajectory.growth = Growth::default();
     }
 
     /// Opens a call on all ranks. A state that has been lent out or replaced on one counts as that on all.

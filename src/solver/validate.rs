@@ -4,7 +4,7 @@ use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, with_slice};
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Scalar, StateRef, Vector};
+use diffsol::{Context, DefaultDenseMatrix, OdeEquations, OdeSolverProblem, Op, Scalar, Solution, StateRef, Vector};
 
 /// The least relative tolerance of adaptive steps, in units of rounding, as measured on the shipped methods.
 /// Below it the error estimates are noise, which no step size reduces.
@@ -97,6 +97,15 @@ pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
     AdiError::require(h.is_normal() || !problem.ode_options.fixed_step, name, "must not be zero with `fixed_step`")?;
     let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite) && all_finite(&batches(state.s));
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
+}
+
+/// Fails where diffsol would panic on the times that a solution asks for. One that only has a final time has none yet.
+pub(super) fn check_solution<V: DefaultDenseMatrix<T: AdiScalar>>(
+    solution: &Solution<V>,
+) -> Result<(), OdeSolverError> {
+    let is_unusable =
+        solution.ts.iter().any(|t| t.as_f64().is_nan()) || solution.ts.is_empty() && solution.is_complete();
+    if is_unusable { Err(OdeSolverError::InvalidTEval) } else { Ok(()) }
 }
 
 /// Fails unless `stop` is ahead of `t`, in the direction of `h`.

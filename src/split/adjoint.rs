@@ -3,10 +3,17 @@
 //! The run goes forwards in `τ = −t`, so the partitions get that as their time. Here, `t` is the problem's own.
 
 use crate::error::AdiError;
+use crate::event::Stretch;
 
 /// The forward solution, and the running cost `g` along it. A channel is one of the costs.
 pub(crate) trait Path<T> {
     fn with_state(&self, t: T, visit: &mut dyn FnMut(&[T]));
+
+    /// The times between the two resets that the run is between, less a margin in which the equations may jump.
+    fn inner_span(&self) -> [f64; 2];
+
+    /// The first and the last time of the whole run.
+    fn span(&self) -> [f64; 2];
 
     /// Whether there is a running cost.
     fn is_forced(&self) -> bool;
@@ -45,6 +52,11 @@ pub(crate) trait Pairing<T> {
         false
     }
 
-    /// Sets `out` to what `∫ λᵀ ∂f/∂p dt` gets from `φ` times the terms at `t`: for each moment, every parameter.
-    fn pair(&self, t: T, moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError>;
+    /// Sets `out` to what `∫ λᵀ ∂f/∂p dt` gets from `φ` times the terms at a time and a state: for each moment, every parameter.
+    fn pair(&self, point: (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError>;
+
+    /// Fails if the integral over a stretch would miss a jump that a parameter moves.
+    fn check_between(&self, _: Stretch<'_, T>) -> Result<(), AdiError> {
+        Ok(())
+    }
 }

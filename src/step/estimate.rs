@@ -38,6 +38,8 @@ pub(crate) struct Estimates {
     /// The step size times the slope at the end.
     pub change: f64,
     pub solution: f64,
+    /// The block of the stack with the largest error.
+    pub block: usize,
 }
 
 impl Estimates {
@@ -50,6 +52,11 @@ impl Estimates {
             mean_defect: self.mean_defect.max(other.mean_defect),
             change: self.change.max(other.change),
             solution: self.solution.max(other.solution),
+            block: if other.residual.max(other.drift) > self.residual.max(self.drift) {
+                other.block
+            } else {
+                self.block
+            },
         }
     }
 }
@@ -141,6 +148,7 @@ impl<T: AdiScalar> Estimator<T> {
             defect: defect.max(worst / self.worst_node_allowance),
             change,
             solution,
+            block: 0,
         }
     }
 }

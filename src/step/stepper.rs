@@ -162,7 +162,7 @@ impl<T: AdiScalar> Stepper<T> {
             if block >= together {
                 stages.clone().try_for_each(|stage| self.stage((stage, block), trial, partitions, output))?;
             }
-            estimates = estimates.max(self.conclude(block, trial, partitions, output)?);
+            estimates = estimates.max(Estimates { block, ..self.conclude(block, trial, partitions, output)? });
         }
         Ok(estimates)
     }

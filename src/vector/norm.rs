@@ -75,12 +75,6 @@ impl<T: AdiScalar> Tolerances<T> {
         self
     }
 
-    /// The absolute ones times a factor, plus an amount.
-    pub fn loosened(&self, factor: f64, amount: f64) -> Self {
-        let atol: Vec<T> = self.atol.iter().map(|atol| T::of(factor * atol.as_f64() + amount)).collect();
-        Self::new(self.rtol, &atol)
-    }
-
     /// With a relative tolerance of at least so many units of rounding.
     pub fn at_least(self, roundings: f64) -> Self {
         let least = T::of(roundings) * T::EPSILON;

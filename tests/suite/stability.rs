@@ -51,11 +51,12 @@ fn the_spectral_radius_leaves_out_the_fixed_eigenvalues() {
     assert_eq!(of(3).spectral_radius(&[Complex::from(f64::NAN)], Complex::ZERO), f64::INFINITY);
 }
 
-/// One unknown on a square, with `η = −0.8` in each direction and an explicit `η = −4`.
+/// One unknown on a square, with `η = −0.8` in each direction and an explicit `η = −4`. It stays far below its tolerance,
+/// where growth is no error.
 #[test]
 fn an_unstable_run_grows_by_the_spectral_radius() {
     let mut problem =
-        unit_box::<2>(1).diffusion(0.1).reaction(|u, _, _, _, r| r[0] = -4.0 * u[0]).init(1.0).build().unwrap();
+        unit_box::<2>(1).diffusion(0.1).reaction(|u, _, _, _, r| r[0] = -4.0 * u[0]).init(1e-100).build().unwrap();
     fix_steps(&mut problem, 200.0, 200);
     let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
     let growth = (take_steps(&mut solver, 50)[0] / take_steps(&mut solver, 100)[0]).abs().powf(-0.01);

@@ -190,7 +190,7 @@ fn refreshing_the_jacobian_keeps_the_order() {
     };
     let expected: Vec<f64> = make().eqn.positions().map(|x| wave([x[0], x[1]], 1.0)).collect();
     for order in 2..=4 {
-        let errors = [80, 320].map(|steps| {
+        let errors = [160, 640].map(|steps| {
             let mut problem = unsplit(make());
             fix_steps(&mut problem, 1.0, steps);
             relative_error(
@@ -198,8 +198,16 @@ fn refreshing_the_jacobian_keeps_the_order() {
                 &expected,
             )
         });
-        assert!(observed_orders(&errors)[0] / 2.0 > order as f64 - 0.4, "order {order}: {errors:?}");
+        assert!(
+            errors[0] < 1e-2 && observed_orders(&errors)[0] / 2.0 > order as f64 - 0.4,
+            "order {order}: {errors:?}"
+        );
     }
+    // With longer steps, order 4 cannot bear the change of the Jacobian within one.
+    let mut problem = unsplit(make());
+    fix_steps(&mut problem, 1.0, 80);
+    let mut solver = problem.adi::<AdiDimsim4, LineLU<f64>>().unwrap();
+    assert!((0..80).any(|_| solver.step().is_err()) && matches!(solver.last_error(), Some(AdiError::Unstable { .. })));
 }
 
 #[test]

@@ -1,0 +1,99 @@
+//! Carries forward sensitivities across a reset.
+
+use super::adi::Adi;
+use super::sensitivities::{NO_SENSITIVITIES, total_derivative};
+use super::state::AdiState;
+use super::validate::check_state;
+use crate::error::AdiError;
+use crate::event::{Crossing, NOT_SMOOTH, Rates, crossing, root_margin};
+use crate::method::AdiMethod;
+use crate::vector::{AdiScalar, Real, all_finite, batches, copy_batches_in, unit_vector, with_slice};
+use diffsol::{
+    LinearSolver, NonLinearOp, OdeEquations, OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverState, Vector,
+};
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
+    /// The state at a time, moved onto the algebraic equations, and its slope. The solver's own state is lost.
+    fn settled(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<[Eqn::V; 2], AdiError> {
+        let mut common = self.state.clone().into_common();
+        (common.t, common.y) = (t, y.clone());
+        self.set_state(AdiState::new_from_common(common));
+        self.take_over()?;
+        Ok([self.state.common.y.clone(), self.state.common.dy.clone()])
+    }
+}
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Rates<Eqn::V>
+    for Adi<'_, Eqn, Method, LS>
+{
+    fn rate(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<Eqn::V, AdiError> {
+        if self.problem.eqn.mass().is_none() {
+            return Ok((self.hooks.rate)(&self.problem.eqn, y, t));
+        }
+        let [_, slope] = self.settled(t, y)?;
+        Ok(slope)
+    }
+
+    fn complete(&mut self, t: Eqn::T, y: &Eqn::V, slope: &mut Eqn::V) -> Result<(), AdiError> {
+        if self.problem.eqn.mass().is_none() {
+            return Ok(());
+        }
+        let (h, elapsed) = (self.state.step_size(), (t - self.problem.t0).as_f64());
+        let step = (1e-2 * h.abs()).max(1e-5 * elapsed.abs()).max(root_margin::<Eqn::T>(t.as_f64(), h)).copysign(h);
+        let (step, old) = (t - Eqn::T::of(t.as_f64() - step), slope.clone());
+        // What the constraints add to a straight line back in time, differenced at second order.
+        for (count, weight) in [(0.0, 1.5), (1.0, -2.0), (2.0, 0.5)] {
+            let (back, mut line) = (Eqn::T::of(-count) * step, y.clone());
+            line.axpy(back, &old, Eqn::T::ONE);
+            let [settled, _] = self.settled(t + back, &line)?;
+            slope.axpy(Eqn::T::of(weight) / step, &(settled - &line), Eqn::T::ONE);
+        }
+        Ok(())
+    }
+}
+
+impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
+    Adi<'_, Eqn, Method, LS>
+{
+    /// The reset, with what the root's movement adds to the sensitivities. After an error the state is as it was.
+    pub(super) fn reset_sensitivities(&mut self, root: usize) -> Result<(), AdiError> {
+        if self.hooks.variations == 0 {
+            return Err(NO_SENSITIVITIES);
+        }
+        check_state(self.problem, &self.state(), self.hooks.variations)?;
+        let before = AdiState::new_from_common(self.state.clone().into_common());
+        let outcome = self.state_after(&before, root).and_then(|after| {
+            self.set_state(after);
+            self.take_over()
+        });
+        match outcome {
+            Ok(()) => self.unchecked_from = None,
+            Err(_) => self.set_state(before),
+        }
+        outcome.map_err(|error| self.advise(error))
+    }
+
+    fn state_after(&mut self, before: &AdiState<Eqn::V>, index: usize) -> Result<AdiState<Eqn::V>, AdiError> {
+        let (problem, count, old) = (self.problem, self.hooks.variations, before.as_ref());
+        let missing = AdiError::InvalidInput {
+            name: "`apply_reset_with_sens`",
+            requirement: "needs a problem with a root and a reset function",
+        };
+        let (root, reset) = problem.eqn.root().zip(problem.eqn.reset()).ok_or(missing)?;
+        let mut after = before.clone();
+        after.common.y = reset.call(old.y, old.t);
+        check_state(problem, &after.as_ref(), count)?;
+        let Crossing { speed, drift } = crossing(problem, (&root, index), &reset, (&old, &after.common.y), self)?;
+        let mut values = Vec::new();
+        for (parameter, lane) in batches(old.s).chunks(old.y.len()).enumerate() {
+            let (lane, unit) =
+                (Eqn::V::from_slice(lane, old.y.context().clone()), unit_vector(parameter, count, old.y.context()));
+            let of_root = total_derivative(&root, (old.y, old.t), &lane, &unit);
+            let mut new = total_derivative(&reset, (old.y, old.t), &lane, &unit);
+            new.axpy(Eqn::T::of(-of_root.get_index(index).as_f64() / speed), &drift, Eqn::T::ONE);
+            with_slice(&new, |new| values.extend_from_slice(new));
+        }
+        copy_batches_in(&mut after.common.s, &values);
+        if all_finite(&values) { Ok(after) } else { Err(NOT_SMOOTH) }
+    }
+}
