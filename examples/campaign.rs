@@ -1,4 +1,5 @@
 //! Runs seeded random diffusion problems against BDF at a tight tolerance. `support/random.rs` draws them.
+//! With `--gradients` it checks the derivatives of the problems in `support/derivatives.rs` instead.
 
 mod support;
 
@@ -7,6 +8,7 @@ use diffsol::{DiffsolError, FaerVec, OdeEquationsImplicit, OdeSolverProblem};
 use diffsol_adi::prelude::*;
 use rayon::prelude::*;
 use std::path::PathBuf;
+use support::derivatives::{BOUND, Combination, Finding};
 use support::random::{BODIES, Errors, by_bdf, draw, sample};
 use support::unsplit::unsplit;
 use support::{Outcome, at_least_one, make_folder, progress};
@@ -30,6 +32,9 @@ struct Flags {
     /// Hide the grid, so that the split is found from the Jacobian.
     #[arg(long)]
     swap: bool,
+    /// Check forward and adjoint gradients against differences, on random combinations of features and units.
+    #[arg(long, conflicts_with_all = ["bodies", "order", "swap", "references"])]
+    gradients: bool,
     /// A folder that keeps BDF's solutions for the next run.
     #[arg(long)]
     references: Option<PathBuf>,
@@ -124,7 +129,44 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
     }
 }
 
+fn check_gradients(first: u64, count: usize) -> Outcome {
+    println!("{count} combinations");
+    let bar = progress(count, "gradients");
+    let check = |k: usize| {
+        let drawn = Combination::draw(first + k as u64);
+        let finding = drawn.check();
+        finding.fault().inspect(|fault| println!("seed {}: {fault} ({drawn:?})", first + k as u64));
+        bar.inc(1);
+        finding
+    };
+    let findings: Vec<Finding> = (0..count).into_par_iter().with_max_len(1).map(check).collect();
+    bar.finish_and_clear();
+    let counted = |is_kind: fn(&Finding) -> bool| findings.iter().filter(|own| is_kind(own)).count();
+    for (kind, name) in ["forward", "adjoint"].into_iter().enumerate() {
+        let errors =
+            findings.iter().filter_map(|own| if let Finding::Errors(both) = own { Some(both[kind]) } else { None });
+        let mut errors: Vec<f64> = errors.collect();
+        errors.sort_by(f64::total_cmp);
+        if let Some(worst) = errors.last() {
+            println!(
+                "{} {name} gradients: median error {:.1e}, worst {worst:.1e}",
+                errors.len(),
+                errors[errors.len() / 2]
+            );
+        }
+    }
+    println!("{} without a reference", counted(|own| matches!(own, Finding::NoReference)));
+    println!("{} refused, for a latent heat through the swap", counted(|own| matches!(own, Finding::Refused)));
+    match counted(|own| own.fault().is_some()) {
+        0 => Ok(()),
+        faults => Err(format!("{faults} failed or are off by more than {BOUND:e}; they are listed above").into()),
+    }
+}
+
 fn run(flags: Flags) -> Outcome {
+    if flags.gradients {
+        return check_gradients(flags.first.into(), flags.count);
+    }
     flags.references.as_deref().map_or(Ok(()), make_folder)?;
     let bodies = flags.bodies.map_or(if flags.swap { 0 } else { flags.count / 20 }, |bodies| bodies as usize);
     let outcomes = [("diffusion problems", 0, flags.count), ("bodies", BODIES, bodies)].map(|(name, first, count)| {

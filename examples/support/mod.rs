@@ -4,6 +4,7 @@
 pub mod cells;
 pub mod chart;
 pub mod convergence;
+pub mod derivatives;
 pub mod hard;
 pub mod methods;
 pub mod paper;

@@ -12,7 +12,7 @@ pub struct Unsplit(GridEquations);
 pub fn unsplit(grid: GridProblem) -> OdeSolverProblem<Unsplit> {
     let mut p = FaerVec::zeros(grid.eqn.nparams(), FaerContext::default());
     grid.eqn.get_params(&mut p);
-    let builder = OdeBuilder::<FaerSparseMat<f64>>::new().p(p.clone_as_vec());
+    let builder = OdeBuilder::<FaerSparseMat<f64>>::new().t0(grid.t0).p(p.clone_as_vec());
     let mut problem = builder.build_from_eqn(Unsplit(grid.eqn)).expect("the parameters are its own");
     (problem.sens_rtol, problem.sens_atol, problem.integrate_out) =
         (grid.sens_rtol, grid.sens_atol, grid.integrate_out);
@@ -67,6 +67,14 @@ impl OdeEquations for Unsplit {
 
     fn out(&self) -> Option<<Self as OdeEquationsRef<'_>>::Out> {
         self.0.out()
+    }
+
+    fn root(&self) -> Option<<Self as OdeEquationsRef<'_>>::Root> {
+        self.0.root()
+    }
+
+    fn reset(&self) -> Option<<Self as OdeEquationsRef<'_>>::Reset> {
+        self.0.reset()
     }
 
     fn set_params(&mut self, p: &FaerVec<f64>) {
