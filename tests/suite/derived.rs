@@ -120,3 +120,38 @@ pub fn by_bdf_adjoint<Eqn: Backward>(
         problem.bdf_solver_adjoint::<FaerSparseLU<f64>, _>(checkpoints, Some(solver), Some(costs.len())).unwrap();
     gradients(&adjoint.solve_adjoint_backwards_pass(times, &costs.iter().collect::<Vec<_>>()).unwrap().0)
 }
+
+/// Five insulated nodes with a sensor, which behave as one ODE.
+pub fn lump() -> GridBuilder<1> {
+    let grid = GridBuilder::new([Axis::uniform(0.0, 1.0, 5)]).diffusion(1.0).boundaries(Boundary::insulated());
+    grid.init(0.0).sensors([[0.5]])
+}
+
+/// The derivative by the first parameter of the sum of all outputs at some times: forward, and by the adjoint.
+pub fn both_ways<Eqn: Forward + Backward>(problem: &OdeSolverProblem<Eqn>, times: &[f64]) -> [Result<f64, String>; 2] {
+    let forward = || {
+        let (_, by_parameter, _) = problem.adi_sens::<AdiDimsim3, LineLU<f64>>()?.solve_dense_sensitivities(times)?;
+        Ok(entries(&by_parameter[0]).iter().sum())
+    };
+    let backward = || {
+        let (mut solver, count) = (adi(problem), problem.eqn.nout());
+        let (checkpoints, ..) = solver.solve_dense_with_checkpointing(times, Some(50))?;
+        let adjoint = problem.adi_solver_adjoint::<AdiDimsim3, LineLU<f64>, _>(checkpoints, Some(solver), Some(1))?;
+        let ones = FaerMat::from_vec(count, times.len(), vec![1.0; count * times.len()], FaerContext::default());
+        Ok(adjoint.solve_adjoint_backwards_pass(times, &[&ones])?.0.as_ref().sg[0])
+    };
+    [forward(), backward()].map(|outcome: Result<f64, DiffsolError>| outcome.map_err(|error| error.to_string()))
+}
+
+/// Holds both ways to a relative error, on the builder's problem and through the swap.
+#[track_caller]
+pub fn assert_gradient(grid: impl Fn() -> GridBuilder<1>, times: &[f64], expected: f64, allowed: f64) {
+    let found = [both_ways(&grid().build().unwrap(), times), both_ways(&unsplit(grid().build().unwrap()), times)];
+    let is_right = |found: &Result<f64, String>| found.as_ref().is_ok_and(|own| (own / expected - 1.0).abs() < allowed);
+    assert!(found.as_flattened().iter().all(is_right), "{found:?} for {expected}");
+}
+
+#[track_caller]
+pub fn assert_refused(outcomes: [Result<f64, String>; 2], words: &str) {
+    assert!(outcomes.iter().all(|own| own.as_ref().is_err_and(|error| error.contains(words))), "{outcomes:?}");
+}
