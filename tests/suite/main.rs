@@ -6,6 +6,7 @@ mod support;
 mod accuracy;
 mod adjoint;
 mod arrays;
+mod awkward;
 mod bounds;
 mod calls;
 mod changes;
