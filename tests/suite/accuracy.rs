@@ -148,7 +148,7 @@ fn smooth_data_starts_with_a_larger_step() {
 
 /// Patches of diffusivity from 0.1 to 100, noise as data, and random tolerances and spans.
 #[test]
-fn random_fields_are_within_the_bound_or_an_error() {
+fn random_fields_are_within_the_bound() {
     let mut runner = proptest::test_runner::TestRunner::new(seeded(0));
     let cases = (
         proptest::collection::vec(-1.0..2.0_f64, 36),
@@ -158,7 +158,6 @@ fn random_fields_are_within_the_bound_or_an_error() {
         -2.5..0.5_f64,
         proptest::bool::ANY,
     );
-    let mut refusals = [0; 3];
     for _ in 0..30 {
         let (exponents, patches, points, tolerance, span, is_insulated) =
             cases.new_tree(&mut runner).unwrap().current();
@@ -171,13 +170,9 @@ fn random_fields_are_within_the_bound_or_an_error() {
             .build()
             .unwrap();
         let expected = by_bdf(&mut problem, span);
-        for (order, refused) in (2..).zip(&mut refusals) {
-            match outcome(&mut problem, order, tolerance, span, &expected) {
-                Ok(run) => assert!(run.error <= bound(order), "order {order}, tolerance {tolerance:e}: {run:?}"),
-                Err(_) => *refused += 1,
-            }
+        for order in 2..=4 {
+            let run = outcome(&mut problem, order, tolerance, span, &expected).unwrap();
+            assert!(run.error <= bound(order), "order {order}, tolerance {tolerance:e}: {run:?}");
         }
     }
-    println!("runs of orders 2, 3 and 4 that returned an error, of 30 each: {refusals:?}");
-    assert_eq!(refusals[1], 0);
 }

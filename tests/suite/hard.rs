@@ -108,20 +108,26 @@ fn a_flow_in_a_nearly_closed_box() {
     check_both_ways::<AdiDimsim3>(make, None, 600);
 }
 
-/// A sample of the `campaign` example.
+/// The first problems of the `campaign` example, judged as there: only one that BDF misses too may be missed.
 #[test]
 fn random_problems() {
-    for seed in (2018..2030).chain(random::BODIES + 100..random::BODIES + 104) {
-        let (drawn, expected) = (random::draw(seed), random::by_bdf(seed, true).unwrap());
-        let measure = |found: &[f64]| Errors::new(found, &expected, drawn.times.len(), drawn.problem.rtol);
+    let mut solved = 0;
+    for seed in (0..12).chain(random::BODIES..random::BODIES + 3) {
+        let (drawn, Ok(expected)) = (random::draw(seed), random::by_bdf(seed, true)) else { continue };
+        let measure = |found: Vec<f64>| Errors::new(&found, &expected, drawn.times.len(), drawn.problem.rtol);
+        let of_bdf = std::cell::LazyCell::new(|| random::by_bdf(seed, false).map(measure));
         for order in 2..=4 {
             let found = with_order!(order, |Method| sample(
                 &mut drawn.problem.adi::<Method, LineLU<f64>>().unwrap(),
                 &drawn.times
             ));
-            let errors = measure(&found.unwrap());
-            let is_right = errors.are_within_bounds(|| measure(&random::by_bdf(seed, false).unwrap()).worst);
-            assert!(is_right, "seed {seed}, order {order}: {errors:?} on {}", drawn.description);
+            let errors = found.map(measure);
+            let is_right =
+                errors.as_ref().is_ok_and(|own| own.are_within_bounds(|| of_bdf.as_ref().map_or(0.0, |own| own.worst)));
+            let bdf_misses = || !of_bdf.as_ref().is_ok_and(|own| own.are_within_bounds(|| own.worst));
+            assert!(is_right || bdf_misses(), "seed {seed}, order {order}: {errors:?} on {}", drawn.description);
+            solved += usize::from(is_right);
         }
     }
+    assert!(solved >= 36, "{solved} of 45 runs");
 }

@@ -132,7 +132,13 @@ fn the_islands_of_a_voxel_image_each_keep_their_own_heat() {
         assert_near(run.energy_gained(), 0.0, 1e-6);
         assert_near(run.at(&[0.2, 0.9, 0.1]), 0.5, 1e-5);
         let values = run.problem.eqn.values(&run.y, run.t, 0).unwrap();
-        assert!(values.values().iter().all(|u| u.is_nan() || (u - 0.5).abs() < 1e-5 || (u - 5.0).abs() < 1e-5));
+        for (at, u) in values.values().iter().enumerate() {
+            let node = [at % 11, at / 11 % 7, at / 77];
+            let cell = |corner: usize| [0, 1, 2].map(|axis| node[axis].wrapping_sub(corner >> axis & 1));
+            let is_inside = (0..8).any(|corner| image.get(&cell(corner)) == Some(1.0));
+            let expected = if node[0] <= 4 { 0.5 } else { 5.0 };
+            assert!(if is_inside { (u - expected).abs() < 1e-5 } else { u.is_nan() }, "{u} at {node:?}");
+        }
     }
 }
 
