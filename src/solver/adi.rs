@@ -40,8 +40,8 @@ pub(crate) struct Hooks<Eqn: OdeEquations> {
     pub variations: usize,
 }
 
-/// An ADI solver. It is used through diffsol's [`OdeSolverMethod`], and made by the methods of
-/// [`AdiProblem`](crate::AdiProblem).
+/// An ADI solver. It is used through diffsol's [`OdeSolverMethod`](diffsol::OdeSolverMethod), and made by
+/// the methods of [`AdiProblem`](crate::AdiProblem).
 ///
 /// It takes adaptive steps, unless `ode_options.fixed_step` is set: then each `step` advances by `h0`,
 /// and stop times are refused as in diffsol's own solvers. After an error, `state` is the last good
