@@ -8,7 +8,9 @@
 macro_rules! precompiled {
     ($(for<$life:lifetime>)? |$($name:ident: $type:ty),*| $(-> $result:ty)? $body:block) => {{
         fn body<$($life,)? T: $crate::vector::AdiScalar>($($name: $type),*) $(-> $result)? $body
-        // A static belongs to the crate that defines it, and so does what it refers to.
+        // A static belongs to the crate that defines it, and so does what it refers to. It is compiled even if it is not
+        // used, which would build the whole crate again for its unit tests.
+        #[cfg(not(test))]
         static VERSIONS: [&(dyn std::any::Any + Sync); 2] = [
             {
                 type T = f32;
@@ -19,7 +21,10 @@ macro_rules! precompiled {
                 &(body::<T> as $(for<$life>)? fn($($type),*) $(-> $result)?)
             },
         ];
+        #[cfg(not(test))]
         let version: &dyn std::any::Any = VERSIONS[usize::from(size_of::<T>() == size_of::<f64>())];
+        #[cfg(test)]
+        let version: &dyn std::any::Any = &(body::<T> as $(for<$life>)? fn($($type),*) $(-> $result)?);
         version.downcast_ref::<$(for<$life>)? fn($($type),*) $(-> $result)?>().expect("a scalar is `f32` or `f64`")($($name),*)
     }};
 }
