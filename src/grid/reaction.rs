@@ -243,7 +243,11 @@ impl Reaction {
             {
                 block.iter_mut().zip(slopes.iter().cycle()).for_each(|(entry, slope)| *entry *= slope);
             }
-            rates.iter_mut().zip(r[values].iter().zip(&*y)).for_each(|(rate, (r, y))| *rate = r + gamma_h * *rate - y);
+            for (rate, (r, y)) in rates.iter_mut().zip(r[values].iter().zip(&*y)) {
+                // Where the known part and the rate cancel, their rounding is more than any tolerance relative to `y`.
+                let residual = r + gamma_h * *rate - y;
+                *rate = if residual.abs() <= 2.0 * f64::EPSILON * r.abs() { 0.0 } else { residual };
+            }
             let is_open = &mut is_open[open.clone()];
             // With the count a constant, the elimination is unrolled.
             let is_climbing = match count {
