@@ -123,15 +123,20 @@ impl<T: AdiScalar> Probe<'_, T> {
     }
 
     /// Whether the largest misfit of a group falls too slowly with the step for a kink, and too evenly for rounding.
+    ///
+    /// The narrowest step need not fit in, since the function may round the number more coarsely than that.
     fn is_jump(&self, quotients: &[Rc<Quotient>], group: usize) -> bool {
-        let [.., before, last] = quotients else { return false };
-        let worst = self.rows(group).filter(|&row| last.misfits[row].is_finite());
-        worst.max_by(|&a, &b| last.misfits[a].abs().total_cmp(&last.misfits[b].abs())).is_some_and(|row| {
-            let ratio = last.misfits[row] / before.misfits[row];
-            let is_even =
-                |pair: &[Rc<Quotient>]| (pair[1].misfits[row] / pair[0].misfits[row] / ratio - 1.0).abs() < 0.1;
-            ratio > 1.3 / FACTOR && quotients.windows(2).all(is_even)
-        })
+        let persists = |quotients: &[Rc<Quotient>]| {
+            let [.., before, last] = quotients else { return false };
+            let worst = self.rows(group).filter(|&row| last.misfits[row].is_finite());
+            worst.max_by(|&a, &b| last.misfits[a].abs().total_cmp(&last.misfits[b].abs())).is_some_and(|row| {
+                let ratio = last.misfits[row] / before.misfits[row];
+                let is_even =
+                    |pair: &[Rc<Quotient>]| (pair[1].misfits[row] / pair[0].misfits[row] / ratio - 1.0).abs() < 0.1;
+                ratio > 1.3 / FACTOR && quotients.windows(2).all(is_even)
+            })
+        };
+        persists(quotients) || quotients.len() > 3 && persists(&quotients[..quotients.len() - 1])
     }
 
     /// For each group, the widest quotient from the `first` down in which the function does not bend too much.
@@ -235,7 +240,9 @@ impl<T: AdiScalar> Probe<'_, T> {
                 let is_lost = old.groups[group].is_flat() || relative(&old, group) > USELESS;
                 let agrees = (new.slope - old.groups[group].slope).abs() <= 4.0 * error(&old, group);
                 // A large value that cancels within the function leaves a staircase, whose slope a wide step shows.
-                let is_staircase = step <= near && next.is_central && relative(&next, group) < USELESS;
+                // That is the same on both sides, unlike the slope beyond a kink that the step has reached.
+                let is_straight = next.is_central && new.bend < 0.5 * new.slope;
+                let is_staircase = step <= near && is_straight && relative(&next, group) < USELESS;
                 // A step across a whole feature has a small error, but only because its slope is small too.
                 let is_sound = new.truncation <= (USELESS * new.size()).max(4.0 * new.noise);
                 let is_better = match is_lost {
