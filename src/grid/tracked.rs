@@ -1,6 +1,6 @@
 //! The Jacobian of a root, output or reset function, kept from one call to the next.
 //!
-//! Finding a full row takes calls for every unknown, and checking it takes two. So each row is taken for a sum of
+//! Finding a full row takes calls for every unknown, and checking it takes three. So each row is taken for a sum of
 //! parabolas in single unknowns, as sums and squared misfits are, for as long as it passes the check.
 
 use super::gradients::Sampled;
@@ -14,6 +14,18 @@ const SHORTEST_SEARCH: usize = 8;
 /// Steps over the size of the unknowns. A parabola is exact at any width, and a wide one has little rounding.
 const PARABOLA_STEP: f64 = 0.1;
 const CHECK_STEP: f64 = 0.01;
+
+/// A check says nothing if rounding is more than this share of the change that it sees.
+const UNSEEN: f64 = 1e-3;
+
+/// What a check finds of a row.
+#[derive(Clone, Copy, PartialEq)]
+enum Fit {
+    Right,
+    Wrong,
+    /// The value is so large that it hides the effect of the unknowns, or they have none.
+    Unseen,
+}
 
 /// How an output depends on one unknown.
 struct Parabola {
@@ -43,27 +55,62 @@ impl TrackedJacobian {
         let jacobian = self;
         precompiled!(|jacobian: &mut TrackedJacobian, function: &Sampled<'_, T>| -> Result<(), Fault> {
             jacobian.is_general.resize(function.outputs, false);
-            let mut is_wrong = jacobian.check(function);
-            let is_fitted: Vec<bool> = is_wrong
-                .iter()
-                .zip(&jacobian.is_general)
-                .map(|(&is_wrong, &is_general)| is_wrong && !is_general)
-                .collect();
+            let mut fits = jacobian.check(function);
+            let each = fits.iter().zip(&jacobian.is_general);
+            let is_fitted: Vec<bool> = each.map(|(&fit, &is_general)| fit == Fit::Wrong && !is_general).collect();
             if is_fitted.contains(&true) {
                 jacobian.replace(function, &is_fitted, Width::Wide)?;
-                is_wrong = jacobian.check(function);
+                fits = jacobian.check(function);
                 jacobian
                     .is_general
                     .iter_mut()
-                    .zip(&is_wrong)
-                    .for_each(|(is_general, is_wrong)| *is_general |= is_wrong);
+                    .zip(&fits)
+                    .for_each(|(is_general, &fit)| *is_general |= fit == Fit::Wrong);
             }
-            if is_wrong.contains(&true) { jacobian.replace(function, &is_wrong, Width::Narrow) } else { Ok(()) }
+            let pick = |wanted: Fit| fits.iter().map(|&own| own == wanted).collect::<Vec<_>>();
+            jacobian.replace(function, &pick(Fit::Unseen), Width::Widening)?;
+            jacobian.replace(function, &pick(Fit::Wrong), Width::Narrow)?;
+            jacobian.break_ties(function, &pick(Fit::Wrong))
         })
     }
 
-    /// For each row, whether the function departs from its entries in a direction of no pattern.
-    fn check<T: AdiScalar>(&self, function: &Sampled<'_, T>) -> Vec<bool> {
+    /// Mends the `rows` whose slopes do not add up when equal unknowns move together, as at a maximum that several share.
+    ///
+    /// Their unknowns are moved one after the other, and left there. The changes then add up by construction.
+    fn break_ties<T: AdiScalar>(&mut self, function: &Sampled<'_, T>, rows: &[bool]) -> Result<(), Fault> {
+        let Sampled { y, p, block, .. } = *function;
+        if !rows.contains(&true) {
+            return Ok(());
+        }
+        let direction: Vec<T> = y.chunks(block).flat_map(keeping_ties).collect();
+        // What the entries leave of the derivative in that direction, and their size.
+        let mut sums: Vec<[f64; 2]> = function.along(&direction)?.into_iter().map(|own| [own, 0.0]).collect();
+        for Entry { row, column, value } in self.entries(y) {
+            let change = value * direction[column].as_f64();
+            sums[row] = [sums[row][0] - change, sums[row][1] + change.abs()];
+        }
+        let allowed = T::EPSILON.as_f64().powf(0.25);
+        let is_tied = |own: &&mut Parabola| {
+            rows[own.slope.row] && sums[own.slope.row][0].abs() > allowed * sums[own.slope.row][1]
+        };
+        let mut tied: Vec<_> = self.parabolas.iter_mut().filter(is_tied).map(|own| &mut own.slope).collect();
+        tied.iter_mut().for_each(|entry| entry.value = 0.0);
+        tied.sort_by_key(|entry| entry.column);
+        for way in [1.0, -1.0] {
+            let (mut moved, mut last) = (y.to_vec(), function.at(y, p));
+            for entries in tied.chunk_by_mut(|a, b| a.column == b.column) {
+                let column = entries[0].column;
+                moved[column] += T::of(way * T::EPSILON.as_f64().sqrt()) * direction[column];
+                let (now, step) = (function.at(&moved, p), (moved[column] - y[column]).as_f64());
+                entries.iter_mut().for_each(|entry| entry.value += 0.5 * (now[entry.row] - last[entry.row]) / step);
+                last = now;
+            }
+        }
+        Ok(())
+    }
+
+    /// For each row, how the function follows its entries in a direction of no pattern.
+    fn check<T: AdiScalar>(&self, function: &Sampled<'_, T>) -> Vec<Fit> {
         let [high, low] = [CHECK_STEP, -CHECK_STEP].map(|step| {
             let mut moved = function.y.to_vec();
             for (first, y) in (0..).step_by(function.block).zip(moved.chunks_mut(function.block)) {
@@ -79,16 +126,25 @@ impl TrackedJacobian {
             let (change, sum) = (value * (high[column] - low[column]).as_f64(), sums[row]);
             sums[row] = (sum.0 - change, sum.1 + change * change, sum.2 + 1.0);
         }
-        // The entries' own rounding counts as it would in `f64`, since more would hide a change in them.
-        let is_right = |&(misfit, square, count): &(f64, f64, f64), size: f64| {
-            misfit.is_finite()
-                && misfit.abs() <= (T::EPSILON.as_f64() * square).sqrt() + 1e3 * f64::EPSILON * size * count.sqrt()
+        let middle = function.at(function.y, function.p);
+        let fit = |(row, (misfit, square, count)): (usize, (f64, f64, f64))| {
+            let rounding = 1e3 * f64::EPSILON * above[row].abs().max(below[row].abs()) * count.sqrt();
+            if rounding > UNSEEN * ((above[row] - middle[row]).abs() + (below[row] - middle[row]).abs() + square.sqrt())
+            {
+                return Fit::Unseen;
+            }
+            // The entries' own rounding counts as it would in `f64`, since more would hide a change in them.
+            let is_right = misfit.is_finite() && misfit.abs() <= (T::EPSILON.as_f64() * square).sqrt() + rounding;
+            if is_right { Fit::Right } else { Fit::Wrong }
         };
-        sums.iter().zip(above.iter().zip(&below)).map(|(sum, (a, b))| !is_right(sum, a.abs().max(b.abs()))).collect()
+        sums.into_iter().enumerate().map(fit).collect()
     }
 
     /// Finds the rows that are `wanted` anew.
     fn replace<T: AdiScalar>(&mut self, function: &Sampled<'_, T>, wanted: &[bool], width: Width) -> Result<(), Fault> {
+        if !wanted.contains(&true) {
+            return Ok(());
+        }
         self.parabolas.retain(|parabola| !wanted[parabola.slope.row]);
         let only_wanted = |y: &[T], p: &[T], out: &mut [T]| {
             (function.function)(y, p, out);
@@ -104,12 +160,21 @@ impl TrackedJacobian {
     }
 }
 
-#[derive(Clone, Copy)]
+/// A change of one species' values that is equal where they are, and of about their size.
+fn keeping_ties<T: AdiScalar>(y: &[T]) -> impl Iterator<Item = T> {
+    let (size, values) = (size_of_values(y), y.iter().map(|y| y.as_f64()));
+    let [low, high] = values.clone().fold([f64::MAX, f64::MIN], |[low, high], y| [low.min(y), high.max(y)]);
+    values.map(move |y| T::of(size * (1.0 + (y - low) / (high - low + 1e-3 * size))))
+}
+
+#[derive(Clone, Copy, PartialEq)]
 enum Width {
     /// Parabolas through distant points.
     Wide,
     /// Slopes that hold for any smooth function, but only here.
     Narrow,
+    /// Slopes over steps as long as it takes to show them.
+    Widening,
 }
 
 struct Search<'s, T> {
@@ -132,10 +197,12 @@ impl<T: AdiScalar> Search<'_, T> {
                     self.add_parabolas(column, PARABOLA_STEP * size);
                     Ok(())
                 }
-                Width::Narrow => self.add_slopes(column, scale),
+                Width::Narrow => self.add_slopes(column, Steps { widest: 0.0, ..Steps::within(scale) }),
+                Width::Widening => self.add_slopes(column, Steps::of_parameter(size, Some(scale))),
             });
         }
-        let (y, step) = (self.function.y, scale * T::EPSILON.as_f64().cbrt());
+        let share = if self.width == Width::Widening { 1e-2 } else { T::EPSILON.as_f64().cbrt() };
+        let (y, step) = (self.function.y, scale * share);
         let is_read = [step, -step].into_iter().any(|step| {
             columns.clone().for_each(|column| self.moved[column] = y[column] + T::of(step * pseudo_random(column)));
             self.function.at(&self.moved, self.function.p) != self.values
@@ -165,13 +232,12 @@ impl<T: AdiScalar> Search<'_, T> {
         }
     }
 
-    fn add_slopes(&mut self, column: usize, scale: f64) -> Result<(), Fault> {
+    fn add_slopes(&mut self, column: usize, steps: Steps) -> Result<(), Fault> {
         let at = self.function.y[column];
-        let slopes =
-            self.function.derivative((at, &self.values), Steps { widest: 0.0, ..Steps::within(scale) }, |value| {
-                self.moved[column] = value;
-                self.function.at(&self.moved, self.function.p)
-            });
+        let slopes = self.function.derivative((at, &self.values), steps, |value| {
+            self.moved[column] = value;
+            self.function.at(&self.moved, self.function.p)
+        });
         self.moved[column] = at;
         for (row, value) in slopes?.into_iter().enumerate().filter(|&(_, value)| value != 0.0) {
             self.found.push(Parabola { slope: Entry { row, column, value }, at: at.as_f64(), curvature: 0.0 });
