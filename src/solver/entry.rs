@@ -28,6 +28,9 @@ macro_rules! entries {
 
 entries! {
     fn advance(engine, coding, from: &Point<'_, T>, stop: Option<f64>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
+        if coding.variables.is_some() {
+            engine.note_sizes(from.y);
+        }
         let outcome = coding.with_point(from, |from| engine.advance(from, stop, output));
         if let (Some(variables), Ok(advance)) = (&coding.variables, &outcome) {
             variables.decode(advance.t, output.y, Some(output.dy), from.y);

@@ -75,6 +75,14 @@ fn larger(a: Sizes, b: Sizes) -> Sizes {
     [a[0].max(b[0]), a[1].max(b[1])]
 }
 
+impl Record {
+    /// What its tolerance is measured against. That is zero until a step has shown it, since only that tells how fast it grows.
+    fn size(&self) -> Sizes {
+        let seen = larger(self.peak, self.expected.0);
+        if seen[0] > 0.0 { larger(seen, self.ahead) } else { seen }
+    }
+}
+
 impl Guard {
     pub fn new<T: AdiScalar>(inverse_sizes: Vec<Option<f64>>, of_state: &Tolerances<T>, states: usize) -> Self {
         let unit = |index: usize| if of_state.ignores(index) { f64::INFINITY } else { of_state.at(index, T::ZERO) };
@@ -132,8 +140,7 @@ impl Guard {
                 (t - since).abs().max(if record.expected.0[0] > 0.0 { (record.expected.1 - since).abs() } else { 0.0 });
             let growth = Some((stop - since).abs() / known).filter(|growth| growth.is_finite()).unwrap_or(1.0);
             [0, 1].map(|kind| {
-                let (factor, peak) =
-                    (inverse.unwrap_or(1.0), record.peak[kind].max(record.expected.0[kind]).max(record.ahead[kind]));
+                let (factor, peak) = (inverse.unwrap_or(1.0), record.size()[kind]);
                 let as_state = SLACK * (factor * error[kind] + rtol * now[kind]);
                 let floor = record.noise[kind] + inverse.map_or(1e-30, |inverse| 1e-16 * inverse) * error[kind];
                 let own = accuracy * peak + SLACK * record.coupling * error[kind] + floor;
@@ -152,6 +159,14 @@ impl Guard {
 }
 
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
+    /// Counts the sizes of the sensitivities as the user sees them. That of an enthalpy may be mere noise beside them, as
+    /// it is if the parameter only changes the capacity of an insulated body.
+    pub fn note_sizes(&mut self, stack: &[T]) {
+        let records = self.trajectory.observations.records.iter_mut();
+        let sizes = self.guard.iter().flat_map(|guard| guard.sizes(stack));
+        records.zip(sizes).for_each(|(record, size)| record.peak = larger(record.peak, size));
+    }
+
     /// Sets the tolerances of the sensitivities for the step that leaves a point.
     pub fn follow_guard(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
         let (Some(guard), seen) = (&self.guard, &mut self.trajectory.observations) else { return Ok(()) };
@@ -185,7 +200,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (Some(guard), seen) = (&self.guard, &mut self.trajectory.observations) else { return false };
         let (mut is_news, end) = (false, start + h);
         for (record, size) in seen.records.iter_mut().zip(guard.sizes(y)) {
-            if size[0].is_finite() && size[0] > ONSET * record.peak[0].max(record.expected.0[0]).max(record.ahead[0]) {
+            if size[0].is_finite() && size[0] > ONSET * record.size()[0] {
                 (record.expected, is_news) = ((size, end), true);
             }
         }
