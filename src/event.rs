@@ -31,10 +31,13 @@ pub(crate) struct Stretch<'s, T> {
     pub states: [&'s [T]; 2],
 }
 
-/// The rates of a solution near a root.
+/// What a solver knows of the equations near a root.
 pub(crate) trait Rates<V: Vector> {
     /// `y'` at a time and a state.
     fn rate(&mut self, t: V::T, y: &V) -> Result<V, AdiError>;
+
+    /// The derivatives of a root function by the parameters, at a fixed time and state.
+    fn root_by_parameters(&self, index: usize, t: V::T, y: &V) -> Vec<f64>;
 
     /// Gives a rate the motion of the entries that algebraic equations fix, as it was until `t`.
     fn complete(&mut self, _: V::T, _: &V, _: &mut V) -> Result<(), AdiError> {
@@ -140,23 +143,30 @@ pub(crate) fn crossing<Eqn: OdeEquations<T: AdiScalar>>(
         moved.axpy(Eqn::T::of(span), slope, Eqn::T::ONE);
         (Eqn::T::of(t + span), moved)
     };
-    let value = |span: f64| {
+    let signs = |span: f64| {
         let (t, y) = moved(before.y, before.dy, span);
-        root.call(&y, t).get_index(index).as_f64()
+        with_slice(&root.call(&y, t), |values| values.iter().map(|own| own.as_f64().signum()).collect::<Vec<_>>())
     };
     // Entries that are equal but for rounding pass a threshold together.
     let size = (t - problem.t0.as_f64()).abs().max(h.abs());
     let least = (root_margin::<Eqn::T>(t, h) / 64.0).max(Eqn::T::EPSILON.as_f64().powf(0.7) * size).copysign(h);
     let mut spans = (0..MOST_WIDENINGS).map(|count| least * 4.0_f64.powi(count as i32));
-    let span = 2.0 * spans.find(|&span| value(-span).signum() != value(span).signum()).unwrap_or(32.0 * least);
+    let span = 2.0 * spans.find(|&span| signs(-span)[index] != signs(span)[index]).unwrap_or(32.0 * least);
+    // The derivatives pass to and from an enthalpy by the capacity at the very state, which may be on the edge of a latent
+    // heat. So the rates must have that capacity too.
+    let grid = GridEquations::within(&problem.eqn);
+    let beside = |y: &Eqn::V, slope: &Eqn::V, span: f64| match grid.is_some_and(GridEquations::has_enthalpy) {
+        true => (Eqn::T::of(t + span), y.clone()),
+        false => moved(y, slope, span),
+    };
 
-    let [early, late] = [-span, span].map(|span| moved(before.y, before.dy, span));
+    let [early, late] = [-span, span].map(|span| beside(before.y, before.dy, span));
     let errors = rate_errors(problem, &early, rates)?;
     let (early, late) = (rates.rate(early.0, &early.1)?, rates.rate(late.0, &late.1)?);
     let mut slope = blend(before.dy.clone(), [&early, &late], &errors);
     let gap = slope.clone() - &early;
     rates.complete(Eqn::T::of(t - span), before.y, &mut slope)?;
-    let (later, y) = moved(after, &rates.rate(Eqn::T::of(t + span), after)?, span);
+    let (later, y) = beside(after, &rates.rate(Eqn::T::of(t + span), after)?, span);
     let onward = rates.rate(later, &y)?;
 
     // A model may read what its last right-hand side has cached.
@@ -165,13 +175,14 @@ pub(crate) fn crossing<Eqn: OdeEquations<T: AdiScalar>>(
     // The stiff errors may cancel in a root that reads many entries, as a mean does. An algebraic entry has no rate.
     let is_known = problem.eqn.mass().is_none() && errors.iter().all(|own| with_slice(own, all_finite));
     let excess = Some(of_root(&gap)).filter(|&excess| is_known && exceeds(excess, errors.iter().map(of_root), 1.0));
-    let parts = [of_root(&slope) - excess.unwrap_or(0.0), by_time(root, before.y, before.t, size)?[index]];
+    let (by_state, root_by_time) = (along(root, before.y, before.t, &slope), by_time(root, before.y, before.t, size)?);
+    let parts = [by_state.get_index(index).as_f64() - excess.unwrap_or(0.0), root_by_time[index]];
     let mut drift = along(reset, before.y, before.t, &slope) - &onward;
     drift -= &own_parts(reset, before, &gap);
     let reset_by_time = by_time(reset, before.y, before.t, size)?;
     with_slice_mut(&mut drift, |drift| {
         drift.iter_mut().zip(reset_by_time).for_each(|(drift, rate)| *drift += Eqn::T::of(rate));
-        let given = GridEquations::within(&problem.eqn).map_or(&[][..], GridEquations::given_entries);
+        let given = grid.map_or(&[][..], GridEquations::given_entries);
         given.iter().for_each(|&entry| drift[entry] = Eqn::T::ZERO);
     });
     let speed = parts[0] + parts[1];
@@ -183,5 +194,29 @@ pub(crate) fn crossing<Eqn: OdeEquations<T: AdiScalar>>(
         "the root function",
         "must cross zero with a slope; where it only touches zero or jumps across it, the root's time has no derivative",
     )?;
+
+    // All that happens within `reach` has gone into the drift, so it has to move with this root.
+    let reach = root_margin::<Eqn::T>(t, size).max(span.abs()).copysign(h);
+    let delays = |index: usize| -> Vec<f64> {
+        let speed = by_state.get_index(index).as_f64() + root_by_time[index];
+        rates.root_by_parameters(index, before.t, before.y).into_iter().map(|own| -own / speed).collect()
+    };
+    let [first, last] = [-reach, reach].map(signs);
+    let mut others = (0..root.nout()).filter(|&other| other != index && first[other] != last[other]);
+    others.try_for_each(|other| require_same_delays(&delays(index), &delays(other)))?;
+    if let Some(grid) = grid.filter(|_| parts[0] == 0.0) {
+        let (times, run) = ([t - reach, t + reach], [problem.t0.as_f64(), t + reach]);
+        with_slice(before.y, |y| grid.check_root(Stretch { times, run, states: [y; 2] }, &delays(index)))?;
+    }
     Ok(Crossing { speed, drift })
+}
+
+/// Fails if a parameter would part two roots that coincide.
+fn require_same_delays(own: &[f64], others: &[f64]) -> Result<(), AdiError> {
+    AdiError::require(
+        !own.iter().zip(others).any(|(own, other)| (own - other).abs() > 1e-2 * own.abs().max(other.abs())),
+        "two roots",
+        "coincide, but a parameter moves them apart, so what happens there cannot be shared out between them; \
+         change the parameters a little, so that the roots come at different times",
+    )
 }

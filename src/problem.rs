@@ -225,7 +225,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         Eqn: OdeEquationsImplicitSens,
     {
         require_parameters(self)?;
-        Ok(solver(self, AdiOptions::new(), Some(self), Some(state))?)
+        Ok(solver(self, AdiOptions::new(), Some(self), Some(state))?.with_full_reset())
     }
 
     fn adi_sens_with<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -236,7 +236,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         Eqn: OdeEquationsImplicitSens,
     {
         require_parameters(self)?;
-        solver(self, options, Some(self), Some(AdiState::initial_with_sensitivities(self)?))
+        solver(self, options, Some(self), Some(AdiState::initial_with_sensitivities(self)?)).map(Adi::with_full_reset)
     }
 
     fn adi_solver_adjoint<'a, Method: AdiMethod, LS: LinearSolver<Eqn::M> + 'a, S: OdeSolverMethod<'a, Eqn> + 'a>(

@@ -10,7 +10,7 @@ use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
 use diffsol::{
     AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeSolverMethod, CheckpointingPath, DefaultDenseMatrix,
-    DefaultSolver, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOpJacobian, OdeEquations,
+    DefaultSolver, DenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOpJacobian, OdeEquations,
     OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
     StateRefMut, Vector,
 };
@@ -36,6 +36,26 @@ where
         } else {
             Err(OdeSolverError::InterpolationTimeOutsideCurrentStep.into())
         }
+    }
+
+    /// Fails if diffsol would pass over a part of the cost. A later time is in order if an earlier pass has taken it.
+    fn check_data_times<M: DenseMatrix<T = Eqn::T>>(
+        &self,
+        times: &[Eqn::T],
+        by_outputs: &[&M],
+    ) -> Result<(), AdiError> {
+        AdiError::require(all_finite(times), "the data times", "must not contain NaN or infinity")?;
+        let state = self.state();
+        let is_first_pass = [state.s, state.sg].into_iter().flat_map(batches).all(|own| own == Eqn::T::ZERO);
+        let is_outside = |t: Eqn::T| t < self.problem.t0 || is_first_pass && t > state.t;
+        let counts = |column: usize, own: &M| {
+            column < own.ncols() && (0..own.nrows()).any(|row| own.get_index(row, column) != Eqn::T::ZERO)
+        };
+        AdiError::require(
+            !times.iter().enumerate().any(|(at, &t)| is_outside(t) && by_outputs.iter().any(|own| counts(at, own))),
+            "the data times",
+            "must be within the forward run; pass the times that it was given, as far as it has reached them",
+        )
     }
 
     /// One of the fields that an adjoint leaves alone.
@@ -226,7 +246,7 @@ where
         Eqn::V: DefaultDenseMatrix,
         Eqn::M: DefaultSolver,
     {
-        AdiError::require(all_finite(t_eval), "the data times", "must not contain NaN or infinity")?;
+        self.check_data_times(t_eval, by_outputs)?;
         let times = self.forward()?.data_times(t_eval);
         let (state, checkpoints) = Stock::Own(self).solve_adjoint_backwards_pass(&times, by_outputs)?;
         AdiError::require(

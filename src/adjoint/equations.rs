@@ -4,6 +4,8 @@
 
 use super::forward::Forward;
 use crate::error::AdiError;
+use crate::event::Stretch;
+use crate::grid::GridEquations;
 use crate::split::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations, Moment, Pairing, Path};
 use crate::vector::{AdiScalar, Real, copy_in, pseudo_random, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -245,5 +247,10 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             with_slice(&negated, |negated| out.iter_mut().zip(negated).for_each(|(out, value)| *out = -value.as_f64()));
         }
         Ok(())
+    }
+
+    fn check_between(&self, stretch: Stretch<'_, Eqn::T>) -> Result<(), AdiError> {
+        let eqn = &self.problem.eqn;
+        GridEquations::within(eqn).map_or(Ok(()), |grid| grid.check_switches(stretch, eqn.root().is_some()))
     }
 }

@@ -11,9 +11,17 @@ use diffsol::{
     scale,
 };
 
-impl<Eqn: OdeEquations> Rates<Eqn::V> for &OdeSolverProblem<Eqn> {
+impl<Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>> Rates<Eqn::V> for &OdeSolverProblem<Eqn> {
     fn rate(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<Eqn::V, AdiError> {
         Ok(self.eqn.rhs().call(y, t))
+    }
+
+    fn root_by_parameters(&self, index: usize, t: Eqn::T, y: &Eqn::V) -> Vec<f64> {
+        let mut negated = Eqn::V::zeros(self.eqn.rhs().nparams(), self.context().clone());
+        if let Some(root) = self.eqn.root() {
+            root.sens_transpose_mul_inplace(y, t, &unit_vector(index, root.nout(), self.context()), &mut negated);
+        }
+        with_slice(&negated, |negated| negated.iter().map(|own| -own.as_f64()).collect())
     }
 }
 
@@ -75,29 +83,30 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             if self.equations.with_out() { batches(&(running_cost(y) - &running_cost(after.y))) } else { Vec::new() };
 
         // diffsol's transposed products are negated.
-        let [mut root_by_state, mut root_by_parameters] = [y.len(), self.nparams()].map(|length| self.zeros(length));
-        let unit = unit_vector(index, root.nout(), problem.context());
-        root.jac_transpose_mul_inplace(y, t, &unit, &mut root_by_state);
-        root.sens_transpose_mul_inplace(y, t, &unit, &mut root_by_parameters);
+        let (mut root_by_state, root_by_parameters) = (self.zeros(y.len()), problem.root_by_parameters(index, t, y));
+        root.jac_transpose_mul_inplace(y, t, &unit_vector(index, root.nout(), problem.context()), &mut root_by_state);
         let (mut lambdas, mut gradients) = (batches(state.s), batches(state.sg));
         let channels = lambdas.chunks_mut(y.len()).zip(gradients.chunks_mut(self.nparams()));
         for (channel, (lambda, gradient)) in channels.enumerate() {
             let by_delay = with_slice(&drift, |drift| inner_product(lambda, drift))
                 + jumps.get(channel).map_or(0.0, |own| own.as_f64());
-            let (weight, own) =
-                (scale(Eqn::T::of(by_delay / speed)), Eqn::V::from_slice(lambda, problem.context().clone()));
+            let (weight, own) = (by_delay / speed, Eqn::V::from_slice(lambda, problem.context().clone()));
             let [mut by_state, mut by_parameters] = [y.len(), self.nparams()].map(|length| self.zeros(length));
             reset.jac_transpose_mul_inplace(y, t, &own, &mut by_state);
             reset.sens_transpose_mul_inplace(y, t, &own, &mut by_parameters);
-            lambda.copy_from_slice(&batches(&(root_by_state.clone() * weight - &by_state)));
-            let changes = batches(&(root_by_parameters.clone() * weight - &by_parameters));
-            gradient.iter_mut().zip(changes).for_each(|(gradient, change)| *gradient += change);
+            lambda.copy_from_slice(&batches(&(root_by_state.clone() * scale(Eqn::T::of(weight)) - &by_state)));
+            for ((gradient, by_root), by_reset) in
+                gradient.iter_mut().zip(&root_by_parameters).zip(batches(&by_parameters))
+            {
+                *gradient -= Eqn::T::of(weight * by_root) + by_reset;
+            }
         }
         if !(all_finite(&lambdas) && all_finite(&gradients)) {
             return Err(NOT_SMOOTH);
         }
         copy_batches_in(state.s, &lambdas);
         copy_batches_in(state.sg, &gradients);
+        self.before_reset.borrow_mut().replace((t, y.clone()));
         Ok(())
     }
 }

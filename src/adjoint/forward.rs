@@ -21,6 +21,9 @@ pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMeth
     piece: Cell<[f64; 2]>,
     /// The algebraic rows, if each fixes one unknown. Their `λ` then acts on no other, and is not integrated.
     pub pins: Vec<usize>,
+    /// The time and the state just before the last reset that was crossed. An interpolation there could fall on the other
+    /// side of a jump in the capacity.
+    pub before_reset: RefCell<Option<(Eqn::T, Eqn::V)>>,
     state: RefCell<Eqn::V>,
     /// That of the state, if nothing else can have called the equations since.
     pub time: Cell<Option<Eqn::T>>,
@@ -41,6 +44,7 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             ends,
             piece: Cell::new(span),
             pins: Vec::new(),
+            before_reset: RefCell::new(None),
             state,
             time: Cell::new(None),
         };
@@ -69,7 +73,9 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             let first = if t.as_f64() < first - rounding::<Eqn::T>(first) { self.span[0] } else { first };
             let inside = t.as_f64().min(last - rounding::<Eqn::T>(last)).max(first);
             let mut state = self.state.borrow_mut();
-            if self.equations.interpolate_forward_state(Eqn::T::of(inside), &mut state).is_err() {
+            if let Some((_, y)) = self.before_reset.borrow().as_ref().filter(|own| own.0 == t) {
+                state.copy_from(y);
+            } else if self.equations.interpolate_forward_state(Eqn::T::of(inside), &mut state).is_err() {
                 state.fill(Eqn::T::of(f64::NAN));
             }
         }

@@ -4,10 +4,12 @@
 //! its domain, have a far finer effect than its size suggests, or add little to a large value. So each quotient
 //! estimates its own error, and a search narrows or widens the step until that is small.
 
+mod discontinuity;
 mod one_sided;
 mod quotient;
 mod search;
 
+pub(crate) use discontinuity::{Step, Window};
 pub(crate) use one_sided::one_sided_slope;
 pub(crate) use quotient::{Accuracy, Quotient, Values};
 pub(crate) use search::{Fault, Probe, Steps, size_of_values};

@@ -295,6 +295,6 @@ impl<T: AdiScalar> Pairing<T> for Gradient<'_, T> {
     }
 
     fn check_between(&self, stretch: Stretch<'_, T>) -> Result<(), AdiError> {
-        self.adjoint.derivatives.check_switches(stretch)
+        self.adjoint.derivatives.check_switches(stretch, false)
     }
 }

@@ -97,12 +97,15 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             })
         })
     }
-}
 
-impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
-    /// Fails if a parameter moves a jump of the terms within a stretch.
-    pub(crate) fn check_switches(&self, stretch: Stretch<'_, M::T>) -> Result<(), AdiError> {
-        self.derivatives()?.check_switches(stretch)
+    /// See [`SharedDerivatives::check_switches`](super::derivatives::SharedDerivatives::check_switches).
+    pub(crate) fn check_switches(&self, stretch: Stretch<'_, M::T>, may_jump_in_state: bool) -> Result<(), AdiError> {
+        self.derivatives()?.check_switches(stretch, may_jump_in_state)
+    }
+
+    /// See [`SharedDerivatives::check_root`](super::derivatives::SharedDerivatives::check_root).
+    pub(crate) fn check_root(&self, around: Stretch<'_, M::T>, delays: &[f64]) -> Result<(), AdiError> {
+        self.derivatives()?.check_root(around, delays)
     }
 
     /// The entries of the state that follow a wall, whatever their rate and their reset say.
@@ -136,6 +139,7 @@ impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
             function: &function,
             outputs: self.nout(),
             y: &[],
+            may_jump: false,
             p: &self.0.own_p,
             block: self.0.model.mesh.block,
         })
@@ -161,6 +165,7 @@ impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
             function: &function,
             outputs: self.nout(),
             y,
+            may_jump: self.0.may_switch_walls(),
             p: &self.0.own_p,
             block: self.0.model.mesh.block,
         })

@@ -70,22 +70,41 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         }
     }
 
-    /// `eqn` itself, if it is a grid problem.
+    /// The grid problem whose right-hand side `eqn` has: `eqn` itself, or one inside the user's own equations.
     ///
     /// This is what lets the one method `adi` take the grid's own split, in generic code too;
     /// `docs/performance.md` measures the gain over detection.
     #[allow(unsafe_code)]
-    pub(crate) fn within<Eqn: Op<M = M>>(eqn: &Eqn) -> Option<&Self> {
-        // SAFETY: equal ids mean that `Eqn` is `Self` up to lifetimes. The only parameter of `Self`
-        // is `M`, which is `'static` and the same in both, so the two are one type.
-        (typeid::of::<Eqn>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(eqn).cast::<Self>() })
+    pub(crate) fn within<'e, Eqn: OdeEquations<M = M>>(eqn: &'e Eqn) -> Option<&'e Self> {
+        let is_ours = typeid::of::<<Eqn as OdeEquationsRef<'e>>::Rhs>() == typeid::of::<GridRhs<'e, M>>();
+        let rhs = is_ours.then(|| eqn.rhs())?;
+        // SAFETY: equal ids mean that `rhs` is a `GridRhs<M>` of some lifetime, since `M` is `'static`. Its type can name
+        // only `'e` and the lifetimes of `Eqn`, which outlast `'e`.
+        Some(unsafe { &*std::ptr::from_ref(&rhs).cast::<GridRhs<'e, M>>() }.0)
     }
 
-    /// [`Self::within`], unless a stated `shape` asks for a split to be detected, and that would lose nothing.
+    /// [`Self::within`], if the solver is to take the grid's own split in place of one that it detects.
     ///
-    /// A right-hand side alone cannot show an enthalpy, a bound, or given values that move.
-    pub(crate) fn with_own_split<'e, Eqn: Op<M = M>>(eqn: &'e Eqn, shape: Option<&[usize]>) -> Option<&'e Self> {
-        Self::within(eqn).filter(|grid| shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err())
+    /// A right-hand side alone cannot show an enthalpy, a bound, or given values that move, so these overrule a stated
+    /// `shape`. The user's own equations are detected unless they have an enthalpy: in terms of `u` a step can pass over a
+    /// latent heat, and the rate jumps with the capacity, which no Jacobian shows.
+    pub(crate) fn with_own_split<'e, Eqn: OdeEquations<M = M>>(
+        eqn: &'e Eqn,
+        shape: Option<&[usize]>,
+    ) -> Option<&'e Self> {
+        Self::within(eqn).filter(|grid| match typeid::of::<Eqn>() == typeid::of::<Self>() {
+            true => shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err(),
+            false => grid.has_enthalpy() && eqn.mass().is_none(),
+        })
+    }
+
+    pub(crate) fn has_enthalpy(&self) -> bool {
+        self.model.has_enthalpy()
+    }
+
+    /// Whether given values in the state may jump at a root, and with them every function that reads them.
+    pub(super) fn may_switch_walls(&self) -> bool {
+        self.model.roles.vary && self.functions.root.is_some()
     }
 
     /// Along each axis.

@@ -14,6 +14,8 @@ pub(super) struct Sampled<'s, T> {
     pub p: &'s [T],
     /// The entries of one species.
     pub block: usize,
+    /// Whether it may jump as a parameter changes, and the slope beside the jump is wanted.
+    pub may_jump: bool,
 }
 
 impl<T: AdiScalar> Sampled<'_, T> {
@@ -45,7 +47,7 @@ impl<T: AdiScalar> Sampled<'_, T> {
                 p[index] = value;
                 sampled.at(sampled.y, &p)
             };
-            let mut steps = Steps::of_parameter(at.as_f64(), scale);
+            let mut steps = Steps { may_jump: sampled.may_jump, ..Steps::of_parameter(at.as_f64(), scale) };
             if at == T::ZERO && scale.is_none() {
                 steps.reach_out(&values, |far| Some(function(T::of(far))));
             }

@@ -29,6 +29,8 @@ type Consistency<Eqn> = fn(&OdeSolverProblem<Eqn>, StateRefMut<'_, <Eqn as Op>::
 type Assembly<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> Option<<Eqn as Op>::M>;
 type Rate<Eqn> = fn(&Eqn, &<Eqn as Op>::V, <Eqn as Op>::T) -> <Eqn as Op>::V;
 
+type Reset<Eqn, Method, LS> = for<'a> fn(&mut Adi<'a, Eqn, Method, LS>, usize) -> Result<(), AdiError>;
+
 /// What the solver needs that depends on the linear solver, or on the problem having a Jacobian.
 pub(crate) struct Hooks<Eqn: OdeEquations> {
     /// Solves the algebraic equations of an unsplit problem.
@@ -61,6 +63,10 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) is_foreign: bool,
     pub(super) stop: Option<Eqn::T>,
     pub(super) roots: Option<RootFinder<Eqn::V>>,
+    /// The time and the number of the root that the last step has reported.
+    pub(super) last_root: Option<(Eqn::T, usize)>,
+    /// With sensitivities: the reset that carries them, for code that does not know that the equations have derivatives.
+    pub(super) full_reset: Option<Reset<Eqn, Method, LS>>,
     pub(super) last_error: Option<AdiError>,
     /// The Jacobian and the mass matrix, once asked for.
     pub(super) matrices: [RefCell<Option<Eqn::M>>; 2],
@@ -166,6 +172,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             unchecked_from: None,
             is_foreign: true,
             stop: None,
+            last_root: None,
+            full_reset: None,
             last_error: None,
             matrices: Default::default(),
             method: PhantomData,
@@ -324,7 +332,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         }
 
         let root = self.find_root().and_then(|root| self.check_switches(root.map(|root| root.0)).map(|()| root));
-        if let Some((t, index)) = root.inspect_err(|_| self.take_back_step())? {
+        self.last_root = root.inspect_err(|_| self.take_back_step())?;
+        if let Some((t, index)) = self.last_root {
             return Ok(OdeSolverStopReason::RootFound(t, index));
         }
         Ok(match self.stop.take_if(|stop| *stop == self.state.common.t) {

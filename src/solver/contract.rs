@@ -6,7 +6,7 @@ use super::interpolate::Quantity;
 use super::sample::Samples;
 use super::state::AdiState;
 use super::stock::Stock;
-use super::validate::{check_solution, check_state};
+use super::validate::{check_reset, check_solution, check_state};
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::Call;
@@ -141,10 +141,14 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     fn apply_reset(&mut self) -> Result<(), DiffsolError> {
         let missing =
             AdiError::InvalidInput { name: "`apply_reset`", requirement: "needs a problem with a reset function" };
+        let reset = self.problem.eqn.reset().ok_or(missing)?;
+        if let Some((reset, (_, root))) = self.full_reset.zip(self.last_root.filter(|own| own.0 == self.state().t)) {
+            return Ok(reset(self, root)?);
+        }
         self.meet(Call::Start)?;
         self.ranks().agree(check_state(self.problem, &self.state(), self.hooks.variations))?;
-        let y = self.problem.eqn.reset().ok_or(missing)?.call(self.state().y, self.state().t);
-        self.ranks().agree(check_state(self.problem, &StateRef { y: &y, ..self.state() }, self.hooks.variations))?;
+        let y = reset.call(self.state().y, self.state().t);
+        self.ranks().agree(check_reset(self.problem, StateRef { y: &y, ..self.state() }, self.hooks.variations))?;
         *self.state_mut().y = y;
         Ok(self.take_over().map_err(|error| self.advise(error))?)
     }
@@ -224,6 +228,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             unchecked_from: self.unchecked_from,
             stop: self.stop,
             roots: self.roots.clone(),
+            last_root: self.last_root,
+            full_reset: self.full_reset,
             last_error: self.last_error.clone(),
             matrices: Default::default(),
         }

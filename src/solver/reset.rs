@@ -3,13 +3,14 @@
 use super::adi::Adi;
 use super::sensitivities::{NO_SENSITIVITIES, total_derivative};
 use super::state::AdiState;
-use super::validate::check_state;
+use super::validate::{check_reset, check_state};
 use crate::error::AdiError;
 use crate::event::{Crossing, NOT_SMOOTH, Rates, crossing, root_margin};
 use crate::method::AdiMethod;
 use crate::vector::{AdiScalar, Real, all_finite, batches, copy_batches_in, unit_vector, with_slice};
 use diffsol::{
-    LinearSolver, NonLinearOp, OdeEquations, OdeEquationsImplicitSens, OdeSolverMethod, OdeSolverState, Vector,
+    LinearSolver, NonLinearOp, NonLinearOpSens, OdeEquations, OdeEquationsImplicitSens, OdeSolverMethod,
+    OdeSolverState, Op, Vector,
 };
 
 impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
@@ -23,7 +24,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     }
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Rates<Eqn::V>
+impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Rates<Eqn::V>
     for Adi<'_, Eqn, Method, LS>
 {
     fn rate(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<Eqn::V, AdiError> {
@@ -32,6 +33,16 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         }
         let [_, slope] = self.settled(t, y)?;
         Ok(slope)
+    }
+
+    fn root_by_parameters(&self, index: usize, t: Eqn::T, y: &Eqn::V) -> Vec<f64> {
+        let (Some(root), count) = (self.problem.eqn.root(), self.hooks.variations) else { return Vec::new() };
+        let by_parameter = |parameter: usize| {
+            let mut column = Eqn::V::zeros(root.nout(), y.context().clone());
+            root.sens_mul_inplace(y, t, &unit_vector(parameter, count, y.context()), &mut column);
+            column.get_index(index).as_f64()
+        };
+        (0..count).map(by_parameter).collect()
     }
 
     fn complete(&mut self, t: Eqn::T, y: &Eqn::V, slope: &mut Eqn::V) -> Result<(), AdiError> {
@@ -55,6 +66,11 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
 impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
     Adi<'_, Eqn, Method, LS>
 {
+    /// Makes `apply_reset` at a root carry the sensitivities, since the drivers that do not return them call that.
+    pub(crate) fn with_full_reset(self) -> Self {
+        Self { full_reset: Some(|solver, root| solver.reset_sensitivities(root)), ..self }
+    }
+
     /// The reset, with what the root's movement adds to the sensitivities. After an error the state is as it was.
     pub(super) fn reset_sensitivities(&mut self, root: usize) -> Result<(), AdiError> {
         if self.hooks.variations == 0 {
@@ -82,7 +98,7 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
         let (root, reset) = problem.eqn.root().zip(problem.eqn.reset()).ok_or(missing)?;
         let mut after = before.clone();
         after.common.y = reset.call(old.y, old.t);
-        check_state(problem, &after.as_ref(), count)?;
+        check_reset(problem, after.as_ref(), count)?;
         let Crossing { speed, drift } = crossing(problem, (&root, index), &reset, (&old, &after.common.y), self)?;
         let mut values = Vec::new();
         for (parameter, lane) in batches(old.s).chunks(old.y.len()).enumerate() {

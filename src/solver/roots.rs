@@ -5,6 +5,7 @@ use crate::error::AdiError;
 use crate::event::{Stretch, root_margin};
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
+use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice};
 use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, Op, Vector};
 use std::cell::{Cell, RefCell};
@@ -80,9 +81,11 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         let is_ahead = (to - from) * h > 0.0;
         if is_ahead {
             let run = [self.problem.t0.as_f64(), self.finite_stop().unwrap_or(t)];
+            let may_jump_in_state = self.engine.partitioner.is_detected() && self.roots.is_some();
             with_slice(&self.previous.y, |before| {
                 with_slice(&self.state.common.y, |now| {
-                    grid.check_switches(Stretch { times: [from, to], run, states: [&before[..now.len()], now] })
+                    let stretch = Stretch { times: [from, to], run, states: [&before[..now.len()], now] };
+                    grid.check_switches(stretch, may_jump_in_state)
                 })
             })?;
         }

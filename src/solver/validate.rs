@@ -99,6 +99,16 @@ pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
 }
 
+/// [`check_state`] for the state that a reset has made.
+pub(super) fn check_reset<Eqn: OdeEquations<T: AdiScalar>>(
+    problem: &OdeSolverProblem<Eqn>,
+    state: StateRef<'_, Eqn::V>,
+    variations: usize,
+) -> Result<(), AdiError> {
+    AdiError::require(with_slice(state.y, all_finite), "the state after a reset", "must not contain NaN or infinity")?;
+    check_state(problem, &state, variations)
+}
+
 /// Fails where diffsol would panic on the times that a solution asks for. One that only has a final time has none yet.
 pub(super) fn check_solution<V: DefaultDenseMatrix<T: AdiScalar>>(
     solution: &Solution<V>,

@@ -56,7 +56,5 @@ pub(crate) trait Pairing<T> {
     fn pair(&self, point: (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError>;
 
     /// Fails if the integral over a stretch would miss a jump that a parameter moves.
-    fn check_between(&self, _: Stretch<'_, T>) -> Result<(), AdiError> {
-        Ok(())
-    }
+    fn check_between(&self, stretch: Stretch<'_, T>) -> Result<(), AdiError>;
 }
