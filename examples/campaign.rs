@@ -156,7 +156,6 @@ fn check_gradients(first: u64, count: usize) -> Outcome {
         }
     }
     println!("{} without a reference", counted(|own| matches!(own, Finding::NoReference)));
-    println!("{} refused, for a latent heat through the swap", counted(|own| matches!(own, Finding::Refused)));
     match counted(|own| own.fault().is_some()) {
         0 => Ok(()),
         faults => Err(format!("{faults} failed or are off by more than {BOUND:e}; they are listed above").into()),

@@ -18,6 +18,10 @@ const PARAMETERS: usize = 3;
 const TOLERANCE: f64 = 1e-7;
 /// The most that a gradient may be off, as a share of its size.
 pub const BOUND: f64 = 1e-4;
+/// Of the differences, in plain units.
+const STEP: f64 = 2e-4;
+/// The range of the latent heat, in plain units.
+const MELTING: [f64; 2] = [1.2, 1.4];
 /// The fixed time of an event, in plain units. The run ends at 1.
 const EVENT: f64 = 0.5;
 
@@ -32,6 +36,7 @@ enum Role {
     Power,
     Onset,
     Decay,
+    Speed,
     Initial,
     Trigger,
     Dose,
@@ -56,6 +61,7 @@ pub struct Combination {
     conductivity: &'static str,
     capacity: &'static str,
     wall: &'static str,
+    transport: &'static str,
     source: &'static str,
     reaction: &'static str,
     event: &'static str,
@@ -69,10 +75,8 @@ pub struct Combination {
 
 /// What came of one.
 pub enum Finding {
-    /// Differences with two steps disagree, as they do where an event comes near a data time.
+    /// The differences are no better than a gradient's error, as where the cost has a kink within their step.
     NoReference,
-    /// The swap has said that it cannot follow a latent heat.
-    Refused,
     Failed(String),
     /// The errors of the forward and of the adjoint gradient, as shares of their sizes.
     Errors([f64; 2]),
@@ -103,11 +107,12 @@ impl Combination {
             mask: one_of(&["none", "none", "insulated", "held"]),
             conductivity: one_of(&["constant", "two materials", "of u", "of t"]),
             capacity: one_of(&["constant", "constant", "of u", "latent"]),
-            wall: one_of(&["steady", "held", "patch", "flux"]),
+            wall: one_of(&["steady", "held", "patch", "flux", "nonlinear"]),
+            transport: one_of(&["none", "none", "flow", "advection"]),
             source: one_of(&["steady", "wave", "late", "pulse"]),
             reaction: one_of(&["none", "explicit", "implicit"]),
-            event: one_of(&["none", "dose", "switch", "thermostat", "wall"]),
-            output: one_of(&["sensors", "squares"]),
+            event: one_of(&["none", "dose", "switch", "thermostat", "wall", "switched wall", "quench"]),
+            output: one_of(&["sensors", "squares", "peak"]),
             is_sampled_at_event: rng.bool(),
             is_swapped: rng.usize(..4) == 0,
             is_unsplit: rng.usize(..4) == 0,
@@ -115,13 +120,14 @@ impl Combination {
             units: Units::draw(rng),
         };
         drawn.nodes = [rng.usize(4..=6), rng.usize(4..=5)];
-        if drawn.event == "wall" {
+        if matches!(drawn.event, "wall" | "switched wall") {
             drawn.wall = "patch";
         }
         let mut roles = vec![Role::Conductivity, Role::Capacity, Role::Wall, Role::Film, Role::Power, Role::Initial];
         roles.extend((drawn.wall != "steady").then_some(Role::Frequency));
         roles.extend((drawn.source != "steady").then_some(Role::Onset));
         roles.extend((drawn.reaction != "none").then_some(Role::Decay));
+        roles.extend((drawn.transport != "none").then_some(Role::Speed));
         rng.shuffle(&mut roles);
         match drawn.event {
             "none" => {}
@@ -164,8 +170,8 @@ impl Combination {
             "of u" => Material::new(conductivity, Property::of_u(move |u, p| 0.5 + c(p) * (u / unit).powi(2))),
             "latent" => Material::new(conductivity, Field::steady(move |_, p| c(p))).latent_heat(
                 0.3 * unit,
-                1.2 * unit,
-                1.4 * unit,
+                MELTING[0] * unit,
+                MELTING[1] * unit,
             ),
             _ => Material::new(conductivity, Field::steady(move |_, p| c(p))),
         };
@@ -180,7 +186,8 @@ impl Combination {
     fn walls(self, grid: GridBuilder<2>) -> GridBuilder<2> {
         let Units { u: unit, t: period, .. } = self.units;
         let rising = move |t: f64, p: &[f64]| {
-            self.number(Role::Wall, p) * (self.number(Role::Frequency, p) * self.elapsed(t)).sin()
+            let share = if self.event == "switched wall" && self.past_trigger(t, p) > 0.0 { 0.3 } else { 1.0 };
+            share * self.number(Role::Wall, p) * (self.number(Role::Frequency, p) * self.elapsed(t)).sin()
         };
         let held = || Boundary::dirichlet(Field::varying(move |_, t, p| unit * (1.0 + rising(t, p))));
         let film =
@@ -197,6 +204,9 @@ impl Combination {
                 "steady" => Boundary::dirichlet(Field::steady(move |_, p| 1.1 * unit * self.number(Role::Wall, p))),
                 "held" => held(),
                 "patch" => held().within(|[_, y]| y < 0.45),
+                "nonlinear" => Boundary::nonlinear_flux(move |u, _, t, p| {
+                    unit / period * (1.0 + rising(t, p) - (u / unit).powi(3))
+                }),
                 _ => Boundary::flux(Field::varying(move |_, t, p| unit / period * rising(t, p))),
             },
         )
@@ -219,6 +229,12 @@ impl Combination {
             ("steady", "none" | "dose") => Field::steady(move |[x, _], p| x * power(p)),
             _ => Field::varying(move |[x, _], t, p| x * power(p) * course(t, p) * if is_on(t, p) { 1.0 } else { 0.2 }),
         });
+        let speed = Field::steady(move |[x, _], p| 0.3 * x * self.number(Role::Speed, p) / period);
+        let grid = match self.transport {
+            "flow" => grid.flow_along(1, speed),
+            "advection" => grid.advection_along(0, speed),
+            _ => grid,
+        };
         let decay = move |p: &[f64]| -0.3 * self.number(Role::Decay, p) / (unit * period);
         let rates = move |u: &[f64], _: [f64; 2], _: f64, p: &[f64], out: &mut [f64]| out[0] = decay(p) * u[0] * u[0];
         match self.reaction {
@@ -240,12 +256,15 @@ impl Combination {
             }
         };
         let reset = move |y: &[f64], p: &[f64], _: f64, out: &mut [f64]| {
-            let share = if self.event == "switch" {
-                0.2 * (self.number(Role::Dose, p) - 1.0)
-            } else {
-                0.2 * self.number(Role::Dose, p)
+            let share = match self.event {
+                // Each node then leaves the very edge of any latent heat.
+                "quench" => return out.fill(MELTING[0] * unit),
+                "switch" | "switched wall" => 0.2 * (self.number(Role::Dose, p) - 1.0),
+                _ => 0.2 * self.number(Role::Dose, p),
             };
-            out.iter_mut().zip(y).for_each(|(out, own)| *out = own - share * own * y[0] / unit);
+            // A wall that jumps at the root has no one value there.
+            let read = y[usize::from(self.event == "switched wall")];
+            out.iter_mut().zip(y).for_each(|(out, own)| *out = own - share * own * read / unit);
         };
         if self.event == "none" { grid } else { grid.root(root, 1).reset(reset) }
     }
@@ -261,6 +280,9 @@ impl Combination {
         let grid = self.events(self.sources(self.walls(self.materials(grid))), start);
         let grid = match self.output {
             "sensors" => grid.sensors([[0.55, 0.1], [1.0, 0.45]]),
+            "peak" => {
+                grid.out(|y, _, _, out| out.copy_from_slice(&[y[1], y.iter().copied().fold(f64::MIN, f64::max)]), 2)
+            }
             _ => grid.out(
                 move |y, _, _, out| out.copy_from_slice(&[y[0] * y[1] / unit, y.iter().map(|y| y * y / unit).sum()]),
                 2,
@@ -272,31 +294,30 @@ impl Combination {
         Ok(problem)
     }
 
-    /// For each parameter: the derivative of the cost, and the size that its error is measured against.
-    fn by_differences(self, start: f64) -> Result<Option<Vec<[f64; 2]>>, DiffsolError> {
-        let (plain, mut found) = (Self { units: Units::PLAIN, ..self }, Vec::new());
+    /// The terms of the cost from a tight run in plain units, with one parameter changed by a `step`.
+    fn cost_at(self, start: f64, index: usize, step: f64) -> Result<Vec<f64>, DiffsolError> {
+        let plain = Self { units: Units::PLAIN, ..self };
+        let p = (0..PARAMETERS).map(|own| if own == index { 1.0 + step } else { 1.0 }).collect();
         let mut problem = plain.build(start, 1e-10)?;
-        for index in 0..PARAMETERS {
-            let mut terms = |step: f64| {
-                let p = (0..PARAMETERS).map(|own| if own == index { 1.0 + step } else { 1.0 }).collect();
-                problem.eqn.set_params(&FaerVec::from_vec(p, FaerContext::default()));
-                Ok::<_, DiffsolError>(cost_terms(
-                    &problem.adi::<AdiDimsim4, LineLU<f64>>()?.solve_dense(&plain.times())?.0,
-                ))
-            };
-            let (step, mut quotients) = (5e-4, Vec::new());
-            for step in [step, 2.0 * step] {
-                let (above, below) = (terms(step)?, terms(-step)?);
-                quotients.push(above.iter().zip(below).map(|(a, b)| (a - b) / (2.0 * step)).collect::<Vec<_>>());
-            }
-            let [near, far] = [0, 1].map(|kind| quotients[kind].iter().sum::<f64>());
-            let size = 0.1 + quotients[0].iter().map(|term| term.abs()).sum::<f64>();
-            if (near - far).abs() > 0.5 * BOUND * size {
-                return Ok(None);
-            }
-            found.push([near + (near - far) / 3.0, size]);
+        problem.eqn.set_params(&FaerVec::from_vec(p, FaerContext::default()));
+        Ok(cost_terms(&problem.adi::<AdiDimsim4, LineLU<f64>>()?.solve_dense(&plain.times())?.0))
+    }
+
+    /// The cost's central difference by a parameter, and the size that an error is measured against.
+    fn by_differences(self, start: f64, index: usize) -> Result<[f64; 2], DiffsolError> {
+        let (above, below) = (self.cost_at(start, index, STEP)?, self.cost_at(start, index, -STEP)?);
+        let quotients = above.iter().zip(below).map(|(a, b)| (a - b) / (2.0 * STEP));
+        Ok(quotients.fold([0.0, 0.1], |[sum, size], own| [sum + own, size + own.abs()]))
+    }
+
+    /// How far that difference may be off, by its own truncation and noise, and by a kink in the cost.
+    fn doubt(self, start: f64, index: usize) -> Result<f64, DiffsolError> {
+        let mut costs = [0.0; 5];
+        for (cost, steps) in costs.iter_mut().zip([-2.0, -1.0, 0.0, 1.0, 2.0]) {
+            *cost = self.cost_at(start, index, steps * STEP)?.iter().sum();
         }
-        Ok(Some(found))
+        let [a, b, c, d, e] = costs;
+        Ok(((e - a - 2.0 * (d - b)).abs() + (a + e - 4.0 * (b + d) + 6.0 * c).abs()) / (2.0 * STEP))
     }
 
     /// The forward and the adjoint gradient of the cost.
@@ -320,18 +341,22 @@ impl Combination {
     fn try_check(self) -> Result<Finding, DiffsolError> {
         let unscaled = Self { units: Units::PLAIN, ..self }.build(0.0, TOLERANCE)?;
         let start = unscaled.eqn.init().call(0.0).clone_as_vec().iter().sum();
-        let Some(expected) = self.by_differences(start)? else { return Ok(Finding::NoReference) };
         let problem = self.build(start, TOLERANCE)?;
-        let found = if self.is_swapped { self.gradients(&unsplit(problem)) } else { self.gradients(&problem) };
-        if found.is_err() && self.is_swapped && self.capacity == "latent" {
-            return Ok(Finding::Refused);
+        let found = if self.is_swapped { self.gradients(&unsplit(problem))? } else { self.gradients(&problem)? };
+        let (mut worst, mut has_reference) = ([0.0; 2], true);
+        for index in 0..PARAMETERS {
+            let [expected, size] = self.by_differences(start, index)?;
+            let errors = found.each_ref().map(|own| (own[index] * self.units.p[index] / self.units.u - expected).abs());
+            let errors = errors.map(|error| if error.is_nan() { f64::INFINITY } else { error / size });
+            // The differences are most of the work, so they are doubted only if a gradient is off.
+            let larger = errors[0].max(errors[1]);
+            if larger > BOUND && larger < self.doubt(start, index)? / size {
+                has_reference = false;
+            } else {
+                worst = [0, 1].map(|kind| errors[kind].max(worst[kind]));
+            }
         }
-        Ok(Finding::Errors(found?.map(|found| {
-            let each = found.iter().zip(self.units.p).zip(&expected);
-            let errors =
-                each.map(|((found, unit), [expected, size])| (found * unit / self.units.u - expected).abs() / size);
-            errors.fold(0.0, |worst, error| if error.is_nan() { f64::INFINITY } else { error.max(worst) })
-        })))
+        Ok(if has_reference || worst[0].max(worst[1]) > BOUND { Finding::Errors(worst) } else { Finding::NoReference })
     }
 
     pub fn check(self) -> Finding {

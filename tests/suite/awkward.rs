@@ -32,11 +32,16 @@ fn times_for_checkpoints_and_for_an_adjoint() {
     assert!(solver.solve_with_checkpointing(f64::NAN, None).is_err());
     let (checkpoints, values, _) = solver.solve_dense_with_checkpointing(&[0.5, 1.0], None).unwrap();
     assert!(rms_error(&entries(&values), &[0.5, 1.0]) < 1e-9);
-    for (times, weight) in [([f64::NAN, 1.0], 1.0), ([0.0, 1.0], f64::NAN)] {
+    for (times, weight, words) in [
+        ([f64::NAN, 1.0], 1.0, "NaN"),
+        ([0.0, 1.0], f64::NAN, "NaN"),
+        ([0.5, 1.0_f64.next_up()], 1.0, "within the forward run"),
+        ([-0.5, 1.0], 1.0, "within the forward run"),
+    ] {
         let adjoint =
             problem.adi_solver_adjoint::<AdiDimsim3, LineLU<f64>, _>(checkpoints.clone(), Some(adi(&problem)), Some(1));
         let cost = FaerMat::from_vec(1, 2, vec![weight, 1.0], FaerContext::default());
-        assert_says(adjoint.unwrap().solve_adjoint_backwards_pass(&times, &[&cost]), "NaN");
+        assert_says(adjoint.unwrap().solve_adjoint_backwards_pass(&times, &[&cost]), words);
     }
 }
 
@@ -85,6 +90,15 @@ fn a_root_that_is_nan() {
 }
 
 #[test]
+fn a_reset_that_is_nan() {
+    let grid = lump().source(1.0).root(|_, _, t, out| out[0] = t - 0.5, 1).reset(|_, _, _, out| out.fill(f64::NAN));
+    let problem = grid.build().unwrap();
+    let mut solver = adi(&problem);
+    assert_says(solver.solve_dense(&[1.0]), "the state after a reset");
+    assert_near(solver.state().y[2], 0.5, 1e-9);
+}
+
+#[test]
 fn a_reaction_whose_jacobian_is_not_finite() {
     for (options, slope) in
         routes().into_iter().flat_map(|own| [f64::INFINITY, -f64::INFINITY, f64::NAN].map(|slope| (own.clone(), slope)))
@@ -110,6 +124,18 @@ fn a_reaction_of_fractional_order_from_next_to_nothing() {
         };
         routes().into_iter().for_each(|own| assert_near(Solved::with(grid(), t, own).y[2], 0.9_f64.powi(5), 1e-5));
         assert_near(run_to(&mut adi(&unsplit(grid().build().unwrap())), t).unwrap()[2], 0.9_f64.powi(5), 1e-5);
+    }
+}
+
+/// In a first stage the known part and the rate may cancel, and leave a value that is all rounding.
+#[test]
+fn reactions_of_any_order_reach_their_steady_state() {
+    for (order, power) in [0.1, 0.5, 0.9].into_iter().flat_map(|order| [20, 28, 30, 40].map(|power| (order, power))) {
+        let grid = lump().init(10.0_f64.powi(-power)).reaction_implicit(
+            move |u, _, _, _, out| out[0] = 1.0 - u[0].powf(order),
+            move |u, _, _, _, out| out[0] = -order * u[0].powf(order - 1.0),
+        );
+        assert_near(Solved::new(grid, 300.0).y[2], 1.0, 1e-5);
     }
 }
 

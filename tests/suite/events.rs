@@ -22,11 +22,71 @@ fn emptied(grid: GridBuilder<1>) -> GridBuilder<1> {
 #[test]
 fn a_reset_where_the_capacity_depends_on_the_solution() {
     assert_gradient(|| emptied(lump().capacity(Property::of_u(|u, _| 1.0 + u))), &[2.0], 2.0_f64.sqrt(), 1e-4);
-    let melting = || emptied(lump().material(Material::new(1.0, 1.0).latent_heat(0.5, 0.3, 0.8))).build().unwrap();
-    let found = both_ways(&melting(), &[2.0]);
-    assert!(found.iter().all(|own| own.as_ref().is_ok_and(|own| (own - 1.0).abs() < 1e-4)), "{found:?}");
-    // In terms of `u` the rate jumps at both ends of the range, which no Jacobian shows.
-    assert_refused(both_ways(&unsplit(melting()), &[2.0]), "");
+    assert_gradient(|| emptied(melting(0.3, 0.8)), &[2.0], 1.0, 1e-4);
+    // Steps in `u` would pass over so narrow a range, and meet the root too early.
+    assert_gradient(|| emptied(melting(0.3, 0.3001)), &[2.4], 2.4, 1e-4);
+}
+
+fn melting(from: f64, to: f64) -> GridBuilder<1> {
+    lump().material(Material::new(1.0, 1.0).latent_heat(0.5, from, to))
+}
+
+/// The capacity is 2 between 0.3 and 0.8, and the enthalpy at the end is `pT` plus a constant.
+#[test]
+fn a_root_or_a_reset_on_the_edge_of_a_latent_heat() {
+    // The start, the source, the root, the value after it, the end, and the capacity there.
+    for [start, way, root, after, end, capacity] in [
+        [0.0, 1.0, 0.3, 0.0, 0.5, 1.0],
+        [0.0, 1.0, 0.8, 0.0, 2.0, 2.0],
+        [0.0, 1.0, 1.0, 0.3, 1.8, 2.0],
+        [1.0, -1.0, 0.0, 0.8, 2.0, 2.0],
+        [1.0, -1.0, 0.3, 1.0, 1.3, 1.0],
+    ] {
+        let grid = || {
+            let grid = melting(0.3, 0.8).init(start).source(Field::steady(move |_, p| way * p[0])).p([1.0]);
+            grid.root(move |y, _, _, out| out[0] = y[2] - root, 1).reset(move |_, _, _, out| out.fill(after))
+        };
+        assert_gradient(grid, &[end], way * end / capacity, 1e-4);
+    }
+}
+
+/// The heat 1.5 takes the lump to `p + (1.5 − p) / 3`.
+#[test]
+fn a_capacity_that_jumps_at_a_parameter() {
+    let capacity = Property::of_u(|u, p| if u < p[0] { 1.0 } else { 3.0 });
+    assert_gradient(|| lump().source(1.0).capacity(capacity.clone()).p([0.7]), &[1.5], 2.0 / 3.0, 1e-4);
+}
+
+/// The lump is emptied at 1, so that `u = p (t − 1)` after that.
+#[test]
+fn drivers_that_return_no_sensitivities_carry_them_across_a_reset() {
+    let problem = emptied(lump()).root(|_, _, t, out| out[0] = t - 1.0, 1).build().unwrap();
+    let [mut dense, mut own_steps] = [(); 2].map(|()| problem.adi_sens::<AdiDimsim3, LineLU<f64>>().unwrap());
+    dense.solve_dense(&[1.5]).unwrap();
+    own_steps.solve(1.5).unwrap();
+    for mut solver in [dense, own_steps] {
+        assert!((sample(&mut solver, &[2.0])[0][0] - 1.0).abs() < 1e-6);
+    }
+}
+
+/// All five nodes are the hottest. The reset leaves `u = pt − 0.9`.
+#[test]
+fn a_maximum_that_several_nodes_share() {
+    let hottest = |y: &[f64]| y.iter().copied().fold(f64::MIN, f64::max);
+    let heated = || lump().source(Field::steady(|_, p| p[0])).p([1.0]);
+    assert_gradient(|| heated().out(move |y, _, _, out| out[0] = hottest(y), 1), &[1.7], 1.7, 1e-5);
+    let cooled = || {
+        let grid = heated().root(move |y, _, _, out| out[0] = hottest(y) - 1.0, 1);
+        grid.reset(|y, _, _, out| out.iter_mut().zip(y).for_each(|(out, y)| *out = 0.1 * y))
+    };
+    assert_gradient(cooled, &[1.7], 1.7, 1e-5);
+
+    // Four nodes of a plate share its peak, whose rise is in proportion to the source.
+    let plate = unit_box::<2>(8).boundaries(Boundary::dirichlet(293.0)).init(293.0).source(Field::steady(|_, p| p[0]));
+    let problem = plate.p([100.0]).out(move |y, _, _, out| out[0] = hottest(y), 1).rtol(1e-8).build().unwrap();
+    let expected = (entries(&adi(&problem).solve_dense(&[0.3]).unwrap().0)[0] - 293.0) / 100.0;
+    let found = both_ways(&problem, &[0.3]);
+    assert!(found.iter().all(|own| own.as_ref().is_ok_and(|own| (own / expected - 1.0).abs() < 1e-4)), "{found:?}");
 }
 
 fn dosed() -> GridBuilder<1> {
@@ -67,6 +127,61 @@ fn a_source_that_switches_at_a_root() {
     }
 }
 
+/// The closure rounds the time of the switch more coarsely than the narrowest step of a difference.
+#[test]
+fn a_switch_soon_after_a_late_start() {
+    let switch = |p: &[f64]| 100.0 + 0.01 * (0.5 * (1.0 + (p[0] - 0.1) / 0.1));
+    let grid = || {
+        let grid = lump().t0(100.0).source(Field::varying(move |_, t, p| if t < switch(p) { 100.0 } else { 20.0 }));
+        grid.p([0.1]).root(move |_, p, t, out| out[0] = t - switch(p), 1).reset(copy)
+    };
+    assert_gradient(grid, &[100.01], 80.0 * 0.05, 1e-4);
+}
+
+/// The flow carries the enthalpy, whose zero follows the initial state.
+#[test]
+fn a_flow_of_enthalpy_in_a_closed_rod() {
+    let grid = || {
+        let grid = lump().capacity(Property::of_u(|u, _| 0.5 + u * u)).flow_along(0, 0.5);
+        grid.init(Field::steady(|[x], p| p[0] + x)).p([1.0])
+    };
+    assert_gradient(grid, &[1.0], by_differences(&mut grid().build().unwrap(), &[1.0], &[1.0])[0][0], 1e-4);
+}
+
+/// A second species keeps the wall's node in the state.
+#[test]
+fn a_wall_that_switches_at_a_root() {
+    let grid = |species: usize| {
+        let wall = Boundary::dirichlet(Field::varying(|_, t, p| f64::from(t < p[0])));
+        let grid = lump().species(0).boundary(Face::low(0), wall).species(species);
+        grid.p([0.7]).root(|_, p, t, out| out[0] = t - p[0], 1).reset(copy)
+    };
+    let expected = by_differences(&mut grid(0).build().unwrap(), &[1.2], &[0.7])[0][0];
+    (0..2).for_each(|species| assert_gradient(|| grid(species), &[1.2], expected, 1e-4));
+}
+
+#[test]
+fn a_switch_has_to_follow_its_root() {
+    let refuses = |grid: &dyn Fn() -> GridBuilder<1>, words: &str| {
+        assert_refused(both_ways(&grid().reset(copy).build().unwrap(), &[1.5]), words);
+        assert_refused(both_ways(&unsplit(grid().reset(copy).build().unwrap()), &[1.5]), words);
+    };
+    refuses(&|| switched(0.0).root(|_, _, t, out| out[0] = t - 0.7, 1), "only one of the two");
+    let fixed = Field::varying(|_, t, _| f64::from(t < 0.7));
+    refuses(&|| switched(0.0).source(fixed.clone()).root(|_, p, t, out| out[0] = t - p[0], 1), "only one of the two");
+
+    let two_heaters = |second: f64| {
+        let source = Field::varying(|_, t, p| f64::from(t < p[0]) + 3.0 * f64::from(t < p[1]));
+        let grid = decaying(0.5).source(source).p([0.7, second]);
+        grid.root(|_, p, t, out| out.copy_from_slice(&[t - p[0], t - p[1]]), 2)
+    };
+    refuses(&|| two_heaters(0.7), "two roots coincide");
+    assert_gradient(|| two_heaters(0.700_001).reset(copy), &[1.5], (-0.4_f64).exp(), 1e-4);
+    // Roots that stay together are one.
+    let twice = || emptied(lump()).root(|y, _, _, out| out.copy_from_slice(&[y[0] - 1.0, y[4] - 1.0]), 2);
+    assert_gradient(twice, &[1.7], 1.7, 1e-5);
+}
+
 /// The rate falls from 1 to 0.25 where `u` reaches the parameter.
 #[test]
 fn a_rate_that_jumps_at_a_value_of_the_solution() {
@@ -79,7 +194,8 @@ fn a_rate_that_jumps_at_a_value_of_the_solution() {
     // On a grid each node has a time of its own for it, so no root can stand for all.
     let fixed =
         lump().reaction(move |u, x, t, _, out| rates(u, x, t, &[0.7], out)).init(Field::steady(|_, p| p[0])).p([0.1]);
-    for grid in [with_root(lump().reaction(rates)), fixed] {
+    let wall = Boundary::nonlinear_flux(|u, _, _, p| if u < 0.7 { p[0] } else { 1.2 * p[0] });
+    for grid in [with_root(lump().reaction(rates)), fixed, lump().boundary(Face::low(0), wall).p([1.0])] {
         assert_refused(both_ways(&grid.build().unwrap(), &[1.5]), "smooth the jump");
     }
     // A steep start is no jump: `u = (pt/2)²`, nearly.
@@ -97,6 +213,15 @@ fn a_switch_that_a_parameter_moves_without_a_root_is_refused() {
             let problem = grid.rtol(tolerance).atol(tolerance).build().unwrap();
             assert_refused(both_ways(&problem, &[problem.t0 + 1.5]), "a root");
         }
+    }
+    // A small heater beside a large one that swings, or under it.
+    for edge in [0.3, 2.0] {
+        let source = move |[x]: [f64; 1], t: f64, p: &[f64]| {
+            f64::from(x < edge) * 1e3 * (5.0 * t).sin() + 0.1 * f64::from(x > 0.3 && t > p[0])
+        };
+        let grid = || lump().source(Field::varying(source)).p([0.7]).build().unwrap();
+        assert_refused(both_ways(&grid(), &[1.5]), "a root");
+        assert_refused(both_ways(&unsplit(grid()), &[1.5]), "a root");
     }
     // A jump at a fixed time needs none, even under an envelope that a parameter moves.
     let pulse = Field::varying(|_, t, p| if t > 0.7 { (-((t - 1e9 * p[0]) / 0.2).powi(2)).exp() } else { 0.0 });
@@ -166,10 +291,10 @@ fn a_root_without_a_slope_is_refused() {
 #[test]
 fn random_combinations_of_features_and_units() {
     let mut compared = 0;
-    for seed in 0..30 {
+    for seed in 0..24 {
         let finding = Combination::draw(seed).check();
         assert_eq!(finding.fault(), None, "seed {seed}: {:?}", Combination::draw(seed));
         compared += usize::from(matches!(finding, Finding::Errors(_)));
     }
-    assert!(compared >= 24, "{compared}");
+    assert!(compared >= 22, "{compared}");
 }

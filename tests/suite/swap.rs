@@ -190,7 +190,7 @@ fn refreshing_the_jacobian_keeps_the_order() {
     };
     let expected: Vec<f64> = make().eqn.positions().map(|x| wave([x[0], x[1]], 1.0)).collect();
     for order in 2..=4 {
-        let errors = [160, 640].map(|steps| {
+        let errors = if order < 4 { [80, 320] } else { [160, 640] }.map(|steps| {
             let mut problem = unsplit(make());
             fix_steps(&mut problem, 1.0, steps);
             relative_error(

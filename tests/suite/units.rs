@@ -39,6 +39,20 @@ fn a_smooth_switch_whose_delay_is_zero() {
     }
 }
 
+/// A wide step reaches the kink, and its third point may lie on a parabola by chance.
+#[test]
+fn a_kink_nearby_is_no_slope() {
+    let hottest = |y: &[f64], _: &[f64], _: f64, out: &mut [f64]| out[0] = y.iter().copied().fold(1.0, f64::max);
+    let problem = heated(|t, p| (t - p).max(0.0), 0.7).out(hottest, 1).build().unwrap();
+    let vector = |length: usize, value: f64| FaerVec::from_element(length, value, FaerContext::default());
+    for distance in (1..400).map(|k| 3e-4 * f64::from(k)) {
+        let (y, mut by_state) = (vector(5, 1.0 - distance), vector(5, 0.0));
+        problem.eqn.out().unwrap().jac_transpose_mul_inplace(&y, 0.0, &vector(1, 1.0), &mut by_state);
+        let by_parameter = problem.eqn.rhs().sens_mul(&y, 0.7 - distance, &vector(1, 1.0));
+        assert_eq!([by_state, by_parameter].map(|own| own.clone_as_vec()), [[0.0; 5]; 2], "{distance}");
+    }
+}
+
 #[test]
 fn a_small_effect_on_a_large_value() {
     assert_gradient(|| lump().source(Field::steady(|_, p| 1e12 + p[0])).p([1.0]), &[1.0], 1.0, 1e-5);
@@ -46,6 +60,8 @@ fn a_small_effect_on_a_large_value() {
     assert_gradient(|| heated(|t, p| 1e12 + p * (t - 0.5).max(0.0), 0.0), &[1.0], 0.125, 1e-4);
     assert_gradient(|| heated(|_, p| (1e12 + p) - 1e12, 1.0), &[1.0], 1.0, 1e-5);
     assert_gradient(|| lump().init(Field::steady(|_, p| 1e12 + p[0])).p([1.0]), &[1.0], 1.0, 1e-5);
+    let offset_cost = || heated(|_, p| p, 1.0).out(|y, _, _, out| out[0] = 1e12 + y[2], 1);
+    assert_gradient(offset_cost, &[1.0], 1.0, 1e-5);
     // The diffusivity allows no wide step, and the source needs one.
     let both = || {
         lump().source(Field::steady(|_, p| 1e12 + p[0])).diffusion(Field::steady(|_, p| 1e-6 * p[0].powi(3))).p([1.0])
