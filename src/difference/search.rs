@@ -255,8 +255,10 @@ impl<T: AdiScalar> Probe<'_, T> {
                 let is_worse_again = std::mem::replace(&mut was_worse[group], !is_better);
                 if is_better {
                     best[group] = next.clone();
+                    // A real effect that changed a value at the far step is clear by now. Otherwise that was rounding.
+                    let is_vain = relative(&next, group) > USELESS && step > FACTOR * near;
                     // Beyond the goal, since one misfit can make rounding look smaller than it is.
-                    return relative(&next, group) > 1e-2 * self.centre.goal();
+                    return !is_vain && relative(&next, group) > 1e-2 * self.centre.goal();
                 }
                 if is_lost {
                     FACTOR * step <= near
@@ -294,8 +296,11 @@ impl<T: AdiScalar> Probe<'_, T> {
             let others = best.iter().enumerate().filter(|(_, own)| !Rc::ptr_eq(own, candidate));
             let losses = others.flat_map(|(group, own)| {
                 let accuracy = own.groups[group];
-                let yardstick =
-                    self.allowed(own, group) / self.centre.goal() + 1e4 * accuracy.error().max(accuracy.blindness);
+                // A group whose derivative is lost in rounding at any step has nothing to lose by the candidate's rounding.
+                let is_lost = accuracy.error() >= USELESS * accuracy.slope;
+                let blindness = if is_lost { candidate.groups[group].blindness } else { 0.0 };
+                let error = accuracy.error().max(accuracy.blindness).max(blindness);
+                let yardstick = self.allowed(own, group) / self.centre.goal() + 1e4 * error;
                 self.rows(group).map(move |row| (candidate.derivatives[row] - own.derivatives[row]).abs() / yardstick)
             });
             losses.fold(0.0, f64::max)

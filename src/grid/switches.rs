@@ -137,11 +137,11 @@ impl<T: AdiScalar> Derivatives<T> {
         for jump in self.find_jumps(place, times, &|t| (t, u.into())) {
             let is_amiss = |(own, delay): (&mut Shifted<T>, &f64)| {
                 let [first, far] = own.scouts().map(|scout| scout - own.value());
-                match [first, far].map(|step| (delay * step).abs() > width) {
-                    [true, _] => own.values_across(&jump, u, first).is_some_and(|values| !jump.step.is_gone(values)),
-                    [_, false] => own.moves(&jump, u),
-                    _ => false,
+                if (delay * first).abs() > width {
+                    return own.values_across(&jump, u, first).is_some_and(|values| !jump.step.is_gone(values));
                 }
+                // A root that moves by next to nothing may still carry a jump over the last digit of the time.
+                (delay * far).abs() < 1e-6 * width && own.moves(&jump, u)
             };
             let found = self.shifted.iter_mut().zip(delays).position(is_amiss);
             if let Some(parameter) = found.filter(|_| !self.is_rounding(place, &jump, around)) {

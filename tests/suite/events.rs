@@ -148,6 +148,18 @@ fn a_flow_of_enthalpy_in_a_closed_rod() {
     assert_gradient(grid, &[1.0], by_differences(&mut grid().build().unwrap(), &[1.0], &[1.0])[0][0], 1e-4);
 }
 
+/// The operator does not depend on the parameter, but its rounding does.
+#[test]
+fn a_parameter_that_cancels_in_a_term() {
+    let grid = || {
+        let axes = [Axis::uniform(0.5, 1.5, 5)];
+        let grid =
+            GridBuilder::new(axes).diffusion(Field::steady(|[x], p| p[0] * x)).capacity(Field::steady(|_, p| p[0]));
+        grid.boundaries(Boundary::insulated()).source(1.0).init(0.0).sensors([[1.0]]).p([0.7])
+    };
+    assert_gradient(grid, &[1.0], -1.0 / 0.49, 1e-5);
+}
+
 /// A second species keeps the wall's node in the state.
 #[test]
 fn a_wall_that_switches_at_a_root() {
