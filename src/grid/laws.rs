@@ -221,6 +221,14 @@ impl Laws {
         Ok(self.curves.len() - 1)
     }
 
+    /// Puts the zero of each enthalpy where `other` has it. The tables stay, since those of other ranges have other errors.
+    pub fn take_zeros_of(&mut self, other: &Self) {
+        let own = self.gauges.iter_mut().zip(&self.curves);
+        for ((gauge, curve), (&(least, _), &reference)) in own.zip(other.gauges.iter().zip(&other.references)) {
+            gauge.1 = least * reference - curve.at(reference).1;
+        }
+    }
+
     pub fn conductivity(&self, species: usize, material: usize, axis: usize) -> Option<usize> {
         self.own.get(species)?[material].conductivity[axis]
     }

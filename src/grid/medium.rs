@@ -61,10 +61,12 @@ impl Medium {
     }
 
     fn made(model: &Model, p: &[f64], t0: f64, base: Option<&Self>) -> Result<Self, GridError> {
+        let mut laws = Laws::new(model, Moment { t: t0, p }, base.map(|base| (&base.laws, base.moment(t0))))?;
         // A flow carries the enthalpy's zero along, so that has to follow the parameters as it does in a run of their own.
         let has_flow = model.species.iter().flat_map(|species| &species.velocity).any(|field| !field.is_zero());
-        let same_zero = base.filter(|_| !(has_flow && model.has_enthalpy()));
-        let laws = Laws::new(model, Moment { t: t0, p }, same_zero.map(|base| (&base.laws, base.moment(t0))))?;
+        if base.is_some() && has_flow && model.has_enthalpy() {
+            laws.take_zeros_of(&Laws::new(model, Moment { t: t0, p }, None)?);
+        }
         model.mesh.ranks().agree(Self::with_laws(model, p, t0, laws, base))
     }
 
