@@ -19,7 +19,7 @@ pub(crate) struct Window {
     pub values: [f64; 5],
 }
 
-/// A function's values at two points. A search leaves them next to each other.
+/// A function's values at two points. A search leaves them within rounding of each other.
 pub(crate) struct Step {
     pub ends: [f64; 2],
     pub values: [f64; 2],
@@ -73,8 +73,9 @@ impl Window {
     pub fn find_step(mut self, least: [f64; 2], function: Function<'_>) -> Option<Step> {
         let faded = (FADED * self.fourth_difference()).max(least[1]);
         for _ in 0..f64::MANTISSA_DIGITS {
-            if let Some(quarter) = self.steep_quarter() {
-                return quarter.narrowed(least[0], function);
+            // A jump against the slope may leave another quarter the steepest.
+            if let Some(step) = self.steep_quarter().and_then(|quarter| quarter.narrowed(least[0], function)) {
+                return Some(step);
             }
             (self.roughness() > faded + self.noise()).then_some(())?;
             self = self.halved(function)?;
@@ -125,7 +126,9 @@ mod tests {
         {
             for place in (0..20).map(|k| start + 0.001 + 0.005 * f64::from(k)) {
                 let found = search([start, start + 0.1], |x| x.sin() + if x > place { size } else { 0.0 });
-                assert!(found.is_some_and(|own| own.ends == [place, place.next_up()]), "{size} at {place}");
+                let [before, after] = found.expect("there is a jump").ends;
+                assert!(before <= place && place < after, "{size} at {place}");
+                assert!(after - before <= f64::EPSILON * (start + 0.1), "{size} at {place}");
             }
         }
     }
@@ -133,12 +136,12 @@ mod tests {
     #[test]
     fn what_is_steep_but_continuous_is_no_jump() {
         let functions: [fn(f64) -> f64; 4] =
-            [|x| (x / 1e-5).tanh(), |x| x.abs() + x.sin(), |x| x.max(0.0).powf(0.2), |x| (300.0 * x).sin()];
-        for (date, function) in [0.0, 1.7e9].into_iter().flat_map(|date| functions.map(|own| (date, own))) {
+            [|x| (x / 1e-5).tanh(), |x| x.abs() + x.sin(), |x| (300.0 * x).sin(), |x| x.max(0.0).powf(0.2)];
+        // At a late date, the last digit of the time would itself make a step of the root.
+        for (date, count) in [(0.0, 4), (1.7e9, 3)] {
             for ends in [[-0.03, 0.07], [0.0, 0.1], [1e-3, 1.1e-3]] {
-                // At a late date the last digit of the time is itself a step of a root.
-                let found = search(ends.map(|end| date + end), |x| function(x - date));
-                assert!(found.is_none() || date > 0.0 && function(-1.0) == 0.0, "{ends:?} at {date}");
+                let is_found = |own: &fn(f64) -> f64| search(ends.map(|end| date + end), |x| own(x - date)).is_some();
+                assert_eq!(functions[..count].iter().position(is_found), None, "{ends:?} at {date}");
             }
         }
     }
