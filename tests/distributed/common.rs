@@ -79,3 +79,9 @@ pub fn stepped<'a, Eqn: OdeEquations + 'a, S: OdeSolverMethod<'a, Eqn>>(mut solv
     (0..steps).for_each(|_| _ = solver.step().unwrap());
     solver
 }
+
+#[track_caller]
+pub fn assert_mentions<R, E: std::fmt::Display>(outcome: Result<R, E>, words: &str) {
+    let message = outcome.err().expect("it must fail").to_string();
+    assert!(message.contains(words), "{message}");
+}

@@ -112,11 +112,6 @@ fn a_run_that_goes_wrong_keeps_its_last_state() {
     });
 }
 
-fn assert_mentions<R, E: std::fmt::Display>(outcome: Result<R, E>, words: &str) {
-    let message = outcome.err().expect("it must fail").to_string();
-    assert!(message.contains(words), "{message}");
-}
-
 #[test]
 fn a_bad_state_on_one_rank() {
     on_ranks(&COUNTS, |world| {
