@@ -1,6 +1,6 @@
 //! The search for the step of a difference quotient: narrower while the function bends, wider while rounding shows.
 
-use super::quotient::{Quotient, Values};
+use super::quotient::{Accuracy, Quotient, Values};
 use crate::vector::{AdiScalar, all_finite, max_abs};
 use std::ops::Range;
 use std::rc::Rc;
@@ -10,12 +10,14 @@ const FACTOR: f64 = 16.0;
 /// Where the third point lies. No simple fraction, so that neither a period nor rounding can hide from it.
 const INNER: f64 = 0.618_033_988_749_895;
 const MOST_STEPS: usize = 32;
-/// The largest unit that a parameter of zero is expected to have.
+/// The largest unit that a parameter of zero is expected to have, and the inverse of the smallest.
 const FARTHEST: f64 = 1e25;
 /// The relative change of a value that shows that unit.
 const CLEAR: f64 = 1e-6;
 /// A relative error above which a quotient says nothing about the derivative.
 const USELESS: f64 = 0.03;
+/// The share of rounding in a quotient up to which the next narrower one could still tell where a kink is.
+const CLEAR_KINK: f64 = 1e-5;
 /// The steps over which a misfit has to persist to be a jump.
 const JUMP_STEPS: usize = 8;
 
@@ -41,6 +43,8 @@ pub(crate) struct Steps {
     pub across_stairs: f64,
     /// Whether a jump at the number is expected, and the slope beside it is wanted.
     pub may_jump: bool,
+    /// Whether the size is only a guess, as for a parameter of zero.
+    pub is_guessed: bool,
 }
 
 /// A function of a number that is held in the precision `T`.
@@ -58,17 +62,24 @@ pub(crate) fn size_of_values<T: AdiScalar>(values: &[T]) -> f64 {
     Some(max_abs(values)).filter(|size| size.is_normal()).unwrap_or(1.0)
 }
 
+impl Accuracy {
+    fn is_useful(&self) -> bool {
+        self.error() <= USELESS * self.size()
+    }
+}
+
 impl Steps {
     /// Those that stay within a hundredth of `size`.
     pub fn within(size: f64) -> Self {
-        Self { size, far: 0.0, widest: 1e-2 * size, across_stairs: 0.1 * size, may_jump: false }
+        Self { size, far: 0.0, widest: 1e-2 * size, across_stairs: 0.1 * size, may_jump: false, is_guessed: false }
     }
 
     /// For a parameter, with the user's `scale` if there is one. Without it, a small value may be so by chance.
     pub fn of_parameter(value: f64, scale: Option<f64>) -> Self {
         let size = scale.or(Some(value.abs()).filter(|size| size.is_normal())).unwrap_or(1.0);
         let far = 1e-2 * scale.unwrap_or(size.max(1.0));
-        Self { size, far, widest: f64::INFINITY, across_stairs: 10.0 * far, may_jump: false }
+        let is_guessed = scale.is_none() && !value.is_normal();
+        Self { size, far, widest: f64::INFINITY, across_stairs: 10.0 * far, may_jump: false, is_guessed }
     }
 
     /// Lengthens the far step until it changes some `values` clearly, or the function has none there. A zero says nothing
@@ -160,10 +171,11 @@ impl<T: AdiScalar> Probe<'_, T> {
                     && (narrow.size() / wide.size() - 1.0).abs() < 1e-3;
                 let is_noise = wide.error() < USELESS * wide.size()
                     && (narrow.error() >= wide.error() || narrow.is_flat() && narrow.blindness >= wide.error());
-                if !(is_kink || is_noise) {
+                if is_kink || !is_noise {
                     best[group] = next.clone();
                 }
-                !(is_kink || is_noise) && bends(&next, group)
+                // A kink beside the number looks like one at it from any step that is far wider than their distance.
+                if is_kink { narrow.noise < CLEAR_KINK * narrow.size() } else { !is_noise && bends(&next, group) }
             });
             last.drain(..last.len().saturating_sub(JUMP_STEPS - 1));
             last.push(next);
@@ -171,7 +183,7 @@ impl<T: AdiScalar> Probe<'_, T> {
         for group in open {
             if self.is_jump(&last, group) {
                 best[group] = self.beside_jump(group).ok_or(Fault::Jump)?;
-            } else if best[group].groups[group].error() > USELESS * best[group].groups[group].size() {
+            } else if !best[group].groups[group].is_useful() && first.groups[group].is_useful() {
                 best[group] = first.clone();
             }
         }
@@ -269,11 +281,26 @@ impl<T: AdiScalar> Probe<'_, T> {
         }
     }
 
+    /// Narrows a step whose unit is a guess until it changes no group by more than the group's own size.
+    ///
+    /// Over millions of units, a function is as straight as its steepest part, and that hides the others.
+    fn within_unit(&mut self, mut quotient: Rc<Quotient>, mut step: f64) -> (Rc<Quotient>, f64) {
+        let heights: Vec<f64> = self.centre.values.chunks(self.centre.group).map(max_abs).collect();
+        let changes = quotient.groups.iter().zip(heights).filter(|(_, height)| height.is_normal());
+        let change = changes.map(|(own, height)| own.size() * step / height).fold(0.0, f64::max);
+        if self.steps.is_guessed && change > 1.0 {
+            let narrower = step / change.min(FARTHEST).log2().round().exp2() / FACTOR;
+            (quotient, step) = self.quotient(narrower, [true; 2]).map_or((quotient, step), |own| (own, narrower));
+        }
+        (quotient, step)
+    }
+
     /// The best quotient for each group.
     fn search(&mut self) -> Result<Vec<Rc<Quotient>>, Fault> {
         let mut step = self.steps.first(self.centre.rounding).max(self.narrowest());
         for _ in 0..MOST_STEPS / 4 {
             if let Some(first) = self.quotient(step, [true; 2]) {
+                let (first, step) = self.within_unit(first, step);
                 let mut best = self.narrow(&first, step)?;
                 self.widen(&mut best);
                 return Ok(best);

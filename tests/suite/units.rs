@@ -53,6 +53,36 @@ fn a_kink_nearby_is_no_slope() {
     }
 }
 
+/// The first step is then millions of times the distance to the kink.
+#[test]
+fn a_kink_beside_a_parameter_of_an_awkward_size() {
+    for unit in [1e-20, 1e-12] {
+        for base in [0.0, 1.0] {
+            let ramp = || heated(move |t, p| base + (t - 0.5 - p / unit).max(0.0), 0.0);
+            assert_gradient(ramp, &[1.0], -0.5 / unit, 1e-4);
+        }
+        let larger = move |y: &[f64], p: &[f64], _: f64, out: &mut [f64]| out[0] = y[2].max(1.5 + p[0] / unit);
+        assert_gradient(|| heated(|_, _| 1.0, 0.0).out(larger, 1), &[1.0, 2.0], 1.0 / unit, 1e-6);
+    }
+    let late = |t0: f64| heated(|t, p| (t - p).max(0.0), t0 + 0.5).t0(t0);
+    assert_gradient(|| late(1e6), &[1e6 + 1.0], -0.5, 1e-4);
+    // The forward run may be refused, since the times are too coarse for the jump in the sensitivity's rate.
+    let [forward, adjoint] = both_ways(&late(1e8).build().unwrap(), &[1e8 + 1.0]);
+    println!("{forward:?} {adjoint:?}");
+    assert!(forward.into_iter().chain([adjoint.unwrap()]).all(|found| (found + 0.5).abs() < 1e-4));
+}
+
+/// Over a wide step, only the part that grows without bound shows.
+#[test]
+fn a_bounded_effect_beside_a_linear_one() {
+    for unit in [1e-20, 1e-12, 1e-8] {
+        let both = move |p: f64| 1.0 + p / unit + (p / unit).tanh();
+        assert_gradient(|| heated(move |_, p| both(p), 0.0), &[1.0], 2.0 / unit, 1e-5);
+        assert_gradient(|| lump().source(Field::steady(move |_, p| both(p[0]))).p([0.0]), &[1.0], 2.0 / unit, 1e-5);
+        assert_gradient(|| lump().init(Field::steady(move |_, p| both(p[0]))).p([0.0]), &[1.0], 2.0 / unit, 1e-5);
+    }
+}
+
 #[test]
 fn a_small_effect_on_a_large_value() {
     assert_gradient(|| lump().source(Field::steady(|_, p| 1e12 + p[0])).p([1.0]), &[1.0], 1.0, 1e-5);
