@@ -195,18 +195,22 @@ pub(crate) fn crossing<Eqn: OdeEquations<T: AdiScalar>>(
         "must cross zero with a slope; where it only touches zero or jumps across it, the root's time has no derivative",
     )?;
 
-    // All that happens within `reach` has gone into the drift, so it has to move with this root.
     let reach = root_margin::<Eqn::T>(t, size).max(span.abs()).copysign(h);
-    let delays = |index: usize| -> Vec<f64> {
-        let speed = by_state.get_index(index).as_f64() + root_by_time[index];
-        rates.root_by_parameters(index, before.t, before.y).into_iter().map(|own| -own / speed).collect()
-    };
     let [first, last] = [-reach, reach].map(signs);
-    let mut others = (0..root.nout()).filter(|&other| other != index && first[other] != last[other]);
-    others.try_for_each(|other| require_same_delays(&delays(index), &delays(other)))?;
-    if let Some(grid) = grid.filter(|_| parts[0] == 0.0) {
-        let (times, run) = ([t - reach, t + reach], [problem.t0.as_f64(), t + reach]);
-        with_slice(before.y, |y| grid.check_root(Stretch { times, run, states: [y; 2] }, &delays(index)))?;
+    let others: Vec<usize> = (0..root.nout()).filter(|&other| other != index && first[other] != last[other]).collect();
+    // A switch in time is looked for only at a root of the time alone.
+    let grid = grid.filter(|_| parts[0] == 0.0);
+    if grid.is_some() || !others.is_empty() {
+        // All that happens within `reach` has gone into the drift, so it has to move with this root.
+        let delays = |index: usize| -> Vec<f64> {
+            let speed = by_state.get_index(index).as_f64() + root_by_time[index];
+            rates.root_by_parameters(index, before.t, before.y).into_iter().map(|own| -own / speed).collect()
+        };
+        let (own, times, run) = (delays(index), [t - reach, t + reach], [problem.t0.as_f64(), t + reach]);
+        others.into_iter().try_for_each(|other| require_same_delays(&own, &delays(other)))?;
+        if let Some(grid) = grid {
+            with_slice(before.y, |y| grid.check_root(Stretch { times, run, states: [y; 2] }, &own))?;
+        }
     }
     Ok(Crossing { speed, drift })
 }
