@@ -282,7 +282,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
     {
         require_parameters(self)?;
         // diffsol shows how many pieces the checkpoints have only to whoever consumes the equations.
-        let ends = self.eqn.reset().map_or(Vec::new(), |_| ends_of(&augmented_eqn.clone().into_checkpointing()));
+        let has_enthalpy = GridEquations::within(&self.eqn).is_some_and(GridEquations::has_enthalpy);
+        let needs_ends = has_enthalpy || self.eqn.reset().is_some();
+        let ends = if needs_ends { ends_of(&augmented_eqn.clone().into_checkpointing()) } else { Vec::new() };
         Ok(AdiAdjoint::new(self, state, augmented_eqn, ends)?)
     }
 }

@@ -1,12 +1,13 @@
 //! The forward solution, from diffsol's checkpoints.
 
+use super::replay::Interpolant;
 use crate::event::root_margin;
 use crate::solver::rounding;
 use crate::split::Path;
-use crate::vector::{AdiScalar, Real, copy_out, unit_vector, with_slice};
+use crate::vector::{AdiScalar, Real, copy_out, unit_vector, with_slice, with_slice_mut};
 use diffsol::{
-    AdjointEquations, NonLinearOpAdjoint, NonLinearOpSensAdjoint, OdeEquationsImplicitAdjoint, OdeSolverMethod,
-    OdeSolverProblem, Op, Vector,
+    AdjointEquations, DiffsolError, NonLinearOpAdjoint, NonLinearOpSensAdjoint, OdeEquationsImplicitAdjoint,
+    OdeSolverMethod, OdeSolverProblem, Op, Vector,
 };
 use std::cell::{Cell, Ref, RefCell};
 
@@ -15,15 +16,19 @@ pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMeth
     pub equations: AdjointEquations<'a, Eqn, S>,
     /// The first and the last time of the checkpoints.
     pub span: [f64; 2],
-    /// See [`ends_of`](super::events::ends_of). It may be empty without a reset.
+    /// See [`ends_of`](super::events::ends_of). It may be empty without a reset and an enthalpy.
     pub ends: Vec<Eqn::T>,
     /// The first and the last time of the piece between resets that the run is in.
-    piece: Cell<[f64; 2]>,
+    pub piece: Cell<[f64; 2]>,
     /// The algebraic rows, if each fixes one unknown. Their `λ` then acts on no other, and is not integrated.
     pub pins: Vec<usize>,
     /// The time and the state just before the last reset that was crossed. An interpolation there could fall on the other
     /// side of a jump in the capacity.
     pub before_reset: RefCell<Option<(Eqn::T, Eqn::V)>>,
+    /// The piece between resets that the run is in, where that is not taken from diffsol's checkpoints.
+    pub replay: RefCell<Option<Box<dyn Interpolant<Eqn::T> + 'a>>>,
+    /// The last piece for which that was decided.
+    pub replayed: Cell<Option<[f64; 2]>>,
     state: RefCell<Eqn::V>,
     /// That of the state, if nothing else can have called the equations since.
     pub time: Cell<Option<Eqn::T>>,
@@ -45,6 +50,8 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             piece: Cell::new(span),
             pins: Vec::new(),
             before_reset: RefCell::new(None),
+            replay: RefCell::new(None),
+            replayed: Cell::new(None),
             state,
             time: Cell::new(None),
         };
@@ -75,12 +82,22 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
             let mut state = self.state.borrow_mut();
             if let Some((_, y)) = self.before_reset.borrow().as_ref().filter(|own| own.0 == t) {
                 state.copy_from(y);
-            } else if self.equations.interpolate_forward_state(Eqn::T::of(inside), &mut state).is_err() {
+            } else if let Err(error) = self.interpolate(inside, &mut state) {
+                log::error!("the forward solution at t = {inside}: {error}");
                 state.fill(Eqn::T::of(f64::NAN));
             }
         }
         self.time.set(Some(t));
         self.state.borrow()
+    }
+
+    fn interpolate(&self, t: f64, state: &mut Eqn::V) -> Result<(), DiffsolError> {
+        match &mut *self.replay.borrow_mut() {
+            Some(replay) if (replay.span()[0]..=replay.span()[1]).contains(&t) => {
+                Ok(with_slice_mut(state, |state| replay.state(t, state))?)
+            }
+            _ => self.equations.interpolate_forward_state(Eqn::T::of(t), state),
+        }
     }
 
     /// The cost of a channel as a combination of the outputs.

@@ -5,6 +5,7 @@ mod equations;
 mod events;
 mod forward;
 mod quadrature;
+mod replay;
 mod run;
 mod solver;
 mod trail;

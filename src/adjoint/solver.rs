@@ -2,6 +2,7 @@
 
 use super::forward::Forward;
 use super::quadrature::Quadrature;
+use super::replay::{Interpolant, Replay};
 use super::run::{FEWEST_STEPS, Run, new_trail};
 use super::weighing::{Asked, Weighing};
 use crate::error::AdiError;
@@ -10,10 +11,10 @@ use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Record, check_pair, check_stop, checked_tolerances,
-    inverse_sizes, least_rtol,
+    inverse_sizes, least_rtol, rounding,
 };
-use crate::split::{Forcing, NewtonSettings, Pairing, ProblemPartitioner, Source, SplitInfo};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, zeroed};
+use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, Source, SplitInfo};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, with_slice, zeroed};
 use diffsol::error::OdeSolverError;
 use diffsol::{
     AdjointEquations, AugmentedOdeEquations, CheckpointingPath, Context, LinearSolver, NonLinearOp, OdeEquations,
@@ -23,6 +24,9 @@ use ouroboros::self_referencing;
 use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::rc::Rc;
+
+/// The RMS distance, in tolerances, up to which a forward run that is computed again counts as the stored one.
+const MOST_REPLAY_GAP: f64 = 100.0;
 
 /// A run, with the equations that it borrows.
 #[self_referencing]
@@ -287,6 +291,40 @@ where
         })
     }
 
+    /// With an enthalpy, computes the forward solution again between the resets that the run is now between.
+    fn replay_piece(&self) -> Result<(), AdiError> {
+        let (problem, forward) = (self.problem, self.forward()?);
+        let grid = GridEquations::with_own_split(&problem.eqn, None).filter(|grid| grid.has_enthalpy());
+        let (Some(grid), [first, last]) = (grid, forward.piece.get()) else { return Ok(()) };
+        if forward.replayed.get() == Some([first, last]) {
+            return Ok(());
+        }
+        forward.replay.take();
+        let start =
+            forward.equations.checkpointing_first_state(forward.ends.partition_point(|end| end.as_f64() < last));
+        let (start, mut state) = (start.as_ref(), AdiState::initial(problem));
+        (*state.fields().t, *state.fields().y) = (start.t, start.y.clone());
+        let mut solver = crate::problem::solver::<_, Method, LS>(problem, self.options.clone(), None, Some(state))?;
+        solver.config_mut().clone_from(&self.config);
+        let mut replay = Replay::new(solver, grid.variables(start.t, 0)?.ok_or(LOST)?, Eqn::T::of(last))?;
+
+        // Checkpoints that the user has made may hide a change of the state.
+        let (t, mut own) = (last - rounding::<Eqn::T>(last), zeroed(forward.nstates())?);
+        replay.state(t, &mut own)?;
+        let tolerances = with_slice(&problem.atol, |atol| Tolerances::new(problem.rtol, atol));
+        let stored = batches(&*forward.state(Eqn::T::of(last)));
+        let gaps = own.iter().zip(stored).enumerate();
+        let gaps = gaps.map(|(index, (&own, stored))| ((own - stored).as_f64() / tolerances.at(index, stored)).powi(2));
+        if gaps.sum::<f64>() <= MOST_REPLAY_GAP.powi(2) * own.len() as f64 {
+            forward.replay.replace(Some(Box::new(replay)));
+        } else {
+            log::warn!("the checkpoints up to t = {last} are not those of an unbroken run; they are interpolated in u");
+        }
+        forward.replayed.set(Some([first, last]));
+        forward.time.set(None);
+        Ok(())
+    }
+
     /// Makes a run if there is none.
     fn wake(&mut self) -> Result<(), AdiError> {
         if let Phase::Idle(_) = self.phase {
@@ -325,6 +363,7 @@ where
             forward.enter(t);
         }
         self.check_stop(stop)?;
+        self.replay_piece()?;
         if forward
             .mass_products(t)
             .iter()

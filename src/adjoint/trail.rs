@@ -13,6 +13,12 @@ const GAUSS: [(f64, f64); 4] = [
     (0.930_568_155_797_026_3, 0.173_927_422_568_726_93),
 ];
 
+/// The weights of the first value and slope, and of the last, in the cubic at a fraction `s` of a step `h`.
+pub(super) fn hermite_weights(s: f64, h: f64) -> [f64; 4] {
+    let r = 1.0 - s;
+    [r * r * (1.0 + 2.0 * s), h * s * r * r, s * s * (1.0 + 2.0 * r), -h * s * s * r]
+}
+
 pub(super) struct Trail<T> {
     pub length: usize,
     stride: usize,
@@ -68,7 +74,7 @@ impl<T: AdiScalar> Trail<T> {
     fn add_weights(&self, (step, s): (usize, f64), is_slope: bool, scale: f64, weights: &mut [f64]) {
         let (h, r) = (self.times[step + 1] - self.times[step], 1.0 - s);
         let own = match is_slope {
-            false => [r * r * (1.0 + 2.0 * s), h * s * r * r, s * s * (1.0 + 2.0 * r), -h * s * s * r],
+            false => hermite_weights(s, h),
             true => [-6.0 * s * r / h, r * (1.0 - 3.0 * s), 6.0 * s * r / h, s * (1.0 - 3.0 * r)],
         };
         weights[2 * step..].iter_mut().zip(own).for_each(|(weight, own)| *weight += scale * own);

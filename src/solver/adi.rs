@@ -295,12 +295,20 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         check_stop(self.state.common.t, self.state.step_size(), stop)
     }
 
+    /// Sets the stop time of a run with adaptive steps. After an error there is none.
+    pub(crate) fn stop_at(&mut self, stop: Eqn::T) -> Result<(), AdiError> {
+        self.stop = None;
+        self.check_stop(stop)?;
+        self.stop = Some(stop);
+        Ok(())
+    }
+
     /// An infinite stop time is never reached, and so is none.
     pub(super) fn finite_stop(&self) -> Option<f64> {
         self.stop.map(Real::as_f64).filter(|stop| stop.is_finite())
     }
 
-    pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
+    pub(crate) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
         self.meet(Call::Step)?;
         self.engine.config.check()?;
         // A change of route that failed has left no partitions.

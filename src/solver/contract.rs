@@ -99,10 +99,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         if self.engine.is_fixed {
             return Err(OdeSolverError::StopTimeWithFixedStep.into());
         }
-        self.stop = None;
-        self.check_stop(tstop)?;
-        self.stop = Some(tstop);
-        Ok(())
+        Ok(self.stop_at(tstop)?)
     }
 
     fn interpolate_inplace(&self, t: Eqn::T, y: &mut Eqn::V) -> Result<(), DiffsolError> {

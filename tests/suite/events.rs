@@ -27,6 +27,21 @@ fn a_reset_where_the_capacity_depends_on_the_solution() {
     assert_gradient(|| emptied(melting(0.3, 0.3001)), &[2.4], 2.4, 1e-4);
 }
 
+/// The user's closures hide the builder, so the split is detected and the steps are taken in `u`.
+#[test]
+fn a_capacity_that_depends_on_the_solution_inside_closures() {
+    let grid = || unit_box::<2>(8).capacity(Property::of_u(|u, _| 1.0 + u * u)).source(20.0).init(0.5).build().unwrap();
+    let vector = |values: &[f64]| FaerVec::from_slice(values, FaerContext::default());
+    let (of_rate, of_product, mut whole) = (grid().eqn, grid().eqn, grid());
+    let hidden = closures::<Sparse>(
+        initial(&whole),
+        move |y, t, out| out.copy_from_slice(&of_rate.rhs().call(&vector(y), t).clone_as_vec()),
+        move |y, t, v, out| out.copy_from_slice(&of_product.rhs().jac_mul(&vector(y), t, &vector(v)).clone_as_vec()),
+    );
+    let found = outcome(&mut hidden.build().unwrap(), 3, 1e-6, 0.1, &by_bdf(&mut whole, 0.1)).unwrap();
+    assert!(found.error < 10.0 && found.split.contains("8 × 8"), "{found:?}");
+}
+
 fn melting(from: f64, to: f64) -> GridBuilder<1> {
     lump().material(Material::new(1.0, 1.0).latent_heat(0.5, from, to))
 }
@@ -47,6 +62,28 @@ fn a_root_or_a_reset_on_the_edge_of_a_latent_heat() {
             grid.root(move |y, _, _, out| out[0] = y[2] - root, 1).reset(move |_, _, _, out| out.fill(after))
         };
         assert_gradient(grid, &[end], way * end / capacity, 1e-4);
+    }
+}
+
+/// The adjoint's coefficients jump whenever a node begins or ends to melt.
+#[test]
+fn a_melting_front_costs_the_adjoint_no_accuracy() {
+    let rod = |tolerance: f64| {
+        let wax = Material::new(Field::steady(|_, p| p[0]), 1.0).latent_heat(1.0, 0.3, 0.301);
+        let grid = GridBuilder::new([Axis::uniform(0.0, 1.0, 21)]).material(wax).boundaries(Boundary::insulated());
+        let grid = grid.boundary(Face::low(0), Boundary::dirichlet(1.0)).init(0.0).sensors([[0.2], [0.9]]);
+        grid.p([1.0]).rtol(tolerance).atol(tolerance).build().unwrap()
+    };
+    let [above, below] = [1.0001, 0.9999].map(|p| {
+        let mut problem = rod(1e-11);
+        problem.eqn.set_params(&FaerVec::from_vec(vec![p], FaerContext::default()));
+        entries(&adi(&problem).solve_dense(&[0.3]).unwrap().0).iter().sum::<f64>()
+    });
+    let expected = (above - below) / 2e-4;
+    for tolerance in [1e-4, 1e-5, 1e-6, 1e-7] {
+        let errors = both_ways(&rod(tolerance), &[0.3]).map(|found| (found.unwrap() - expected).abs() / tolerance);
+        println!("melting rod at {tolerance}: {errors:.1?} tolerances");
+        assert!(errors.iter().all(|&error| error < 30.0), "{errors:?} tolerances of {tolerance}");
     }
 }
 
