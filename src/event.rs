@@ -4,7 +4,7 @@
 //! `R_y f⁻ + R_t − f⁺`, where `f⁻` and `f⁺` are the rates on its two sides. The equations may jump at the root, so each
 //! rate is taken a little way off it.
 
-use crate::difference::{Probe, Steps, Values};
+use crate::difference::{Probe, Steps, Stretch, Values};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, pseudo_random, with_slice, with_slice_mut};
@@ -19,16 +19,6 @@ pub(crate) struct Crossing<V> {
     pub speed: f64,
     /// The change of the state after the reset for each unit by which the root comes later.
     pub drift: V,
-}
-
-/// A part of a run in which to look for jumps of the equations that have no root.
-#[derive(Clone, Copy)]
-pub(crate) struct Stretch<'s, T> {
-    pub times: [f64; 2],
-    /// The first and the last time of the whole run, outside which the equations may have no values.
-    pub run: [f64; 2],
-    /// The states at the two times, or near them.
-    pub states: [&'s [T]; 2],
 }
 
 /// What a solver knows of the equations near a root.

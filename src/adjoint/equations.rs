@@ -3,8 +3,8 @@
 //! Its state is the first channel, and the others are variations.
 
 use super::forward::Forward;
+use crate::difference::Stretch;
 use crate::error::AdiError;
-use crate::event::Stretch;
 use crate::grid::GridEquations;
 use crate::split::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations, Moment, Pairing, Path};
 use crate::vector::{AdiScalar, Real, copy_in, pseudo_random, with_slice, with_slice_mut};

@@ -4,8 +4,8 @@
 //! are the dear part, are interpolated by a quartic over many steps, and `λ` is integrated against that exactly.
 
 use super::trail::Trail;
+use crate::difference::Stretch;
 use crate::error::AdiError;
-use crate::event::Stretch;
 use crate::solver::rounding;
 use crate::split::{Moment, Pairing, Path};
 use crate::vector::{AdiScalar, Tolerances, add, zeroed};

@@ -6,7 +6,7 @@ use super::replay::{Interpolant, Replay};
 use super::run::{FEWEST_STEPS, Run, new_trail};
 use super::weighing::{Asked, Weighing};
 use crate::error::AdiError;
-use crate::grid::{GridAdjoint, GridEquations};
+use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::solver::{
@@ -249,7 +249,7 @@ where
         Ranks::ALONE.require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
         let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, (&Ranks::ALONE, 1.0))?);
         let grid = GridEquations::with_own_split(&problem.eqn, options.shape.as_deref());
-        let grid = grid.map(|grid| GridAdjoint::new(grid, forward, own.clone())).transpose()?;
+        let grid = grid.map(|grid| grid.adjoint(forward, own.clone())).transpose()?;
         let pairing: Box<dyn Pairing<_>> = match &grid {
             Some(grid) => grid.pairing()?,
             None => Box::new(forward),
@@ -257,7 +257,7 @@ where
         let mut weighing = Weighing::new(asked, &own, (states, channels), least_rtol(order));
         let tolerances = Rc::new(weighing.tolerances(pairing.volumes(), &[]).ok_or(LOST)?);
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
-        let (rest, settings) = (zeroed(states * channels)?, (options, &self.config, &self.record));
+        let (rest, settings) = (zeroed(states * channels)?, (options.splitting, &self.config, &self.record));
         let start = (-self.state.as_ref().t, &rest[..]);
         let engine = if let Some(grid) = grid {
             let partitioner = grid.partitioner(pairing.volumes(), newton);
@@ -304,7 +304,7 @@ where
             forward.equations.checkpointing_first_state(forward.ends.partition_point(|end| end.as_f64() < last));
         let (start, mut state) = (start.as_ref(), AdiState::initial(problem));
         (*state.fields().t, *state.fields().y) = (start.t, start.y.clone());
-        let mut solver = crate::problem::solver::<_, Method, LS>(problem, self.options.clone(), None, Some(state))?;
+        let mut solver = crate::solver::solver::<_, Method, LS>(problem, self.options.clone(), None, Some(state))?;
         solver.config_mut().clone_from(&self.config);
         let mut replay = Replay::new(solver, grid.variables(start.t, 0)?.ok_or(LOST)?, Eqn::T::of(last))?;
 

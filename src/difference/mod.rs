@@ -8,8 +8,10 @@ mod discontinuity;
 mod one_sided;
 mod quotient;
 mod search;
+mod stretch;
 
 pub(crate) use discontinuity::{Step, Window};
 pub(crate) use one_sided::one_sided_slope;
 pub(crate) use quotient::{Accuracy, Quotient, Values};
 pub(crate) use search::{Fault, Probe, Steps, size_of_values};
+pub(crate) use stretch::Stretch;

@@ -1,6 +1,6 @@
 //! What can be wrong with the description of a grid problem.
 
-use super::Face;
+use super::face::Face;
 use crate::ranks::{OutOfStep, Wire, wire_variants};
 use diffsol::DiffsolError;
 use diffsol::error::OdeSolverError;

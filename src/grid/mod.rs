@@ -1,95 +1,50 @@
 //! From a PDE on a box to a diffsol problem that brings its own split.
+//!
+//! The modules are listed in the order in which they build on each other: each imports only those above it.
 
-mod adjoint;
-mod array;
-mod axis;
-mod body;
-mod bound;
-mod boundary;
-mod build;
-mod builder;
-mod bundle;
-mod cells;
-mod condition;
-mod contact;
-mod curve;
-mod data;
-mod derivatives;
-mod diagonals;
-mod differentiable;
-mod direction;
-mod enthalpy;
-mod equations;
+mod face;
+
 mod error;
-mod field;
-mod fit;
-mod flow;
-mod functions;
-#[cfg(feature = "vtk")]
-mod geometry;
-mod gradients;
-mod interpolation;
-mod iteration;
-mod jacobian;
-mod joint;
-mod laws;
-mod line;
-mod linear;
-mod material;
-mod medium;
-mod mesh;
-mod metric;
-mod mixed;
-mod model;
-mod nonlinear;
-mod operators;
-mod partitions;
-mod patch;
-mod pointwise;
-mod probe;
-mod rates;
-mod reaction;
-mod roles;
-mod samples;
-mod sensors;
-mod sharing;
-mod shifted;
-mod source;
-mod species;
-mod stored;
-mod strand;
-mod switches;
-mod term;
-mod tile;
-mod tracked;
-mod transposed;
-mod variables;
-mod varied;
-mod watch;
-mod whole;
-mod window;
 
-pub(crate) use adjoint::GridAdjoint;
-pub use array::GridArray;
-#[cfg(feature = "npy")]
-pub(crate) use array::runs;
-pub use axis::Axis;
-pub use boundary::{Boundary, Face};
-pub use builder::GridBuilder;
-pub use equations::GridEquations;
-#[cfg(feature = "mpi")]
-pub(crate) use equations::{GridFunction, GridInit, ONLY_ADI};
+mod mesh;
+
+mod model;
+
+mod materials;
+
+mod flux;
+
+mod terms;
+
+mod derivatives;
+
+mod adi;
+
+mod query;
+
+mod problem;
+
 pub use error::GridError;
-pub use field::Field;
-#[cfg(feature = "vtk")]
-pub(crate) use geometry::Geometry;
-pub use material::{Material, Property};
-#[cfg(feature = "mpi")]
-pub use sharing::Reduction;
-#[cfg(feature = "mpi")]
-pub(crate) use sharing::{RootView, Sharing};
+pub use face::Face;
+pub use mesh::Axis;
+pub use mesh::GridArray;
 #[cfg(feature = "npy")]
-pub(crate) use window::Window;
+pub(crate) use mesh::Window;
+#[cfg(feature = "npy")]
+pub(crate) use mesh::runs;
+pub use model::Boundary;
+pub use model::Field;
+pub use model::{Material, Property};
+#[cfg(feature = "vtk")]
+pub(crate) use problem::Geometry;
+pub use problem::GridBuilder;
+pub use problem::GridEquations;
+#[cfg(feature = "mpi")]
+pub use problem::Reduction;
+#[cfg(feature = "mpi")]
+pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI};
+#[cfg(feature = "mpi")]
+pub(crate) use problem::{RootView, Sharing};
 
 const MAX_DIMENSIONS: usize = 4;
 const MAX_SPECIES: usize = 16;

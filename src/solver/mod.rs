@@ -1,51 +1,27 @@
-//! diffsol's `OdeSolverMethod`: step control, stop times, roots and interpolation.
+//! The time integration, from the choice of a step size up to diffsol's `OdeSolverMethod`.
+//!
+//! The modules are listed in the order in which they build on each other: each imports only those above it.
 
-mod adaptive;
-mod adi;
-mod advice;
-mod bare;
-mod checkpoint;
-mod coding;
-mod config;
-mod contract;
 mod control;
-mod engine;
-mod entry;
-mod fixed;
-mod grading;
-mod growth;
-mod guard;
-mod interpolate;
-mod jump;
-mod options;
-mod record;
-mod reset;
-mod roots;
-mod route;
-mod sample;
-mod sensitivities;
-mod stall;
-mod start;
-mod state;
-mod stock;
-mod strategy;
-mod takeover;
-mod transient;
-mod validate;
-mod weighing;
 
-pub(crate) use adaptive::rounding;
-pub use adi::Adi;
-pub(crate) use adi::Hooks;
-pub(crate) use advice::Advice;
-pub(crate) use bare::BareEngine;
-pub use config::AdiConfig;
-pub(crate) use contract::lend;
-pub use options::AdiOptions;
-pub(crate) use record::Record;
-pub(crate) use route::Splitting;
-pub use start::Start;
-pub use state::AdiState;
-pub(crate) use stock::Stock;
-pub(crate) use validate::{check_pair, check_shape, check_stop, checked_tolerances, least_rtol};
-pub(crate) use weighing::{inverse_sizes, relative_accuracy};
+mod engine;
+
+mod driver;
+
+pub use control::AdiConfig;
+pub(crate) use control::Splitting;
+pub use driver::Adi;
+pub use driver::AdiOptions;
+pub use driver::AdiState;
+pub(crate) use driver::Advice;
+pub(crate) use driver::Hooks;
+pub(crate) use driver::Stock;
+pub(crate) use driver::inverse_sizes;
+pub(crate) use driver::lend;
+pub(crate) use driver::{check_pair, check_shape, check_stop, checked_tolerances, least_rtol};
+pub(crate) use driver::{rate, solver};
+pub(crate) use engine::BareEngine;
+pub(crate) use engine::Record;
+pub use engine::Start;
+pub(crate) use engine::relative_accuracy;
+pub(crate) use engine::rounding;

@@ -2,8 +2,8 @@
 //!
 //! The run goes forwards in `τ = −t`, so the partitions get that as their time. Here, `t` is the problem's own.
 
+use crate::difference::Stretch;
 use crate::error::AdiError;
-use crate::event::Stretch;
 
 /// The forward solution, and the running cost `g` along it. A channel is one of the costs.
 pub(crate) trait Path<T> {

@@ -1,0 +1,287 @@
+//! A grid problem's adjoint: where its run gets its partitions, the same unsplit, and the gradient.
+
+use super::transposed::{Along, Transposed};
+use super::unsplit::with_light_pins;
+use crate::difference::Stretch;
+use crate::error::AdiError;
+use crate::grid::derivatives::{SharedDerivatives, Term};
+use crate::grid::materials::Medium;
+use crate::grid::model::Model;
+use crate::grid::terms::{Operators, at_time};
+use crate::lines::{Entry, Shape};
+use crate::multigrid::{Jacobian, Volumes};
+use crate::split::{
+    BoxProblem, Linearisation, Moment, NewtonSettings, Pairing, Partitioner, Partitions, Path, Route, SplitInfo,
+    Unsplit, Variables, Variation,
+};
+use crate::vector::{AdiScalar, Tolerances, inner_product, precompiled, require_memory};
+use faer::Par;
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// The part of a grid problem that its adjoint needs.
+#[derive(Clone)]
+pub(crate) struct GridAdjoint<'p, T> {
+    pub model: Arc<Model>,
+    pub medium: Arc<Medium>,
+    pub derivatives: SharedDerivatives<T>,
+    pub path: &'p dyn Path<T>,
+    /// The tolerances of the forward run.
+    pub tolerances: Rc<Tolerances<T>>,
+    pub par: Par,
+}
+
+pub(crate) struct GridPartitioner<'p, T> {
+    adjoint: GridAdjoint<'p, T>,
+    volumes: Rc<Vec<f64>>,
+    newton: NewtonSettings<T>,
+    built: Option<Box<dyn Partitions<T> + 'p>>,
+}
+
+struct Gradient<'p, T> {
+    adjoint: GridAdjoint<'p, T>,
+    volumes: Rc<Vec<f64>>,
+    operators: RefCell<Operators<T>>,
+    /// The moments times the volumes.
+    room: RefCell<Vec<Vec<T>>>,
+}
+
+impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
+    fn operators(&self) -> Result<Operators<T>, AdiError> {
+        require_memory(Operators::<T>::bytes(&self.model))?;
+        let mut operators =
+            Operators::new(&self.model, &self.medium, self.medium.t0, None).map_err(at_time(self.medium.t0))?;
+        operators.set_slack(&self.tolerances);
+        Ok(operators)
+    }
+
+    pub fn pairing(&self) -> Result<Box<dyn Pairing<T> + 'p>, AdiError> {
+        let adjoint = self;
+        precompiled!(for<'q> |adjoint: &GridAdjoint<'q, T>| -> Result<Box<dyn Pairing<T> + 'q>, AdiError> {
+            let (operators, idle) = (adjoint.operators()?, &adjoint.model.roles.idle);
+            let mut volumes = operators.volumes();
+            idle.iter().for_each(|&index| volumes[index] = 0.0);
+            let mean = volumes.iter().sum::<f64>() / (volumes.len() - idle.len()) as f64;
+            volumes.iter_mut().for_each(|volume| *volume /= mean);
+            idle.iter().for_each(|&index| volumes[index] = 1.0);
+            Ok(Box::new(Gradient {
+                adjoint: adjoint.clone(),
+                volumes: Rc::new(volumes),
+                operators: operators.into(),
+                room: RefCell::default(),
+            }))
+        })
+    }
+
+    /// `volumes` are those of its pairing.
+    pub fn partitioner(self, volumes: &[f64], newton: NewtonSettings<T>) -> GridPartitioner<'p, T> {
+        GridPartitioner { adjoint: self, volumes: Rc::new(volumes.to_vec()), newton, built: None }
+    }
+}
+
+impl<T: AdiScalar> Partitioner<T> for GridPartitioner<'_, T> {
+    fn build(&mut self, route: Route, time: T, x: &[T]) -> Result<(), AdiError> {
+        let own = self;
+        precompiled!(|own: &mut GridPartitioner<'_, T>, route: Route, time: T, x: &[T]| -> Result<(), AdiError> {
+            own.built = None;
+            let transposed = Transposed::new(own.adjoint.operators()?, own.adjoint.path, own.volumes.clone(), time)?;
+            own.built = Some(match route {
+                Route::Multigrid(reason) => {
+                    let around = Linearisation { t: time, y: x.to_vec() };
+                    let whole = Whole {
+                        shape: transposed.operators.shape(),
+                        along: transposed.now.clone(),
+                        around,
+                        transposed,
+                    };
+                    Box::new(Unsplit::new(whole, SplitInfo::unsplit(reason), own.newton.clone(), own.adjoint.par)?)
+                }
+                _ => Box::new(transposed),
+            });
+            Ok(())
+        })
+    }
+
+    fn is_detected(&self) -> bool {
+        false
+    }
+
+    fn variables(&self, _: T, _: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError> {
+        Ok(None)
+    }
+
+    fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<T>>) {
+        self.newton.tolerances = tolerances.clone();
+        self.built.iter_mut().for_each(|partitions| partitions.set_tolerances(tolerances));
+    }
+
+    fn current(&self) -> Option<&dyn Partitions<T>> {
+        Some(&**self.built.as_ref()?)
+    }
+
+    fn current_mut(&mut self) -> Option<&mut dyn Partitions<T>> {
+        Some(&mut **self.built.as_mut()?)
+    }
+}
+
+/// The adjoint unsplit.
+struct Whole<'p, T> {
+    transposed: Transposed<'p, T>,
+    shape: Shape,
+    /// Where it was last linearised, and the forward solution there.
+    around: Linearisation<T>,
+    along: Along<T>,
+}
+
+impl<T: AdiScalar> Whole<'_, T> {
+    fn rate(&mut self, channel: usize, time: T, x: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.transposed.channel = channel;
+        self.transposed.follow(time)?;
+        out.fill(T::ZERO);
+        (0..self.transposed.info().partitions()).for_each(|partition| self.transposed.add(partition, T::ONE, x, out));
+        Ok(())
+    }
+}
+
+impl<T: AdiScalar> Jacobian for Whole<'_, T> {
+    fn shape(&self) -> &Shape {
+        &self.shape
+    }
+
+    fn volumes(&self) -> Volumes {
+        with_light_pins(
+            self.along.factors.iter().map(|factor| factor.recip()).collect(),
+            &self.transposed.operators.model.roles.idle,
+        )
+    }
+
+    fn rounding(&self) -> f64 {
+        // Row sums are formed from entries that have been scaled twice.
+        8.0 * T::EPSILON.as_f64()
+    }
+
+    fn is_assembled(&self) -> bool {
+        false
+    }
+
+    fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry)) {
+        let (point, form) = self.along.linearised(&self.transposed.volumes);
+        // This moves the operators to the time of the linearisation.
+        self.transposed.now.t = f64::NAN;
+        if self.transposed.operators.for_each_entry(point, &mut |entry| visit(form.apply(entry))).is_err() {
+            visit(Entry { row: 0, column: 0, value: f64::NAN });
+        }
+    }
+
+    fn product(&mut self, v: &[f64], out: &mut [f64]) {
+        out.fill(0.0);
+        self.for_each_entry(&mut |entry| out[entry.row] += entry.value * v[entry.column]);
+    }
+}
+
+impl<T: AdiScalar> BoxProblem<T> for Whole<'_, T> {
+    fn is_linear(&self) -> bool {
+        self.transposed.operators.has_constant_jacobian()
+    }
+
+    fn rhs(&mut self, time: T, x: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.rate(0, time, x, out)
+    }
+
+    fn linearise(&mut self, time: T, x: &[T]) -> Result<(), AdiError> {
+        self.transposed.follow(time)?;
+        (self.around, self.along) = (Linearisation { t: time, y: x.to_vec() }, self.transposed.now.clone());
+        Ok(())
+    }
+
+    fn vary(&mut self, _: Variation<'_, T>) -> Result<(), AdiError> {
+        Ok(())
+    }
+
+    fn variation_rhs(&mut self, variation: Variation<'_, T>, x: &[T], out: &mut [T]) -> Result<(), AdiError> {
+        self.rate(variation.index + 1, variation.t, x, out)
+    }
+
+    fn linearisation(&self) -> Option<&Linearisation<T>> {
+        (!self.is_linear()).then_some(&self.around)
+    }
+
+    fn stiffness(&mut self, time: T, x: &[T]) -> Result<f64, AdiError> {
+        self.transposed.stiffness(time, x)
+    }
+}
+
+impl<T: AdiScalar> Gradient<'_, T> {
+    /// Visits each value with what `λ` is over it.
+    fn convert(&self, t: T, values: &mut [T], convert: fn(f64, f64) -> f64) {
+        let (operators, mut slopes) = (self.operators.borrow(), Vec::new());
+        if operators.model.has_enthalpy() {
+            self.adjoint.path.with_state(t, &mut |u| operators.find_slopes(u, &mut slopes));
+        }
+        for (index, (value, volume)) in values.iter_mut().zip(&*self.volumes).enumerate() {
+            *value = T::of(convert(
+                value.as_f64(),
+                volume / slopes.get(index).filter(|slope| **slope != 0.0).unwrap_or(&1.0),
+            ));
+        }
+    }
+
+    fn pair_at(&self, point: (f64, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
+        let (derivatives, operators) = (&mut *self.adjoint.derivatives.lock(), &*self.operators.borrow());
+        let (mut room, count, model) = (self.room.borrow_mut(), derivatives.count(), &operators.model);
+        room.resize(2 * moments.len() + 1, Vec::new());
+        let Some((column, weighted)) = room.split_last_mut() else { return Ok(()) };
+        let vectors = moments.iter().map(|moment| moment.values).chain(moments.iter().map(|moment| moment.slopes));
+        for (out, values) in weighted.iter_mut().zip(vectors) {
+            out.clear();
+            out.extend(values.iter().zip(&*self.volumes).map(|(&value, &volume)| value * T::of(volume)));
+        }
+        let (values, slopes) = weighted.split_at(moments.len());
+        derivatives.watch(operators, Term::Enthalpy, point)?;
+        for index in 0..count {
+            let mut sums = vec![0.0; moments.len()];
+            derivatives.pair(operators, index, point, (values, column), &mut sums)?;
+            // The sensitivity of `u` is that of the enthalpy less `e_p`. That of a given value is its own derivative.
+            if derivatives.reads(Term::Enthalpy, index) {
+                column.clear();
+                column.resize(point.1.len(), T::ZERO);
+                derivatives.add(operators, (Term::Enthalpy, index), point, 1.0, column)?;
+                sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum -= inner_product(column, slopes));
+            }
+            let shift = derivatives.shift(Term::Given, index).filter(|_| self.needs_slopes());
+            for (entry, derivative) in shift.iter().flat_map(|shift| shift.given(model, point.0)) {
+                sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum += derivative * slopes[entry].as_f64());
+            }
+            out.iter_mut().skip(index).step_by(count).zip(sums).for_each(|(out, sum)| *out = sum);
+        }
+        Ok(())
+    }
+}
+
+impl<T: AdiScalar> Pairing<T> for Gradient<'_, T> {
+    fn volumes(&self) -> &[f64] {
+        &self.volumes
+    }
+
+    fn encode(&self, t: T, values: &mut [T]) {
+        self.convert(t, values, |value, weight| value / weight);
+    }
+
+    fn decode(&self, t: T, _: usize, _: f64, values: &mut [T]) -> Result<(), AdiError> {
+        self.convert(t, values, |value, weight| value * weight);
+        Ok(())
+    }
+
+    fn needs_slopes(&self) -> bool {
+        self.adjoint.model.has_enthalpy() || self.adjoint.model.roles.vary
+    }
+
+    fn pair(&self, (t, y): (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
+        self.pair_at((t.as_f64(), y), moments, out)
+    }
+
+    fn check_between(&self, stretch: Stretch<'_, T>) -> Result<(), AdiError> {
+        self.adjoint.derivatives.check_switches(stretch, false)
+    }
+}

@@ -1,0 +1,183 @@
+//! The state that the user sees, and the one that is integrated.
+//!
+//! The user's is `u`, with the given values of its time, and nowhere below its bound.
+
+use crate::grid::derivatives::{SharedDerivatives, Shift, Term};
+use crate::grid::materials::{Enthalpy, Medium};
+use crate::grid::model::Model;
+use crate::grid::terms::Bound;
+use crate::ranks::Ranks;
+use crate::split::Variables;
+use crate::vector::{AdiScalar, Tolerances, in_parallel, precompiled};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// The least tolerance of an enthalpy, in units of its rounding.
+const LEAST_TOLERANCE: f64 = 2000.0;
+
+struct Conversion<T> {
+    model: Arc<Model>,
+    medium: Arc<Medium>,
+    bound: RefCell<Option<Bound<T>>>,
+    /// With sensitivities.
+    derivatives: Option<SharedDerivatives<T>>,
+}
+
+/// Unless the two states are the same.
+pub(crate) fn variables<T: AdiScalar>(
+    model: &Arc<Model>,
+    medium: &Arc<Medium>,
+    derivatives: Option<SharedDerivatives<T>>,
+) -> Option<Rc<dyn Variables<T>>> {
+    precompiled!(|model: &Arc<Model>,
+                  medium: &Arc<Medium>,
+                  derivatives: Option<SharedDerivatives<T>>|
+     -> Option<Rc<dyn Variables<T>>> {
+        if !model.has_own_variables() {
+            return None;
+        }
+        Some(Rc::new(Conversion::<T> {
+            model: model.clone(),
+            medium: medium.clone(),
+            // An interpolation must not wait for other ranks.
+            bound: Bound::of(model, &Ranks::ALONE, false).into(),
+            derivatives,
+        }))
+    })
+}
+
+impl<T: AdiScalar> Conversion<T> {
+    /// For each sensitivity, or for none if the problem lacks the term.
+    fn shifts(&self, term: Term) -> Vec<Shift> {
+        self.derivatives.as_ref().map_or(Vec::new(), |derivatives| derivatives.lock().shifts(term))
+    }
+
+    /// Turns sensitivities of `u` into those of the enthalpy, or back. The state and its slope are those of `u`.
+    fn convert_variations(&self, is_encoded: bool, (u, du): (&[T], Option<&[T]>), s: &mut [T], ds: Option<&mut [T]>) {
+        let (medium, mut slopes) = (&*self.medium, ds.map(|ds| ds.chunks_mut(u.len())));
+        for (Shift { media, inverse_span }, s) in self.shifts(Term::Enthalpy).iter().zip(s.chunks_mut(u.len())) {
+            let [Some(own), Some(high), Some(low)] =
+                [medium, &media[0], &media[1]].map(|medium| medium.enthalpy.as_ref())
+            else {
+                return;
+            };
+            in_parallel((s, slopes.as_mut().and_then(Iterator::next)), u.len(), |_, offset, (s, mut ds)| {
+                let [cursor, above, below] = &mut [medium, &media[0], &media[1]].map(Medium::cursor);
+                for (at, s) in s.iter_mut().enumerate() {
+                    let (index, u) = (offset + at, u[offset + at].as_f64());
+                    let (capacity, high, low) =
+                        (own.at(cursor, index, u).0, high.at(above, index, u), low.at(below, index, u));
+                    let (by_capacity, heat) = ((high.0 - low.0) * inverse_span, (high.1 - low.1) * inverse_span);
+                    let of_u = if is_encoded { (s.as_f64() - heat) / capacity } else { s.as_f64() };
+                    *s = T::of(if is_encoded { of_u } else { capacity * of_u + heat });
+                    if let Some((ds, du)) = ds.as_mut().zip(du) {
+                        let drift = (own.curvature(cursor, index, u) * of_u + by_capacity) * du[index].as_f64();
+                        let slope = ds[at].as_f64();
+                        ds[at] = T::of(if is_encoded { (slope - drift) / capacity } else { capacity * slope + drift });
+                    }
+                }
+            });
+        }
+    }
+
+    /// A stack and its slope as the state's, and then the sensitivities'.
+    fn unstack<'y>(&self, y: &'y mut [T], dy: Option<&'y mut [T]>) -> [(&'y mut [T], Option<&'y mut [T]>); 2] {
+        let length = self.model.mesh.unknowns();
+        let ((u, s), (du, ds)) = (y.split_at_mut(length), dy.map(|dy| dy.split_at_mut(length)).unzip());
+        [(u, du), (s, ds)]
+    }
+
+    fn lift(&self, t: f64, u: &mut [T]) {
+        // The step reports a bound that is unusable.
+        if let Some(bound) = &mut *self.bound.borrow_mut()
+            && bound.update(&self.model, &self.medium, t).is_ok()
+        {
+            u.iter_mut().zip(&bound.values).for_each(|(u, &bound)| *u = if *u < bound { bound } else { *u });
+        }
+    }
+}
+
+impl<T: AdiScalar> Variables<T> for Conversion<T> {
+    fn encode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>) {
+        let [(y, dy), (s, ds)] = self.unstack(y, dy);
+        self.convert_variations(false, (y, dy.as_deref()), s, ds);
+        self.lift(t, y);
+        let (medium, length) = (&*self.medium, y.len());
+        let Some(enthalpy) = &medium.enthalpy else { return };
+        in_parallel((y, dy), length, |_, offset, (y, mut dy)| {
+            let cursor = &mut medium.cursor();
+            for (at, y) in y.iter_mut().enumerate() {
+                let (capacity, heat) = enthalpy.at(cursor, offset + at, y.as_f64());
+                *y = T::of(heat);
+                dy.iter_mut().for_each(|dy| dy[at] *= T::of(capacity));
+            }
+        });
+    }
+
+    fn decode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>, near: &[T]) {
+        let (medium, [(y, mut dy), (s, ds)]) = (&*self.medium, self.unstack(y, dy));
+        if let Some(enthalpy) = &medium.enthalpy {
+            in_parallel((&mut *y, dy.as_deref_mut()), self.model.mesh.unknowns(), |_, offset, (y, mut dy)| {
+                let cursor = &mut medium.cursor();
+                for (at, (y, near)) in y.iter_mut().zip(&near[offset..]).enumerate() {
+                    let (u, slope) = enthalpy.invert(cursor, offset + at, y.as_f64(), near.as_f64());
+                    *y = T::of(u);
+                    dy.iter_mut().for_each(|dy| dy[at] *= T::of(slope));
+                }
+            });
+        }
+        self.lift(t, y);
+        self.model.impose(medium.moment(t), y);
+        self.convert_variations(true, (y, dy.as_deref()), s, ds);
+        for (shift, s) in self.shifts(Term::Given).iter().zip(s.chunks_mut(y.len())) {
+            shift.given(&self.model, t).for_each(|(index, derivative)| s[index] = T::of(derivative));
+        }
+    }
+
+    fn jump(&self, [before, after]: [f64; 2], tolerances: &Tolerances<T>) -> bool {
+        let Some(bound) = &mut *self.bound.borrow_mut() else { return false };
+        let earlier = bound.update(&self.model, &self.medium, before).map(|()| bound.values.clone());
+        let later = bound.update(&self.model, &self.medium, after);
+        tolerances.ranks.any(later.and(earlier).ok().is_none_or(|earlier| {
+            let mut pairs = earlier.iter().zip(&bound.values).enumerate();
+            pairs.any(|(index, (&old, &new))| (new - old).as_f64() > tolerances.at(index, new))
+        }))
+    }
+}
+
+impl Enthalpy {
+    /// Finds `u` from the enthalpies `y`, starting from the values that it has.
+    pub fn find_values<T: AdiScalar>(&self, medium: &Medium, y: &[T], u: &mut [T]) {
+        in_parallel(u, y.len(), |_, offset, u| {
+            let cursor = &mut medium.cursor();
+            for (index, u) in (offset..).zip(u) {
+                *u = T::of(self.invert(cursor, index, y[index].as_f64(), u.as_f64()).0);
+            }
+        });
+    }
+
+    /// The same, and the tolerances of the enthalpies that go with those of `u`.
+    ///
+    /// Inside a latent heat that of `u` would allow any error, which shows once the node has left it.
+    pub fn find_tolerances<T: AdiScalar>(
+        &self,
+        medium: &Medium,
+        asked: &Tolerances<T>,
+        y: &[T],
+        u: &mut [T],
+        out: &mut [T],
+    ) {
+        let rounding = asked.relative().min(LEAST_TOLERANCE * T::EPSILON.as_f64());
+        in_parallel((u, out), y.len(), |_, offset, (u, out)| {
+            let cursor = &mut medium.cursor();
+            for (index, (u, out)) in (offset..).zip(u.iter_mut().zip(out)) {
+                let (value, slope) = self.invert(cursor, index, y[index].as_f64(), u.as_f64());
+                *u = T::of(value);
+                let (of_value, of_heat) = (asked.at(index, *u), asked.at(index, y[index]));
+                let tolerance = (of_value / slope).min(of_value.max(of_heat)).max(rounding * y[index].as_f64().abs());
+                *out = T::of(if asked.ignores(index) { 1e6 * tolerance } else { tolerance });
+            }
+        });
+    }
+}

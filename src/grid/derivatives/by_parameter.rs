@@ -1,0 +1,241 @@
+//! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
+//!
+//! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
+//! evaluated on both sides, for the parameters that their [`Watch`] has seen them read.
+
+use super::monitor::{Site, Watch};
+use super::quantity::Term;
+use super::shifted::{Shift, Shifted};
+use super::stored::Stored;
+use crate::difference::{Fault, size_of_values};
+use crate::error::AdiError;
+use crate::grid::materials::Medium;
+use crate::grid::model::Model;
+use crate::grid::terms::{Operators, at_time};
+use crate::vector::{AdiScalar, CHUNK, in_parallel, inner_product, precompiled, pseudo_random, require_memory, zeroed};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+pub(crate) struct Derivatives<T> {
+    /// At the parameters' own values.
+    pub centre: Operators<T>,
+    /// For each parameter.
+    pub shifted: Vec<Shifted<T>>,
+    /// For each parameter: that of each direction, and the time of its boundary terms.
+    stored: Vec<(Vec<Stored<T>>, f64)>,
+    pub watches: Vec<Watch<T>>,
+    /// A term's values above and below a parameter's value.
+    pub room: [Vec<T>; 2],
+}
+
+/// All solvers of a problem use one set, which takes as long to make as several steps for each parameter.
+pub(crate) struct SharedDerivatives<T>(Arc<Mutex<Derivatives<T>>>);
+
+impl<T> Clone for SharedDerivatives<T> {
+    fn clone(&self) -> Self {
+        Self(self.0.clone())
+    }
+}
+
+impl<T: AdiScalar> SharedDerivatives<T> {
+    /// `scales` are the user's, if any. With `has_roots`, a term may jump where a root is.
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64], has_roots: bool) -> Result<Self, AdiError> {
+        precompiled!(|model: &Arc<Model>,
+                      medium: &Arc<Medium>,
+                      scales: &[f64],
+                      has_roots: bool|
+         -> Result<SharedDerivatives<T>, AdiError> {
+            let mut derivatives = Derivatives::new(model, medium, scales)?;
+            derivatives.shifted.iter_mut().for_each(|own| own.steps.may_jump = has_roots);
+            Ok(SharedDerivatives(Arc::new(Mutex::new(derivatives))))
+        })
+    }
+
+    /// A problem is used by one thread at a time, so this never waits.
+    pub fn lock(&self) -> MutexGuard<'_, Derivatives<T>> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl<T: AdiScalar> Derivatives<T> {
+    fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64]) -> Result<Self, AdiError> {
+        if model.has_lower_bound() {
+            let remedy = "take the difference of two runs, since they jump where the solution meets the bound";
+            return Err(AdiError::Unsupported { feature: "sensitivities with a lower bound", remedy });
+        }
+        let (refuse, mut u) = (at_time(medium.t0), zeroed::<T>(model.mesh.unknowns())?);
+        // The initial state may be flat, and so hide the conduction.
+        model.initialise(medium.moment(medium.t0), &mut u);
+        for values in u.chunks_mut(model.mesh.block) {
+            let ripple = 0.01 * size_of_values(values);
+            values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
+        }
+        let [centre, solver] = [(); 2].map(|()| Operators::new(model, medium, medium.t0, None).map_err(&refuse));
+        let (centre, solver) = (centre?, solver?);
+        let watches = centre.watched_terms().into_iter().map(Watch::new).collect();
+        let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, room: Default::default() };
+        for index in 0..medium.p.len() {
+            require_memory(8 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
+            let mut shifted = Shifted::new(model, medium, index, scales.get(index).copied());
+            if scales.is_empty() {
+                shifted.find_far_step(&mut own.centre, &u)?;
+            }
+            own.stored.push((shifted.stored(&own.centre)?, f64::NAN));
+            own.shifted.push(shifted);
+            own.begin_watching(Site { solver: &solver, point: (medium.t0, &u) }, index)?;
+        }
+        own.centre.make_lean();
+        Ok(own)
+    }
+
+    pub fn count(&self) -> usize {
+        self.shifted.len()
+    }
+
+    /// The materials whose difference gives a term's derivative by a parameter, if the problem has the term.
+    pub fn shift(&self, term: Term, index: usize) -> Option<&Shift> {
+        Some(&self.watches.iter().find(|watch| watch.term == term)?.readings[index].shift)
+    }
+
+    /// [`Self::shift`] for every parameter.
+    pub fn shifts(&self, term: Term) -> Vec<Shift> {
+        (0..self.count()).filter_map(|index| self.shift(term, index).cloned()).collect()
+    }
+
+    /// Brings the derivatives of the boundary terms and of the given values by a parameter to a point's time.
+    pub fn update(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<(), AdiError> {
+        let is_new = std::mem::replace(&mut self.stored[index].1, f64::NAN) != point.0;
+        for place in 0..self.watches.len() {
+            let (term, reading) = (self.watches[place].term, &self.watches[place].readings[index]);
+            let is_due = reading.is_due();
+            if reading.is_read && matches!(term, Term::Data(_) | Term::Given) && (is_new || is_due) {
+                if is_due {
+                    self.evaluate(Site { solver, point }, place, index)?;
+                }
+                if let Term::Data(axis) = term {
+                    let nodes = self.watches[place].readings[index].nodes;
+                    let data = self.shifted[index].data_quotient(axis, nodes, point.0);
+                    self.stored[index].0[axis].data = data.map_err(at_time(point.0))?;
+                }
+            }
+        }
+        self.stored[index].1 = point.0;
+        Ok(())
+    }
+
+    /// For each direction.
+    pub fn stored(&self, index: usize) -> &[Stored<T>] {
+        &self.stored[index].0
+    }
+
+    /// Watches the boundary terms and the given values, where they depend on the time.
+    pub fn watch_walls(&mut self, solver: &Operators<T>, point: (f64, &[T])) -> Result<(), AdiError> {
+        let given = solver.model.roles.vary.then_some(Term::Given);
+        (0..solver.directions.len()).map(Term::Data).chain(given).try_for_each(|term| self.watch(solver, term, point))
+    }
+
+    /// Whether a term has been seen to read a parameter.
+    pub fn reads(&self, term: Term, index: usize) -> bool {
+        self.watches.iter().any(|watch| watch.term == term && watch.readings[index].is_read)
+    }
+
+    /// `out += scale ·` a term's derivative by a parameter.
+    pub fn add(
+        &mut self,
+        solver: &Operators<T>,
+        (term, index): (Term, usize),
+        point: (f64, &[T]),
+        scale: f64,
+        out: &mut [T],
+    ) -> Result<(), AdiError> {
+        if let Some(place) = self.watches.iter().position(|own| own.term == term && own.readings[index].is_read) {
+            self.evaluate(Site { solver, point }, place, index)?;
+            let inverse_span = self.watches[place].readings[index].shift.inverse_span;
+            let ([high, low], scale) = (&self.room, T::of(scale * inverse_span));
+            in_parallel(
+                out,
+                high.len(),
+                #[inline(always)]
+                |_, at, out| {
+                    out.iter_mut()
+                        .zip(high[at..].iter().zip(&low[at..]))
+                        .for_each(|(out, (&high, &low))| *out += scale * (high - low))
+                },
+            );
+        }
+        Ok(())
+    }
+
+    /// Brings a parameter's stored terms to a point, and returns the other rates that read it. The first parameter at a
+    /// point watches them for all.
+    fn rates_at(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<Vec<Term>, AdiError> {
+        let mut terms: Vec<Term> =
+            self.watches.iter().map(|own| own.term).filter(|term| term.is_dense_rate()).collect();
+        if index == 0 {
+            self.watch_walls(solver, point)?;
+            terms.iter().try_for_each(|&term| self.watch(solver, term, point))?;
+        }
+        self.update(solver, index, point)?;
+        terms.retain(|&term| self.reads(term, index));
+        Ok(terms)
+    }
+
+    /// `out` = the derivative of the whole right-hand side by a parameter. Those at one point come in order.
+    pub fn whole(
+        &mut self,
+        solver: &Operators<T>,
+        index: usize,
+        point: (f64, &[T]),
+        out: &mut [T],
+    ) -> Result<(), AdiError> {
+        let (terms, stored) = (self.rates_at(solver, index, point)?, self.stored(index));
+        in_parallel(&mut *out, point.1.len(), |_, offset, out| {
+            out.fill(T::ZERO);
+            stored.iter().for_each(|stored| {
+                stored.add(1.0, point.1, offset, out);
+            });
+        });
+        terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, out))
+    }
+
+    /// Adds the products of the same with some vectors to `sums`. It takes time only where the derivative is not zero.
+    pub fn pair(
+        &mut self,
+        solver: &Operators<T>,
+        index: usize,
+        point: (f64, &[T]),
+        (vectors, room): (&[Vec<T>], &mut Vec<T>),
+        sums: &mut [f64],
+    ) -> Result<(), AdiError> {
+        let (terms, length) = (self.rates_at(solver, index, point)?, point.1.len());
+        let mut add_products = |offset: usize, part: &[T]| {
+            sums.iter_mut().zip(vectors).for_each(|(sum, vector)| *sum += inner_product(part, &vector[offset..]));
+        };
+        let mut offset = 0;
+        while offset < length {
+            let part = &mut [T::ZERO; 4 * CHUNK][..(length - offset).min(4 * CHUNK)];
+            let next = self.stored(index).iter().map(|stored| stored.add(1.0, point.1, offset, part)).min();
+            add_products(offset, part);
+            offset = next.unwrap_or(length);
+        }
+        if !terms.is_empty() {
+            room.clear();
+            room.resize(length, T::ZERO);
+            terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, room))?;
+            add_products(0, room);
+        }
+        Ok(())
+    }
+}
+
+impl Fault {
+    pub fn of_parameter(self, index: usize, value: f64) -> AdiError {
+        let cause = match self {
+            Self::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
+            Self::Jump => "jump there; smooth the jump over a few cells, or make a jump in time a root",
+            Self::Scales => {
+                "depend on it at scales too far apart for one difference; give each use a parameter of its own"
+            }
+        };
+        AdiError::NotDifferentiable { parameter: index, value, cause }
+    }
+}

@@ -1,0 +1,74 @@
+//! The derivatives of a root, output or reset function, of which only the values are known.
+
+use crate::difference::{Fault, Probe, Steps, Values, size_of_values};
+use crate::vector::{AdiScalar, Real, max_abs, precompiled};
+
+/// `|y, p, out|`.
+type Function<'s, T> = &'s dyn Fn(&[T], &[T], &mut [T]);
+
+/// A function at a point.
+pub(crate) struct Sampled<'s, T> {
+    pub function: Function<'s, T>,
+    pub outputs: usize,
+    pub y: &'s [T],
+    pub p: &'s [T],
+    /// The entries of one species.
+    pub block: usize,
+    /// Whether it may jump as a parameter changes, and the slope beside the jump is wanted.
+    pub may_jump: bool,
+}
+
+impl<T: AdiScalar> Sampled<'_, T> {
+    pub fn at(&self, y: &[T], p: &[T]) -> Vec<f64> {
+        let mut out = vec![T::ZERO; self.outputs];
+        (self.function)(y, p, &mut out);
+        out.into_iter().map(Real::as_f64).collect()
+    }
+
+    /// The derivative of `function` at `at`, whose `values` there are known.
+    pub fn derivative<N: AdiScalar>(
+        &self,
+        (at, values): (N, &[f64]),
+        steps: Steps,
+        mut function: impl FnMut(N) -> Vec<f64>,
+    ) -> Result<Vec<f64>, Fault> {
+        // Outputs each have a unit of their own, unless they are a state.
+        let group = if self.y.is_empty() || self.outputs == self.y.len() { self.block } else { 1 };
+        let centre = Values { at: at.as_f64(), values, group, rounding: T::EPSILON.as_f64() };
+        Probe { centre, steps, peaks: &[], function: &mut |value| Some(function(value)) }.derivatives()
+    }
+
+    pub fn by_parameter(&self, index: usize, scale: Option<f64>) -> Result<Vec<f64>, Fault> {
+        let sampled = self;
+        precompiled!(|sampled: &Sampled<'_, T>, index: usize, scale: Option<f64>| -> Result<Vec<f64>, Fault> {
+            let mut p = sampled.p.to_vec();
+            let (at, values) = (p[index], sampled.at(sampled.y, sampled.p));
+            let mut function = |value: T| {
+                p[index] = value;
+                sampled.at(sampled.y, &p)
+            };
+            let mut steps = Steps { may_jump: sampled.may_jump, ..Steps::of_parameter(at.as_f64(), scale) };
+            if at == T::ZERO && scale.is_none() {
+                steps.reach_out(&values, |far| Some(function(T::of(far))));
+            }
+            sampled.derivative((at, &values), steps, function)
+        })
+    }
+
+    /// The Jacobian times `v`.
+    pub fn along(&self, v: &[T]) -> Result<Vec<f64>, Fault> {
+        let sampled = self;
+        precompiled!(|sampled: &Sampled<'_, T>, v: &[T]| -> Result<Vec<f64>, Fault> {
+            let Sampled { y, p, block, .. } = *sampled;
+            // A species that is still zero has no size, unless all are.
+            let reaches = y.chunks(block).zip(v.chunks(block)).map(|(y, v)| max_abs(y) / max_abs(v));
+            let reach = reaches.filter(|reach| reach.is_normal()).reduce(f64::min);
+            let whole = size_of_values(y) / size_of_values(v);
+            let size = reach.unwrap_or(whole);
+            let steps = Steps { far: 1e-2 * size.max(whole), widest: f64::INFINITY, ..Steps::within(size) };
+            sampled.derivative((0.0, &sampled.at(y, p)), steps, |step: f64| {
+                sampled.at(&y.iter().zip(v).map(|(y, v)| T::of(y.as_f64() + step * v.as_f64())).collect::<Vec<_>>(), p)
+            })
+        })
+    }
+}

@@ -1,0 +1,128 @@
+//! A problem's operators at other values of one parameter, made as the differences ask for them.
+
+use super::quantity::Term;
+use crate::difference::Steps;
+use crate::error::AdiError;
+use crate::grid::error::GridError;
+use crate::grid::materials::Medium;
+use crate::grid::model::Model;
+use crate::grid::terms::{Direction, Operators, Source, at_time};
+use crate::vector::{AdiScalar, Real};
+use std::sync::Arc;
+
+/// How many operators a search may leave, besides those that are in use.
+const MOST_SPARE: usize = 8;
+
+/// The materials above and below a parameter's value.
+#[derive(Clone)]
+pub(crate) struct Shift {
+    pub media: [Arc<Medium>; 2],
+    pub inverse_span: f64,
+}
+
+pub(crate) struct Shifted<T> {
+    pub index: usize,
+    pub steps: Steps,
+    pub model: Arc<Model>,
+    medium: Arc<Medium>,
+    /// By the parameter's value, the oldest first. A value that is refused has its error.
+    made: Vec<(f64, Result<Operators<T>, GridError>)>,
+    in_use: Vec<f64>,
+    /// Whether the linear and steady parts have been differenced, and so are no longer needed.
+    is_lean: bool,
+}
+
+impl Shift {
+    /// The derivatives of the given values that have a place in the state.
+    pub fn given(&self, model: &Model, t: f64) -> impl Iterator<Item = (usize, f64)> {
+        let [high, low] = self.media.each_ref().map(|medium| model.given_values(medium.moment(t)));
+        high.zip(low).map(|((index, high), (_, low))| (index, (high - low) * self.inverse_span))
+    }
+}
+
+impl<T: AdiScalar> Operators<T> {
+    /// Those of other parameters, in the scales of `medium`.
+    pub fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
+        Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
+    }
+
+    /// What the terms and the enthalpy make of `u` at the start.
+    fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
+        let ([mut rates, mut heats], t) = ([(); 2].map(|()| vec![T::ZERO; u.len()]), self.medium.t0);
+        self.rhs(t, u, &mut rates)?;
+        self.term(Term::Enthalpy, (t, u), &mut heats)?;
+        Ok(rates.into_iter().chain(heats).map(Real::as_f64).collect())
+    }
+
+    /// Drops the matrices and the source that never change.
+    pub fn make_lean(&mut self) {
+        for direction in &mut self.directions {
+            match direction {
+                Direction::Linear(own) if !own.varies() => drop(own.take_lines()),
+                _ => {}
+            }
+        }
+        self.source = Source::None;
+    }
+}
+
+impl<T: AdiScalar> Shifted<T> {
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, index: usize, scale: Option<f64>) -> Self {
+        let (steps, model, medium) = (Steps::of_parameter(medium.p[index], scale), model.clone(), medium.clone());
+        Self { index, steps, model, medium, made: Vec::new(), in_use: Vec::new(), is_lean: false }
+    }
+
+    pub fn value(&self) -> f64 {
+        self.medium.p[self.index]
+    }
+
+    /// The two values that show whether a term reads the parameter: a first step above it, and a far one.
+    pub fn scouts(&self) -> [f64; 2] {
+        [self.steps.first(T::EPSILON.as_f64()), self.steps.far].map(|step| self.value() + step)
+    }
+
+    pub fn at(&mut self, value: f64) -> Result<&mut Operators<T>, GridError> {
+        let place = self.made.iter().position(|made| made.0 == value).unwrap_or_else(|| {
+            if self.made.len() >= self.in_use.len() + MOST_SPARE
+                && let Some(oldest) = self.made.iter().position(|made| !self.in_use.contains(&made.0))
+            {
+                drop(self.made.remove(oldest));
+            }
+            let mut p = self.medium.p.clone();
+            p[self.index] = value;
+            let mut operators = Operators::shifted(&self.model, &self.medium, &p);
+            operators.iter_mut().filter(|_| self.is_lean).for_each(Operators::make_lean);
+            self.made.push((value, operators));
+            self.made.len() - 1
+        });
+        self.made[place].1.as_mut().map_err(|error| error.clone())
+    }
+
+    /// Makes the far step one that the operators accept. For a parameter of zero, it grows until the terms respond at `u`.
+    pub fn find_far_step(&mut self, centre: &mut Operators<T>, u: &[T]) -> Result<(), AdiError> {
+        let (value, mut steps) = (self.value(), self.steps);
+        while steps.far > 1e2 * steps.size && self.at(value + steps.far).is_err() {
+            steps.far *= 1e-4;
+        }
+        if value == 0.0 {
+            let unmoved = centre.response(u).map_err(at_time(self.medium.t0))?;
+            steps.reach_out(&unmoved, |far| self.at(far).ok()?.response(u).ok());
+        }
+        self.steps = steps;
+        Ok(())
+    }
+
+    pub fn shift(&mut self, [high, low, _]: [f64; 3]) -> Result<Shift, GridError> {
+        let media = [self.at(high)?.medium.clone(), self.at(low)?.medium.clone()];
+        Ok(Shift { media, inverse_span: (high - low).recip() })
+    }
+
+    /// Drops the operators of all other values, and from now on the parts that never change.
+    pub fn keep(&mut self, values: Vec<f64>) {
+        self.made.retain(|made| values.contains(&made.0));
+        if !std::mem::replace(&mut self.is_lean, true) {
+            self.made.iter_mut().flat_map(|made| &mut made.1).for_each(Operators::make_lean);
+        }
+        self.in_use = values;
+    }
+}

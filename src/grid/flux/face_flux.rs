@@ -1,0 +1,115 @@
+//! The flux between two nodes through one material, where it is not linear in `u`.
+
+use super::line::Site;
+use crate::grid::Point;
+use crate::grid::materials::{Capacity, Cursor};
+use crate::grid::model::{AnyProperty, CONDUCTIVITY, with_slope};
+use std::sync::atomic::Ordering;
+
+/// The share by which a conductivity may differ along a link, and still count as linear there.
+const SMOOTH: f64 = 3e-3;
+
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Conductor {
+    Linear(f64),
+    Curve(usize),
+    General { material: usize, point: Point },
+}
+
+/// `conductance` times the difference of Kirchhoff's potential, and `rate` times the enthalpy.
+#[derive(Clone, Copy)]
+pub(crate) struct Strand {
+    pub interval: usize,
+    pub conductor: Conductor,
+    pub conductance: f64,
+    pub capacity: Capacity,
+    pub rate: f64,
+}
+
+/// `P / (e^P − 1)` and its derivative. It is the share of the conduction that exponential fitting adds to upwinding.
+pub(super) fn bernoulli(peclet: f64) -> (f64, f64) {
+    if peclet < 1e-4 {
+        return (1.0 - peclet / 2.0 + peclet * peclet / 12.0, peclet / 6.0 - 0.5);
+    }
+    let peclet = peclet.min(1e3);
+    let value = peclet / peclet.exp_m1();
+    (value, value * ((1.0 - value) / peclet - 1.0))
+}
+
+impl Conductor {
+    fn value(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
+        match *self {
+            Self::Linear(value) => value,
+            Self::Curve(curve) => cursor.at(curve, u).0,
+            Self::General { material, ref point } => {
+                let AnyProperty::General(field) = &site.own().materials[material].conductivity[site.axis] else {
+                    return 0.0;
+                };
+                Some(field(point, site.moment, u)).filter(|&value| CONDUCTIVITY.allows(value)).unwrap_or_else(|| {
+                    // An iterate may stray. The step's result is checked.
+                    site.medium.laws.is_suspect.store(true, Ordering::Relaxed);
+                    0.0
+                })
+            }
+        }
+    }
+
+    /// The conductivity and its derivative.
+    pub fn at(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+        with_slope(|u| self.value(site, cursor, u), u, site.medium.laws.scales[site.species])
+    }
+
+    /// The integral of the conductivity from the second value to the first, and its derivatives by the two.
+    fn potential_drop(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
+        match *self {
+            Self::Linear(value) => [value * (first - second), value, -value],
+            Self::Curve(curve) => {
+                let [a, b] = [first, second].map(|u| cursor.at(curve, u));
+                [a.1 - b.1, a.0, -b.0]
+            }
+            Self::General { .. } => {
+                // Gauss's rule with two points.
+                let (drop, near) = (first - second, 0.5 + 0.5 / 3_f64.sqrt());
+                let places = [second + near * drop, first - near * drop];
+                let (a, b) = (self.value(site, cursor, places[0]), self.value(site, cursor, places[1]));
+                // The slopes times the drop. Where the two values are close, their secant serves for both.
+                let [rise_a, rise_b] = match (a - b).abs() <= SMOOTH * a {
+                    true => [(a - b) / (2.0 * near - 1.0); 2],
+                    false => places.map(|u| drop * self.at(site, cursor, u).1),
+                };
+                let mean = 0.5 * (a + b);
+                [
+                    mean * drop,
+                    mean + 0.5 * (near * rise_a + (1.0 - near) * rise_b),
+                    0.5 * ((1.0 - near) * rise_a + near * rise_b) - mean,
+                ]
+            }
+        }
+    }
+}
+
+impl Strand {
+    /// The flux from the lower node to the upper, and its derivatives by their two values.
+    pub fn flux(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: [f64; 2]) -> [f64; 3] {
+        let conducted = self.conductor.potential_drop(site, cursor, u).map(|value| self.conductance * value);
+        if self.rate == 0.0 {
+            return conducted;
+        }
+        let heats = u.map(|u| {
+            let (capacity, heat) = self.capacity.curve.map_or((0.0, 0.0), |curve| site.medium.heat(cursor, curve, u));
+            (capacity + self.capacity.linear, heat + self.capacity.linear * u)
+        });
+        let carried = [heats[0].1 - heats[1].1, heats[0].0, -heats[1].0].map(|value| self.rate.abs() * value);
+        // The Péclet number is that of the mean properties between the two values, unless rounding hides those.
+        let which = usize::from((u[0] - u[1]).abs() <= 1e-9 * u[0].abs().max(site.medium.laws.scales[site.species]));
+        let peclet = (carried[which] / conducted[which]).abs().min(1e3);
+        let (share, slope) = bernoulli(peclet);
+        let upwind = usize::from(self.rate < 0.0);
+        let mut flux = std::array::from_fn(|k| match k {
+            0 => share * conducted[0] + self.rate * heats[upwind].1,
+            _ => (share - peclet * slope) * conducted[k] + slope * carried[k],
+        });
+        flux[1 + upwind] += self.rate * heats[upwind].0;
+        flux
+    }
+}

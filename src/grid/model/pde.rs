@@ -1,0 +1,309 @@
+//! The PDE as the user described it, checked for consistency.
+
+use super::condition::{Condition, Wall, no_condition};
+use super::field::{AnyField, Moment, Row};
+use super::material::AnyMaterial;
+use super::pointwise::Reaction;
+use super::roles::{Role, Roles};
+use super::rule::Kind;
+use super::species::Species;
+use crate::grid::error::GridError;
+use crate::grid::face::Face;
+use crate::grid::mesh::{Axis, Body, Coordinates, Mask, Mesh, Side};
+use crate::grid::{Node, Point};
+use crate::ranks::{Division, Extent, Halo};
+use crate::vector::{AdiScalar, precompiled};
+
+/// No solver gets by with fewer copies of the state.
+const FEWEST_VECTORS: usize = 8;
+
+/// The box, and the part of it that the body takes.
+pub(crate) struct Domain<'a> {
+    pub axes: &'a [Axis],
+    pub coordinates: Coordinates,
+    pub mask: Option<Mask>,
+    pub division: &'a Division,
+}
+
+pub(crate) struct Model {
+    pub mesh: Mesh,
+    pub body: Body,
+    pub roles: Roles,
+    pub species: Vec<Species>,
+    pub reaction: Option<Reaction>,
+}
+
+/// An axis, a pole or the centre is no face: it has no area, and the solution is regular there.
+fn close_singular_face(species: &mut Species, face: Face) -> Result<(), GridError> {
+    let wall = &mut species.walls[face.slot()];
+    let is_neutral = |condition: &Condition| match condition {
+        Condition::Robin { alpha, data } => alpha.is_zero() && data.is_zero(),
+        Condition::Flux(data) => data.is_zero(),
+        other => matches!(other, Condition::Degenerate),
+    };
+    if wall.is_named && !wall.conditions().all(is_neutral) {
+        let requirement = "is the axis or the centre, which has no area and takes no condition; leave it out";
+        return Err(GridError::InvalidBoundary { face, requirement });
+    }
+    *wall = Wall::of(Condition::Robin { alpha: AnyField::ZERO, data: AnyField::ZERO });
+    Ok(())
+}
+
+/// Whether a face is Dirichlet throughout for all species, and whether it is periodic, on which all must agree.
+fn face_kind(species: &[Species], face: Face, is_masked: bool) -> Result<(bool, bool), GridError> {
+    let walls = || species.iter().map(|species| species.wall(face));
+    walls().try_for_each(|wall| wall.check(face))?;
+    // A masked body may keep clear of the face.
+    if let Some(wall) = walls().find(|wall| wall.parts.is_empty() && !is_masked) {
+        return Err(no_condition(face, wall));
+    }
+    let periodic = walls().filter(|wall| matches!(wall.whole(), Some(Condition::Periodic))).count();
+    if periodic > 0 && periodic < species.len() {
+        return Err(GridError::InvalidBoundary { face, requirement: "must be periodic for all species or for none" });
+    }
+    Ok((walls().all(|wall| wall.whole().is_some_and(Condition::is_dirichlet)), periodic > 0))
+}
+
+fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
+    let (mut axes, mut extents, coordinates) = (Vec::new(), Vec::new(), domain.coordinates);
+    for (axis, description) in domain.axes.iter().enumerate() {
+        let (nodes, weight, faces) =
+            (description.nodes(axis)?, coordinates.weight(axis), [Face::low(axis), Face::high(axis)]);
+        coordinates.check(axis, &nodes, false)?;
+        for face in faces.into_iter().filter(|face| weight.at(nodes[face.side * (nodes.len() - 1)]) == 0.0) {
+            species.iter_mut().try_for_each(|species| close_singular_face(species, face))?;
+        }
+        let kind = |face: Face| face_kind(species, face, domain.mask.is_some());
+        let (low, high) = (kind(faces[0])?, kind(faces[1])?);
+        coordinates.check(axis, &nodes, low.1 || high.1)?;
+        if low.1 != high.1 {
+            let requirement = "is periodic, so the opposite face must be too";
+            return Err(GridError::InvalidBoundary { face: faces[usize::from(high.1)], requirement });
+        }
+        let (first, is_periodic) = (usize::from(low.0), low.1);
+        let length = nodes.len() - first - usize::from(high.0 || is_periodic);
+        // A one-sided difference must end at a ghost, and the two ghosts of a ring must be two nodes.
+        let is_mixed = species.iter().flat_map(|species| &species.mixed).any(|term| term.0.contains(&axis));
+        extents.push(Extent { length, is_periodic, thinnest: 1 + usize::from(is_mixed || is_periodic) });
+        axes.push((nodes, (first, is_periodic), weight));
+    }
+    let chains = domain.division.chains(&extents).ok_or(GridError::InvalidInput {
+        name: "the grid",
+        requirement: "has too few nodes along its axes to be cut into a box for each rank; \
+                      use fewer ranks, a number with smaller prime factors, or other cuts",
+    })?;
+    let (halo, mut sides) = (Halo::new(&domain.division.ranks, &chains, species.len()), Vec::new());
+    for ((nodes, ends, weight), chain) in axes.into_iter().zip(chains) {
+        sides.push(Side::new(nodes, ends, weight, chain, sides.last()));
+    }
+    Ok(Mesh { block: sides.iter().map(|side| side.count).product(), sides, species: species.len(), coordinates, halo })
+}
+
+impl Model {
+    pub fn new<T: AdiScalar>(
+        domain: Domain<'_>,
+        species: Vec<Species>,
+        reaction: Option<Reaction>,
+    ) -> Result<Self, GridError> {
+        let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
+        let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
+        let ranks = &domain.division.ranks;
+        // Every rank has the nodes of whole axes.
+        let own = nodes.iter().fold(unknowns.div_ceil(ranks.size()), |own, &count| own.max(count));
+        ranks.require_vectors::<T>(FEWEST_VECTORS, own).map_err(|_| GridError::too_large(nodes))?;
+        Self::checked(domain, species, reaction)
+    }
+
+    fn checked(domain: Domain<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
+        let fits = domain.coordinates == Coordinates::Cartesian || domain.axes.len() <= 3;
+        GridError::require(fits, "a grid in round coordinates", "has at most 3 axes")?;
+        let mesh = mesh_of(&domain, &mut species)?;
+        let requirement = "is missing; call `init` for every species";
+        GridError::require(species.iter().all(|species| species.has_init), "the initial state", requirement)?;
+        let body = Body::new(&mesh, domain.mask)?;
+        for species in &mut species {
+            let surface = &mut species.walls[Face::surface().slot()];
+            if !body.is_masked() {
+                GridError::require(!surface.is_named, "`Face::surface`", "needs a mask; set one with `mask`")?;
+                *surface = Wall::EMPTY;
+            }
+            surface.check(Face::surface())?;
+            let is_possible =
+                |axes: &[usize; 2]| !body.is_masked() && !axes.iter().any(|&k| mesh.coordinates.is_angle(k));
+            let requirement = "cannot be used with a mask, or along an angle";
+            GridError::require(
+                species.mixed.iter().all(|term| is_possible(&term.0)),
+                "a mixed derivative",
+                requirement,
+            )?;
+            species.bind(&mesh, &body)?;
+        }
+        Ok(Self { roles: Roles::new(&mesh, &body, &species)?, mesh, body, species, reaction })
+    }
+
+    /// Of any node of this rank or next to it, those on Dirichlet faces included.
+    pub fn role(&self, species: usize, node: &Node) -> Role<'_> {
+        if let Some(index) = self.mesh.index(species, node) {
+            return self.roles.of(index);
+        }
+        let fixed = self.mesh.sides.iter().zip(node).position(|(side, &at)| side.is_fixed(at));
+        match fixed.filter(|_| self.body.fill(&self.mesh, node) > 0.0) {
+            None => Role::Outside,
+            Some(axis) => {
+                let wall = self.species[species].wall(Face { axis, side: usize::from(node[axis] > 0) });
+                wall.whole().and_then(Condition::data).map_or(Role::Outside, Role::Given)
+            }
+        }
+    }
+
+    /// The cells of the body that meet at a node.
+    pub fn cells_at(&self, node: &Node) -> impl Iterator<Item = usize> {
+        let cells = self.mesh.around(node, None).map(|corner| self.mesh.cell_index(&corner.cell));
+        cells.filter(|&cell| self.body.contains(cell))
+    }
+
+    /// The part of a node's volume that is in the body.
+    pub fn volume(&self, node: &Node) -> f64 {
+        self.mesh.box_volume(node) * self.body.fill(&self.mesh, node)
+    }
+
+    /// The solution at a node of the body, with the unknowns from the state `y`.
+    pub fn value(&self, species: usize, node: &Node, moment: Moment<'_>, y: impl Fn(usize) -> f64) -> Option<f64> {
+        match self.role(species, node) {
+            Role::Free(index) => Some(y(index)),
+            Role::Given(field) => Some(field.at(&self.mesh.point(node), moment)),
+            Role::Outside => None,
+        }
+    }
+
+    /// The given values that have a place in the state.
+    pub fn given_values(&self, moment: Moment<'_>) -> impl Iterator<Item = (usize, f64)> {
+        self.roles.given.iter().filter_map(move |&index| match self.roles.of(index) {
+            Role::Given(field) => Some((index, field.at(&self.mesh.point(&self.mesh.locate(index).1), moment))),
+            _ => None,
+        })
+    }
+
+    /// Writes them.
+    pub fn impose<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
+        self.given_values(moment).for_each(|(index, value)| y[index] = T::of(value));
+    }
+
+    /// Whether all lines of a species along an axis are the same.
+    pub fn is_uniform(&self, species: usize, axis: usize) -> bool {
+        let is_plain = self.roles.are_all_free() && !self.body.is_masked() && !self.mesh.coordinates.is_angle(axis);
+        is_plain && self.species[species].is_uniform(axis)
+    }
+
+    /// About the most walls and given nodes on the lines along an axis, besides those of whole faces of the box.
+    pub fn scattered_walls(&self, axis: usize) -> usize {
+        let is_whole = |species: &Species| {
+            [Face::low(axis), Face::high(axis)].iter().all(|&face| species.wall(face).whole().is_some())
+        };
+        let on_box = if self.species.iter().all(is_whole) { 0 } else { 2 * self.mesh.layout(axis).lines() };
+        let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
+        let is_open = |species: &&Species| !species.wall(Face::surface()).conditions().all(Condition::is_insulated);
+        let cut = self.body.walls_across(&self.mesh, axis) * self.species.iter().filter(is_open).count() * 2;
+        (on_box + cut) * parts + 2 * self.roles.given.len() + usize::from(self.roles.has_given) * self.mesh.halo.size()
+    }
+
+    pub fn has_lower_bound(&self) -> bool {
+        self.species.iter().any(Species::has_lower_bound)
+    }
+
+    pub fn has_enthalpy(&self) -> bool {
+        self.species.iter().flat_map(|species| &species.materials).any(|material| !material.has_linear_capacity())
+    }
+
+    /// Whether the state that is integrated differs from the one that the user sees.
+    pub fn has_own_variables(&self) -> bool {
+        self.has_enthalpy() || self.has_lower_bound() || self.roles.vary
+    }
+
+    /// Whether a node is within the range of a latent heat of a cell that it touches.
+    pub fn is_changing_phase<T: AdiScalar>(&self, u: &[T]) -> bool {
+        let is_within = |material: &AnyMaterial, u: T| {
+            material.latent_heats.iter().any(|own| own.heat > 0.0 && own.from < u.as_f64() && u.as_f64() < own.to)
+        };
+        u.iter().enumerate().any(|(index, &u)| {
+            let own = &self.species[index / self.mesh.block];
+            own.materials.iter().any(|material| is_within(material, u))
+                && self.roles.is_free(index)
+                && self.mesh.around(&self.mesh.locate(index).1, None).any(|corner| {
+                    let cell = self.mesh.cell_index(&corner.cell);
+                    self.body.contains(cell) && is_within(&own.materials[own.material_of(cell)], u)
+                })
+        })
+    }
+
+    /// Whether the stages along an axis need Newton's iteration.
+    pub fn is_nonlinear(&self, axis: usize) -> bool {
+        self.has_enthalpy() || self.species.iter().any(|species| species.is_nonlinear(axis))
+    }
+
+    /// `out += scale · field` on the unknowns from `offset` on, with each species' own field.
+    pub fn add_field<T: AdiScalar>(
+        &self,
+        field: fn(&Species) -> &AnyField,
+        moment: Moment<'_>,
+        scale: f64,
+        offset: usize,
+        out: &mut [T],
+    ) {
+        self.mesh.for_each_row(offset, out.len(), |species, node, range| {
+            let row =
+                Row { through: self.mesh.point(&node), along: 0, coordinates: &self.mesh.sides[0].nodes[node[0]..] };
+            let (field, out) = (field(&self.species[species]), &mut out[range]);
+            if size_of::<T>() == size_of::<f64>() {
+                return field.add_row(row, moment, scale, bytemuck::cast_slice_mut(out));
+            }
+            for (out, coordinates) in out.chunks_mut(64).zip(row.coordinates.chunks(64)) {
+                let mut wide = [0.0; 64];
+                field.add_row(Row { coordinates, ..row }, moment, scale, &mut wide[..out.len()]);
+                out.iter_mut().zip(wide).for_each(|(out, value)| *out += T::of(value));
+            }
+        });
+    }
+
+    /// The initial state. It is zero outside the body, and nowhere below its bound.
+    pub fn initialise<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
+        let model = self;
+        precompiled!(|model: &Model, moment: Moment<'_>, y: &mut [T]| {
+            y.fill(T::ZERO);
+            model.add_field(|species| &species.init, moment, 1.0, 0, y);
+            if model.has_lower_bound() {
+                let mut bounds = vec![T::ZERO; y.len()];
+                model.add_field(|species| &species.lower_bound, moment, 1.0, 0, &mut bounds);
+                y.iter_mut().zip(bounds).filter(|(y, bound)| **y < *bound).for_each(|(y, bound)| *y = bound);
+            }
+            model.roles.idle.iter().for_each(|&index| y[index] = T::ZERO);
+            model.impose(moment, y);
+        });
+    }
+
+    /// The same at one node.
+    pub fn initial_value(&self, species: usize, node: &Node, moment: Moment<'_>) -> Option<f64> {
+        let (own, sides) = (&self.species[species], &self.mesh.sides);
+        let point = self
+            .mesh
+            .point(&std::array::from_fn(|axis| sides.get(axis).map_or(0, |side| node[axis] % side.distinct())));
+        self.value(species, node, moment, |_| {
+            let [value, bound] = [&own.init, &own.lower_bound].map(|field| field.at(&point, moment));
+            if value < bound { bound } else { value }
+        })
+    }
+
+    /// The error for the value of a coefficient that belongs to an axis.
+    #[cold]
+    pub fn refuse(&self, kind: Kind, (species, axis): (usize, usize), point: &Point, value: f64) -> GridError {
+        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+        GridError::InvalidCoefficient { name, species, axis, position, value, requirement }
+    }
+
+    /// The error for the value of a property, at the solution `u` if it depends on that.
+    #[cold]
+    pub fn refuse_property(&self, kind: Kind, species: usize, point: &Point, u: Option<f64>, value: f64) -> GridError {
+        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+        GridError::InvalidProperty { name, species, position, u, value, requirement }
+    }
+}

@@ -1,0 +1,117 @@
+//! The user's functions of the values at a node, called for a run of nodes at a time.
+
+use super::field::Moment;
+use crate::grid::mesh::Mesh;
+use crate::grid::{MAX_SPECIES, Point};
+use crate::split::Slack;
+use crate::vector::{AdiScalar, contiguous};
+use faer::{MatMut, MatRef};
+use std::ops::Range;
+use std::sync::Arc;
+
+/// Room for the values of a run: at least one node's Jacobian.
+pub(crate) type Buffer = [f64; MAX_SPECIES * MAX_SPECIES];
+pub(crate) const EMPTY: Buffer = [0.0; _];
+
+/// `|run, u, out|`, with `out` zero on entry.
+pub(crate) type RunFunction = Arc<dyn Fn(Run<'_>, &[f64], &mut [f64]) + Send + Sync>;
+
+/// With `function` inlined in the loop, what is constant along a run is computed once.
+pub(crate) fn over_runs<const D: usize>(
+    function: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+) -> RunFunction {
+    Arc::new(move |run, u, out| {
+        let (mut point, Moment { t, p }, mut at) = ([0.0; D], run.moment, 0);
+        let (species, entries) = (u.len() / run.nodes(), out.len() / run.nodes());
+        let (mut u, mut out) = (u, out);
+        point.copy_from_slice(&run.through[..D]);
+        // This is compiled in the user's crate, where iterators would slow a debug build several times.
+        while at < run.coordinates.len() {
+            let (values, results);
+            ((values, u), (results, out)) = (u.split_at(species), out.split_at_mut(entries));
+            point[0] = run.coordinates[at];
+            function(values, point, t, p, results);
+            at += 1;
+        }
+    })
+}
+
+/// One or more neighbours along axis 0. Their values are kept node by node, with a node's species side by side.
+#[derive(Clone, Copy)]
+pub(crate) struct Run<'a> {
+    through: Point,
+    coordinates: &'a [f64],
+    moment: Moment<'a>,
+}
+
+impl<'a> Run<'a> {
+    pub fn at(point: &'a Point, moment: Moment<'a>) -> Self {
+        Self { through: *point, coordinates: &point[..1], moment }
+    }
+
+    /// Cuts a range of one species' unknowns into runs, and calls `visit(first unknown, run)`.
+    /// A [`Buffer`] has room for `entries` values at each node of a run.
+    pub fn for_each(
+        mesh: &Mesh,
+        moment: Moment<'_>,
+        (range, entries): (Range<usize>, usize),
+        mut visit: impl FnMut(usize, Run<'_>),
+    ) {
+        let longest = EMPTY.len() / entries;
+        mesh.for_each_row(range.start, range.len(), |_, node, row| {
+            let runs = mesh.sides[0].nodes[node[0]..][..row.len()].chunks(longest);
+            for (coordinates, first) in runs.zip(row.step_by(longest)) {
+                visit(range.start + first, Run { through: mesh.point(&node), coordinates, moment });
+            }
+        });
+    }
+
+    pub fn nodes(&self) -> usize {
+        self.coordinates.len()
+    }
+
+    pub fn part(self, nodes: Range<usize>) -> Self {
+        Self { coordinates: &self.coordinates[nodes], ..self }
+    }
+
+    /// Reads the run's values from a column for each species, in which it begins at the row `first`.
+    pub fn gather<'b, T: AdiScalar>(
+        &self,
+        columns: MatRef<'_, T>,
+        first: usize,
+        buffer: &'b mut Buffer,
+    ) -> &'b mut [f64] {
+        let values = &mut buffer[..self.nodes() * columns.ncols()];
+        for (species, column) in columns.col_iter().enumerate() {
+            let column = &column.try_as_col_major().expect("columns have unit stride").as_slice()[first..];
+            let nodes = values.chunks_exact_mut(columns.ncols());
+            nodes.zip(column).for_each(|(node, value)| node[species] = value.as_f64());
+        }
+        values
+    }
+}
+
+/// The reverse of [`Run::gather`], by `store(element, value)`.
+pub(crate) fn scatter<T>(values: &[f64], columns: MatMut<'_, T>, first: usize, store: impl Fn(&mut T, f64)) {
+    let count = columns.ncols();
+    for (species, column) in columns.col_iter_mut().enumerate() {
+        let elements = contiguous(column)[first..].iter_mut();
+        elements.zip(values.chunks_exact(count)).for_each(|(element, node)| store(element, node[species]));
+    }
+}
+
+#[derive(Clone)]
+pub(crate) struct Reaction {
+    pub rates: RunFunction,
+    /// By rows. With it the reaction is implicit.
+    pub jacobian: Option<RunFunction>,
+    /// Of each species.
+    pub slack: [Slack; MAX_SPECIES],
+    pub atols: [f64; MAX_SPECIES],
+}
+
+impl Reaction {
+    pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
+        Self { rates, jacobian, slack: Default::default(), atols: [0.0; _] }
+    }
+}

@@ -1,0 +1,159 @@
+//! The entries of the state that are no unknowns: nodes outside the mask, and those with a given value.
+//!
+//! They stay in the state, so that it is a box of lines. Their rows are zero, and no other row reads them.
+
+use super::condition::no_condition;
+use super::field::AnyField;
+use super::pde::Model;
+use super::species::Species;
+use crate::grid::error::GridError;
+use crate::grid::face::Face;
+use crate::grid::mesh::{Body, Mesh, Region, box_of, within};
+use crate::grid::{Node, Point};
+use std::sync::Arc;
+
+const FREE: u32 = 0;
+const OUTSIDE: u32 = 1;
+/// From here on, a code is a place in [`Roles::fields`].
+const GIVEN: u32 = 2;
+
+#[derive(Clone, Copy)]
+pub(crate) enum Role<'m> {
+    /// With its place in the state, or after it among the ghosts.
+    Free(usize),
+    Given(&'m AnyField),
+    Outside,
+}
+
+#[derive(Default)]
+pub(crate) struct Roles {
+    /// For each entry of the state, and each ghost; empty if those of all ranks are free.
+    codes: Vec<u32>,
+    fields: Vec<AnyField>,
+    /// The entries that are not free, in order, and those of them that are given.
+    pub idle: Vec<usize>,
+    pub given: Vec<usize>,
+    /// Of all ranks: the share of the entries that are idle, whether any is given, and whether such a value depends on the time.
+    pub idle_share: f64,
+    pub has_given: bool,
+    pub vary: bool,
+}
+
+/// The face that the low or the high wall of a cell lies on, if any.
+pub(crate) fn face_of_wall(mesh: &Mesh, body: &Body, cell: &Node, axis: usize, end: usize) -> Option<Face> {
+    match mesh.beyond(cell, axis, end) {
+        None => Some(Face { axis, side: end }),
+        Some(other) => (!body.contains(mesh.cell_index(&other))).then(Face::surface),
+    }
+}
+
+pub(crate) fn centre_of_wall(mesh: &Mesh, cell: &Node, axis: usize, end: usize) -> Point {
+    let mut point = mesh.centre(cell);
+    point[axis] = mesh.sides[axis].nodes[cell[axis] + end];
+    point
+}
+
+impl Model {
+    /// Fails if a condition holds `within` a region that has no wall of any face that it was put on.
+    pub fn check_patches(&self) -> Result<(), GridError> {
+        let (mesh, mut regions) = (&self.mesh, Vec::<(Face, &Region)>::new());
+        for (species, face) in
+            self.species.iter().flat_map(|own| Face::all(mesh.sides.len()).map(move |face| (own, face)))
+        {
+            regions.extend(species.wall(face).parts.iter().filter_map(|part| Some((face, part.region.as_ref()?))));
+        }
+        let mut are_met = vec![0.0; regions.len()];
+        let cells = within(mesh.sides.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
+        for cell in cells.filter(|cell| self.body.contains(mesh.cell_index(cell))) {
+            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+                let Some(face) = face_of_wall(mesh, &self.body, &cell, axis, end) else { continue };
+                let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
+                open.for_each(|(is_met, own)| *is_met = own.1(&centre_of_wall(mesh, &cell, axis, end)).into());
+            }
+        }
+        if !regions.is_empty() {
+            mesh.ranks().maximise(&mut are_met);
+        }
+        let is_met =
+            |region: &Region| regions.iter().zip(&are_met).any(|(own, &is)| is > 0.0 && Arc::ptr_eq(own.1, region));
+        let requirement = "has a condition `within` a region that holds the centre of no wall; \
+                           check its units, or put grid lines on its edges";
+        regions
+            .iter()
+            .find(|own| !is_met(own.1))
+            .map_or(Ok(()), |own| Err(GridError::InvalidBoundary { face: own.0, requirement }))
+    }
+}
+
+impl Roles {
+    /// Also checks that every wall of the body has a condition.
+    pub fn new(mesh: &Mesh, body: &Body, species: &[Species]) -> Result<Self, GridError> {
+        let is_plain = |species: &Species, face: Face| {
+            let side = &mesh.sides[face.axis];
+            let has_unknowns = !side.is_fixed(face.side * (side.nodes.len() - 1));
+            species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
+        };
+        let mut faces = Face::all(mesh.sides.len()).filter(|&face| face != Face::surface());
+        if !body.is_masked() && faces.all(|face| species.iter().all(|species| is_plain(species, face))) {
+            return Ok(Self::default());
+        }
+        let mut roles = Self { codes: vec![OUTSIDE; mesh.unknowns() + mesh.halo.size()], ..Self::default() };
+        mesh.ranks()
+            .agree(species.iter().enumerate().try_for_each(|(number, own)| roles.mark(mesh, body, number, own)))?;
+        roles.idle = (0..mesh.unknowns()).filter(|&index| roles.codes[index] != FREE).collect();
+        roles.given = roles.idle.iter().copied().filter(|&index| roles.codes[index] >= GIVEN).collect();
+        let varies = |&index: &usize| matches!(roles.of(index), Role::Given(field) if field.is_varying());
+        let counts = [mesh.unknowns(), roles.idle.len(), roles.given.len(), roles.given.iter().any(varies).into()];
+        let [all, idle, given, varying] = mesh.ranks().sums(counts.map(|count| count as f64));
+        (roles.idle_share, roles.has_given, roles.vary) = (idle / all, given > 0.0, varying > 0.0);
+        let requirement = "has no node left that is not on a Dirichlet face; refine the grid";
+        GridError::require(idle < all, "the body", requirement)?;
+        Ok(if idle == 0.0 { Self::default() } else { roles })
+    }
+
+    fn mark(&mut self, mesh: &Mesh, body: &Body, number: usize, species: &Species) -> Result<(), GridError> {
+        let mut first_codes = Vec::new();
+        for wall in &species.walls {
+            first_codes.push(GIVEN + self.fields.len() as u32);
+            self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
+        }
+        let offsets: Vec<Node> = box_of(mesh.sides.iter().map(|_| 2)).collect();
+        let at_ghosts = within(mesh.sides.iter().map(|side| side.cells(1)));
+        for cell in at_ghosts.filter(|cell| body.contains(mesh.cell_index(cell))) {
+            let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k]));
+            for index in offsets.iter().filter_map(index) {
+                self.codes[index] = if self.codes[index] == OUTSIDE { FREE } else { self.codes[index] };
+            }
+            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+                let Some(face) = face_of_wall(mesh, body, &cell, axis, end) else { continue };
+                let wall = species.wall(face);
+                let part = wall.covering(centre_of_wall(mesh, &cell, axis, end)).next();
+                let part = part.ok_or_else(|| no_condition(face, wall))?;
+                if wall.parts[part].condition.is_dirichlet() {
+                    let on_wall = offsets.iter().filter(|offset| offset[axis] == end).filter_map(index);
+                    on_wall.for_each(|index| self.codes[index] = first_codes[face.slot()] + part as u32);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    #[inline]
+    pub fn of(&self, index: usize) -> Role<'_> {
+        match self.codes.get(index) {
+            None | Some(&FREE) => Role::Free(index),
+            Some(&OUTSIDE) => Role::Outside,
+            Some(code) => Role::Given(&self.fields[(code - GIVEN) as usize]),
+        }
+    }
+
+    #[inline]
+    pub fn is_free(&self, index: usize) -> bool {
+        self.codes.get(index).is_none_or(|&code| code == FREE)
+    }
+
+    /// Whether no rank has an idle entry.
+    pub fn are_all_free(&self) -> bool {
+        self.codes.is_empty()
+    }
+}

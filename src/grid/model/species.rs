@@ -1,0 +1,197 @@
+//! The terms of one species.
+
+use super::condition::{Condition, Wall};
+use super::field::AnyField;
+use super::material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY};
+use super::rule::Kind;
+use crate::grid::MAX_DIMENSIONS;
+use crate::grid::error::GridError;
+use crate::grid::face::Face;
+use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
+
+pub(crate) const ADVECTION: Kind = Kind::finite("advection coefficient");
+pub(crate) const VELOCITY: Kind = Kind::finite("velocity");
+pub(crate) const INITIAL_STATE: Kind = Kind::finite("initial state");
+pub(crate) const LOWER_BOUND: Kind =
+    Kind { name: "lower bound", requirement: "it must be finite, or −∞ for none", least: f64::NEG_INFINITY };
+
+/// Where some of a species' materials are.
+#[derive(Clone)]
+pub(crate) enum Placement {
+    Region { contains: Region, material: usize },
+    Numbered { numbers: GridArray, materials: std::ops::Range<usize> },
+}
+
+#[derive(Clone)]
+pub(crate) struct Species {
+    /// The first one is wherever no placement puts another.
+    pub materials: Vec<AnyMaterial>,
+    pub placements: Vec<Placement>,
+    /// What the placements come to; empty without any.
+    material_of_cell: Vec<u32>,
+    pub advection: [AnyField; MAX_DIMENSIONS],
+    pub velocity: [AnyField; MAX_DIMENSIONS],
+    /// With the lower axis first.
+    pub mixed: Vec<([usize; 2], AnyField)>,
+    pub walls: [Wall; 2 * MAX_DIMENSIONS + 1],
+    pub source: AnyField,
+    pub init: AnyField,
+    pub has_init: bool,
+    pub lower_bound: AnyField,
+    pub atol: Option<f64>,
+}
+
+impl Species {
+    pub fn new() -> Self {
+        Self {
+            materials: vec![AnyMaterial::PLAIN],
+            placements: Vec::new(),
+            material_of_cell: Vec::new(),
+            advection: [AnyField::ZERO; _],
+            velocity: [AnyField::ZERO; _],
+            mixed: Vec::new(),
+            walls: [Wall::EMPTY; _],
+            source: AnyField::ZERO,
+            init: AnyField::ZERO,
+            has_init: false,
+            lower_bound: AnyField::Constant(f64::NEG_INFINITY),
+            atol: None,
+        }
+    }
+
+    pub fn wall(&self, face: Face) -> &Wall {
+        &self.walls[face.slot()]
+    }
+
+    /// The conditions that a line along an axis can meet.
+    pub fn conditions(&self, axis: usize) -> impl Iterator<Item = &Condition> {
+        [Face::low(axis), Face::high(axis), Face::surface()].into_iter().flat_map(|face| self.wall(face).conditions())
+    }
+
+    #[inline]
+    pub fn material_of(&self, cell: usize) -> usize {
+        self.material_of_cell.get(cell).map_or(0, |&material| material as usize)
+    }
+
+    pub fn has_lower_bound(&self) -> bool {
+        !matches!(self.lower_bound, AnyField::Constant(f64::NEG_INFINITY))
+    }
+
+    pub fn has_unit_capacity(&self) -> bool {
+        let is_one = |material: &AnyMaterial| matches!(material.capacity.field(), Some(AnyField::Constant(1.0)));
+        self.materials.iter().all(|material| is_one(material) && material.latent_heats.is_empty())
+    }
+
+    /// Whether the coefficients alone would make all lines along an axis the same.
+    pub fn is_uniform(&self, axis: usize) -> bool {
+        let is_plain = |face: Face| {
+            self.wall(face).whole().is_some_and(|condition| condition.coefficient().is_none_or(AnyField::is_constant))
+        };
+        matches!(&self.materials[..], [only] if only.conductivity[axis].is_constant() && only.capacity.is_constant())
+            && self.advection[axis].is_constant()
+            && self.velocity[axis].is_constant()
+            && is_plain(Face::low(axis))
+            && is_plain(Face::high(axis))
+    }
+
+    /// Whether the conduction along an axis, or a face that ends it, is not linear in `u`.
+    pub fn is_nonlinear(&self, axis: usize) -> bool {
+        self.materials.iter().any(|material| material.conductivity[axis].field().is_none())
+            || self.conditions(axis).any(Condition::is_nonlinear)
+    }
+
+    /// Whether a factor on `u` along an axis depends on the time.
+    pub fn varies(&self, axis: usize) -> bool {
+        let conductivities = self.materials.iter().filter_map(|material| material.conductivity[axis].field());
+        let faces = self.conditions(axis).filter_map(Condition::coefficient);
+        conductivities.chain(faces).chain([&self.advection[axis], &self.velocity[axis]]).any(AnyField::is_varying)
+    }
+
+    /// Whether any term along an axis may depend on the time, as a closure that is given it may.
+    pub fn may_read_time(&self, axis: usize) -> bool {
+        let reads_time =
+            |own: &Condition| matches!(own, Condition::Nonlinear(_)) || own.data().is_some_and(AnyField::is_varying);
+        self.varies(axis)
+            || self.materials.iter().any(|material| matches!(material.conductivity[axis], AnyProperty::General(_)))
+            || self.walls.iter().flat_map(Wall::conditions).any(reads_time)
+    }
+
+    /// Checks the materials and arrays, and lays them on the grid.
+    pub fn bind(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {
+        self.materials.iter().try_for_each(AnyMaterial::check)?;
+        self.place_materials(mesh, body)?;
+        mesh.ranks().agree(self.fields_mut().into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
+    }
+
+    /// Fails if a constant is NaN or infinite.
+    pub fn check_constants(&mut self, number: usize) -> Result<(), GridError> {
+        self.fields_mut().into_iter().try_for_each(|(field, kind)| match *field {
+            AnyField::Constant(value) if !(value.is_finite() || kind.allows(value)) => {
+                Err(GridError::InvalidConstant {
+                    name: kind.name,
+                    species: number,
+                    value,
+                    requirement: kind.requirement,
+                })
+            }
+            _ => Ok(()),
+        })
+    }
+
+    fn fields_mut(&mut self) -> Vec<(&mut AnyField, Kind)> {
+        let mut fields = vec![
+            (&mut self.source, Kind::finite("source")),
+            (&mut self.init, INITIAL_STATE),
+            (&mut self.lower_bound, LOWER_BOUND),
+        ];
+        for material in &mut self.materials {
+            fields.extend(material.conductivity.iter_mut().filter_map(|property| property.field_mut(CONDUCTIVITY)));
+            fields.extend(material.capacity.field_mut(CAPACITY));
+        }
+        fields.extend(self.advection.iter_mut().map(|field| (field, ADVECTION)));
+        fields.extend(self.velocity.iter_mut().map(|field| (field, VELOCITY)));
+        fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, Kind::finite("mixed coefficient"))));
+        let parts = self.walls.iter_mut().flat_map(|wall| &mut wall.parts);
+        fields.extend(parts.flat_map(|part| part.condition.fields_mut()));
+        fields
+    }
+
+    fn place_materials(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {
+        if self.placements.is_empty() {
+            return Ok(());
+        }
+        let mut placed = vec![0; mesh.cell_count()];
+        for placement in &self.placements {
+            match placement {
+                Placement::Region { contains, material } => {
+                    let inside = mesh.cells().zip(&mut placed).filter(|(cell, _)| contains(&mesh.centre(cell)));
+                    let count = inside.map(|(_, own)| *own = *material as u32).count();
+                    let requirement = "holds the centre of no cell; check its units, or put grid lines on its edges";
+                    GridError::require(mesh.ranks().any(count > 0), "the region of a material", requirement)?;
+                }
+                Placement::Numbered { numbers, materials } => {
+                    let numbers = mesh.ranks().agree(Centring::of_known_cells(numbers, mesh, "materials"))?;
+                    let is_listed =
+                        |number: f64| number.fract() == 0.0 && (0.0..materials.len() as f64).contains(&number);
+                    let requirement = "it must be the place of a material in the list, counted from 0";
+                    let is_valid = |cell: usize, number: f64| is_listed(number) || !body.contains(cell);
+                    mesh.ranks().agree(numbers.check(("materials", requirement), is_valid))?;
+                    let listed = placed.iter_mut().zip(numbers.values()).filter(|(_, number)| is_listed(**number));
+                    listed.for_each(|(own, &number)| *own = materials.start as u32 + number as u32);
+                }
+            }
+        }
+        let is_unset = |property: &AnyProperty| matches!(property, AnyProperty::OnLinks(field) if field.is_zero());
+        let is_bare = |(cell, &material): (usize, &u32)| material == 0 && body.contains(cell);
+        GridError::require(
+            mesh.ranks()
+                .all(!(self.materials[0].conductivity.iter().all(is_unset) && placed.iter().enumerate().any(is_bare))),
+            "a part of the body",
+            "is in no material's region; give the rest one with `material`",
+        )?;
+        self.material_of_cell = placed;
+        // An array may be far larger than this rank's part of it.
+        self.placements.clear();
+        Ok(())
+    }
+}

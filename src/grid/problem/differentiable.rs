@@ -1,0 +1,301 @@
+//! The derivatives that diffsol asks of a grid problem for its sensitivities and adjoints.
+//!
+//! By its convention, every transposed product is negated. Its operators cannot fail, so a fault is logged, and gives NaN.
+
+use super::equations::{GridEquations, GridFunction, GridInit, GridRhs};
+use crate::difference::{Fault, Stretch};
+use crate::error::AdiError;
+use crate::grid::derivatives::Sampled;
+use crate::grid::model::Moment;
+use crate::lines::Entry;
+use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
+use diffsol::matrix::sparsity::MatrixSparsity;
+use diffsol::{
+    ConstantOpSens, ConstantOpSensAdjoint, Matrix, NonLinearOpAdjoint, NonLinearOpJacobian, NonLinearOpSens,
+    NonLinearOpSensAdjoint, Op, Vector,
+};
+
+/// An operator's derivative by each parameter, one after the other.
+trait Columns<T> {
+    /// Visits those that `is_wanted`, and perhaps others. Returns false after a fault.
+    fn for_columns(&self, x: &[T], t: T, is_wanted: &dyn Fn(usize) -> bool, visit: &mut dyn FnMut(usize, &[T]))
+    -> bool;
+}
+
+fn poison_unless<T: AdiScalar>(is_sound: bool, out: &mut [T]) {
+    if !is_sound {
+        out.fill(T::of(f64::NAN));
+    }
+}
+
+fn logged<R>(outcome: Result<R, AdiError>) -> Option<R> {
+    outcome.inspect_err(|error| log::error!("{error}")).ok()
+}
+
+fn multiply<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
+    out.fill(T::ZERO);
+    let is_sound =
+        op.for_columns(x, t, &|index| v[index] != T::ZERO, &mut |index, column| add(out, v[index].as_f64(), column));
+    poison_unless(is_sound, out);
+}
+
+fn multiply_transposed<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
+    let is_sound = op.for_columns(x, t, &|_| true, &mut |index, column| out[index] = T::of(-inner_product(column, v)));
+    poison_unless(is_sound, out);
+}
+
+fn assemble<M: Matrix<T: AdiScalar>>(op: &dyn Columns<M::T>, x: &[M::T], t: M::T, matrix: &mut M) {
+    let context = matrix.context().clone();
+    if !op.for_columns(x, t, &|_| true, &mut |index, column| {
+        matrix.set_column(index, &M::V::from_slice(column, context.clone()))
+    }) {
+        let poison = M::V::from_element(matrix.nrows(), M::T::of(f64::NAN), context);
+        (0..matrix.ncols()).for_each(|index| matrix.set_column(index, &poison));
+    }
+}
+
+/// Nothing is known of where a closure reads a parameter.
+fn full_pattern<M: Matrix>(rows: usize, columns: usize) -> Option<M::Sparsity> {
+    let positions = || (0..columns).flat_map(|column| (0..rows).map(move |row| (row, column))).collect();
+    M::is_sparse().then(|| M::Sparsity::try_from_indices(rows, columns, positions()).ok())?
+}
+
+/// Replaces a matrix with minus the transpose of the entries.
+fn set_negated_transpose<M: Matrix<T: AdiScalar>>(matrix: &mut M, entries: &[Entry]) {
+    let kept = entries.iter().filter(|entry| entry.row < matrix.ncols());
+    let (positions, values) = kept.map(|entry| ((entry.column, entry.row), M::T::of(-entry.value))).unzip();
+    if let Ok(new) = M::try_from_triplets(matrix.nrows(), matrix.ncols(), positions, values, matrix.context().clone()) {
+        *matrix = new;
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
+    /// Visits the derivatives of a function by the parameters that are wanted.
+    fn differentiate(
+        &self,
+        function: &Sampled<'_, M::T>,
+        is_wanted: &dyn Fn(usize) -> bool,
+        visit: &mut dyn FnMut(usize, &[M::T]),
+    ) -> bool {
+        let outcome = (0..self.p.len()).filter(|&index| is_wanted(index)).try_for_each(|index| {
+            let column = function.by_parameter(index, self.param_scales.get(index).copied());
+            let column = column.map_err(|fault| fault.of_parameter(index, self.p[index]))?;
+            visit(index, &column.into_iter().map(M::T::of).collect::<Vec<_>>());
+            Ok(())
+        });
+        logged(outcome).is_some()
+    }
+
+    /// Fails if the terms or the initial state have no derivative by a parameter.
+    pub(crate) fn check_derivatives(&self, t: M::T) -> Result<(), AdiError> {
+        self.derivatives()?;
+        GridInit(self).with_sampled(t, |init| {
+            (0..self.p.len()).try_for_each(|index| {
+                let outcome = init.by_parameter(index, self.param_scales.get(index).copied());
+                outcome.map(drop).map_err(|fault| fault.of_parameter(index, self.p[index]))
+            })
+        })
+    }
+
+    /// See [`SharedDerivatives::check_switches`](super::derivatives::SharedDerivatives::check_switches).
+    pub(crate) fn check_switches(&self, stretch: Stretch<'_, M::T>, may_jump_in_state: bool) -> Result<(), AdiError> {
+        self.derivatives()?.check_switches(stretch, may_jump_in_state)
+    }
+
+    /// See [`SharedDerivatives::check_root`](super::derivatives::SharedDerivatives::check_root).
+    pub(crate) fn check_root(&self, around: Stretch<'_, M::T>, delays: &[f64]) -> Result<(), AdiError> {
+        self.derivatives()?.check_root(around, delays)
+    }
+
+    /// The entries of the state that follow a wall, whatever their rate and their reset say.
+    pub(crate) fn given_entries(&self) -> &[usize] {
+        &self.model.roles.given
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridRhs<'_, M> {
+    fn for_columns(
+        &self,
+        x: &[M::T],
+        t: M::T,
+        _: &dyn Fn(usize) -> bool,
+        visit: &mut dyn FnMut(usize, &[M::T]),
+    ) -> bool {
+        let (t, derivatives) = (t.as_f64(), logged(self.0.derivatives()));
+        derivatives
+            .and_then(|own| self.0.with_operators(t, |operators| Ok(operators.for_each_derivative(own, (t, x), visit))))
+            .and_then(logged)
+            .is_some()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
+    fn with_sampled<R>(&self, t: M::T, work: impl FnOnce(&Sampled<'_, M::T>) -> R) -> R {
+        let function = |_: &[M::T], p: &[M::T], out: &mut [M::T]| {
+            self.0.model.initialise(Moment { t: t.as_f64(), p: &p.iter().map(|p| p.as_f64()).collect::<Vec<_>>() }, out)
+        };
+        work(&Sampled {
+            function: &function,
+            outputs: self.nout(),
+            y: &[],
+            may_jump: false,
+            p: &self.0.own_p,
+            block: self.0.model.mesh.block,
+        })
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridInit<'_, M> {
+    fn for_columns(
+        &self,
+        _: &[M::T],
+        t: M::T,
+        is_wanted: &dyn Fn(usize) -> bool,
+        visit: &mut dyn FnMut(usize, &[M::T]),
+    ) -> bool {
+        self.with_sampled(t, |init| self.0.differentiate(init, is_wanted, visit))
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
+    fn with_sampled<R>(&self, y: &[M::T], t: M::T, work: impl FnOnce(&Sampled<'_, M::T>) -> R) -> R {
+        let function = |y: &[M::T], p: &[M::T], out: &mut [M::T]| (self.1.call)(y, p, t, out);
+        work(&Sampled {
+            function: &function,
+            outputs: self.nout(),
+            y,
+            may_jump: self.0.may_switch_walls(),
+            p: &self.0.own_p,
+            block: self.0.model.mesh.block,
+        })
+    }
+
+    fn jacobian_entries(&self, y: &[M::T], t: M::T) -> Vec<Entry> {
+        let mut jacobian = self.1.jacobian.borrow_mut();
+        match by_state(self.with_sampled(y, t, |function| jacobian.update(function))) {
+            Some(()) => jacobian.entries(y).collect(),
+            None => (0..self.nout()).map(|row| Entry { row, column: 0, value: f64::NAN }).collect(),
+        }
+    }
+}
+
+fn by_state<R>(outcome: Result<R, Fault>) -> Option<R> {
+    outcome.inspect_err(|_| log::error!("a root, output or reset function has no derivative by the state")).ok()
+}
+
+impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridFunction<'_, M> {
+    fn for_columns(
+        &self,
+        x: &[M::T],
+        t: M::T,
+        is_wanted: &dyn Fn(usize) -> bool,
+        visit: &mut dyn FnMut(usize, &[M::T]),
+    ) -> bool {
+        self.with_sampled(x, t, |function| self.0.differentiate(function, is_wanted, visit))
+    }
+}
+
+macro_rules! impl_by_parameters {
+    ($($type:ident),*) => {$(
+        impl<M: Matrix<T: AdiScalar>> NonLinearOpSens for $type<'_, M> {
+            fn sens_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+                y.for_each_batch_host([x, v], |y, [x, v], _| multiply(self, x, t, v, y));
+            }
+
+            fn sens_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
+                with_slice(x, |x| assemble(self, x, t, y));
+            }
+
+            fn sens_sparsity(&self) -> Option<M::Sparsity> {
+                full_pattern::<M>(self.nout(), self.nparams())
+            }
+        }
+
+        impl<M: Matrix<T: AdiScalar>> NonLinearOpSensAdjoint for $type<'_, M> {
+            fn sens_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+                y.for_each_batch_host([x, v], |y, [x, v], _| multiply_transposed(self, x, t, v, y));
+            }
+
+            fn sens_adjoint_sparsity(&self) -> Option<M::Sparsity> {
+                full_pattern::<M>(self.nparams(), self.nout())
+            }
+        }
+    )*};
+}
+
+impl_by_parameters!(GridRhs, GridFunction);
+
+impl<M: Matrix<T: AdiScalar>> ConstantOpSens for GridInit<'_, M> {
+    fn sens_mul_inplace(&self, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([v], |y, [v], _| multiply(self, &[], t, v, y));
+    }
+
+    fn sens_inplace(&self, t: M::T, y: &mut M) {
+        assemble(self, &[], t, y);
+    }
+
+    fn sens_sparsity(&self) -> Option<M::Sparsity> {
+        full_pattern::<M>(self.nout(), self.nparams())
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> ConstantOpSensAdjoint for GridInit<'_, M> {
+    fn sens_transpose_mul_inplace(&self, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([v], |y, [v], _| multiply_transposed(self, &[], t, v, y));
+    }
+
+    fn sens_adjoint_sparsity(&self) -> Option<M::Sparsity> {
+        full_pattern::<M>(self.nparams(), self.nout())
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOpAdjoint for GridRhs<'_, M> {
+    fn jac_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([x, v], |y, [x, v], _| {
+            let outcome =
+                self.0.with_operators(t.as_f64(), |operators| operators.transposed_product(t.as_f64(), x, v, y));
+            y.iter_mut().for_each(|y| *y = -*y);
+            poison_unless(outcome.is_some(), y);
+        });
+    }
+
+    fn adjoint_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
+        let entries =
+            with_slice(x, |x| self.0.with_operators(t.as_f64(), |operators| operators.jacobian_entries(t.as_f64(), x)));
+        entries.iter().for_each(|entries| set_negated_transpose(y, entries));
+    }
+
+    fn adjoint_sparsity(&self) -> Option<M::Sparsity> {
+        let positions = self.jacobian_sparsity()?.indices().into_iter().map(|(row, column)| (column, row)).collect();
+        M::Sparsity::try_from_indices(self.nstates(), self.nstates(), positions).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridFunction<'_, M> {
+    fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([x, v], |y, [x, v], _| {
+            let product = by_state(self.with_sampled(x, t, |function| function.along(v)));
+            y.iter_mut().zip(product.iter().flatten()).for_each(|(y, &value)| *y = M::T::of(value));
+            poison_unless(product.is_some(), y);
+        });
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOpAdjoint for GridFunction<'_, M> {
+    fn jac_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+        let entries = with_slice(x, |x| self.jacobian_entries(x, t));
+        y.for_each_batch_host([v], |y, [v], _| {
+            y.fill(M::T::ZERO);
+            entries.iter().for_each(|entry| y[entry.column] -= M::T::of(entry.value) * v[entry.row]);
+        });
+    }
+
+    /// The matrix takes the pattern of the entries that are found.
+    fn adjoint_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
+        set_negated_transpose(y, &with_slice(x, |x| self.jacobian_entries(x, t)));
+    }
+
+    fn adjoint_sparsity(&self) -> Option<M::Sparsity> {
+        M::is_sparse().then(|| M::Sparsity::try_from_indices(self.nstates(), self.nout(), Vec::new()).ok())?
+    }
+}

@@ -1,0 +1,393 @@
+//! A grid problem as diffsol's `OdeEquations`.
+
+use super::functions::{Functions, StateFunction};
+use crate::error::AdiError;
+use crate::grid::adi::{GridAdjoint, Variations, unsplit, variables};
+use crate::grid::derivatives::SharedDerivatives;
+use crate::grid::error::GridError;
+use crate::grid::materials::Medium;
+use crate::grid::model::{Model, Moment};
+use crate::grid::terms::{Operators, at_time};
+use crate::lines::parallelism;
+use crate::ranks::{Call, OutOfStep, Ranks};
+use crate::split::{NewtonSettings, OwnSplit, Partitions, Path, SplitInfo, UnsplitReason, Variables};
+use crate::vector::{AdiScalar, Real, Tolerances, with_slice, with_slice_mut};
+use diffsol::matrix::sparsity::MatrixSparsity;
+use diffsol::{
+    ConstantOp, FaerSparseMat, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsRef, Op,
+    UnitCallable, Vector,
+};
+use std::cell::{OnceCell, RefCell};
+use std::hash::Hash;
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// The ranks of another solver would each take steps of their own.
+pub(crate) const ONLY_ADI: &str = "only `adi` can solve a distributed problem; use `build` for other solvers";
+
+/// The equations that [`GridBuilder`](crate::GridBuilder) makes: the `eqn` of its problem.
+///
+/// The state holds the unknown nodes with axis 0 varying fastest, one species after the other. Any
+/// diffsol solver can run on it; a matrix is assembled only when one asks for the Jacobian.
+pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
+    pub(super) model: Arc<Model>,
+    pub(super) p: Vec<f64>,
+    /// The parameters in the state's own type.
+    pub(super) own_p: Vec<M::T>,
+    /// Empty unless the user has set them.
+    pub(super) param_scales: Vec<f64>,
+    functions: Functions<M::T>,
+    t0: f64,
+    context: M::C,
+    /// Made again on first use after a change of the parameters.
+    medium: OnceCell<Result<Arc<Medium>, GridError>>,
+    /// Made on first use: the ADI solver has its own.
+    operators: RefCell<Option<Operators<M::T>>>,
+    derivatives: OnceCell<SharedDerivatives<M::T>>,
+}
+
+impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
+    pub(super) fn new(
+        model: Arc<Model>,
+        medium: Arc<Medium>,
+        functions: Functions<M::T>,
+        param_scales: Vec<f64>,
+    ) -> Self {
+        Self {
+            model,
+            own_p: medium.p.iter().map(|&p| M::T::of(p)).collect(),
+            p: medium.p.clone(),
+            t0: medium.t0,
+            medium: Ok(medium).into(),
+            functions,
+            param_scales,
+            derivatives: OnceCell::new(),
+            context: M::C::default(),
+            operators: RefCell::new(None),
+        }
+    }
+
+    /// The grid problem whose right-hand side `eqn` has: `eqn` itself, or one inside the user's own equations.
+    ///
+    /// This is what lets the one method `adi` take the grid's own split, in generic code too;
+    /// `docs/performance.md` measures the gain over detection.
+    #[allow(unsafe_code)]
+    pub(crate) fn within<'e, Eqn: OdeEquations<M = M>>(eqn: &'e Eqn) -> Option<&'e Self> {
+        let is_ours = typeid::of::<<Eqn as OdeEquationsRef<'e>>::Rhs>() == typeid::of::<GridRhs<'e, M>>();
+        let rhs = is_ours.then(|| eqn.rhs())?;
+        // SAFETY: equal ids mean that `rhs` is a `GridRhs<M>` of some lifetime, since `M` is `'static`. Its type can name
+        // only `'e` and the lifetimes of `Eqn`, which outlast `'e`.
+        Some(unsafe { &*std::ptr::from_ref(&rhs).cast::<GridRhs<'e, M>>() }.0)
+    }
+
+    /// [`Self::within`], if the solver is to take the grid's own split in place of one that it detects.
+    ///
+    /// A right-hand side alone cannot show an enthalpy, a bound, or given values that move, so these overrule a stated
+    /// `shape`. The user's own equations are detected unless they have an enthalpy: in terms of `u` a step can pass over a
+    /// latent heat, and the rate jumps with the capacity, which no Jacobian shows.
+    pub(crate) fn with_own_split<'e, Eqn: OdeEquations<M = M>>(
+        eqn: &'e Eqn,
+        shape: Option<&[usize]>,
+    ) -> Option<&'e Self> {
+        Self::within(eqn).filter(|grid| match typeid::of::<Eqn>() == typeid::of::<Self>() {
+            true => shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err(),
+            false => grid.has_enthalpy() && eqn.mass().is_none(),
+        })
+    }
+
+    pub(crate) fn has_enthalpy(&self) -> bool {
+        self.model.has_enthalpy()
+    }
+
+    /// Whether given values in the state may jump at a root, and with them every function that reads them.
+    pub(super) fn may_switch_walls(&self) -> bool {
+        self.model.roles.vary && self.functions.root.is_some()
+    }
+
+    /// Along each axis.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn pieces(&self) -> Vec<usize> {
+        self.model.mesh.sides.iter().map(|side| side.chain.pieces()).collect()
+    }
+
+    /// Opens a call on all ranks. They must have changed their parameters alike, since what follows from those is made together.
+    pub(crate) fn meet(&self, call: Call, arguments: impl Hash) -> Result<(), OutOfStep> {
+        let parameters: &[u8] = bytemuck::cast_slice(&self.p);
+        self.ranks().meet(call, (arguments, parameters, self.medium.get().is_some()))
+    }
+
+    pub(super) fn medium(&self) -> Result<&Arc<Medium>, GridError> {
+        let medium = self.medium.get_or_init(|| Medium::new(&self.model, &self.p, self.t0).map(Arc::new));
+        medium.as_ref().map_err(GridError::clone)
+    }
+
+    pub(super) fn derivatives(&self) -> Result<&SharedDerivatives<M::T>, AdiError> {
+        if let Some(derivatives) = self.derivatives.get() {
+            return Ok(derivatives);
+        }
+        let (medium, has_events) = (self.medium().map_err(at_time(self.t0))?, self.functions.root.is_some());
+        let derivatives = SharedDerivatives::new(&self.model, medium, &self.param_scales, has_events)?;
+        Ok(self.derivatives.get_or_init(|| derivatives))
+    }
+
+    /// What the adjoint needs along the `path` of a forward run with these `tolerances`.
+    pub(crate) fn adjoint<'p>(
+        &self,
+        path: &'p dyn Path<M::T>,
+        tolerances: Rc<Tolerances<M::T>>,
+    ) -> Result<GridAdjoint<'p, M::T>, AdiError> {
+        let (derivatives, par) = (self.derivatives()?.clone(), parallelism(&self.context));
+        let medium = self.medium().map_err(at_time(f64::NAN))?.clone();
+        Ok(GridAdjoint { model: self.model.clone(), medium, derivatives, path, tolerances, par })
+    }
+
+    /// New operators for the ADI solver.
+    fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
+        self.ranks().require_memory(Operators::<M::T>::bytes(&self.model))?;
+        let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
+        let mut operators = operators.map_err(at_time(t.as_f64()))?;
+        if newton.tolerances.blocks().count() > 1 {
+            operators.variations = Some(Variations::new(self.derivatives()?.clone(), newton.is_adaptive()));
+        }
+        Ok(operators)
+    }
+
+    /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
+    pub(super) fn with_operators<R>(
+        &self,
+        t: f64,
+        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+    ) -> Option<R> {
+        if !self.ranks().is_alone() {
+            log::error!("{ONLY_ADI}");
+            return None;
+        }
+        self.with_own_operators(t, work)
+    }
+
+    /// This rank's part of the right-hand side.
+    #[cfg(feature = "mpi")]
+    pub(crate) fn own_rate(&self, x: &M::V, t: f64) -> M::V {
+        let mut rate = M::V::zeros(x.len(), self.context.clone());
+        rate.for_each_batch_host([x], |rate, [x], _| {
+            _ = self.with_own_operators(t, |operators| operators.rate(t, x, rate))
+        });
+        rate
+    }
+
+    fn with_own_operators<R>(
+        &self,
+        t: f64,
+        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+    ) -> Option<R> {
+        let outcome = match &mut *self.operators.borrow_mut() {
+            Some(operators) => work(operators),
+            none => self.medium().and_then(|medium| work(none.insert(Operators::new(&self.model, medium, t, None)?))),
+        };
+        outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
+    fn directions(&self) -> usize {
+        self.model.mesh.sides.len()
+    }
+
+    fn ranks(&self) -> &Ranks {
+        self.model.mesh.ranks()
+    }
+
+    fn free_share(&self) -> f64 {
+        1.0 - self.model.roles.idle_share
+    }
+
+    fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
+        let derivatives = if variations > 0 { Some(self.derivatives()?.clone()) } else { None };
+        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, derivatives))
+    }
+
+    fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        Ok(self.solver_operators(newton, t)?.into_split())
+    }
+
+    fn unsplit(
+        &self,
+        newton: &NewtonSettings<M::T>,
+        reason: UnsplitReason,
+        t: M::T,
+        y: &[M::T],
+    ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        unsplit(
+            self.solver_operators(newton, t)?,
+            (t, y),
+            SplitInfo::unsplit(reason),
+            newton,
+            parallelism(&self.context),
+        )
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> std::fmt::Debug for GridEquations<M> {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("GridEquations")
+            .field("shape", &self.shape())
+            .field("species", &self.species())
+            .finish_non_exhaustive()
+    }
+}
+
+/// The right-hand side of a grid problem.
+pub struct GridRhs<'e, M: Matrix>(pub(super) &'e GridEquations<M>);
+/// The initial state of a grid problem.
+pub struct GridInit<'e, M: Matrix>(pub(super) &'e GridEquations<M>);
+/// A root, output or reset function of a grid problem.
+pub struct GridFunction<'e, M: Matrix>(pub(super) &'e GridEquations<M>, pub(super) &'e StateFunction<M::T>);
+
+macro_rules! impl_op {
+    ($type:ty, |$this:ident| $eqn:expr, $outputs:expr) => {
+        impl<M: Matrix<T: AdiScalar>> Op for $type {
+            type T = M::T;
+            type V = M::V;
+            type M = M;
+            type C = M::C;
+
+            fn context(&self) -> &M::C {
+                let $this = self;
+                &$eqn.context
+            }
+
+            fn nstates(&self) -> usize {
+                let $this = self;
+                $eqn.model.mesh.unknowns()
+            }
+
+            fn nout(&self) -> usize {
+                let $this = self;
+                $outputs
+            }
+
+            fn nparams(&self) -> usize {
+                let $this = self;
+                $eqn.p.len()
+            }
+        }
+    };
+}
+
+impl_op!(GridEquations<M>, |this| this, this.functions.out.as_ref().map_or(this.nstates(), |out| out.outputs));
+impl_op!(GridRhs<'_, M>, |this| this.0, this.nstates());
+impl_op!(GridInit<'_, M>, |this| this.0, this.nstates());
+impl_op!(GridFunction<'_, M>, |this| this.0, this.1.outputs);
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
+    fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
+        y.for_each_batch_host([x], |y, [x], _| (self.1.call)(x, &self.0.own_p, t, y));
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
+    fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
+        y.for_each_batch_host([x], |y, [x], _| {
+            if self.0.with_operators(t.as_f64(), |operators| operators.rate(t.as_f64(), x, y)).is_none() {
+                y.fill(M::T::of(f64::NAN));
+            }
+        });
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
+    fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
+        y.for_each_batch_host([x, v], |y, [x, v], _| {
+            if self.0.with_operators(t.as_f64(), |operators| operators.rate_product(t.as_f64(), x, v, y)).is_none() {
+                y.fill(M::T::of(f64::NAN));
+            }
+        });
+    }
+
+    fn jacobian_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
+        // With a bad coefficient the old matrix stays; the right-hand side's NaN stops the solver.
+        let Some(entries) =
+            with_slice(x, |x| self.0.with_operators(t.as_f64(), |operators| operators.jacobian_entries(t.as_f64(), x)))
+        else {
+            return;
+        };
+        let (positions, values) =
+            entries.iter().map(|entry| ((entry.row, entry.column), M::T::of(entry.value))).unzip();
+        if let Ok(matrix) = M::try_from_triplets(x.len(), x.len(), positions, values, self.context().clone()) {
+            *y = matrix;
+        }
+    }
+
+    fn jacobian_sparsity(&self) -> Option<M::Sparsity> {
+        let (eqn, size) = (self.0, self.nstates());
+        if !M::is_sparse() {
+            return None;
+        }
+        let state = ConstantOp::call(&eqn.init(), M::T::of(eqn.t0));
+        let entries =
+            with_slice(&state, |y| eqn.with_operators(eqn.t0, |operators| operators.jacobian_entries(eqn.t0, y)));
+        let Some(entries) = entries else { return Some(M::Sparsity::new_diagonal(size)) };
+        M::Sparsity::try_from_indices(size, size, entries.iter().map(|entry| (entry.row, entry.column)).collect()).ok()
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> ConstantOp for GridInit<'_, M> {
+    fn call_inplace(&self, t: M::T, y: &mut M::V) {
+        with_slice_mut(y, |y| self.0.model.initialise(Moment { t: t.as_f64(), p: &self.0.p }, y));
+    }
+}
+
+impl<'e, M: Matrix<T: AdiScalar>> OdeEquationsRef<'e> for GridEquations<M> {
+    type Mass = UnitCallable<M>;
+    type Rhs = GridRhs<'e, M>;
+    type Root = GridFunction<'e, M>;
+    type Init = GridInit<'e, M>;
+    type Out = GridFunction<'e, M>;
+    type Reset = GridFunction<'e, M>;
+}
+
+impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
+    fn rhs(&self) -> GridRhs<'_, M> {
+        GridRhs(self)
+    }
+
+    fn mass(&self) -> Option<UnitCallable<M>> {
+        None
+    }
+
+    fn init(&self) -> GridInit<'_, M> {
+        GridInit(self)
+    }
+
+    fn root(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.root.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn out(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.out.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn reset(&self) -> Option<GridFunction<'_, M>> {
+        self.functions.reset.as_ref().map(|function| GridFunction(self, function))
+    }
+
+    fn set_params(&mut self, p: &M::V) {
+        self.operators.take();
+        self.medium.take();
+        self.derivatives.take();
+        // This cannot fail, so the next use does. Until then the closures keep parameters that they can index.
+        if p.len() != self.p.len() {
+            let (found, expected, place) =
+                (vec![p.len()], vec![self.p.len()], "parameter that the problem was built with");
+            self.medium =
+                Err(GridError::WrongShape { name: "parameters in `set_params`", found, expected, place }).into();
+            return;
+        }
+        self.own_p = p.clone_as_vec();
+        self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
+    }
+
+    fn get_params(&self, p: &mut M::V) {
+        with_slice_mut(p, |out| out.iter_mut().zip(&self.own_p).for_each(|(out, &p)| *out = p));
+    }
+}

@@ -1,0 +1,26 @@
+//! What the user holds: the builder, and the equations that it makes, with diffsol's traits and the queries.
+//!
+//! It is the top of the grid builder, and the only part that is generic over diffsol's matrices.
+
+mod build;
+mod builder;
+mod differentiable;
+mod equations;
+mod functions;
+#[cfg(feature = "vtk")]
+mod geometry;
+mod queries;
+mod rates;
+mod sensors;
+mod sharing;
+
+pub use builder::GridBuilder;
+pub use equations::GridEquations;
+#[cfg(feature = "mpi")]
+pub(crate) use equations::{GridFunction, GridInit, ONLY_ADI};
+#[cfg(feature = "vtk")]
+pub(crate) use geometry::Geometry;
+#[cfg(feature = "mpi")]
+pub use sharing::Reduction;
+#[cfg(feature = "mpi")]
+pub(crate) use sharing::{RootView, Sharing};

@@ -1,0 +1,35 @@
+//! An output function that reads the solution at some points.
+
+use super::functions::StateFunction;
+use super::sharing::Reduction;
+use crate::grid::error::GridError;
+use crate::grid::materials::Medium;
+use crate::grid::model::{Model, Moment};
+use crate::grid::query::{Snapshot, Stencil};
+use crate::vector::AdiScalar;
+use std::sync::Arc;
+
+/// A species and a position.
+pub(super) type Sensor = (usize, Vec<f64>);
+
+/// The stencils are chosen once, so that the readings are smooth in the parameters.
+pub(super) fn readings<T: AdiScalar>(
+    model: &Arc<Model>,
+    medium: &Medium,
+    sensors: &[Sensor],
+) -> Result<StateFunction<T>, GridError> {
+    let stencil = |&(species, ref position): &Sensor| {
+        let snapshot = Snapshot { model, medium, t: medium.t0, y: &|_| 0.0, species };
+        Ok((species, Stencil::new(snapshot, position)?.weights()))
+    };
+    let (stencils, model) = (sensors.iter().map(stencil).collect::<Result<Vec<_>, GridError>>()?, model.clone());
+    let ranks = model.mesh.ranks().clone();
+    let read = move |y: &[T], p: &[T], t: T, out: &mut [T]| {
+        let p: Vec<f64> = p.iter().map(|p| p.as_f64()).collect();
+        for (out, (species, weights)) in out.iter_mut().zip(&stencils) {
+            let value = |node| model.value(*species, node, Moment { t: t.as_f64(), p: &p }, |index| y[index].as_f64());
+            *out = T::of(weights.iter().map(|(node, weight)| weight * value(node).unwrap_or(f64::NAN)).sum());
+        }
+    };
+    Ok(StateFunction::new(Box::new(read), sensors.len()).reduced(ranks, Reduction::Sum))
+}

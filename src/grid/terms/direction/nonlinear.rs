@@ -1,0 +1,354 @@
+//! The terms along one axis where they are not linear. Each bundle of lines has its own Newton iteration, in the cache.
+
+use super::batch::{Bundle, close_ring};
+use super::iteration::{Goal, Iteration, Outcome};
+use super::workspace::{Tile, gather, scatter};
+use crate::grid::Node;
+use crate::grid::adi::{Form, Sharing};
+use crate::grid::error::GridError;
+use crate::grid::flux::{Line, Site};
+use crate::grid::materials::Medium;
+use crate::grid::model::{AnyProperty, Model};
+use crate::lines::{Entry, Layout};
+use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads, vectorised};
+use faer::reborrow::Reborrow;
+use faer::{MatMut, MatRef};
+use std::sync::{Mutex, PoisonError};
+
+/// The lines of a bundle.
+const WIDTH: usize = 2 * LANES;
+
+pub(crate) struct NonlinearDirection {
+    pub axis: usize,
+    pub layout: Layout,
+    /// The lines that one view of the state holds, and so many bundles of each such group.
+    group: usize,
+    pub bundles: Vec<Bundle>,
+    /// For each line, the value beyond each end that is a cut.
+    beyond: [Vec<f64>; 2],
+    varies: bool,
+    time: Option<f64>,
+    line: Line,
+    /// For tiles. A thread takes one out, since the user's code must not run under a lock.
+    rooms: Mutex<Vec<Vec<f64>>>,
+}
+
+fn group_of(model: &Model, layout: &Layout) -> usize {
+    if layout.stride == 1 { model.mesh.block / layout.length } else { layout.stride }
+}
+
+impl NonlinearDirection {
+    /// About the most memory that [`Self::new`] and [`Self::update`] take.
+    pub fn bytes(model: &Model, axis: usize) -> usize {
+        let (layout, dimensions) = (model.mesh.layout(axis), model.mesh.sides.len());
+        let per_node = model.species.iter().map(|species| {
+            let is_general =
+                species.materials.iter().any(|own| matches!(own.conductivity[axis], AnyProperty::General(_)));
+            let has_strands = is_general || !species.velocity[axis].is_zero();
+            let layers = species.materials.iter().filter(|own| own.conductivity[axis].field().is_none()).count() + 1;
+            (2 * layers + 2) * size_of::<f64>() + usize::from(has_strands) * (Bundle::STRAND_BYTES << dimensions)
+        });
+        per_node.sum::<usize>() * model.mesh.block
+            + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
+            + 2 * size_of_val(&model.roles.idle[..])
+            + Line::bytes(model.mesh.sides[axis].nodes.len())
+    }
+
+    pub fn new(model: &Model, axis: usize) -> Self {
+        let layout = model.mesh.layout(axis);
+        let (group, lane_step) = (group_of(model, &layout), if layout.stride == 1 { layout.length } else { 1 });
+        let of_group = |first: usize| {
+            (0..group)
+                .step_by(WIDTH)
+                .map(move |lane| Bundle::new(first + lane * lane_step, lane_step, WIDTH.min(group - lane)))
+        };
+        Self {
+            axis,
+            layout,
+            group,
+            bundles: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
+            varies: model.species.iter().any(|species| species.varies(axis)),
+            beyond: model.mesh.sides[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
+            time: None,
+            line: Line::new(&model.mesh.sides[axis]),
+            rooms: Mutex::default(),
+        }
+    }
+
+    /// The memory that the solves will take, with that of a look at the links.
+    pub fn working_bytes(&self) -> usize {
+        let tiles = rayon::current_num_threads() * Tile::size(self.layout.length, WIDTH.min(self.group));
+        (tiles + 2 * self.layout.unknowns()) * size_of::<f64>()
+    }
+
+    pub fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
+        let (species, node) = (first / model.mesh.block, Node::default());
+        Site { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
+    }
+
+    /// Brings the coefficients to a time.
+    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        if self.time.is_none_or(|time| self.varies && time != t) {
+            self.time = None;
+            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
+            self.time = Some(t);
+        }
+        Ok(())
+    }
+
+    /// Fetches the values beyond the cuts, for the terms and their derivatives at `u`.
+    pub fn look_across<T: AdiScalar>(&mut self, model: &Model, u: &[T]) {
+        if let Some(chain) = model.mesh.halo.chain(self.axis) {
+            chain.swap(
+                &[0, 1].map(|end| self.layout.face(end).map(|index| u[index].as_f64()).collect()),
+                &mut self.beyond,
+            );
+        }
+    }
+
+    fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        for number in 0..self.bundles.len() {
+            let site = self.site(model, medium, t, self.bundles[number].first);
+            self.bundles[number].assemble(site, &mut self.line)?;
+            let (earlier, [own, ..]) = self.bundles.split_at_mut(number) else { continue };
+            // The last bundle of a group is narrower, so it can only be like that of the group before.
+            let like =
+                [1, self.group.div_ceil(WIDTH)].into_iter().filter_map(|back| earlier.get(number.checked_sub(back)?));
+            like.filter(|_| !self.varies).for_each(|other| own.share_with(other));
+        }
+        Ok(())
+    }
+
+    /// Whether each line is contiguous.
+    fn is_transposed(&self) -> bool {
+        self.layout.stride == 1
+    }
+
+    /// A group of lines, as the rows of a matrix.
+    fn view_mut<'v, V>(&self, values: &'v mut [V]) -> MatMut<'v, V> {
+        match self.is_transposed() {
+            true => MatMut::from_row_major_slice_mut(values, self.group, self.layout.length),
+            false => MatMut::from_column_major_slice_mut(values, self.group, self.layout.length),
+        }
+    }
+
+    /// The lines of a bundle in a whole vector.
+    fn view<'v, V>(&self, bundle: &Bundle, values: &'v [V]) -> MatRef<'v, V> {
+        let (values, Layout { length, stride, .. }) = (&values[bundle.first..], self.layout);
+        match self.is_transposed() {
+            true => MatRef::from_row_major_slice_with_stride(values, bundle.width, length, length),
+            false => MatRef::from_column_major_slice_with_stride(values, bundle.width, length, stride),
+        }
+    }
+
+    fn with_tile<R>(&self, bundle: &Bundle, work: impl FnOnce(&mut Tile<'_>) -> R) -> R {
+        let rooms = || self.rooms.lock().unwrap_or_else(PoisonError::into_inner);
+        let free = rooms().pop();
+        let mut room = free.unwrap_or_else(|| vec![0.0; Tile::size(self.layout.length, WIDTH.min(self.group))]);
+        let result = work(&mut Tile::new(&mut room, self.layout.length, bundle.width));
+        rooms().push(room);
+        result
+    }
+
+    /// Calls `work` with each bundle and its part of `data`, of which `view` makes matrices, across threads.
+    fn for_bundles<D: Divide, V: Divide, R: Send>(
+        &self,
+        (data, view): (D, impl Fn(D) -> V + Sync),
+        work: impl Fn(&Bundle, V, &mut Tile<'_>) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
+        let work = |number: usize, part: V| {
+            self.with_tile(&self.bundles[number], |tile| work(&self.bundles[number], part, tile))
+        };
+        self.for_numbers((data, view), work, merge)
+    }
+
+    /// The same with each bundle's number, and no tile.
+    fn for_numbers<D: Divide, V: Divide, R: Send>(
+        &self,
+        (data, view): (D, impl Fn(D) -> V + Sync),
+        work: impl Fn(usize, V) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
+        let (unknowns, size) = (self.layout.unknowns(), self.group * self.layout.length);
+        // A node here is several times the work of a linear one.
+        let is_threaded = is_worth_threads(4 * unknowns);
+        let of_group = |offset: usize, data: D| {
+            let of_bundle =
+                |lane: usize, part: V| work(offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH, part);
+            for_chunks(view(data), (self.group, WIDTH), is_threaded && unknowns / size < 16, &of_bundle, merge)
+        };
+        for_chunks(data, (unknowns, size), is_threaded, &of_group, merge)
+    }
+
+    fn linearise<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, u: &[T], tile: &mut Tile<'_>) {
+        gather(self.view(bundle, u), &mut tile.u[bundle.width..]);
+        bundle.impose(site, &self.beyond, tile.u);
+        bundle.linearise(site, &mut site.medium.cursor(), tile);
+    }
+
+    /// `out += scale · f(t, u)`.
+    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), scale: f64, out: &mut [T]) {
+        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+            gather(out.rb(), tile.y);
+            tile.y.iter_mut().zip(&*tile.rates).for_each(|(sum, rate)| *sum += scale * rate);
+            scatter(tile.y, out);
+        };
+        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
+    /// `out = f(t, u)`.
+    pub fn assign<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), out: &mut [T]) {
+        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+            scatter(tile.rates, out);
+        };
+        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
+    /// Visits the derivatives of `f(t, u)` by the entries of `u`.
+    pub fn for_each_entry<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, u): (f64, &[T]),
+        mut visit: impl FnMut(Entry),
+    ) {
+        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.sides[self.axis].is_ring());
+        let ghosts = [0, 1].map(|end| Some(self.layout.unknowns() + model.mesh.halo.face(self.axis, end)?));
+        for bundle in &self.bundles {
+            self.with_tile(bundle, |tile| {
+                self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+                for (position, lane) in
+                    (0..length).flat_map(|position| (0..bundle.width).map(move |lane| (position, lane)))
+                {
+                    let (at, start) = (position * bundle.width + lane, bundle.first + lane * bundle.lane_step);
+                    let below = position.checked_sub(1).or(is_ring.then_some(length - 1));
+                    let above = Some(position + 1).filter(|&above| above < length).or(is_ring.then_some(0));
+                    let column = |other: Option<usize>, end: usize| {
+                        other
+                            .map(|other| start + other * stride)
+                            .or_else(|| Some(ghosts[end]? + self.layout.line(start)))
+                    };
+                    let row = start + position * stride;
+                    for (column, value) in [
+                        (column(below, 0), tile.below[at]),
+                        (Some(row), tile.diagonal[at]),
+                        (column(above, 1), tile.above[at]),
+                    ] {
+                        if let Some(column) = column {
+                            visit(Entry { row, column, value });
+                        }
+                    }
+                }
+            });
+        }
+    }
+
+    /// Leaves `form` at `(t, u)` in the tile.
+    fn form<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, (u, form): (&[T], Form<'_>), tile: &mut Tile<'_>) {
+        self.linearise(site, bundle, u, tile);
+        if form.is_transposed {
+            tile.transpose();
+        }
+        if !form.right.is_empty() {
+            gather(self.view(bundle, form.right), &mut tile.slopes[bundle.width..]);
+            close_ring(tile.slopes, bundle.width);
+            tile.apply_slopes();
+        }
+        if !form.left.is_empty() {
+            gather(self.view(bundle, form.left), tile.known);
+            tile.scale_rows_by_known();
+        }
+    }
+
+    /// Solves with `I − γh · form` at `(t, u)`, in place.
+    pub fn solve_linearised<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        ((t, u), form): ((f64, &[T]), Form<'_>),
+        (gamma_h, sharing): (f64, Sharing),
+        x: &mut [T],
+    ) {
+        let work = |bundle: &Bundle, x: MatMut<'_, T>, tile: &mut Tile<'_>| {
+            if sharing != Sharing::Reuse {
+                self.form(&self.site(model, medium, t, bundle.first), bundle, (u, form), tile);
+            }
+            let kept = &mut *bundle.kept.lock().unwrap_or_else(PoisonError::into_inner);
+            for (own, kept) in [&mut *tile.below, tile.diagonal, tile.above].into_iter().zip(kept) {
+                match sharing {
+                    Sharing::None => {}
+                    Sharing::Keep => (*own).clone_into(kept),
+                    Sharing::Reuse => own.copy_from_slice(kept),
+                }
+            }
+            gather(x.rb(), tile.known);
+            tile.solve_for_known(gamma_h, model.mesh.sides[self.axis].is_ring());
+            scatter(tile.changes, x);
+        };
+        self.for_bundles((x, |x| self.view_mut(x)), work, |(), ()| ());
+    }
+
+    /// Solves a completed stage. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.
+    pub fn solve<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        goal: Goal<'_>,
+        stage: &mut Stage<'_, T>,
+        guesses: Option<&mut [T]>,
+    ) -> Outcome {
+        let (t, gamma_h, inverse_gamma) = (stage.t.as_f64(), stage.gamma * stage.h, stage.gamma.recip());
+        let work = |number: usize, parts: Parts<'_, T>| {
+            let bundle = &self.bundles[number];
+            self.with_tile(bundle, |tile| {
+                load(model, &parts, tile);
+                let outcome =
+                    Iteration { site: &self.site(model, medium, t, bundle.first), bundle, gamma_h, goal }.run(tile);
+                if let Outcome::Converged { .. } = outcome {
+                    unload(tile, inverse_gamma, parts);
+                }
+                outcome
+            })
+        };
+        self.for_parts(stage, guesses, work, Outcome::max)
+    }
+
+    /// Calls `work` with the number of each bundle, and its lines of a stage.
+    pub fn for_parts<T: AdiScalar, R: Send>(
+        &self,
+        stage: &mut Stage<'_, T>,
+        guesses: Option<&mut [T]>,
+        work: impl Fn(usize, Parts<'_, T>) -> R + Sync,
+        merge: fn(R, R) -> R,
+    ) -> R {
+        let view = |((y, f), guesses): ((_, _), Option<_>)| {
+            ((self.view_mut(y), self.view_mut(f)), guesses.map(|guesses| self.view_mut(guesses)))
+        };
+        self.for_numbers((((&mut *stage.y, &mut *stage.f), guesses), view), work, merge)
+    }
+}
+
+/// A bundle's lines of a stage's `y` and `f`, and of the guesses at its `u`.
+pub(super) type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
+
+pub(super) fn load<T: AdiScalar>(model: &Model, ((y, f), guesses): &Parts<'_, T>, tile: &mut Tile<'_>) {
+    tile.is_direct = guesses.is_none() && model.roles.are_all_free();
+    if !tile.is_direct {
+        gather(y.rb(), tile.y);
+    }
+    gather(guesses.as_ref().unwrap_or(y).rb(), &mut tile.u[tile.width..]);
+    gather(f.rb(), tile.known);
+}
+
+/// The reverse, with the slopes in `f`.
+pub(super) fn unload<T: AdiScalar>(tile: &mut Tile<'_>, inverse_gamma: f64, ((y, f), guesses): Parts<'_, T>) {
+    let known = std::mem::take(&mut tile.known);
+    vectorised(
+        #[inline(always)]
+        |_| known.iter_mut().zip(tile.iterate()).for_each(|(known, y)| *known = (y - *known) * inverse_gamma),
+    );
+    scatter(tile.iterate(), y);
+    scatter(known, f);
+    guesses.into_iter().for_each(|guesses| scatter(&tile.u[tile.width..], guesses));
+}

@@ -1,0 +1,14 @@
+//! The terms of the right-hand side.
+
+mod bound;
+mod direction;
+mod mixed;
+mod operator;
+mod reaction;
+mod run_rows;
+mod source;
+
+pub(crate) use bound::Bound;
+pub(crate) use direction::{Direction, Goal, Links, Outcome};
+pub(crate) use operator::{Operators, at_time};
+pub(crate) use source::Source;

@@ -1,0 +1,351 @@
+//! The reaction term: its rates, its Jacobian, and Newton's iteration at each node.
+
+use super::run_rows::RunRows;
+use crate::grid::adi::Form;
+use crate::grid::error::GridError;
+use crate::grid::materials::Medium;
+use crate::grid::mesh::Mesh;
+use crate::grid::model::{Buffer, EMPTY, Kind, Model, Moment, Reaction, Run, RunFunction, scatter};
+use crate::grid::{MAX_SPECIES, Point};
+use crate::lines::Entry;
+use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
+use faer::{MatMut, MatRef};
+
+/// Newton's iteration at a node ends with a correction this small, relative to the values.
+const NEWTON_TOLERANCE: f64 = 1e-11;
+/// Near the singular end of a rate such as `u^0.2`, an iteration only multiplies a value. So many of those are not counted.
+const MOST_CLIMBS: usize = 200;
+const USUAL_FLOORS: [f64; MAX_SPECIES] = [1e-3; _];
+
+fn has_nan(values: &[f64]) -> bool {
+    values.iter().any(|value| value.is_nan())
+}
+
+fn by_species<'y, T>(mesh: &Mesh, y: &'y [T]) -> MatRef<'y, T> {
+    MatRef::from_column_major_slice(y, mesh.block, mesh.species)
+}
+
+impl Reaction {
+    /// Calls `function`, and again on the edge of the domain at the nodes that are just outside it.
+    fn call(&self, function: &RunFunction, run: Run<'_>, u: &[f64], out: &mut [f64]) {
+        out.fill(0.0);
+        function(run, u, out);
+        if all_finite(out) {
+            return;
+        }
+        let nodes = u.chunks(u.len() / run.nodes()).zip(out.chunks_mut(out.len() / run.nodes()));
+        for (at, (u, out)) in nodes.enumerate().filter(|(_, (_, out))| has_nan(out)) {
+            let inside: [f64; MAX_SPECIES] = std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| self.slack[i].clamp(u)));
+            out.fill(0.0);
+            function(run.part(at..at + 1), &inside[..u.len()], out);
+        }
+    }
+
+    /// For each species, the size that a smaller value counts as in a difference. Units may make a whole species tiny.
+    fn floors<T: AdiScalar>(&self, mesh: &Mesh, u: &[T]) -> [f64; MAX_SPECIES] {
+        let mut floors = USUAL_FLOORS;
+        for ((floor, atol), values) in
+            floors.iter_mut().zip(self.atols).zip(u.chunks(mesh.block)).filter(|_| self.jacobian.is_none())
+        {
+            *floor = Some((1e3 * atol).max(1e-2 * max_abs(values)).min(*floor))
+                .filter(|own| *own > 1e-200)
+                .unwrap_or(*floor);
+        }
+        floors
+    }
+
+    /// The user's Jacobian, or else central differences.
+    fn differentiate(&self, run: Run<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
+        if let Some(jacobian) = &self.jacobian {
+            return self.call(jacobian, run, u, out);
+        }
+        let count = u.len() / run.nodes();
+        for column in 0..count {
+            let delta = |u: f64| 1e-5 * u.abs().max(floors[column]);
+            let shifted = |sign: f64| {
+                let (mut moved, mut rates) = (EMPTY, EMPTY);
+                moved[..u.len()].copy_from_slice(u);
+                moved[column..u.len()].iter_mut().step_by(count).for_each(|u| *u += sign * delta(*u));
+                self.call(&self.rates, run, &moved[..u.len()], &mut rates[..u.len()]);
+                rates
+            };
+            let (above, below, mut middle) = (shifted(1.0), shifted(-1.0), None);
+            for (block, first) in out.chunks_exact_mut(count * count).zip((0..).step_by(count)) {
+                let (above, below) = (&above[first..][..count], &below[first..][..count]);
+                // A rate such as a square root has a value on one side only.
+                let (above, below, steps) = match [above, below].map(has_nan) {
+                    [_, true] => (above, &middle.get_or_insert_with(|| shifted(0.0))[first..], 1.0),
+                    [true, _] => (&middle.get_or_insert_with(|| shifted(0.0))[first..], below, 1.0),
+                    _ => (above, below, 2.0),
+                };
+                let span = steps * delta(u[first + column]);
+                (0..count).for_each(|row| block[row * count + column] = (above[row] - below[row]) / span);
+            }
+        }
+    }
+
+    /// The rates at one point.
+    pub fn at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
+        let mut rates = vec![0.0; u.len()];
+        self.call(&self.rates, Run::at(point, moment), u, &mut rates);
+        rates
+    }
+
+    /// `out += scale · r(u)`.
+    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, y): (f64, &[T]), scale: f64, out: &mut [T]) {
+        let mesh = &model.mesh;
+        let work = |offset: usize, mut out: MatMut<'_, T>| {
+            let (mut u, mut rates) = (EMPTY, EMPTY);
+            Run::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
+                let u = run.gather(by_species(mesh, y), first, &mut u);
+                let rates = &mut rates[..u.len()];
+                self.call(&self.rates, run, u, rates);
+                RunRows { model, medium, first }.scale_rows(1, rates);
+                scatter(rates, out.as_mut(), first - offset, |out, rate| *out += T::of(scale * rate).flushed());
+            });
+        };
+        let out = MatMut::from_column_major_slice_mut(out, mesh.block, mesh.species);
+        for_chunks(out, (mesh.block, 8 * CHUNK), is_worth_threads(y.len()), &work, |(), ()| ());
+    }
+
+    /// Visits the derivatives by `u`.
+    pub fn for_each_entry<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, y): (f64, &[T]),
+        mut visit: impl FnMut(Entry),
+    ) {
+        let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
+        let floors = self.floors(mesh, y);
+        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
+            let blocks = &mut blocks[..run.nodes() * count * count];
+            self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), &floors, blocks);
+            RunRows { model, medium, first }.scale_rows(count, blocks);
+            for (block, at) in blocks.chunks_exact(count * count).zip(first..) {
+                for (row, values) in block.chunks_exact(count).enumerate() {
+                    for (column, &value) in values.iter().enumerate() {
+                        visit(Entry { row: row * mesh.block + at, column: column * mesh.block + at, value });
+                    }
+                }
+            }
+        });
+    }
+
+    /// Solves `Y = r + γh·rates(Y)` from the guess in `stage.y`, whose `values` come with it unless they are the same.
+    /// Returns the most iterations that a node took, or `None` if one did not converge.
+    pub fn solve<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        limit: usize,
+        stage: &mut Stage<'_, T>,
+        values: Option<&[T]>,
+    ) -> Option<usize> {
+        let (mesh, moment, gamma_h, known) =
+            (&model.mesh, medium.moment(stage.t.as_f64()), stage.gamma * stage.h, &*stage.f);
+        let work = |offset: usize, mut y: MatMut<'_, T>| {
+            let (mut most, [mut r, mut own, mut u], mut room) = (Some(0), [EMPTY; 3], [EMPTY; 3]);
+            Run::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
+                let r = run.gather(by_species(mesh, known), first, &mut r);
+                let own = run.gather(y.as_ref(), first - offset, &mut own);
+                let u = values.map(|values| run.gather(by_species(mesh, values), first, &mut u));
+                let taken =
+                    self.iterate((run, RunRows { model, medium, first }), (gamma_h, limit), r, (own, u), &mut room);
+                most = most.zip(taken).map(|(most, taken)| taken.max(most));
+                scatter(own, y.as_mut(), first - offset, |y, own| *y = T::of(own).flushed());
+            });
+            most
+        };
+        let y = MatMut::from_column_major_slice_mut(&mut *stage.y, mesh.block, mesh.species);
+        for_chunks(y, (mesh.block, 4 * CHUNK), is_worth_threads(4 * known.len()), &work, |a, b| Some(a?.max(b?)))
+    }
+
+    /// Solves with `I − γh · form` at `(t, u)`, in place.
+    pub fn solve_linearised<T: AdiScalar>(
+        &self,
+        (model, medium): (&Model, &Medium),
+        ((t, u), form): ((f64, &[T]), Form<'_>),
+        gamma_h: f64,
+        x: &mut [T],
+    ) {
+        let (mesh, count, floors) = (&model.mesh, model.mesh.species, self.floors(&model.mesh, u));
+        let work = |offset: usize, mut x: MatMut<'_, T>| {
+            let [mut values, mut blocks, mut own, mut matrix] = [EMPTY; 4];
+            Run::for_each(mesh, medium.moment(t), (offset..offset + x.nrows(), count * count), |first, run| {
+                let blocks = &mut blocks[..run.nodes() * count * count];
+                self.differentiate(run, run.gather(by_species(mesh, u), first, &mut values), &floors, blocks);
+                RunRows { model, medium, first }.scale_rows(count, blocks);
+                let own = run.gather(x.as_ref(), first - offset, &mut own);
+                for ((block, own), at) in
+                    blocks.chunks_exact(count * count).zip(own.chunks_exact_mut(count)).zip(first..)
+                {
+                    for (i, j) in (0..count).flat_map(|i| (0..count).map(move |j| (i, j))) {
+                        let entry = Entry {
+                            row: i * mesh.block + at,
+                            column: j * mesh.block + at,
+                            value: block[i * count + j],
+                        };
+                        let place = if form.is_transposed { j * count + i } else { i * count + j };
+                        matrix[place] = f64::from(u8::from(i == j)) - gamma_h * form.apply(entry).value;
+                    }
+                    eliminate(&mut matrix[..count * count], own);
+                }
+                scatter(own, x.as_mut(), first - offset, |x, own| *x = T::of(own).flushed());
+            });
+        };
+        let x = MatMut::from_column_major_slice_mut(x, mesh.block, count);
+        for_chunks(x, (mesh.block, 4 * CHUNK), is_worth_threads(4 * u.len()), &work, |(), ()| ());
+    }
+
+    /// Newton's iteration on a run. A node that has converged is left alone, so its result does not depend on the others.
+    fn iterate(
+        &self,
+        (run, place): (Run<'_>, RunRows<'_>),
+        (gamma_h, limit): (f64, usize),
+        r: &[f64],
+        (y, mut u): (&mut [f64], Option<&mut [f64]>),
+        [rates, blocks, slopes]: &mut [Buffer; 3],
+    ) -> Option<usize> {
+        let (count, mut is_open, mut open) = (y.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
+        let (slack, mut climbs) =
+            (self.slack.iter().take(count).map(|own| own.below_zero).fold(f64::INFINITY, f64::min), 0);
+        let outcome = (1..=limit.saturating_add(MOST_CLIMBS)).find_map(|iteration| {
+            let (run, values) = (run.part(open.clone()), open.start * count..open.end * count);
+            let (y, rates, blocks) =
+                (&mut y[values.clone()], &mut rates[..values.len()], &mut blocks[..values.len() * count]);
+            let (place, mut u) =
+                (RunRows { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
+            u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
+            self.call(&self.rates, run, u.as_deref().unwrap_or(y), rates);
+            self.differentiate(run, u.as_deref().unwrap_or(y), &USUAL_FLOORS, blocks);
+            place.scale_rows(1, rates);
+            place.scale_rows(count, blocks);
+            for (block, slopes) in
+                blocks.chunks_exact_mut(count * count).zip(slopes.chunks(count)).filter(|_| u.is_some())
+            {
+                block.iter_mut().zip(slopes.iter().cycle()).for_each(|(entry, slope)| *entry *= slope);
+            }
+            for (rate, (r, y)) in rates.iter_mut().zip(r[values].iter().zip(&*y)) {
+                // Where the known part and the rate cancel, their rounding is more than any tolerance relative to `y`.
+                let residual = r + gamma_h * *rate - y;
+                *rate = if residual.abs() <= 2.0 * f64::EPSILON * r.abs() { 0.0 } else { residual };
+            }
+            let is_open = &mut is_open[open.clone()];
+            // With the count a constant, the elimination is unrolled.
+            let is_climbing = match count {
+                1 => correct(1, (gamma_h, slack), blocks, rates, y, is_open),
+                2 => correct(2, (gamma_h, slack), blocks, rates, y, is_open),
+                3 => correct(3, (gamma_h, slack), blocks, rates, y, is_open),
+                _ => correct(count, (gamma_h, slack), blocks, rates, y, is_open),
+            };
+            climbs += usize::from(is_climbing);
+            let ends = is_open.iter().position(|&is| is).zip(is_open.iter().rposition(|&is| is));
+            let Some((first, last)) = ends else { return Some(Some(iteration)) };
+            open = open.start + first..open.start + last + 1;
+            (iteration - climbs >= limit).then_some(None)
+        });
+        outcome.flatten()
+    }
+
+    /// Fails if the user's Jacobian has no value around a node at which the rates have one. A single singular point, as
+    /// `u^0.2` has at zero, is no fault.
+    pub fn check_jacobian<T: AdiScalar>(
+        &self,
+        model: &Model,
+        medium: &Medium,
+        (t, y): (f64, &[T]),
+    ) -> Result<(), GridError> {
+        let (Some(jacobian), mesh, mut outcome) = (&self.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
+        let (count, [mut u, mut blocks]) = (mesh.species, [EMPTY; 2]);
+        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
+            let (u, blocks) =
+                (run.gather(by_species(mesh, y), first, &mut u), &mut blocks[..run.nodes() * count * count]);
+            self.call(jacobian, run, u, blocks);
+            for (at, (u, block)) in u.chunks(count).zip(blocks.chunks_mut(count * count)).enumerate() {
+                let Some(place) = block.iter().position(|entry| !entry.is_finite()).filter(|_| outcome.is_ok()) else {
+                    continue;
+                };
+                let (run, value, mut rates) = (run.part(at..at + 1), block[place], vec![0.0; count]);
+                self.call(&self.rates, run, u, &mut rates);
+                let mut has_value_beside = |way: f64| {
+                    let moved = u
+                        .iter()
+                        .zip(&self.slack)
+                        .map(|(&u, slack)| slack.clamp(u))
+                        .zip(1..)
+                        .map(|(u, number)| u + way * 1e-6 * f64::from(number) * u.abs().max(1e-3));
+                    block.fill(0.0);
+                    jacobian(run, &moved.collect::<Vec<_>>(), block);
+                    all_finite(block)
+                };
+                if all_finite(&rates)
+                    && model.roles.is_free(place / count * mesh.block + first + at)
+                    && ![1.0, -1.0].into_iter().any(&mut has_value_beside)
+                {
+                    let (kind, point) = (Kind::finite("reaction's Jacobian"), mesh.point(&mesh.locate(first + at).1));
+                    outcome = Err(model.refuse_property(kind, place / count, &point, Some(u[place / count]), value));
+                }
+            }
+        });
+        outcome
+    }
+}
+
+/// One correction of the open nodes, from their Jacobians and residuals. It closes those that need no other.
+/// Returns whether one has more than doubled a value, and kept its sign.
+#[inline(always)]
+fn correct(
+    count: usize,
+    (gamma_h, slack): (f64, f64),
+    blocks: &mut [f64],
+    residuals: &mut [f64],
+    u: &mut [f64],
+    is_open: &mut [bool],
+) -> bool {
+    let mut is_climbing = false;
+    let systems = blocks.chunks_exact_mut(count * count).zip(residuals.chunks_exact_mut(count));
+    for ((block, change), (u, is_open)) in systems.zip(u.chunks_exact_mut(count).zip(is_open)) {
+        if !*is_open {
+            continue;
+        }
+        // An infinite slope would hold the node where it is. So it steps without, and is done if that is within its tolerance.
+        let is_singular = block.iter().any(|entry| entry.is_infinite());
+        if is_singular {
+            block.iter_mut().filter(|entry| entry.is_infinite()).for_each(|entry| *entry = 0.0);
+        }
+        block.iter_mut().for_each(|entry| *entry *= -gamma_h);
+        (0..count).for_each(|species| block[species * count + species] += 1.0);
+        eliminate(block, change);
+        let floor = 1e-3 * u.iter().fold(1e-250, |largest, u| u.abs().max(largest));
+        is_climbing |= u.iter().zip(&*change).any(|(u, change)| *u != 0.0 && change * u.signum() > u.abs());
+        u.iter_mut().zip(&*change).for_each(|(u, change)| *u += change);
+        let allowed = if is_singular { slack } else { 0.0 };
+        let is_small = |(u, change): (&f64, &f64)| {
+            change.abs() <= (NEWTON_TOLERANCE * (u.abs() + floor)).max(allowed) && u.is_finite()
+        };
+        *is_open = !u.iter().zip(&*change).all(is_small);
+    }
+    is_climbing
+}
+
+/// Gaussian elimination with pivoting, in place: nalgebra's and faer's would allocate at every node.
+#[inline(always)]
+fn eliminate(matrix: &mut [f64], x: &mut [f64]) {
+    let n = x.len();
+    for k in 0..n {
+        let best =
+            (k + 1..n).fold(k, |best, i| if matrix[i * n + k].abs() >= matrix[best * n + k].abs() { i } else { best });
+        if best != k {
+            (k..n).for_each(|j| matrix.swap(k * n + j, best * n + j));
+            x.swap(k, best);
+        }
+        for i in k + 1..n {
+            let factor = matrix[i * n + k] / matrix[k * n + k];
+            (k + 1..n).for_each(|j| matrix[i * n + j] -= factor * matrix[k * n + j]);
+            x[i] -= factor * x[k];
+        }
+    }
+    for k in (0..n).rev() {
+        x[k] = (x[k] - (k + 1..n).map(|j| matrix[k * n + j] * x[j]).sum::<f64>()) / matrix[k * n + k];
+    }
+}

@@ -1,0 +1,19 @@
+//! The decisions of a run: the size of the next step, and whether to take it split or unsplit.
+//!
+//! They see only numbers, such as error estimates and counts of work, and no vectors, so they are tested alone. The
+//! [`engine`](super::engine) carries them out.
+
+mod config;
+mod cost_model;
+mod grading;
+mod splitting;
+mod step_size;
+mod strategy;
+#[cfg(test)]
+mod strategy_tests;
+
+pub use config::AdiConfig;
+pub(crate) use grading::Grading;
+pub(crate) use splitting::Splitting;
+pub(crate) use step_size::Controller;
+pub(crate) use strategy::{Accepted, Action, Strategy};

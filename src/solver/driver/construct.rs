@@ -1,0 +1,78 @@
+//! Makes the solver for a problem that has a Jacobian, with the grid's own split or with one to be detected.
+
+use super::adi::{Adi, Hooks};
+use super::options::AdiOptions;
+use super::state::AdiState;
+use crate::error::AdiError;
+use crate::grid::GridEquations;
+use crate::method::AdiMethod;
+use crate::split::{Forcing, Source};
+use crate::vector::AdiScalar;
+use diffsol::error::OdeSolverError;
+use diffsol::{
+    BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
+    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, Op, StateRefMut,
+};
+
+/// From the problem's initial state, unless one is given. With a `forcing` it has sensitivities.
+pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
+    problem: &'a OdeSolverProblem<Eqn>,
+    options: AdiOptions,
+    forcing: Option<&'a dyn Forcing<Eqn::M>>,
+    state: Option<AdiState<Eqn::V>>,
+) -> Result<Adi<'a, Eqn, Method, LS>, AdiError> {
+    let source = match GridEquations::with_own_split(&problem.eqn, options.shape.as_deref()) {
+        Some(grid) => Source::Own(grid),
+        None => Source::Jacobian {
+            eqn: &problem.eqn,
+            forcing,
+            sides: options.shape,
+            order: Method::TABLEAU.order(),
+            supply: options.supply.into(),
+        },
+    };
+    Adi::new(
+        problem,
+        source,
+        options.splitting,
+        Hooks {
+            consistency: set_consistent::<Eqn, LS>,
+            jacobian: assemble_jacobian,
+            rate,
+            variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
+        },
+        state,
+    )
+}
+
+fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
+    problem: &OdeSolverProblem<Eqn>,
+    mut state: StateRefMut<'_, Eqn::V>,
+) -> Result<(), DiffsolError> {
+    let Some(mass) = problem.eqn.mass() else { return Ok(()) };
+    if Eqn::M::is_sparse() && (mass.sparsity().is_none() || problem.eqn.rhs().jacobian_sparsity().is_none()) {
+        return Err(OdeSolverError::MassMatrixNotSupported.into());
+    }
+    // A Jacobian may read what the last right-hand side has cached.
+    problem.eqn.rhs().call(state.y, *state.t);
+    let options = &problem.ic_options;
+    if !options.use_linesearch {
+        return state.set_consistent(problem, &mut NewtonNonlinearSolver::new(LS::default(), NoLineSearch));
+    }
+    let mut search = BacktrackingLineSearch::default();
+    (search.c, search.tau, search.max_iter) =
+        (options.armijo_constant, options.step_reduction_factor, options.max_linesearch_iterations);
+    state.set_consistent(problem, &mut NewtonNonlinearSolver::new(LS::default(), search))
+}
+
+pub(crate) fn rate<Eqn: OdeEquations>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Eqn::V {
+    eqn.rhs().call(y, t)
+}
+
+fn assemble_jacobian<Eqn: OdeEquationsImplicit>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Option<Eqn::M> {
+    let rhs = eqn.rhs();
+    (!Eqn::M::is_sparse() || rhs.jacobian_sparsity().is_some()).then(|| {
+        rhs.call(y, t);
+        rhs.jacobian(y, t)
+    })
+}

@@ -1,0 +1,29 @@
+//! diffsol's `OdeSolverMethod` on top of the [`engine`](super::engine): the state, stop times, roots, resets and
+//! interpolation.
+
+mod adi;
+mod advice;
+mod construct;
+mod contract;
+mod interpolate;
+mod options;
+mod reset;
+mod roots;
+mod sample;
+mod sensitivities;
+mod state;
+mod stock;
+mod takeover;
+mod tolerances;
+mod validate;
+
+pub use adi::Adi;
+pub(crate) use adi::Hooks;
+pub(crate) use advice::Advice;
+pub(crate) use construct::{rate, solver};
+pub(crate) use contract::lend;
+pub use options::AdiOptions;
+pub use state::AdiState;
+pub(crate) use stock::Stock;
+pub(crate) use tolerances::inverse_sizes;
+pub(crate) use validate::{check_pair, check_shape, check_stop, checked_tolerances, least_rtol};

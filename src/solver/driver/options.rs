@@ -1,0 +1,58 @@
+//! The user's say in how a problem is split.
+
+use crate::solver::control::Splitting;
+use crate::split::Supply;
+
+/// Overrides for the detection and the use of the split, for [`adi_with`](crate::AdiProblem::adi_with).
+#[derive(Clone, Debug, Default)]
+pub struct AdiOptions {
+    pub(crate) shape: Option<Vec<usize>>,
+    pub(crate) splitting: Splitting,
+    pub(crate) supply: Supply,
+}
+
+impl AdiOptions {
+    /// The options that [`adi`](crate::AdiProblem::adi) uses.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// States the unknowns along each direction, the one that varies fastest in memory first.
+    ///
+    /// If the state is a multiple of their product, that is the number of species; they may be
+    /// interleaved or in blocks. A shape that does not match the Jacobian runs unsplit.
+    ///
+    /// A builder's problem needs none. It ignores one if it has a capacity that depends on `u`, a latent heat, a bound, or
+    /// given values in the state that depend on the time, since only its own split follows those.
+    #[must_use]
+    pub fn shape(mut self, sides: &[usize]) -> Self {
+        self.shape = Some(sides.to_vec());
+        self
+    }
+
+    /// Takes every step unsplit: by the multigrid on a box, and by the given linear solver otherwise.
+    #[must_use]
+    pub fn unsplit(mut self) -> Self {
+        self.splitting = Splitting::Never;
+        self
+    }
+
+    /// Keeps to the split even where unsplit steps would be cheaper, so that no multigrid is built.
+    ///
+    /// A problem that has no split, or whose detected split stops being valid, still runs unsplit.
+    #[must_use]
+    pub fn always_split(mut self) -> Self {
+        self.splitting = Splitting::Always;
+        self
+    }
+
+    /// Takes the Jacobian from `jacobian_inplace` alone, and never calls `jac_mul_inplace`.
+    ///
+    /// Without this, one product is tried, and if it panics or computes nothing the same is done.
+    /// The option spares that panic's message, and is needed where panics abort.
+    #[must_use]
+    pub fn assembled_jacobian(mut self) -> Self {
+        self.supply = Supply::MatrixOnly;
+        self
+    }
+}

@@ -1,0 +1,171 @@
+//! Makes a state ready for a step, after it has come from outside or been lent out.
+
+use super::adi::Adi;
+use super::state::Loan;
+use super::validate::check_state;
+use crate::error::AdiError;
+use crate::method::AdiMethod;
+use crate::ranks::Call;
+use crate::solver::engine::entry;
+use crate::solver::engine::{Growth, Kind, Point, adjoins};
+use crate::split::Partitioner;
+use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
+use diffsol::{LinearSolver, OdeEquations, OdeSolverState, StateRefMut, Vector};
+use std::hash::{DefaultHasher, Hasher};
+
+impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
+    /// Tells apart problems that would continue the state's history differently.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let ((t, y), mut hasher) = (self.state.end_of_history(), DefaultHasher::new());
+        let own = |y: &[Eqn::T]| Eqn::V::from_slice(self.engine.stack.state(y), self.problem.context().clone());
+        let state = (self.hooks.variations > 0).then(|| with_slice(y, own));
+        let slope = (self.hooks.rate)(&self.problem.eqn, state.as_ref().unwrap_or(y), t);
+        with_slice(&slope, |slope| hasher.write(bytemuck::cast_slice(slope)));
+        hasher.finish()
+    }
+
+    pub(super) fn forget_last_step(&mut self) {
+        (self.previous.segment, self.previous.divided) = (None, None);
+    }
+
+    /// Marks the state as having nothing to do with the run so far.
+    pub(super) fn disown(&mut self) {
+        (self.is_foreign, self.engine.trajectory.is_live) = (true, false);
+        self.forget_last_step();
+        // Given derivatives belong to the state they were given for.
+        self.engine.first_start = Kind::Graded;
+        self.engine.trajectory.growth = Growth::default();
+    }
+
+    /// Opens a call on all ranks. A state that has been lent out or replaced on one counts as that on all.
+    pub(super) fn meet(&mut self, call: Call) -> Result<(), AdiError> {
+        let common = &self.state.common;
+        let times = [Some(common.t), Some(common.h), self.stop].map(|time| time.map(|time| time.as_f64().to_bits()));
+        let flags = [self.state.loan.is_some(), self.is_foreign];
+        let [is_lent, is_foreign] = self.ranks().meet_with(call, (times, self.engine.config.bits()), flags)?;
+        if is_lent && !flags[0] {
+            self.forget_last_step();
+            self.state.as_mut();
+        }
+        if is_foreign && !self.is_foreign {
+            self.disown();
+        }
+        Ok(())
+    }
+
+    /// Checks the state, and continues its history if that can be done.
+    pub(super) fn take_over(&mut self) -> Result<(), AdiError> {
+        self.ranks().agree(check_state(self.problem, &self.state.as_ref(), self.hooks.variations))?;
+        self.state.restack();
+        let mut continues = true;
+        if self.is_foreign || self.engine.partitioner.current().is_none() {
+            if self
+                .ranks()
+                .any(self.state.saved.is_none() || self.state.end_of_history().1.len() != self.engine.unknowns)
+            {
+                (self.state.saved, self.state.loan) = (None, None);
+            }
+            let (saved, (t, y)) =
+                (self.state.saved.take().map(|saved| (saved, self.fingerprint())), self.state.end_of_history());
+            continues = with_slice(y, |y| entry::take_over(&mut self.engine, t, y, saved))?;
+        }
+        // After an error from here on, the next step starts afresh.
+        self.is_foreign = true;
+        let is_settled = match self.state.loan.take().filter(|_| continues) {
+            Some(loan) => self.settle(loan)?,
+            None => continues,
+        };
+        if !is_settled {
+            (self.engine.trajectory.is_live, self.engine.first_start) = (false, Kind::Graded);
+            self.make_consistent(self.state.common.t)?;
+        }
+        self.update_output_rate();
+        self.arm_roots();
+        self.is_foreign = false;
+        Ok(())
+    }
+
+    /// Follows what was done to the state while it was lent out. Returns false if the run has to start again.
+    fn settle(&mut self, mut loan: Loan<Eqn::V>) -> Result<bool, AdiError> {
+        let (common, h) = (&self.state.common, self.state.step_size());
+        let is_resized = common.h != loan.h;
+        if common.t != loan.t || is_resized && (self.engine.is_fixed || h * loan.h.as_f64() < 0.0) {
+            return Ok(false);
+        }
+        let is_changed = with_slice(self.state.integrated()[0], |now| with_slice(&loan.y, |before| now != before));
+        let is_changed = self.ranks().any(is_changed);
+        if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
+            let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
+                true => entry::equations_hold(&mut self.engine, from),
+                false => entry::depart(&mut self.engine, from).map(|_| true),
+            })?;
+            self.engine.trajectory.is_live &= holds;
+        }
+        if is_changed && self.engine.trajectory.is_live {
+            self.constrain(loan.t)?;
+        }
+        if is_changed && self.engine.trajectory.is_live {
+            let outcome = with_slice_mut(&mut loan.dy, |slope| {
+                with_slice(&loan.y, |before| {
+                    with_slice(self.state.integrated()[0], |after| {
+                        entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope)
+                    })
+                })
+            });
+            self.engine.count_side_work();
+            outcome?;
+        }
+        if is_resized {
+            self.engine.trajectory.controller.bound(h);
+        }
+        self.state.change_integrated(|[_, dy]| *dy = loan.dy);
+        Ok(self.engine.trajectory.is_live || !is_changed)
+    }
+
+    /// Looks for a jump in the equations before the run goes on, unless it only goes to an adjoining stop time.
+    pub(super) fn depart(&mut self) -> Result<(), AdiError> {
+        let (common, h) = (&self.state.common, self.state.step_size());
+        if self.engine.is_fixed || self.finite_stop().is_some_and(|stop| adjoins::<Eqn::T>(common.t.as_f64(), stop)) {
+            return Ok(());
+        }
+        let [y, dy] = self.state.integrated();
+        if let Some(after) = with_point(common.t, h, y, dy, |from| entry::depart(&mut self.engine, from))? {
+            self.forget_last_step();
+            self.make_consistent(after)?;
+            self.update_output_rate();
+        }
+        Ok(())
+    }
+
+    /// Moves the state onto the algebraic equations of the time `t`.
+    fn constrain(&mut self, mut t: Eqn::T) -> Result<(), AdiError> {
+        if self.problem.eqn.mass().is_none() {
+            return Ok(());
+        }
+        with_slice(&self.state.common.y, |y| entry::check_constraints(&mut self.engine, t, y))?;
+        if self.engine.info.is_unsplit() && !self.engine.info.uses_multigrid {
+            (self.hooks.consistency)(self.problem, StateRefMut { t: &mut t, ..self.state.fields() })?;
+            self.state.restack();
+        }
+        self.state.change_integrated(|[y, _]| with_slice_mut(y, |y| entry::constrain(&mut self.engine, t, y)))
+    }
+
+    /// Constrains the state, and sets its slope.
+    fn make_consistent(&mut self, t: Eqn::T) -> Result<(), AdiError> {
+        with_slice(&self.state.common.y, |y| entry::linearise(&mut self.engine, t, y))?;
+        self.constrain(t)?;
+        self.state.change_integrated(|[y, dy]| {
+            with_slice_mut(dy, |dy| with_slice(y, |y| entry::slope(&mut self.engine, t, y, dy)))
+        })
+    }
+}
+
+fn with_point<V: Vector<T: AdiScalar>, R>(
+    t: V::T,
+    h: f64,
+    y: &V,
+    dy: &V,
+    visit: impl FnOnce(&Point<'_, V::T>) -> R,
+) -> R {
+    with_slice(y, |y| with_slice(dy, |dy| visit(&Point { t: t.as_f64(), y, dy, h })))
+}

@@ -1,0 +1,329 @@
+//! Steps chosen to hold the tolerance.
+//!
+//! A stop time never shortens the run's own steps. It is reached by a side step from the same
+//! history, which is reported and then dropped, so any number of stops leaves the step size alone.
+
+use super::record::Cause;
+use super::stepping::{Advance, Engine, Point, Trajectory};
+use crate::error::AdiError;
+use crate::solver::control::{Accepted, Action, Controller};
+use crate::split::{Partitioner, Route};
+use crate::step::{Estimates, Handover, Output, Segment, Times};
+use crate::vector::AdiScalar;
+
+/// The step of a start's finite difference, times the stiffness.
+const PROBE_STIFFNESS: f64 = 0.2;
+/// The error, in tolerances, that a start may leave in the history.
+const START_ERROR: f64 = 0.1;
+/// The most of the way to the stop time that a first step may go.
+const FIRST_SHARE: f64 = 0.05;
+/// A larger relative change is motion, however loose the tolerance.
+const RESTING_CHANGE: f64 = 1e-6;
+/// How often the stiffness is estimated again, since it may change with the time or the state.
+const STEPS_PER_STIFFNESS: usize = 32;
+
+/// The failures of one step so far.
+#[derive(Default)]
+struct Failures {
+    rejections: usize,
+    breakdowns: usize,
+    /// Of either kind, since the last start.
+    in_a_row: usize,
+}
+
+/// A few units in the last place of `t`.
+pub(crate) fn rounding<T: AdiScalar>(t: f64) -> f64 {
+    2.0 * T::EPSILON.as_f64() * t.abs() + T::NEGLIGIBLE.as_f64()
+}
+
+/// The first time past a jump at `t`, in the direction of `h`.
+pub(crate) fn just_after<T: AdiScalar>(t: f64, h: f64) -> f64 {
+    t + h.signum() * rounding::<T>(t)
+}
+
+/// Whether `stop` is too near to `t` for a step.
+pub(crate) fn adjoins<T: AdiScalar>(t: f64, stop: f64) -> bool {
+    (stop - t).abs() <= 4.0 * rounding::<T>(stop) + 1e-100
+}
+
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
+    /// Goes on from `from` by one accepted step, or to `stop` if that comes first.
+    pub fn advance_adaptive(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
+        loop {
+            match self.try_adaptive(from, stop, output) {
+                Ok(advance) => return Ok(advance),
+                Err(error) => self.recover(error, from)?,
+            }
+        }
+    }
+
+    fn try_adaptive(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
+        let mut failures = Failures::default();
+        let mut cause = Cause::Success;
+        loop {
+            self.check_budget(from.t, from.h)?;
+            if let Some(advance) = self.extrapolate_to_stop(from, stop, output)? {
+                return Ok(advance);
+            }
+            if !self.trajectory.is_live {
+                self.start_adaptive(from, stop)?;
+                cause = Cause::Start;
+            } else if self.trajectory.strategy.is_unsplit() && self.route == Route::Split {
+                // Not before now, since the last step could still be interpolated in.
+                let now = Times {
+                    start: self.trajectory.origin + self.trajectory.elapsed,
+                    h: from.h,
+                    window: self.trajectory.window(from.h, stop),
+                };
+                self.leave_split(now.at(0.0))?;
+            }
+            let trajectory = &self.trajectory;
+            if stop.is_none() && !T::of((from.t + trajectory.controller.h).powi(2)).as_f64().is_finite() {
+                return Err(AdiError::EndlessRun { t: from.t });
+            }
+            let remaining = stop.map_or(f64::INFINITY, |stop| stop - trajectory.origin - trajectory.elapsed);
+            let is_to_stop = remaining.abs() <= trajectory.controller.h.abs();
+            let (h, handover) = if is_to_stop {
+                (remaining, Handover::Rebuild)
+            } else {
+                (trajectory.controller.h, trajectory.strategy.handover(trajectory.controller.h))
+            };
+            let times = Times {
+                start: trajectory.origin + trajectory.elapsed,
+                h,
+                window: self.trajectory.window(from.h, stop),
+            };
+            match self.attempt(from, times, handover, cause, output) {
+                Ok(None) => {}
+                Ok(Some(own)) if self.review_guard(from, stop, times, (output.y, own.block)) => {}
+                Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
+                    self.check_rounding(from, h, &estimates)?;
+                    if let Some(advance) = self.succeed(from, stop, is_to_stop, &estimates)? {
+                        return Ok(advance);
+                    }
+                    (failures.in_a_row, cause) = (0, Cause::Success);
+                }
+                Ok(Some(estimates)) => {
+                    self.check_rounding(from, h, &estimates)?;
+                    cause = self.fail(from, h, Ok(estimates), &mut failures)?;
+                }
+                Err(error) => cause = self.fail(from, h, Err(error), &mut failures)?,
+            }
+        }
+    }
+
+    /// Reaches a stop that is too near for a step by following the slope.
+    fn extrapolate_to_stop(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Option<Advance>, AdiError> {
+        let trajectory = &self.trajectory;
+        let negligible =
+            if trajectory.is_live { T::EPSILON.as_f64().sqrt() * trajectory.controller.h.abs() } else { -1.0 };
+        let Some(stop) = stop.filter(|&stop| {
+            adjoins::<T>(from.t, stop) || (stop - trajectory.origin - trajectory.elapsed).abs() <= negligible
+        }) else {
+            return Ok(None);
+        };
+        let span = T::of(stop - from.t);
+        output.dy.copy_from_slice(from.dy);
+        output.y.iter_mut().zip(from.y.iter().zip(from.dy)).for_each(|(out, (&y, &dy))| *out = y + span * dy);
+        if !self.tolerances.ranks.all_finite(output.y) {
+            return Err(AdiError::not_finite(from.t, stop - from.t));
+        }
+        Ok(Some(Advance::new(stop, from.h, Segment::Short)))
+    }
+
+    /// Starts with the largest step at which the derivatives that a start lacks do no harm.
+    fn start_adaptive(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
+        self.choose_route(from)?;
+        let stiffness = self.begin_trajectory(from)?;
+        let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
+        let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
+        // Derivatives from a shorter time than any step may take say nothing about the step, as at the zero of `u^0.2`.
+        let wanted = wanted.max(PROBE_STIFFNESS * self.config.minimum_timestep.as_f64());
+        let probe = wanted.min(span);
+        self.trajectory.is_provisional = span < 1e-3 * wanted;
+        let times = Times { start: from.t, h: probe.copysign(from.h), window: self.trajectory.window(from.h, stop) };
+        let times = Times { start: times.at::<T>(0.0).as_f64(), ..times };
+        self.trajectory.strategy.stiffness = if self.own_split.implicit > 1 { stiffness } else { 0.0 };
+        self.trajectory.strategy.circulation = self.parts().2.circulation();
+        let (stepper, trajectory, partitions) = self.parts();
+        let scales = stepper
+            .start(&mut trajectory.history, partitions, from.y, times)
+            .map_err(|error| error.starting_at(from.t))?;
+
+        // The first missing term is h³ f'', and f'' is to f' about as f' is to f.
+        let rate = (scales.curvature / scales.slope).min(1.0 / probe);
+        let by_error = (START_ERROR / (scales.curvature * rate)).cbrt();
+        // A share of what remains would creep up on the stop time, if the run kept starting again.
+        let approach = &mut self.trajectory.approach;
+        *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
+        let span = approach.1;
+        // From rest there is nothing to go by, and a large step could pass over a source unseen.
+        let is_moving = scales.slope * from.h.abs().max(1.0) > (RESTING_CHANGE / self.tolerances.relative()).min(1.0);
+        let by_time = if is_moving { (FIRST_SHARE * span).max(probe) } else { probe };
+        let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
+        let h = h.max(self.config.minimum_timestep.as_f64());
+        self.trajectory.controller = Controller::new(h.copysign(from.h), self.tableau.order());
+        self.trajectory.is_live = true;
+        Ok(())
+    }
+
+    /// No step size helps where the tolerance is below the rounding error of the solution.
+    fn check_rounding(&self, from: &Point<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
+        let error = self.tolerances.rounding(self.stack.state(from.y), estimates.solution);
+        if error > 1.0 {
+            return Err(AdiError::ToleranceNotHeld { t: from.t, h, error, remedy: String::new() });
+        }
+        Ok(())
+    }
+
+    /// Books an accepted step. It is not reported if it ends before the last reported point.
+    fn succeed(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        is_to_stop: bool,
+        estimates: &Estimates,
+    ) -> Result<Option<Advance>, AdiError> {
+        self.count_step(estimates);
+        self.record.charged_steps += 1;
+        let trajectory = &mut self.trajectory;
+        if let Some(stop) = stop.filter(|_| is_to_stop) {
+            // A stop costs a step either way, so it is no part of the comparison.
+            trajectory.work = 0.0;
+            return Ok(Some(Advance::new(stop, trajectory.reported_step(from), Segment::Trial)));
+        }
+        self.stepper.accept(&mut trajectory.history);
+        let h = trajectory.controller.h;
+        trajectory.elapsed += h;
+        let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();
+        let t = stop.filter(|stop| (t - stop) * h >= 0.0).unwrap_or(t);
+        trajectory.steps += 1;
+        if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
+            let (stack, (_, trajectory, partitions)) = (self.stack, self.parts());
+            trajectory.strategy.stiffness =
+                partitions.stiffness(T::of(t), stack.state(trajectory.history.solution()))?;
+            trajectory.strategy.circulation = partitions.circulation();
+        }
+        let Trajectory { controller, strategy, work, .. } = &mut self.trajectory;
+        let (headroom, work) = (controller.headroom(controller.local_error(estimates)), std::mem::take(work));
+        let action = strategy.after_success(&Accepted { h, estimates: *estimates, headroom, work });
+        match action {
+            Action::None => controller.after_success(estimates, strategy.pace(h), &self.config),
+            Action::Hold | Action::LeaveSplit => controller.resize(h),
+            Action::Rebuild | Action::Restart => controller.resize(0.85 * h),
+        }
+        if self.trajectory.controller.h.abs() < h.abs() {
+            self.check_size(from)?;
+        }
+        self.apply(action);
+        let advance = Advance::new(t, self.trajectory.reported_step(from), Segment::Accepted);
+        Ok(((t - from.t) * h.signum() > 0.0).then_some(advance))
+    }
+
+    fn apply(&mut self, action: Action) {
+        self.record.purges += usize::from(!matches!(action, Action::None | Action::Hold));
+        self.trajectory.is_live &= action != Action::Restart;
+    }
+
+    fn check_size(&mut self, from: &Point<'_, T>) -> Result<(), AdiError> {
+        let (h, now) = (self.trajectory.controller.h, self.trajectory.origin + self.trajectory.elapsed);
+        // Just after a start, steps below the spacing of `t` are in order: they are about to grow.
+        let spacing = rounding::<T>(now).min(1e-4 * self.trajectory.elapsed.abs());
+        if h.abs() < self.config.minimum_timestep.as_f64().max(spacing) {
+            self.trajectory.is_live = false;
+            return Err(AdiError::StepTooSmall { t: from.t, h, remedy: String::new() });
+        }
+        Ok(())
+    }
+
+    /// Books a rejected or broken step, and prepares the next try.
+    fn fail(
+        &mut self,
+        from: &Point<'_, T>,
+        h: f64,
+        outcome: Result<Estimates, AdiError>,
+        failures: &mut Failures,
+    ) -> Result<Cause, AdiError> {
+        let statistics = &mut self.record.statistics;
+        let (count, limit, cause) = match &outcome {
+            Ok(_) => {
+                statistics.number_of_error_test_failures += 1;
+                (&mut failures.rejections, self.config.maximum_error_test_failures, Cause::ErrorTest)
+            }
+            Err(error) if error.may_pass_with_smaller_step() => {
+                statistics.number_of_nonlinear_solver_fails += 1;
+                (&mut failures.breakdowns, self.config.maximum_newton_fails, Cause::Convergence)
+            }
+            Err(error) => return Err(error.clone()),
+        };
+        *count += 1;
+        let is_exhausted = *count > limit;
+        failures.in_a_row += 1;
+        let Trajectory { controller, strategy, history, .. } = &mut self.trajectory;
+        let error = outcome.as_ref().map_or(f64::INFINITY, |estimates| controller.local_error(estimates));
+        controller.after_failure(h, error, &self.config);
+        // A history that comes from a start has nothing to be purged of.
+        let action = if history.is_fresh() {
+            Action::None
+        } else {
+            strategy.after_failure(controller.h, error, failures.in_a_row)
+        };
+        let too_small = self.check_size(from).err();
+        if is_exhausted || too_small.is_some() {
+            self.trajectory.is_live = false;
+            return Err(match outcome {
+                Err(AdiError::NewtonFailed { partition, t, h, .. }) => {
+                    AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns, remedy: String::new() }
+                }
+                Err(error) => error.starting_at(from.t),
+                Ok(_) => too_small.unwrap_or(AdiError::TooManyRejections {
+                    t: from.t,
+                    h,
+                    failures: failures.rejections,
+                    remedy: String::new(),
+                }),
+            });
+        }
+        self.apply(action);
+        Ok(cause)
+    }
+}
+
+impl<T: AdiScalar> Trajectory<T> {
+    /// Just inside the start and the stop time, where a jump in the equations may sit. `h` gives the direction.
+    pub fn window(&self, h: f64, stop: Option<f64>) -> (f64, f64) {
+        let sign = h.signum();
+        let first = just_after::<T>(self.origin, sign);
+        let last = stop.map_or(sign * f64::INFINITY, |stop| just_after::<T>(stop, -sign));
+        (first.min(last), first.max(last))
+    }
+
+    /// The error of a side step is not passed on, so its test is not tightened.
+    fn accepts(&self, estimates: &Estimates, is_to_stop: bool) -> bool {
+        let inherited = self.strategy.inherited_error(is_to_stop);
+        let own =
+            Estimates { residual: estimates.residual - inherited, drift: estimates.drift - inherited, ..*estimates };
+        let error = if is_to_stop { self.controller.raw_error(&own) } else { self.controller.local_error(&own) };
+        error <= 1.0 && self.strategy.tolerates(estimates)
+    }
+
+    /// The step size that the state shows, which also bounds the first step of the next start.
+    fn reported_step(&self, from: &Point<'_, T>) -> f64 {
+        if self.is_provisional { from.h } else { self.controller.h }
+    }
+}

@@ -1,0 +1,317 @@
+//! The integration on plain slices: what fixed and adaptive steps share.
+
+use super::change_of_variables::Coding;
+use super::default_tolerances::{Guard, Observations};
+use super::growth::Growth;
+use super::record::{Cause, Record};
+use super::start::Kind;
+use crate::error::AdiError;
+use crate::method::GlmTableau;
+use crate::solver::control::{AdiConfig, Controller, Grading, Splitting, Strategy};
+use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
+use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stack, Stepper, Times};
+use crate::vector::{AdiScalar, Tolerances, add};
+use std::rc::Rc;
+
+/// What the multigrid's work counts as, in line sweeps of a split step. It takes longer, but to count
+/// it in full saves no work: a split that is kept for longer loses more steps than the ledger sees.
+const SWEEPS_PER_CYCLE: usize = 6;
+const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
+
+/// The point before the state, and the vectors that come and go in a run.
+const SPARE_VECTORS: usize = 5;
+
+/// The last point reported to the user.
+pub(crate) struct Point<'p, T> {
+    pub t: f64,
+    pub y: &'p [T],
+    pub dy: &'p [T],
+    /// The fixed step, or else the direction of time and a bound on the first step.
+    pub h: f64,
+}
+
+/// A new point.
+pub(crate) struct Advance {
+    pub t: f64,
+    /// The size of the next step.
+    pub h: f64,
+    pub segment: Segment,
+    /// False inside a fixed step that the graded start divides.
+    pub is_whole: bool,
+    /// False if a transient has moved too fast for the interpolant.
+    pub is_smooth: bool,
+}
+
+impl Advance {
+    pub fn new(t: f64, h: f64, segment: Segment) -> Self {
+        Self { t, h, segment, is_whole: true, is_smooth: true }
+    }
+}
+
+/// A run since its last start.
+#[derive(Clone)]
+pub(crate) struct Trajectory<T: AdiScalar> {
+    pub history: History<T>,
+    /// Whether the history continues the reported solution.
+    pub is_live: bool,
+    pub is_stale: bool,
+    /// Started only to reach a stop time very near, with a step too small to go on with.
+    pub is_provisional: bool,
+    /// Time is counted from the start, so that steps below the spacing of `t` still add up.
+    pub origin: f64,
+    pub elapsed: f64,
+    pub steps: usize,
+    /// The blended slope just before a stop time that has been reached, and not yet left.
+    pub slope_at_stop: Option<Vec<T>>,
+    /// The part of the last reported solution that the history lacks.
+    pub transient: Option<Vec<T>>,
+    /// The stop time that the last start aimed at, and how far it was from the first start that did.
+    pub approach: (f64, f64),
+    pub controller: Controller,
+    pub strategy: Strategy,
+    /// Since the last accepted step, in split steps.
+    pub work: f64,
+    pub grading: Grading,
+    pub growth: Growth,
+    /// Whether the graded start of fixed steps may end unsplit, and the solutions that it then returns to the split from.
+    pub may_filter: bool,
+    pub samples: Vec<Sample<T>>,
+    /// Of the sensitivities. They outlast a start.
+    pub observations: Observations,
+}
+
+#[derive(Clone)]
+pub(crate) struct Engine<T: AdiScalar, P: ?Sized> {
+    pub tableau: GlmTableau,
+    /// Of the whole stack.
+    pub unknowns: usize,
+    pub stack: Stack,
+    pub splitting: Splitting,
+    pub route: Route,
+    /// Of the partitions in use, and of those that a detour has left.
+    pub info: SplitInfo,
+    pub own_split: SplitInfo,
+    pub stepper: Stepper<T>,
+    pub trajectory: Trajectory<T>,
+    pub tolerances: Rc<Tolerances<T>>,
+    /// What sets those of the sensitivities, unless the user has.
+    pub guard: Option<Guard>,
+    pub config: AdiConfig<T>,
+    pub is_fixed: bool,
+    pub first_start: Kind<T>,
+    pub record: Record,
+    pub coding: Coding<T>,
+    pub partitioner: P,
+}
+
+impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
+    pub fn new(
+        tableau: GlmTableau,
+        mut partitioner: P,
+        splitting: Splitting,
+        (t, y): (T, &[T]),
+        tolerances: Rc<Tolerances<T>>,
+        config: AdiConfig<T>,
+        is_fixed: bool,
+    ) -> Result<Self, AdiError> {
+        let (route, record) = (splitting.first_route(), Record::default());
+        let stack = Stack::new(y.len(), &tolerances);
+        let mut coding = tolerances.ranks.agree(Coding::new(partitioner.variables(t, stack.variations)?, y.len()))?;
+        coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, stack.state(y)))?;
+        let partitions = partitioner.current().expect("it was just built");
+        let info = partitions.info().clone();
+        // An interpolation converts the two ends of the step.
+        let spare = SPARE_VECTORS * (1 + usize::from(coding.variables.is_some()));
+        tolerances.ranks.require_memory(
+            Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + spare * size_of_val(y),
+        )?;
+        let stepper = Stepper::new(tableau, &info, y.len(), tolerances.clone())?;
+        let trajectory = Trajectory {
+            history: stepper.new_history()?,
+            is_live: false,
+            is_stale: false,
+            is_provisional: false,
+            origin: 0.0,
+            elapsed: 0.0,
+            steps: 0,
+            slope_at_stop: None,
+            transient: None,
+            approach: (f64::NAN, 0.0),
+            controller: Controller::default(),
+            strategy: Strategy::new(tableau.order()),
+            work: 0.0,
+            grading: Grading::default(),
+            growth: Growth::default(),
+            may_filter: true,
+            samples: Vec::new(),
+            observations: Observations::default(),
+        };
+        let (first_start, own_split) = (Kind::Graded, info.clone());
+        Ok(Self {
+            tableau,
+            partitioner,
+            unknowns: y.len(),
+            stack,
+            splitting,
+            route,
+            info,
+            own_split,
+            stepper,
+            trajectory,
+            tolerances,
+            guard: None,
+            config,
+            is_fixed,
+            first_start,
+            record,
+            coding,
+        })
+    }
+}
+
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
+    /// The stepper, the trajectory and the partitions, all at once.
+    pub fn parts(&mut self) -> (&mut Stepper<T>, &mut Trajectory<T>, &mut dyn Partitions<T>) {
+        let partitions = self.partitioner.current_mut().expect("`take_over` comes before any step");
+        (&mut self.stepper, &mut self.trajectory, partitions)
+    }
+
+    pub fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
+        let y = self.stack.state(y);
+        self.parts().2.linearise(t, y)
+    }
+
+    /// Replaces the tolerances with others for as many blocks.
+    pub fn set_tolerances(&mut self, tolerances: Rc<Tolerances<T>>) {
+        self.partitioner.set_tolerances(&tolerances);
+        self.stepper.set_tolerances(tolerances.clone());
+        self.tolerances = tolerances;
+    }
+
+    /// Moves every block of `y` onto the algebraic equations.
+    pub fn constrain(&mut self, t: T, y: &mut [T]) -> Result<(), AdiError> {
+        let stack = self.stack;
+        stack.constrain(self.parts().2, t, y)
+    }
+
+    /// Sets `dy` to the slope at `(t, y)`.
+    pub fn slope(&mut self, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
+        let mut term = self.tolerances.ranks.zeroed(y.len())?;
+        let (count, stack, partitions) = (self.info.partitions(), self.stack, self.parts().2);
+        dy.fill(T::ZERO);
+        for partition in 0..count {
+            stack.evaluate(partitions, partition, (t, y), T::ONE, &mut term)?;
+            add(dy, 1.0, &term);
+        }
+        Ok(())
+    }
+
+    /// Takes the next step, or part of one.
+    pub fn advance(
+        &mut self,
+        from: &Point<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Advance, AdiError> {
+        self.follow_guard(from, stop)?;
+        let (grading, mut interrupted) = (self.trajectory.grading, Grading::default());
+        loop {
+            let mut advance = if self.is_fixed {
+                self.advance_fixed(from, interrupted, output)
+            } else {
+                self.advance_adaptive(from, stop, output)
+            }
+            // Memory can run out between any two changes to the history.
+            .inspect_err(|error| self.trajectory.is_live &= !matches!(error, AdiError::OutOfMemory { .. }))?;
+            let is_followed = self.add_transient(from, &mut advance, output.y)?;
+            self.count_side_work();
+            if is_followed {
+                return Ok(advance);
+            }
+            interrupted = grading;
+        }
+    }
+
+    /// Begins a trajectory at `from`, and returns the stiffness there.
+    pub fn begin_trajectory(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
+        // A change of route may have run out of memory halfway.
+        self.follow_partitions()?;
+        let (y, (_, trajectory, partitions)) = (self.stack.state(from.y), self.parts());
+        (trajectory.origin, trajectory.elapsed, trajectory.is_stale) = (from.t, 0.0, false);
+        (trajectory.slope_at_stop, trajectory.transient) = (None, None);
+        partitions.linearise(T::of(from.t), y)?;
+        let stiffness = partitions.stiffness(T::of(from.t), y)?;
+        Ok(if stiffness.is_finite() { stiffness } else { 0.0 })
+    }
+
+    /// One trial step. `None` means that the partitions have changed, and the trajectory must start again.
+    pub fn attempt(
+        &mut self,
+        from: &Point<'_, T>,
+        times: Times,
+        handover: Handover,
+        cause: Cause,
+        output: &mut Output<'_, T>,
+    ) -> Result<Option<Estimates>, AdiError> {
+        let (stack, (stepper, trajectory, partitions)) = (self.stack, self.parts());
+        let is_stale = std::mem::take(&mut trajectory.is_stale);
+        if !trajectory.history.is_fresh()
+            && (is_stale
+                || !partitions.follow([times.at(0.0), times.at(1.0)], stack.state(trajectory.history.solution())))
+        {
+            trajectory.is_live = stepper.relinearise(&mut trajectory.history, partitions, times)?;
+            if !trajectory.is_live {
+                return Ok(None);
+            }
+        }
+        let outcome = stepper.attempt(&trajectory.history, partitions, times, handover, output);
+        let outcome = outcome
+            .and_then(|estimates| Ok((estimates, partitions.review(times.at(1.0), times.h, stack.state(output.y))?)));
+        let work = partitions.take_work();
+        self.record.count(work, cause);
+        self.trajectory.work += self.in_split_steps(work);
+        match outcome? {
+            (_, Verdict::Extended) => self.follow_partitions()?,
+            (_, Verdict::Unsafe) => drop(self.abandon(T::of(from.t), from.y)?),
+            (estimates, verdict) => {
+                self.trajectory.is_stale = verdict == Verdict::Stale;
+                return Ok(Some(estimates));
+            }
+        }
+        Ok(None)
+    }
+
+    /// Books work that was no step, and so has no say in the choice of the route.
+    pub fn count_side_work(&mut self) {
+        let work = self.parts().2.take_work();
+        self.record.count(work, Cause::Success);
+    }
+
+    /// The work of one try. A split stage takes one sweep for each partition.
+    fn in_split_steps(&self, work: Work) -> f64 {
+        if !self.info.is_unsplit() {
+            return 1.0;
+        }
+        let stages = self.tableau.c().len();
+        (SWEEPS_PER_CYCLE * work.cycles + SWEEPS_PER_UNSPLIT_STAGE * stages) as f64
+            / (stages * self.own_split.partitions()) as f64
+    }
+
+    /// Books an accepted step.
+    pub fn count_step(&mut self, estimates: &Estimates) {
+        self.record.statistics.number_of_steps += 1;
+        if self.info.is_unsplit() {
+            self.record.unsplit_steps += 1;
+        } else {
+            self.record.defect = estimates.defect;
+        }
+    }
+
+    pub fn check_budget(&self, t: f64, h: f64) -> Result<(), AdiError> {
+        let steps = self.record.charged_steps;
+        if steps >= self.config.maximum_number_timesteps {
+            return Err(AdiError::TooManySteps { t, h, steps, remedy: String::new() });
+        }
+        Ok(())
+    }
+}
