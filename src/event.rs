@@ -4,7 +4,7 @@
 //! `R_y f⁻ + R_t − f⁺`, where `f⁻` and `f⁺` are the rates on its two sides. The equations may jump at the root, so each
 //! rate is taken a little way off it.
 
-use crate::difference::{Probe, Steps, Stretch, Values};
+use crate::difference::{StepSearch, Steps, Stretch, Values};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, pseudo_random, with_slice, with_slice_mut};
@@ -53,7 +53,7 @@ fn by_time<F: NonLinearOp<T: AdiScalar>>(function: &F, y: &F::V, t: F::T, size: 
         |t: F::T| -> Vec<f64> { with_slice(&function.call(y, t), |own| own.iter().map(|own| own.as_f64()).collect()) };
     let (values, steps) = (&at(t), Steps { may_jump: true, ..Steps::within(size) });
     let centre = Values { at: t.as_f64(), values, group: 1, rounding: F::T::EPSILON.as_f64() };
-    Probe { centre, steps, peaks: &[], function: &mut |t| Some(at(t)) }.derivatives().map_err(|_| NOT_SMOOTH)
+    StepSearch { centre, steps, peaks: &[], function: &mut |t| Some(at(t)) }.derivatives().map_err(|_| NOT_SMOOTH)
 }
 
 pub(crate) const NOT_SMOOTH: AdiError = AdiError::InvalidInput {

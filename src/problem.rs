@@ -6,7 +6,7 @@ use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::solver::{Adi, AdiOptions, AdiState, Hooks, Splitting, checked_tolerances, rate, solver};
-use crate::split::{Source, Split};
+use crate::split::{Split, SplitSource};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
@@ -209,7 +209,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         }
         Adi::new(
             self,
-            Source::Declared { split, eqn: &self.eqn },
+            SplitSource::Declared { split, eqn: &self.eqn },
             Splitting::Always,
             Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None, rate, variations: 0 },
             None,

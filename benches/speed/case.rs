@@ -11,7 +11,7 @@ pub enum Kind {
     Paper,
     /// A hot ball in a medium whose diffusivity varies ninefold.
     Rough,
-    /// The same ball on stretched axes, with a diffusivity of 1 along the first and 0.001 along the last.
+    /// The hot ball on stretched axes, with a diffusivity of 1 along the first and 0.001 along the last.
     Stretched,
 }
 

@@ -8,7 +8,7 @@ use diffsol_adi::diffsol::{
 
 pub struct Unsplit(GridEquations);
 
-/// The same equations, tolerances and options, as any other user's `OdeEquations`.
+/// A grid problem's equations, tolerances and options, as any other user's `OdeEquations`.
 pub fn unsplit(grid: GridProblem) -> OdeSolverProblem<Unsplit> {
     let mut p = FaerVec::zeros(grid.eqn.nparams(), FaerContext::default());
     grid.eqn.get_params(&mut p);

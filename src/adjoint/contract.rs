@@ -27,7 +27,7 @@ where
     fn check_time(&self, t: Eqn::T) -> Result<(), DiffsolError> {
         let is_inside = match &self.phase {
             Phase::Running(running) if self.earlier.is_some() => {
-                running.with_run(|run| (run.trail.times[0]..=run.trail.last_time()).contains(&-t.as_f64()))
+                running.with_run(|run| (run.recent.times[0]..=run.recent.last_time()).contains(&-t.as_f64()))
             }
             _ => false,
         };

@@ -6,7 +6,7 @@ use super::forward::Forward;
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::grid::GridEquations;
-use crate::split::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations, Moment, Pairing, Path};
+use crate::split::{AdjointMoment, AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations, Pairing, Path};
 use crate::vector::{AdiScalar, Real, copy_in, pseudo_random, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
@@ -234,7 +234,7 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>, S: OdeSolverMethod<'a, 
     fn pair(
         &self,
         (t, y): (Eqn::T, &[Eqn::T]),
-        moments: &[Moment<'_, Eqn::T>],
+        moments: &[AdjointMoment<'_, Eqn::T>],
         out: &mut [f64],
     ) -> Result<(), AdiError> {
         let (mut v, mut negated) = (self.zeros(self.nstates()), self.zeros(self.nparams()));

@@ -30,7 +30,7 @@ pub(super) struct Forward<'a, Eqn: OdeEquationsImplicitAdjoint, S: OdeSolverMeth
     /// The last piece for which that was decided.
     pub replayed: Cell<Option<[f64; 2]>>,
     state: RefCell<Eqn::V>,
-    /// That of the state, if nothing else can have called the equations since.
+    /// The time of the cached state, if nothing else can have called the equations since.
     pub time: Cell<Option<Eqn::T>>,
 }
 

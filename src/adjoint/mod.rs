@@ -5,10 +5,10 @@ mod equations;
 mod events;
 mod forward;
 mod quadrature;
+mod recent;
 mod replay;
 mod run;
 mod solver;
-mod trail;
 mod weighing;
 
 pub(crate) use events::ends_of;

@@ -3,11 +3,11 @@
 //! After a jump, `λ` needs far shorter steps than the forward solution did. So the derivatives by the parameters, which
 //! are the dear part, are interpolated by a quartic over many steps, and `λ` is integrated against that exactly.
 
-use super::trail::Trail;
+use super::recent::RecentSteps;
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::solver::rounding;
-use crate::split::{Moment, Pairing, Path};
+use crate::split::{AdjointMoment, Pairing, Path};
 use crate::vector::{AdiScalar, Tolerances, add, zeroed};
 use std::rc::Rc;
 
@@ -41,7 +41,7 @@ fn misfit_weight(node: usize) -> f64 {
 }
 
 /// What a piece adds to each channel's gradient, and the estimates of its errors.
-struct Piece {
+struct Subinterval {
     sums: Vec<f64>,
     errors: Vec<f64>,
     /// Of the forward solution, in tolerances.
@@ -50,7 +50,7 @@ struct Piece {
 
 /// What is known of an entry of the gradient.
 #[derive(Clone, Default)]
-struct Entry {
+struct GradientEntry {
     /// The sum of the pieces' magnitudes, and the largest in a piece that was only tried.
     size: f64,
     expected: f64,
@@ -63,13 +63,13 @@ pub(super) type Allowance<'a> = &'a dyn Fn(usize, f64) -> f64;
 
 pub(super) struct Quadrature<'p, T> {
     path: &'p dyn Path<T>,
-    /// Those of the forward run.
+    /// The tolerances of the forward run.
     tolerances: Rc<Tolerances<T>>,
     span: f64,
     states: usize,
     moments: Vec<T>,
     misfit: Vec<T>,
-    entries: Vec<Entry>,
+    entries: Vec<GradientEntry>,
     /// The last pieces, for as long as their errors have kept them very short.
     stalled: usize,
     next_length: f64,
@@ -95,24 +95,24 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
         })
     }
 
-    /// Adds the integral between two times of the trail to the `gradient` of each channel in turn.
+    /// Adds the integral between two times within the recent steps to the `gradient` of each channel in turn.
     pub fn integrate(
         &mut self,
-        (trail, pairing): (&Trail<T>, &dyn Pairing<T>),
+        (recent, pairing): (&RecentSteps<T>, &dyn Pairing<T>),
         [mut from, to]: [f64; 2],
         allowed: Allowance<'_>,
         gradient: &mut [f64],
     ) -> Result<(), AdiError> {
-        self.entries.resize(gradient.len(), Entry::default());
+        self.entries.resize(gradient.len(), GradientEntry::default());
         while from < to {
             let shortest = 16.0 * rounding::<T>(from).max(rounding::<T>(to));
             let count = ((to - from) / self.next_length.min(LONGEST * self.span).max(shortest)).ceil();
             let end = if count > 1.0 { from + (to - from) / count } else { to };
-            let (piece, length) = (self.piece(trail, pairing, [from, end], gradient.len())?, end - from);
+            let (piece, length) = (self.piece(recent, pairing, [from, end], gradient.len())?, end - from);
             if !piece.sums.iter().chain(&piece.errors).all(|value| value.is_finite()) {
                 return Err(AdiError::not_finite(from, length));
             }
-            let excess = |(entry, own): (usize, &mut Entry)| {
+            let excess = |(entry, own): (usize, &mut GradientEntry)| {
                 own.expected = own.expected.max(piece.sums[entry].abs());
                 let size = own.expected.max(own.size + piece.sums[entry].abs());
                 piece.errors[entry].abs() / allowed(entry, size).max(10.0 * own.noise * length)
@@ -122,7 +122,7 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             let error = excesses.iter().copied().fold(misfit, f64::max);
             if self.stalled >= STALLED_PIECES {
                 // The error of a real term falls with a high power of the length, and that of noise with the first.
-                let part = self.piece(trail, pairing, [from, from + length / 8.0], gradient.len())?;
+                let part = self.piece(recent, pairing, [from, from + length / 8.0], gradient.len())?;
                 for (entry, own) in self.entries.iter_mut().enumerate().filter(|(entry, _)| excesses[*entry] > 0.1) {
                     let [short, long] = [&part, &piece].map(|piece| piece.errors[entry].abs());
                     own.noise = own.noise.max(if short > long / 512.0 { long.max(8.0 * short) / length } else { 0.0 });
@@ -131,7 +131,7 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             }
             self.stalled = if length < STALLED_SHARE * self.span { self.stalled + usize::from(error > 0.1) } else { 0 };
             let wanted = length * (0.8 * error.powf(-0.2)).clamp(0.25, 4.0);
-            // A piece that the trail has cut short says little about longer ones.
+            // A piece that the end of the recent steps has cut short says little about longer ones.
             self.next_length = if error < 0.1 { wanted.max(self.next_length) } else { wanted };
             if error <= 1.0 || length <= shortest {
                 self.check_between(pairing, [-end, -from])?;
@@ -163,26 +163,26 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
 
     fn piece(
         &mut self,
-        trail: &Trail<T>,
+        recent: &RecentSteps<T>,
         pairing: &dyn Pairing<T>,
         [from, to]: [f64; 2],
         entries: usize,
-    ) -> Result<Piece, AdiError> {
+    ) -> Result<Subinterval, AdiError> {
         let (length, states, nodes) = (to - from, self.states, 0..NODES.len());
         let mut sets: Vec<_> =
-            nodes.clone().map(|node| trail.weights_of_integral([from, to], |s| cardinal(node, s).0)).collect();
+            nodes.clone().map(|node| recent.weights_of_integral([from, to], |s| cardinal(node, s).0)).collect();
         if pairing.needs_slopes() {
             sets.extend(
-                nodes.clone().map(|node| trail.weights_of_integral([from, to], |s| -cardinal(node, s).1 / length)),
+                nodes.clone().map(|node| recent.weights_of_integral([from, to], |s| -cardinal(node, s).1 / length)),
             );
         }
         if self.moments.is_empty() {
-            self.moments = zeroed(sets.len() * trail.length)?;
+            self.moments = zeroed(sets.len() * recent.length)?;
         }
-        trail.combine(&sets, &mut self.moments);
+        recent.combine(&sets, &mut self.moments);
 
-        let channels = trail.length / states;
-        let mut piece = Piece { sums: vec![0.0; entries], errors: vec![0.0; entries], misfit: 0.0 };
+        let channels = recent.length / states;
+        let mut piece = Subinterval { sums: vec![0.0; entries], errors: vec![0.0; entries], misfit: 0.0 };
         let (parameters, margin) = (entries / channels, rounding::<T>(from).max(rounding::<T>(to)).min(0.5 * length));
         let (mut paired, mut direct) = (vec![0.0; 2 * entries], vec![T::ZERO; parameters]);
         self.misfit.fill(T::ZERO);
@@ -192,10 +192,10 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             let t = T::of(t.min(self.path.inner_span()[1].max(-to + margin)));
             let moment = |node: usize, channel: usize| {
                 let part = |set: usize| {
-                    self.moments.get(set * trail.length + channel * states..).and_then(|rest| rest.get(..states))
+                    self.moments.get(set * recent.length + channel * states..).and_then(|rest| rest.get(..states))
                 };
                 let alone = length * [9.0, 49.0, 64.0, 49.0, 9.0][node] / 180.0;
-                Moment {
+                AdjointMoment {
                     channel,
                     alone,
                     values: part(node).unwrap_or(&[]),

@@ -3,7 +3,7 @@
 //! diffsol's checkpoints interpolate `u`, which has a kink wherever a node begins or ends to melt. That misplaces those
 //! times by a share of a step, and the adjoint's coefficients jump at them. The enthalpy has no kink there.
 
-use super::trail::hermite_weights;
+use super::recent::hermite_weights;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::solver::{Adi, AdiState};

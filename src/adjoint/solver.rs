@@ -3,7 +3,7 @@
 use super::forward::Forward;
 use super::quadrature::Quadrature;
 use super::replay::{Interpolant, Replay};
-use super::run::{FEWEST_STEPS, Run, new_trail};
+use super::run::{BackwardRun, FEWEST_STEPS, new_recent};
 use super::weighing::{Asked, Weighing};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
@@ -13,7 +13,7 @@ use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Record, check_pair, check_stop, checked_tolerances,
     inverse_sizes, least_rtol, rounding,
 };
-use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, Source, SplitInfo};
+use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, SplitInfo, SplitSource};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, with_slice, zeroed};
 use diffsol::error::OdeSolverError;
 use diffsol::{
@@ -37,7 +37,7 @@ where
     pub(super) forward: Forward<'a, Eqn, S>,
     #[borrows(forward)]
     #[not_covariant]
-    pub(super) run: Run<'this, Eqn::T>,
+    pub(super) run: BackwardRun<'this, Eqn::T>,
 }
 
 /// diffsol's driver changes the equations now and then, which ends the run.
@@ -242,7 +242,11 @@ where
         )
     }
 
-    fn new_run<'p>(&self, forward: &'p Forward<'a, Eqn, S>, asked: Asked<Eqn::T>) -> Result<Run<'p, Eqn::T>, AdiError> {
+    fn new_run<'p>(
+        &self,
+        forward: &'p Forward<'a, Eqn, S>,
+        asked: Asked<Eqn::T>,
+    ) -> Result<BackwardRun<'p, Eqn::T>, AdiError> {
         let (problem, order, options) = (self.problem, Method::TABLEAU.order(), &self.options);
         let (states, channels, span) =
             (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
@@ -264,7 +268,7 @@ where
             BareEngine::new(Method::TABLEAU, partitioner, settings, start, tolerances)?
         } else {
             let forcing = (channels > 1).then_some(forward as &dyn Forcing<Eqn::M>);
-            let source = Source::Jacobian {
+            let source = SplitSource::Jacobian {
                 eqn: forward,
                 forcing,
                 sides: options.shape.clone(),
@@ -276,8 +280,8 @@ where
         };
 
         log::info!("the adjoint by {}: {}", Method::TABLEAU.name(), engine.split());
-        let (quadrature, trail) = (Quadrature::new(forward, own.clone(), span, states)?, new_trail(rest.len())?);
-        Ok(Run {
+        let (quadrature, recent) = (Quadrature::new(forward, own.clone(), span, states)?, new_recent(rest.len())?);
+        Ok(BackwardRun {
             engine,
             pairing,
             path: forward,
@@ -285,7 +289,7 @@ where
             span,
             weighing,
             quadrature,
-            trail,
+            recent,
             started: (0.0, Vec::new()),
             h: span,
         })
@@ -342,8 +346,9 @@ where
     }
 
     pub(super) fn advise(&self, error: AdiError) -> AdiError {
-        let is_on_detour = matches!(&self.phase, Phase::Running(own) if own.with_run(|run| run.engine.is_on_detour()));
-        Advice { config: &self.config, is_fixed: false, order: Method::TABLEAU.order(), is_on_detour }
+        let has_left_split =
+            matches!(&self.phase, Phase::Running(own) if own.with_run(|run| run.engine.has_left_split()));
+        Advice { config: &self.config, is_fixed: false, order: Method::TABLEAU.order(), has_left_split }
             .advise(error.against_time())
     }
 
@@ -384,7 +389,7 @@ where
             lambda.map_or(Ok(()), |lambda| run.start(-t.as_f64(), &lambda))?;
             let outcome = run.extend(-stop.as_f64());
             self.record = run.engine.record().clone();
-            Ok::<_, AdiError>((outcome, Eqn::T::of(-run.trail.last_time())))
+            Ok::<_, AdiError>((outcome, Eqn::T::of(-run.recent.last_time())))
         })?;
         let gradients = batches(self.state.as_ref().sg).into_iter().map(Real::as_f64).collect();
         self.move_to(reached, gradients)?;
@@ -393,7 +398,7 @@ where
         Ok(if reached == stop { OdeSolverStopReason::TstopReached } else { OdeSolverStopReason::InternalTimestep })
     }
 
-    /// Puts the state at a time of the trail, at whose beginning the gradients were `earlier`.
+    /// Puts the state at a time within the recent steps, at whose beginning the gradients were `earlier`.
     pub(super) fn move_to(&mut self, t: Eqn::T, earlier: Vec<f64>) -> Result<(), AdiError> {
         let (Phase::Running(running), mut gradients) = (&mut self.phase, earlier.clone()) else { return Err(LOST) };
         let (lambda, slopes, h) = running.with_run_mut(|run| {

@@ -2,7 +2,8 @@
 
 /// A fourth difference that is less than this share of the second ones belongs to a smooth function.
 const SMOOTH: f64 = 3e-3;
-/// That of a jump falls threefold at most as its window is halved. That of a smooth function or a kink keeps falling.
+/// The share of its roughness that a halved interval must keep to hold a jump. That of a jump falls threefold at most,
+/// while that of a smooth function or a kink keeps falling.
 const FADED: f64 = 0.2;
 /// The share of a change that one part of an interval has to hold for the search to go on there: at first, and after so
 /// many halvings. A root such as `u^0.2` is steep, but no jump.
@@ -10,22 +11,22 @@ const CONCENTRATED: [f64; 2] = [0.6, 0.97];
 const EARLY_HALVINGS: u32 = 24;
 
 /// The function's value at a point, if it has one.
-type Function<'f> = &'f mut dyn FnMut(f64) -> Option<f64>;
+type ScalarFunction<'f> = &'f mut dyn FnMut(f64) -> Option<f64>;
 
 /// A function's values at five even [points](Self::points) from one end to the other.
 #[derive(Clone, Copy)]
-pub(crate) struct Window {
+pub(crate) struct Bracket {
     pub ends: [f64; 2],
     pub values: [f64; 5],
 }
 
 /// A function's values at two points. A search leaves them within rounding of each other.
-pub(crate) struct Step {
+pub(crate) struct Discontinuity {
     pub ends: [f64; 2],
     pub values: [f64; 2],
 }
 
-impl Window {
+impl Bracket {
     pub fn points([first, last]: [f64; 2]) -> [f64; 5] {
         [0.0, 0.25, 0.5, 0.75, 1.0].map(|share| if share < 1.0 { first + share * (last - first) } else { last })
     }
@@ -48,16 +49,18 @@ impl Window {
     }
 
     /// The quarter that holds most of the change, if one does.
-    fn steep_quarter(&self) -> Option<Step> {
+    fn steep_quarter(&self) -> Option<Discontinuity> {
         let points = Self::points(self.ends);
-        let quarter =
-            |at: usize| Step { ends: [points[at], points[at + 1]], values: [self.values[at], self.values[at + 1]] };
+        let quarter = |at: usize| Discontinuity {
+            ends: [points[at], points[at + 1]],
+            values: [self.values[at], self.values[at + 1]],
+        };
         let whole: f64 = (0..4).map(|at| quarter(at).size()).sum();
         (0..4).map(quarter).find(|own| own.size() >= CONCENTRATED[0] * whole)
     }
 
     /// Of the windows of half the width, the one with the largest fourth difference.
-    fn halved(&self, function: Function<'_>) -> Option<Self> {
+    fn halved(&self, function: ScalarFunction<'_>) -> Option<Self> {
         let (old, mut points, mut values) = (Self::points(self.ends), [self.ends[1]; 9], [self.values[4]; 9]);
         for at in 0..4 {
             let middle = 0.5 * (old[at] + old[at + 1]);
@@ -70,7 +73,7 @@ impl Window {
     }
 
     /// A jump of more than the first of the `least` sizes, or than the second if a smooth change masks it.
-    pub fn find_step(mut self, least: [f64; 2], function: Function<'_>) -> Option<Step> {
+    pub fn find_step(mut self, least: [f64; 2], function: ScalarFunction<'_>) -> Option<Discontinuity> {
         let faded = (FADED * self.fourth_difference()).max(least[1]);
         for _ in 0..f64::MANTISSA_DIGITS {
             // A jump against the slope may leave another quarter the steepest.
@@ -84,7 +87,7 @@ impl Window {
     }
 }
 
-impl Step {
+impl Discontinuity {
     pub fn size(&self) -> f64 {
         (self.values[1] - self.values[0]).abs()
     }
@@ -95,7 +98,7 @@ impl Step {
     }
 
     /// Keeps the half with more of the change until the ends meet, unless the change spreads out or gets below `least`.
-    fn narrowed(mut self, least: f64, function: Function<'_>) -> Option<Self> {
+    fn narrowed(mut self, least: f64, function: ScalarFunction<'_>) -> Option<Self> {
         for count in 0..f64::MANTISSA_DIGITS {
             let (whole, middle) = (self.size(), 0.5 * (self.ends[0] + self.ends[1]));
             (whole > least && whole.is_finite()).then_some(())?;
@@ -115,8 +118,8 @@ impl Step {
 mod tests {
     use super::*;
 
-    fn search(ends: [f64; 2], function: impl Fn(f64) -> f64) -> Option<Step> {
-        let window = Window { ends, values: Window::points(ends).map(&function) };
+    fn search(ends: [f64; 2], function: impl Fn(f64) -> f64) -> Option<Discontinuity> {
+        let window = Bracket { ends, values: Bracket::points(ends).map(&function) };
         window.find_step([1e-9, 1e-6], &mut |x| Some(function(x)))
     }
 

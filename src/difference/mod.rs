@@ -10,8 +10,8 @@ mod quotient;
 mod search;
 mod stretch;
 
-pub(crate) use discontinuity::{Step, Window};
+pub(crate) use discontinuity::{Bracket, Discontinuity};
 pub(crate) use one_sided::one_sided_slope;
 pub(crate) use quotient::{Accuracy, Quotient, Values};
-pub(crate) use search::{Fault, Probe, Steps, size_of_values};
+pub(crate) use search::{Fault, StepSearch, Steps, size_of_values};
 pub(crate) use stretch::Stretch;

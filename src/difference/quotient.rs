@@ -7,7 +7,7 @@ const ROUNDINGS: f64 = 4.0;
 #[derive(Clone, Copy)]
 pub(crate) struct Values<'v> {
     pub at: f64,
-    /// Those that are not finite do not count.
+    /// Values that are not finite do not count.
     pub values: &'v [f64],
     /// So many values in a row have one unit, and are judged together.
     pub group: usize,

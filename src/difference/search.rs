@@ -48,7 +48,7 @@ pub(crate) struct Steps {
 }
 
 /// A function of a number that is held in the precision `T`.
-pub(crate) struct Probe<'p, T> {
+pub(crate) struct StepSearch<'p, T> {
     pub centre: Values<'p>,
     pub steps: Steps,
     /// For each group, or for none: the largest slope met elsewhere. Rounding that is small beside it needs no wider step.
@@ -69,7 +69,7 @@ impl Accuracy {
 }
 
 impl Steps {
-    /// Those that stay within a hundredth of `size`.
+    /// Steps that stay within a hundredth of `size`.
     pub fn within(size: f64) -> Self {
         Self { size, far: 0.0, widest: 1e-2 * size, across_stairs: 0.1 * size, may_jump: false, is_guessed: false }
     }
@@ -101,7 +101,7 @@ impl Steps {
     }
 }
 
-impl<T: AdiScalar> Probe<'_, T> {
+impl<T: AdiScalar> StepSearch<'_, T> {
     fn rows(&self, group: usize) -> Range<usize> {
         group * self.centre.group..((group + 1) * self.centre.group).min(self.centre.values.len())
     }

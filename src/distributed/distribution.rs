@@ -70,7 +70,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// Every rank calls it with the same description. From then on, a panic on any of them ends the job.
     ///
     /// # Errors
-    /// The same on every rank: as for [`Self::build`], if the grid cannot be cut so, or if it has a root or an output
+    /// Every rank gets the same error. The causes are those of [`Self::build`], if the grid cannot be cut so, or if it has
+    /// a root or an output
     /// function and the [`Distribution`] does not say how that sees the state. Only a rank whose thread may not call
     /// MPI, by the granted thread level, fails alone.
     pub fn build_distributed<'c>(self, ranks: impl Into<Distribution<'c>>) -> Result<DistributedProblem<M>, GridError> {

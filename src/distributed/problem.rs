@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::{Call, bits};
 use crate::solver::{Adi, AdiConfig, AdiOptions, AdiState, Hooks};
-use crate::split::Source;
+use crate::split::SplitSource;
 use crate::vector::{AdiScalar, Real};
 use diffsol::{DiffsolError, FaerSparseMat, LinearSolver, Matrix, OdeSolverProblem, OdeSolverState};
 use std::convert::Infallible;
@@ -47,7 +47,7 @@ impl<M: Matrix<T: AdiScalar>> DistributedProblem<M> {
         Ok(self.adi_with(AdiOptions::new())?)
     }
 
-    /// The same with options.
+    /// Makes an ADI solver with options. Every rank must call it, with the same ones.
     ///
     /// # Errors
     /// As for [`Self::adi`], and if they state a shape.
@@ -110,7 +110,7 @@ impl<M: Matrix<T: AdiScalar>> DistributedProblem<M> {
             rate: |eqn, y, t| eqn.own_rate(y, t.as_f64()),
             variations: 0,
         };
-        Adi::new(&self.0, Source::Own(grid), options.splitting, hooks, state)
+        Adi::new(&self.0, SplitSource::Own(grid), options.splitting, hooks, state)
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Collection {
     frames: Vec<Frame>,
     /// The bits of the times that are shown.
     times: HashSet<u64>,
-    /// That of the file, once it has been written.
+    /// The length of the file, once it has been written.
     length: Option<u64>,
 }
 

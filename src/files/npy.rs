@@ -97,10 +97,10 @@ fn screen(start: &[u8]) -> io::Result<()> {
 }
 
 /// A header, and its file at the first value.
-type Source = (NpyHeader, BufReader<File>);
+type NpyInput = (NpyHeader, BufReader<File>);
 
 /// Reads some runs of a file's values, one after the other.
-type Convert = fn(Source, &mut dyn Iterator<Item = Range<usize>>, &mut [f64]) -> io::Result<()>;
+type Convert = fn(NpyInput, &mut dyn Iterator<Item = Range<usize>>, &mut [f64]) -> io::Result<()>;
 
 /// A file that has been checked, and read up to its values.
 struct Opened {
@@ -159,7 +159,7 @@ fn read(path: &Path, (shape, order): (&[usize], Order), windows: &[Window]) -> i
 }
 
 fn fill<V: Deserialize>(
-    (header, file): Source,
+    (header, file): NpyInput,
     runs: &mut dyn Iterator<Item = Range<usize>>,
     out: &mut [f64],
     widen: fn(V) -> f64,
@@ -179,7 +179,7 @@ fn fill<V: Deserialize>(
 
 /// npyz takes only 0 and 1. NumPy takes any other byte for true too, and Pillow writes 255.
 fn fill_booleans(
-    (_, mut file): Source,
+    (_, mut file): NpyInput,
     runs: &mut dyn Iterator<Item = Range<usize>>,
     out: &mut [f64],
 ) -> io::Result<()> {

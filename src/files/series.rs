@@ -37,14 +37,14 @@ const EXTENSIONS: [&str; 9] = ["pvd", "vtk", "vti", "vtp", "vtr", "vts", "vtu", 
 pub struct VtkSeries {
     path: PathBuf,
     names: Vec<String>,
-    earlier: Earlier,
+    earlier: EarlierFrames,
     /// From the first write on: the number of the next frame, and on the first rank the list.
     open: Option<(usize, Collection)>,
 }
 
 /// What becomes of an earlier series of the same name.
 #[derive(Clone, Copy, Debug, Hash)]
-enum Earlier {
+enum EarlierFrames {
     Refuse,
     Replace,
     Continue,
@@ -59,13 +59,13 @@ impl VtkSeries {
         let is_of_vtk =
             path.extension().is_some_and(|own| EXTENSIONS.iter().any(|known| own.eq_ignore_ascii_case(known)));
         let path = if is_of_vtk { path.with_extension("pvd") } else { path.with_added_extension("pvd") };
-        Self { path, names, earlier: Earlier::Refuse, open: None }
+        Self { path, names, earlier: EarlierFrames::Refuse, open: None }
     }
 
     /// Lets it write over an earlier series of the same name. Frames of that one beyond its own last stay on the disk.
     #[must_use]
     pub fn replacing(self) -> Self {
-        Self { earlier: Earlier::Replace, ..self }
+        Self { earlier: EarlierFrames::Replace, ..self }
     }
 
     /// Lets it add to an earlier series of the same name, if there is one, as a restarted run does.
@@ -74,7 +74,7 @@ impl VtkSeries {
     /// times in `Superseded` elements.
     #[must_use]
     pub fn continuing(self) -> Self {
-        Self { earlier: Earlier::Continue, ..self }
+        Self { earlier: EarlierFrames::Continue, ..self }
     }
 
     /// Adds the state `y` at time `t`, on all nodes. Returns the path of its file, which is beside the list.
@@ -137,7 +137,7 @@ impl VtkSeries {
 
     /// The number of the first frame and the list before it, for a run whose frames begin with `stem` and at the time `t`.
     fn begin(&self, stem: &str, t: f64) -> Result<(usize, Collection), GridError> {
-        let list = if let Earlier::Continue = self.earlier {
+        let list = if let EarlierFrames::Continue = self.earlier {
             Collection::continued(&self.path, t)?
         } else {
             Collection::default()
@@ -153,10 +153,10 @@ impl VtkSeries {
         };
         let has_unlisted = count == 0 && EXTENSIONS.iter().any(is_taken);
         let cause = match self.earlier {
-            Earlier::Refuse if has_unlisted || Collection::has_frames(&self.path) => {
+            EarlierFrames::Refuse if has_unlisted || Collection::has_frames(&self.path) => {
                 "an earlier run has written this series; choose another name, or use `replacing` or `continuing`"
             }
-            Earlier::Continue if has_unlisted => {
+            EarlierFrames::Continue if has_unlisted => {
                 "an earlier run has left frames that no list names; choose another name, or use `replacing`"
             }
             _ => return Ok((count, list)),

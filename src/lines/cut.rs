@@ -53,7 +53,7 @@ pub(crate) fn find_spikes(
     }
 }
 
-/// Where an unknown is in a spike. That of the one past the last is the spike's length.
+/// Where an unknown is in a spike. For the unknown past the last, this is the spike's length.
 #[inline(always)]
 fn spike_index(layout: &Layout, alike: usize, index: usize) -> usize {
     index.checked_div(alike).map_or(index, |run| run * layout.length + layout.position(index))
@@ -136,7 +136,7 @@ impl<T: AdiScalar> CutLines<T> {
         self.add_spikes(T::ONE, x);
     }
 
-    /// The same for the value and the slope of a stage.
+    /// Corrects the value and the slope of a stage that has been solved as if its lines ended at the cuts.
     pub fn complete_stage(&mut self, stage: &mut Stage<'_, T>) {
         self.join(stage.y);
         if !stage.is_value_unused {

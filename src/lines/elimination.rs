@@ -1,4 +1,4 @@
-//! What a factorisation of `shift·I + scale·A` is asked for, and the room that its factors take.
+//! What a factorisation of `shift·I + scale·A` is asked for, and the memory that its factors take.
 
 use super::layout::Band;
 
@@ -31,7 +31,7 @@ pub(super) struct Elimination {
 
 impl Elimination {
     /// The values that a panel takes. What the last rows eliminated pass on is kept behind the factors.
-    pub fn room<T>(&self, lanes: usize, ratios: &[T]) -> usize {
+    pub fn scratch<T>(&self, lanes: usize, ratios: &[T]) -> usize {
         let half = self.band.eliminated_half(self.length);
         lanes
             * (self.length * (slots(half) - usize::from(omits_lower(lanes, ratios)))

@@ -18,7 +18,7 @@ impl Elimination {
         }
     }
 
-    fn rows<S: AdiScalar, T: AdiScalar, const ROOM: usize>(
+    fn rows<S: AdiScalar, T: AdiScalar, const SCRATCH: usize>(
         &self,
         half: usize,
         matrix: &Pattern<S>,
@@ -31,7 +31,7 @@ impl Elimination {
         for turn in 0..self.length {
             let (done, rest) = factors.split_at_mut(turn * row_size);
             for lane in 0..lanes {
-                let mut row = self.load::<S, ROOM>(half, matrix, turn, lane);
+                let mut row = self.load::<S, SCRATCH>(half, matrix, turn, lane);
                 let size: f64 = row.iter().map(|entry| entry.abs()).sum();
                 let mut growth = 0.0;
                 for slot in 0..half {
@@ -70,16 +70,16 @@ impl Elimination {
 
     /// The row eliminated at `turn`, with its columns in elimination order.
     #[inline(always)]
-    fn load<T: AdiScalar, const ROOM: usize>(
+    fn load<T: AdiScalar, const SCRATCH: usize>(
         &self,
         half: usize,
         matrix: &Pattern<T>,
         turn: usize,
         lane: usize,
-    ) -> [f64; ROOM] {
+    ) -> [f64; SCRATCH] {
         let (band, length) = (self.band, self.length);
         let k = band.position_at(turn, length);
-        let mut row = [0.0; ROOM];
+        let mut row = [0.0; SCRATCH];
         row[half] = self.shift;
         for slot in 0..band.width() {
             let Some(column) = band.column(k, slot, length) else { continue };

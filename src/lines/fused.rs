@@ -5,7 +5,7 @@ use faer::MatMut;
 
 /// The term `γ h g(t)` of a stage.
 #[derive(Clone, Copy)]
-pub(crate) struct Source<'a, T> {
+pub(crate) struct StageSource<'a, T> {
     /// `add(offset, out)` adds its elements from `offset` on to `out`. It returns an index up to which the
     /// later elements are known to be zero, so that it need not be asked for those.
     pub add: &'a (dyn Fn(usize, &mut [T]) -> usize + Sync),
@@ -19,7 +19,7 @@ pub(super) struct Fused<'a, T> {
     pub previous: Previous<'a, T>,
     /// Where `previous` begins in the whole vector.
     pub first: usize,
-    pub source: Source<'a, T>,
+    pub source: StageSource<'a, T>,
     pub lookahead: Lookahead<'a>,
     pub inverse_gamma: T,
 }
@@ -38,7 +38,7 @@ impl<'a, T: AdiScalar> Fused<'a, T> {
     }
 }
 
-/// The same for a panel that is solved where it lies.
+/// The vector work of a stage, for a panel that is solved where it lies.
 pub(super) struct FusedPanel<'a, T> {
     pub work: Fused<'a, T>,
     /// The panel's part of `f`, and where it begins in the whole vector.

@@ -21,11 +21,11 @@ use std::cell::OnceCell;
 /// It works with all of diffsol's host matrix types, and in diffsol's own solvers too.
 #[derive(Debug)]
 pub struct LineLU<T> {
-    system: Result<System<T>, LinearSolverError>,
+    system: Result<LineSystem<T>, LinearSolverError>,
 }
 
 #[derive(Debug)]
-struct System<T> {
+struct LineSystem<T> {
     size: usize,
     entries: Vec<Entry>,
     par: Par,
@@ -71,13 +71,13 @@ impl<T> Default for LineLU<T> {
 impl<T: AdiScalar> LineLU<T> {
     /// Whether the current matrix is solved as lines, rather than by the slower sparse LU.
     pub fn uses_lines(&self) -> bool {
-        matches!(&self.system, Ok(System { direct: Some(Factorisation::Lines(lines)), .. }) if !lines.is_pivoted())
+        matches!(&self.system, Ok(LineSystem { direct: Some(Factorisation::Lines(lines)), .. }) if !lines.is_pivoted())
     }
 
     fn solve_with<V: Vector<T = T>>(
         &self,
         b: &mut V,
-        choose: fn(&System<T>) -> &Option<Factorisation<T>>,
+        choose: fn(&LineSystem<T>) -> &Option<Factorisation<T>>,
     ) -> Result<(), LaError> {
         let system = self.system.as_ref().map_err(Clone::clone)?;
         solve_batches(b, system.size, |x| choose(system).as_ref().map(|factorisation| factorisation.solve(x)).is_some())
@@ -122,7 +122,7 @@ pub(crate) fn assemble<M: Matrix<T: AdiScalar>>(
 impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for LineLU<T> {
     fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
         let (size, par) = (op.nrows(), parallelism(op.context()));
-        self.system = assemble(op).map(|entries| System {
+        self.system = assemble(op).map(|entries| LineSystem {
             size,
             direct: Factorisation::new(size, &entries, par),
             par,

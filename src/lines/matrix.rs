@@ -25,7 +25,7 @@ pub(crate) struct LineMatrix<T> {
     pub band: Band,
     pub(super) panels: Panels,
     pub(super) pattern_of_panel: Vec<usize>,
-    /// Those past `distinct` only keep their memory for the next fill.
+    /// The patterns past `distinct` only keep their memory for the next fill.
     patterns: Vec<Pattern<T>>,
     distinct: usize,
     line: Vec<T>,
@@ -113,7 +113,7 @@ impl<T: AdiScalar> LineMatrix<T> {
         self.visit_entries(self.band.centre == Centre::RowSum, visit);
     }
 
-    /// The same with the centre of each row as it is stored.
+    /// Visits the entries, with the centre of each row as it is stored, which may be the row's sum.
     pub fn for_each_stored(&self, visit: impl FnMut(Entry)) {
         self.visit_entries(false, visit);
     }

@@ -14,7 +14,7 @@ const SAMPLED_ROWS: usize = 2048;
 
 /// One index of the state seen as an array.
 #[derive(Clone, Copy, Debug)]
-pub(crate) struct Axis {
+pub(crate) struct LineAxis {
     pub layout: Layout,
     /// Of half-width zero if nothing is coupled along this index.
     pub band: Band,
@@ -24,7 +24,7 @@ pub(crate) struct Axis {
 #[derive(Clone, Debug)]
 pub(crate) struct Shape {
     /// From the fastest index to the slowest.
-    pub axes: Vec<Axis>,
+    pub axes: Vec<LineAxis>,
 }
 
 /// The index along which an entry couples two unknowns, and their positions, if it is only one.
@@ -153,14 +153,14 @@ impl Shape {
         let axis = |(layout, (straight, around)): (Layout, (usize, usize))| {
             let is_cyclic = straight > 2 * around || straight >= MAX_SPECIES;
             let band = Band { half: if is_cyclic { around } else { straight }, is_cyclic, centre: Centre::RowSum };
-            Axis { layout, band, is_species: false }
+            LineAxis { layout, band, is_species: false }
         };
         Self { axes: layouts.into_iter().zip(reaches).map(axis).collect() }
     }
 
     /// Stencils are narrow and two-sided. A thin side of a grid is treated correctly as species too.
     fn looks_like_species(&self, rows: &Rows, index: usize) -> bool {
-        let Axis { layout, band, .. } = self.axes[index];
+        let LineAxis { layout, band, .. } = self.axes[index];
         let is_shortest = self.axes.iter().filter(|other| other.layout.length <= layout.length).count() == 1;
         let has_offset = |sign: isize| {
             rows.off_diagonal()
@@ -187,11 +187,11 @@ impl Shape {
         self
     }
 
-    pub fn directions(&self) -> impl Iterator<Item = &Axis> {
+    pub fn directions(&self) -> impl Iterator<Item = &LineAxis> {
         self.axes.iter().filter(|axis| !axis.is_species)
     }
 
-    pub fn species(&self) -> Option<&Axis> {
+    pub fn species(&self) -> Option<&LineAxis> {
         self.axes.iter().find(|axis| axis.is_species)
     }
 

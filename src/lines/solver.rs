@@ -1,7 +1,7 @@
 //! A matrix of lines together with its factorisation.
 
 use super::elimination::Elimination;
-use super::fused::{Fused, Source};
+use super::fused::{Fused, StageSource};
 use super::layout::{Band, Layout, Panels};
 use super::matrix::LineMatrix;
 use super::rows::Entry;
@@ -129,7 +129,7 @@ impl<T: AdiScalar> LineSolver<T> {
     }
 
     /// Solves a prepared stage of `f(t, y) = A y + g(t)`, or its part from the element `first` on. `source` adds `γ h g(t)`.
-    pub fn solve_stage(&self, first: usize, stage: &mut Stage<'_, T>, source: Source<'_, T>) {
+    pub fn solve_stage(&self, first: usize, stage: &mut Stage<'_, T>, source: StageSource<'_, T>) {
         let (previous, lookahead, inverse_gamma) = (stage.previous, stage.lookahead, T::of(1.0 / stage.gamma));
         let fused = Fused { previous, first, source, lookahead, inverse_gamma };
         if self.is_pivoted() {

@@ -26,7 +26,7 @@ impl<'a, F> Factors<'a, F> {
         &self.values[(position + 1) * self.row_size() - (3 - slot) * self.lanes..][..self.lanes]
     }
 
-    /// Those past so many positions.
+    /// The factors after the first so many positions.
     pub fn after(&self, positions: usize) -> Self {
         let ratios = self.ratios.get(positions..).unwrap_or_default();
         Self { lanes: self.lanes, values: &self.values[positions * self.row_size()..], ratios }
@@ -79,8 +79,8 @@ impl<F: AdiScalar> Store<F> {
         lanes: impl Iterator<Item = usize> + Clone,
         lend: impl Fn(usize, &mut dyn FnMut(&Pattern<S>)) + Sync,
     ) -> bool {
-        let room = |lanes: usize| elimination.room(lanes, ratios);
-        let (size, line) = (lanes.clone().map(room).sum::<usize>(), 64 / size_of::<F>());
+        let scratch = |lanes: usize| elimination.scratch(lanes, ratios);
+        let (size, line) = (lanes.clone().map(scratch).sum::<usize>(), 64 / size_of::<F>());
         let is_threaded = is_worth_threads(lanes.clone().sum::<usize>() * elimination.length);
         self.ratios.clear();
         self.ratios.extend(elimination.ratios_by_turn(ratios));
@@ -93,15 +93,15 @@ impl<F: AdiScalar> Store<F> {
         self.places.clear();
         for lanes in lanes {
             self.places.push((start, lanes));
-            start += room(lanes);
+            start += scratch(lanes);
         }
         let one = |index: usize, Rooms { values, .. }: Rooms<'_, F>| {
             let mut is_stable = false;
             lend(index, &mut |matrix| is_stable = elimination.factorise(matrix, &self.ratios, values));
             is_stable
         };
-        let rooms = Rooms { values: &mut self.values[start - size..start], places: &self.places };
-        for_chunks(rooms, (self.places.len(), 1), is_threaded, &one, |a, b| a && b)
+        let scratches = Rooms { values: &mut self.values[start - size..start], places: &self.places };
+        for_chunks(scratches, (self.places.len(), 1), is_threaded, &one, |a, b| a && b)
     }
 }
 

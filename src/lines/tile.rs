@@ -13,7 +13,7 @@ impl<T: AdiScalar> Tiles<T> {
         if is_worth_threads(layout.unknowns()) { rayon::current_num_threads() } else { 1 }
     }
 
-    /// Of each tile, with room to align it.
+    /// The elements of each tile, with some to spare for its alignment.
     pub fn size(layout: &Layout, panels: &Panels) -> usize {
         64 / size_of::<T>() + if layout.is_wide() { 0 } else { panels.stored_lanes(0) * layout.length }
     }

@@ -2,7 +2,7 @@
 
 use nalgebra::DMatrix;
 
-type Rows = &'static [&'static [f64]];
+type MatrixRows = &'static [&'static [f64]];
 
 /// An ADI general linear method, as declared by [`adi_dimsim!`](crate::adi_dimsim) or
 /// [`adi_glm!`](crate::adi_glm).
@@ -25,15 +25,15 @@ pub struct GlmTableau {
     order: usize,
     stage_order: usize,
     c: &'static [f64],
-    u: Rows,
-    v: Rows,
+    u: MatrixRows,
+    v: MatrixRows,
     implicit: BaseMethod,
     explicit: BaseMethod,
 }
 
 /// The matrices that differ between the implicit and the explicit method of a [`GlmTableau`].
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct BaseMethod([Rows; 3]);
+pub struct BaseMethod([MatrixRows; 3]);
 
 impl BaseMethod {
     /// The `s × s` weights of the slopes in the internal stages.
@@ -59,9 +59,9 @@ impl GlmTableau {
         name: &'static str,
         [order, stage_order]: [usize; 2],
         c: &'static [f64],
-        [u, v]: [Rows; 2],
-        implicit: [Rows; 3],
-        explicit: [Rows; 3],
+        [u, v]: [MatrixRows; 2],
+        implicit: [MatrixRows; 3],
+        explicit: [MatrixRows; 3],
     ) -> Self {
         Self { name, order, stage_order, c, u, v, implicit: BaseMethod(implicit), explicit: BaseMethod(explicit) }
     }
@@ -131,6 +131,6 @@ impl GlmTableau {
     }
 }
 
-pub(crate) fn dense(rows: Rows) -> DMatrix<f64> {
+pub(crate) fn dense(rows: MatrixRows) -> DMatrix<f64> {
     DMatrix::from_fn(rows.len(), rows[0].len(), |i, j| rows[i][j])
 }

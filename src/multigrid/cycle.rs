@@ -113,7 +113,7 @@ impl Level {
         );
     }
 
-    fn cycle(&mut self, below: &mut [Coarse], context: &Context<'_>, b: &[f64], x: &mut [f64], is_fresh: bool) {
+    fn cycle(&mut self, below: &mut [Coarse], context: &CycleContext<'_>, b: &[f64], x: &mut [f64], is_fresh: bool) {
         if let Some(direct) = context.direct.filter(|_| below.is_empty()) {
             x.copy_from_slice(b);
             return direct.solve_f64(x);
@@ -143,7 +143,7 @@ impl Level {
 }
 
 /// What all levels of a cycle share.
-struct Context<'c> {
+struct CycleContext<'c> {
     shift: f64,
     direct: Option<&'c SparseLu>,
 }
@@ -239,7 +239,7 @@ impl Hierarchy {
             self.finest.smooth_before(self.shift, b, x, true);
             return self.finest.correct_and_smooth(self.shift, b, x, |residual, x| clusters.correct(residual, x));
         }
-        let context = Context { shift: self.shift, direct: self.direct.as_ref() };
+        let context = CycleContext { shift: self.shift, direct: self.direct.as_ref() };
         self.finest.cycle(&mut self.coarse[..self.depth], &context, b, x, true);
     }
 

@@ -51,7 +51,7 @@ impl Gmres {
     }
 
     /// Comes before each [`Self::extend`]. Returns false if the basis is at its longest, or the memory full.
-    pub fn make_room(&mut self) -> bool {
+    pub fn make_scratch(&mut self) -> bool {
         if self.count == self.basis.len() && self.count <= LONGEST_BASIS {
             self.basis.extend(self.ranks.zeroed(self.basis[0].len()).ok());
         }

@@ -26,7 +26,7 @@ struct Gap {
 pub(super) struct Concessions {
     /// Pairs lie on interfaces.
     pub is_forced: bool,
-    /// That of the worst pair. It is large if one reaches across a gap, or a thin insulator.
+    /// The hindrance of the worst pair. It is large if one reaches across a gap, or a thin insulator.
     pub hindrance: f64,
 }
 

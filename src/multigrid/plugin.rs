@@ -37,13 +37,13 @@ const MOST_RESTARTS: usize = 25;
 /// ```
 #[derive(Debug)]
 pub struct Multigrid<T> {
-    system: Result<System<T>, LinearSolverError>,
+    system: Result<MultigridSystem<T>, LinearSolverError>,
     /// Only adjoint solves need it.
-    transposed: OnceCell<System<T>>,
+    transposed: OnceCell<MultigridSystem<T>>,
 }
 
 #[derive(Debug)]
-struct System<T> {
+struct MultigridSystem<T> {
     matrix: Rows,
     par: Par,
     /// `None` if the matrix is singular.
@@ -94,7 +94,7 @@ impl Jacobian for Negated<'_> {
     }
 }
 
-impl<T: AdiScalar> System<T> {
+impl<T: AdiScalar> MultigridSystem<T> {
     /// `earlier` is a matrix of the same problem, whose measurement of the multigrid may still hold.
     fn new(size: usize, entries: &[Entry], par: Par, earlier: Option<Self>) -> Self {
         let solver = match earlier.and_then(|earlier| earlier.method) {
@@ -161,14 +161,15 @@ impl<T> Default for Multigrid<T> {
 impl<T: AdiScalar> Multigrid<T> {
     /// Whether the current matrix is solved by the multigrid, rather than directly.
     pub fn uses_multigrid(&self) -> bool {
-        matches!(&self.system, Ok(System { method: Some(Method::Iterative(_, solver)), .. }) if !solver.borrow().is_direct())
+        matches!(&self.system, Ok(MultigridSystem { method: Some(Method::Iterative(_, solver)), .. }) if !solver.borrow().is_direct())
     }
 }
 
 impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for Multigrid<T> {
     fn set_linearisation<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, op: &C) {
         let earlier = std::mem::take(self).system.ok();
-        self.system = assemble(op).map(|entries| System::new(op.nrows(), &entries, parallelism(op.context()), earlier));
+        self.system =
+            assemble(op).map(|entries| MultigridSystem::new(op.nrows(), &entries, parallelism(op.context()), earlier));
     }
 
     fn set_sparsity<C: LinearOp<V = M::V, T = T, M = M, C = M::C>>(&mut self, _: &C) {
@@ -182,9 +183,9 @@ impl<T: AdiScalar, M: Matrix<T = T>> LinearSolver<M> for Multigrid<T> {
     }
 
     fn solve_transpose_in_place(&self, b: &mut M::V) -> Result<(), LaError> {
-        let System { matrix, par, .. } = self.system.as_ref().map_err(Clone::clone)?;
+        let MultigridSystem { matrix, par, .. } = self.system.as_ref().map_err(Clone::clone)?;
         let entries = || transposed((0..matrix.size()).flat_map(|row| matrix.row(row)));
-        let system = self.transposed.get_or_init(|| System::new(matrix.size(), &entries(), *par, None));
+        let system = self.transposed.get_or_init(|| MultigridSystem::new(matrix.size(), &entries(), *par, None));
         solve_batches(b, matrix.size(), |x| system.solve(x))
     }
 }

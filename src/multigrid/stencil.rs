@@ -20,7 +20,7 @@ pub(super) struct Links {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Run {
+pub(super) struct StencilRun {
     pub below: usize,
     pub above: usize,
     pub end: usize,
@@ -40,7 +40,7 @@ impl Links {
     ///
     /// Without rings the whole vector is taken as one, which the zero links cut into lines.
     #[inline(always)]
-    pub fn run_from(&self, at: usize) -> Run {
+    pub fn run_from(&self, at: usize) -> StencilRun {
         let stride = self.layout.stride;
         let (ring, base) = match self.is_cyclic {
             true => (self.layout.block_size(), at - at % self.layout.block_size()),
@@ -48,12 +48,14 @@ impl Links {
         };
         match at - base {
             // A rank may have a single plane.
-            _ if ring == stride => Run { below: at, above: at, end: base + ring },
-            within if within < stride => Run { below: at + ring - stride, above: at + stride, end: base + stride },
-            within if within < ring - stride => {
-                Run { below: at - stride, above: at + stride, end: base + ring - stride }
+            _ if ring == stride => StencilRun { below: at, above: at, end: base + ring },
+            within if within < stride => {
+                StencilRun { below: at + ring - stride, above: at + stride, end: base + stride }
             }
-            _ => Run { below: at - stride, above: at + stride - ring, end: base + ring },
+            within if within < ring - stride => {
+                StencilRun { below: at - stride, above: at + stride, end: base + ring - stride }
+            }
+            _ => StencilRun { below: at - stride, above: at + stride - ring, end: base + ring },
         }
     }
 
@@ -62,7 +64,7 @@ impl Links {
     pub fn for_each(&self, mut visit: impl FnMut(usize, usize, usize)) {
         let mut at = 0;
         while at < self.up.len() {
-            let Run { below, above, end } = self.run_from(at);
+            let StencilRun { below, above, end } = self.run_from(at);
             (0..end - at).for_each(|k| visit(at + k, below + k, above + k));
             at = end;
         }
@@ -95,7 +97,7 @@ pub(super) struct Coupling {
 /// Rows are multiplied by their cell's volume, so those of merged cells add up.
 #[derive(Clone, Debug)]
 pub(super) struct Stencil {
-    /// Those that have the rest of it.
+    /// The ranks that have the rest of the level.
     pub ranks: Ranks,
     /// Every index of the box, the fastest first.
     pub layouts: Vec<Layout>,
@@ -110,7 +112,7 @@ pub(super) struct Stencil {
 
 /// What fluxes are added to.
 #[derive(Clone, Copy)]
-enum Start<'b> {
+enum StencilStart<'b> {
     /// `b − (shift·mass + leak) x`.
     Rows {
         shift: f64,
@@ -137,14 +139,14 @@ impl Stencil {
     fn residual_at(&self, simd: Simd, shift: f64, b: Option<&[f64]>, x: &[f64], offset: usize, out: &mut [f64]) {
         // One pass over all streams is up to twice as fast from memory as one for each direction.
         match &self.links[..] {
-            [first, second] => self.fluxes_at(simd, [first, second], Start::Rows { shift, b }, x, offset, out),
+            [first, second] => self.fluxes_at(simd, [first, second], StencilStart::Rows { shift, b }, x, offset, out),
             [first, second, third] => {
-                self.fluxes_at(simd, [first, second, third], Start::Rows { shift, b }, x, offset, out)
+                self.fluxes_at(simd, [first, second, third], StencilStart::Rows { shift, b }, x, offset, out)
             }
             all => {
-                self.fluxes_at(simd, [], Start::Rows { shift, b }, x, offset, out);
+                self.fluxes_at(simd, [], StencilStart::Rows { shift, b }, x, offset, out);
                 for links in all {
-                    self.fluxes_at(simd, [links], Start::Out, x, offset, out);
+                    self.fluxes_at(simd, [links], StencilStart::Out, x, offset, out);
                 }
             }
         }
@@ -165,7 +167,7 @@ impl Stencil {
         &self,
         simd: Simd,
         directions: [&Links; COUNT],
-        start: Start<'_>,
+        start: StencilStart<'_>,
         x: &[f64],
         offset: usize,
         out: &mut [f64],
@@ -177,12 +179,14 @@ impl Stencil {
             let (out, own) = (&mut out[at - offset..][..n], &x[at..][..n]);
             let (mass, leak) = (&self.mass[at..][..n], &self.leak[at..][..n]);
             let mut streams = [[own; 4]; COUNT];
-            for ((streams, links), Run { below, above, .. }) in streams.iter_mut().zip(directions).zip(runs) {
+            for ((streams, links), StencilRun { below, above, .. }) in streams.iter_mut().zip(directions).zip(runs) {
                 *streams = [&links.up[at..][..n], &x[above..][..n], &links.down()[below..][..n], &x[below..][..n]];
             }
             let (shift, b, share) = match start {
-                Start::Rows { shift, b } => (Some(shift), b.map_or(own, |b| &b[at..][..n]), f64::from(b.is_some())),
-                Start::Out => (None, own, 0.0),
+                StencilStart::Rows { shift, b } => {
+                    (Some(shift), b.map_or(own, |b| &b[at..][..n]), f64::from(b.is_some()))
+                }
+                StencilStart::Out => (None, own, 0.0),
             };
             for k in 0..n {
                 let mut flux = 0.0;

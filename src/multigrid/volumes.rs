@@ -3,7 +3,7 @@
 //! With the right volumes, what leaves one cell enters its neighbours. Diffusion is then symmetric.
 //! A flow is not, but in a closed box as much of it crosses a plane one way as the other.
 
-use super::stencil::{Links, Run};
+use super::stencil::{Links, StencilRun};
 
 /// Volumes further apart than this are the trace of a flow through the box.
 const WIDEST_RANGE: f64 = 1e30;
@@ -91,7 +91,7 @@ fn symmetrise(directions: &[Links], guess: &[f64]) -> Vec<f64> {
         }
         while let Some(index) = reached.pop_front() {
             for links in directions {
-                let Run { below, above, .. } = links.run_from(index);
+                let StencilRun { below, above, .. } = links.run_from(index);
                 let ratios = [links.down()[below] / links.up[below], links.up[index] / links.down()[index]];
                 for (other, ratio) in [below, above].into_iter().zip(ratios) {
                     let volume = volumes[index] * ratio;

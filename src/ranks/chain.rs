@@ -69,14 +69,14 @@ impl Chain {
         self.ranks.exchange(&outgoing.collect::<Vec<_>>(), &mut incoming.collect::<Vec<_>>());
     }
 
-    /// The same into new vectors, which are zero without a neighbour.
+    /// Swaps values with the two neighbours, and returns theirs in new vectors, which are zero without a neighbour.
     pub fn swapped(&self, own: &[Vec<f64>; 2]) -> [Vec<f64>; 2] {
         let mut beyond = own.each_ref().map(|own| vec![0.0; own.len()]);
         self.swap(own, &mut beyond);
         beyond
     }
 
-    /// The same ranks on a coarser axis, whose positions begin at these of this one. No group may span a cut.
+    /// This chain of ranks on a coarser axis, whose positions begin at these of this one. No group may span a cut.
     pub fn merged(&self, groups: &[usize]) -> Self {
         let starts = self.starts.iter().map(|start| groups.partition_point(|group| group < start)).collect();
         Self { starts, ranks: self.ranks.clone(), ..*self }

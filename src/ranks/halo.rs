@@ -10,7 +10,7 @@ pub(crate) type Offset = [isize; MAX_AXES];
 
 /// The ghosts of one neighbour: across a face, an edge or a corner.
 #[derive(Clone, Debug)]
-struct Region {
+struct HaloRegion {
     /// −1, 0 or 1 along each axis.
     steps: Offset,
     peer: usize,
@@ -27,7 +27,7 @@ pub(crate) struct Halo {
     sides: Vec<usize>,
     unknowns: usize,
     /// In the order of their [`code`].
-    regions: Vec<Region>,
+    regions: Vec<HaloRegion>,
 }
 
 fn code(steps: &Offset) -> usize {
@@ -35,7 +35,7 @@ fn code(steps: &Offset) -> usize {
 }
 
 impl Halo {
-    /// That of any box that is whole.
+    /// The halo of a box that is not cut.
     pub const NONE: &Self =
         &Self { ranks: Ranks::ALONE, chains: Vec::new(), sides: Vec::new(), unknowns: 0, regions: Vec::new() };
 
@@ -57,7 +57,7 @@ impl Halo {
             });
             if let Some(peer) = peer.filter(|_| steps != Offset::default()) {
                 let size = halo.sides_of(&steps).product();
-                halo.regions.push(Region { steps, peer, start: halo.size(), size });
+                halo.regions.push(HaloRegion { steps, peer, start: halo.size(), size });
             }
         }
         halo
@@ -81,7 +81,7 @@ impl Halo {
         self.sides.iter().zip(*steps).map(|(&side, step)| if step == 0 { side } else { 1 })
     }
 
-    fn region(&self, steps: &Offset) -> Option<&Region> {
+    fn region(&self, steps: &Offset) -> Option<&HaloRegion> {
         Some(&self.regions[self.regions.binary_search_by_key(&code(steps), |region| code(&region.steps)).ok()?])
     }
 
@@ -116,9 +116,9 @@ impl Halo {
 
     /// Fills in the `ghosts` that lie beyond cuts of the `axes` alone, from the neighbours' `value` of their unknowns.
     pub fn fetch(&self, axes: &[usize], value: &dyn Fn(usize) -> f64, ghosts: &mut [f64]) {
-        let is_wanted = |region: &Region| (0..MAX_AXES).all(|axis| region.steps[axis] == 0 || axes.contains(&axis));
+        let is_wanted = |region: &HaloRegion| (0..MAX_AXES).all(|axis| region.steps[axis] == 0 || axes.contains(&axis));
         let (mut layers, mut incoming, mut rest) = (Vec::new(), Vec::new(), ghosts);
-        for region @ Region { steps, peer, size, .. } in &self.regions {
+        for region @ HaloRegion { steps, peer, size, .. } in &self.regions {
             let values = rest.split_off_mut(..*size).expect("there is room for every ghost");
             if is_wanted(region) {
                 incoming.push(Message { peer: *peer, tag: code(steps), values });

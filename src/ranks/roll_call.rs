@@ -47,7 +47,7 @@ impl Ranks {
         self.meet_with(call, arguments, [false; 2]).map(drop)
     }
 
-    /// The same, with two flags. Returns whether each is set on any rank.
+    /// Opens a call as [`Self::meet`] does, and shares two flags on the way. Returns whether each is set on any rank.
     pub fn meet_with(&self, call: Call, arguments: impl Hash, flags: [bool; 2]) -> Result<[bool; 2], OutOfStep> {
         let Some(team) = &self.0 else { return Ok(flags) };
         if !team.transport.is_at_hand() {

@@ -8,7 +8,7 @@ pub(crate) enum Operation {
     Max,
 }
 
-/// Values for another rank, or room for some from it. The tag tells apart those between the same two.
+/// Values for another rank, or a buffer for some from it. The tag tells apart those between the same two.
 pub(crate) struct Message<V> {
     pub peer: usize,
     pub tag: usize,

@@ -26,7 +26,7 @@ pub(crate) trait Path<T> {
 }
 
 /// The integrals of a function `φ(t)`: alone, and times one channel of the integrated variable.
-pub(crate) struct Moment<'m, T> {
+pub(crate) struct AdjointMoment<'m, T> {
     pub channel: usize,
     pub alone: f64,
     pub values: &'m [T],
@@ -44,7 +44,8 @@ pub(crate) trait Pairing<T> {
     /// Turns a channel's `λ` into the integrated variable.
     fn encode(&self, t: T, values: &mut [T]);
 
-    /// The reverse. The running cost counts `alone` times: 1 for `λ`, and 0 for its slope.
+    /// Turns the integrated variables back into `λ` or its slope. The running cost counts `alone` times: 1 for `λ`, and 0
+    /// for its slope.
     fn decode(&self, t: T, channel: usize, alone: f64, values: &mut [T]) -> Result<(), AdiError>;
 
     /// Whether the gradient has terms that are derivatives by the time.
@@ -53,7 +54,7 @@ pub(crate) trait Pairing<T> {
     }
 
     /// Sets `out` to what `∫ λᵀ ∂f/∂p dt` gets from `φ` times the terms at a time and a state: for each moment, every parameter.
-    fn pair(&self, point: (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError>;
+    fn pair(&self, point: (T, &[T]), moments: &[AdjointMoment<'_, T>], out: &mut [f64]) -> Result<(), AdiError>;
 
     /// Fails if the integral over a stretch would miss a jump that a parameter moves.
     fn check_between(&self, stretch: Stretch<'_, T>) -> Result<(), AdiError>;

@@ -69,13 +69,13 @@ impl<T: AdiScalar> Domain<T> {
 
 /// An operator with a Jacobian, and its domain.
 #[derive(Clone)]
-pub(super) struct Function<'a, M: Matrix> {
+pub(super) struct ClampedFunction<'a, M: Matrix> {
     pub op: Implicit<'a, M>,
     pub domain: Rc<Domain<M::T>>,
     pub forcing: Option<&'a dyn Forcing<M>>,
 }
 
-impl<M: Matrix<T: AdiScalar>> Function<'_, M> {
+impl<M: Matrix<T: AdiScalar>> ClampedFunction<'_, M> {
     pub fn call_inplace(&self, x: &M::V, t: M::T, out: &mut M::V) {
         self.op.with(|op| self.domain.call::<M>(op, x, t, out));
     }

@@ -11,13 +11,14 @@ use diffsol::{
     OdeEquationsImplicit, OdeEquationsImplicitSens, OdeSolverProblem, Op, Vector,
 };
 
-type Scalar<M> = <M as MatrixCommon>::T;
-type State<M> = <M as MatrixCommon>::V;
-type Context<M> = <M as MatrixCommon>::C;
-pub(super) type AnyOp<'a, M> = dyn NonLinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-pub(crate) type AnyJacobian<'a, M> = dyn NonLinearOpJacobian<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-type AnyPartition<'a, M> = dyn Partition<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
-pub(crate) type AnyLinearOp<'a, M> = dyn LinearOp<M = M, T = Scalar<M>, V = State<M>, C = Context<M>> + 'a;
+type ScalarOf<M> = <M as MatrixCommon>::T;
+type VectorOf<M> = <M as MatrixCommon>::V;
+type ContextOf<M> = <M as MatrixCommon>::C;
+pub(super) type AnyOp<'a, M> = dyn NonLinearOp<M = M, T = ScalarOf<M>, V = VectorOf<M>, C = ContextOf<M>> + 'a;
+pub(crate) type AnyJacobian<'a, M> =
+    dyn NonLinearOpJacobian<M = M, T = ScalarOf<M>, V = VectorOf<M>, C = ContextOf<M>> + 'a;
+type AnyPartition<'a, M> = dyn Partition<M = M, T = ScalarOf<M>, V = VectorOf<M>, C = ContextOf<M>> + 'a;
+pub(crate) type AnyLinearOp<'a, M> = dyn LinearOp<M = M, T = ScalarOf<M>, V = VectorOf<M>, C = ContextOf<M>> + 'a;
 
 /// Equations make their operators on request, so they lend them to a visitor.
 pub(crate) trait Equations<M: Matrix> {

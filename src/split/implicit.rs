@@ -1,6 +1,6 @@
 //! One implicit diffsol operator with its stage matrix.
 
-use super::domain::Function;
+use super::domain::ClampedFunction;
 use super::handle::{Implicit, Mass};
 use super::linearised::Linearised;
 use super::singular;
@@ -14,7 +14,7 @@ use diffsol::{LinearSolver, Matrix, Vector};
 const POWER_ITERATIONS: usize = 6;
 
 pub(super) struct Operator<'a, M: Matrix, LS> {
-    pub function: Function<'a, M>,
+    pub function: ClampedFunction<'a, M>,
     pub mass: Option<Mass<'a, M>>,
     /// Built on first use, which never comes for a partition with its own solve.
     pub matrix: Option<StageMatrix<M, LS>>,

@@ -1,7 +1,7 @@
 //! The right-hand side `J s + q` of a variation, from the user's own derivatives.
 
 use super::Variation;
-use super::domain::Function;
+use super::domain::ClampedFunction;
 use crate::vector::{AdiScalar, Real, copy_in};
 use diffsol::{Matrix, Vector};
 
@@ -19,7 +19,7 @@ impl<V: Vector<T: AdiScalar>> Linearised<V> {
     /// Turns to a variation. The first one at a point calls the function, whose cache the derivatives may read.
     pub fn vary<M: Matrix<V = V, T = V::T, C = V::C>>(
         &mut self,
-        function: &Function<'_, M>,
+        function: &ClampedFunction<'_, M>,
         variation: Variation<'_, V::T>,
     ) {
         if variation.index == 0 {
@@ -35,7 +35,7 @@ impl<V: Vector<T: AdiScalar>> Linearised<V> {
     /// `out = J s`.
     pub fn product<M: Matrix<V = V, T = V::T, C = V::C>>(
         &self,
-        function: &Function<'_, M>,
+        function: &ClampedFunction<'_, M>,
         t: V::T,
         s: &V,
         out: &mut V,
@@ -45,7 +45,13 @@ impl<V: Vector<T: AdiScalar>> Linearised<V> {
     }
 
     /// `out = J s + q`.
-    pub fn call<M: Matrix<V = V, T = V::T, C = V::C>>(&self, function: &Function<'_, M>, t: V::T, s: &V, out: &mut V) {
+    pub fn call<M: Matrix<V = V, T = V::T, C = V::C>>(
+        &self,
+        function: &ClampedFunction<'_, M>,
+        t: V::T,
+        s: &V,
+        out: &mut V,
+    ) {
         self.product(function, t, s, out);
         *out += &self.forcing;
     }

@@ -16,7 +16,7 @@ mod stage_matrix;
 mod unsplit;
 mod variables;
 
-pub(crate) use adjoint::{Moment, Pairing, Path};
+pub(crate) use adjoint::{AdjointMoment, Pairing, Path};
 pub use declared::{Partition, Split};
 pub(crate) use detect::Supply;
 pub(crate) use domain::Slack;
@@ -24,7 +24,7 @@ pub(crate) use handle::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEq
 pub use info::SplitInfo;
 pub(crate) use info::{Origin, UnsplitReason};
 pub(crate) use newton::NewtonSettings;
-pub(crate) use partitioner::{OwnSplit, Partitioner, ProblemPartitioner, Route, Source};
+pub(crate) use partitioner::{OwnSplit, Partitioner, ProblemPartitioner, SolveMode, SplitSource};
 pub(crate) use partitions::{
     Experience, Linearisation, Lines, Partitions, Reference, Stages, Variation, Verdict, Visit, Work, newton_failed,
     singular,

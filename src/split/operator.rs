@@ -1,6 +1,6 @@
 //! Partitions that are diffsol operators: a declared split, or a whole problem unsplit.
 
-use super::domain::{Domain, Function};
+use super::domain::{ClampedFunction, Domain};
 use super::handle::{AnyOp, Equations, Forcing, Implicit, ImplicitEquations, Mass};
 use super::implicit::{Operator, Scratch};
 use super::linearised::Linearised;
@@ -56,7 +56,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> OperatorSplit<'a, M, LS> 
         }
         let zeros = || M::V::zeros(size, split.implicit[0].context());
         let operator = |op: &Implicit<'a, M>| Operator {
-            function: Function { op: op.clone(), domain: domain.clone(), forcing: None },
+            function: ClampedFunction { op: op.clone(), domain: domain.clone(), forcing: None },
             mass: None,
             matrix: None,
             steps_since_jacobian: 0,
@@ -240,7 +240,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
         let function = &self.implicit[0].function;
         let linearised = self.linearised.get_or_insert_with(|| Linearised::new(&self.scratch.x));
         linearised.vary(function, variation);
-        visit(&mut Varied { split: self, index: variation.index })
+        visit(&mut OperatorTangent { split: self, index: variation.index })
     }
 
     fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<M::T>>) {
@@ -270,12 +270,12 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
 }
 
 /// A variation of a whole problem, which iterates with the state's factorisation.
-struct Varied<'v, 'a, M: Matrix, LS> {
+struct OperatorTangent<'v, 'a, M: Matrix, LS> {
     split: &'v mut OperatorSplit<'a, M, LS>,
     index: usize,
 }
 
-impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Stages<M::T> for Varied<'_, '_, M, LS> {
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Stages<M::T> for OperatorTangent<'_, '_, M, LS> {
     fn evaluate(&mut self, _: usize, t: M::T, s: &[M::T], scale: M::T, result: &mut [M::T]) -> Result<(), AdiError> {
         let OperatorSplit { implicit, scratch: Scratch { x, out, .. }, linearised, .. } = self.split;
         copy_in(x, s);

@@ -1,7 +1,7 @@
 //! Builds and holds the partitions of a problem.
 
-use super::detect::{Detected, Reading, Supply, Whole};
-use super::domain::{Domain, Function};
+use super::detect::{Detected, DetectedBox, Supply, UnsplitDetected};
+use super::domain::{ClampedFunction, Domain};
 use super::handle::{Equations, Forcing, Implicit, ImplicitEquations, Mass};
 use super::operator::OperatorSplit;
 use super::unsplit::Unsplit;
@@ -13,9 +13,9 @@ use diffsol::{LinearSolver, Matrix};
 use std::cell::Cell;
 use std::rc::Rc;
 
-/// How the stages are to be solved. A problem that cannot take a route takes the next one that it can.
+/// How the stages are to be solved. A problem that cannot take a solve mode takes the next one that it can.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Route {
+pub(crate) enum SolveMode {
     Split,
     /// Unsplit by the multigrid, for the reason given.
     Multigrid(UnsplitReason),
@@ -23,9 +23,9 @@ pub(crate) enum Route {
     Direct,
 }
 
-impl Route {
+impl SolveMode {
     /// Unsplit for the time being, with the split still to be had.
-    pub const DETOUR: Self = Self::Multigrid(UnsplitReason::Cheaper);
+    pub const CHOSEN_UNSPLIT: Self = Self::Multigrid(UnsplitReason::Cheaper);
 }
 
 /// Equations that bring their own partitions.
@@ -53,7 +53,7 @@ pub(crate) trait OwnSplit<T> {
 
 /// What the partitions are made from.
 #[derive(Clone)]
-pub(crate) enum Source<'a, M: Matrix> {
+pub(crate) enum SplitSource<'a, M: Matrix> {
     Declared {
         split: Split<'a, M>,
         eqn: &'a dyn Equations<M>,
@@ -70,12 +70,12 @@ pub(crate) enum Source<'a, M: Matrix> {
     },
 }
 
-impl<'a, M: Matrix> Source<'a, M> {
+impl<'a, M: Matrix> SplitSource<'a, M> {
     fn forcing(&self) -> Option<&'a dyn Forcing<M>> {
         if let Self::Jacobian { forcing, .. } = self { *forcing } else { None }
     }
 
-    /// Those that share the state.
+    /// The ranks that share the state.
     pub fn ranks(&self) -> Ranks {
         if let Self::Own(own) = self { own.ranks().clone() } else { Ranks::ALONE }
     }
@@ -85,11 +85,11 @@ impl<'a, M: Matrix> Source<'a, M> {
         if let Self::Own(own) = self { own.free_share() } else { 1.0 }
     }
 
-    /// The fewest implicit partitions that a route can have, as far as is known without building them.
-    pub fn fewest_partitions(&self, route: Route) -> usize {
+    /// The fewest implicit partitions that a solve mode can have, as far as is known without building them.
+    pub fn fewest_partitions(&self, mode: SolveMode) -> usize {
         match self {
             Self::Declared { split, .. } => split.implicit.len(),
-            Self::Own(own) if route == Route::Split => own.directions(),
+            Self::Own(own) if mode == SolveMode::Split => own.directions(),
             _ => 1,
         }
     }
@@ -98,8 +98,8 @@ impl<'a, M: Matrix> Source<'a, M> {
 /// Where a run gets its partitions. A clone has none until it builds them.
 pub(crate) trait Partitioner<T> {
     /// Makes the partitions around `(t, y)`. After an error there are none.
-    fn build(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError>;
-    /// Whether the partitions come from a Jacobian, so that [`Route::Direct`] is open.
+    fn build(&mut self, mode: SolveMode, t: T, y: &[T]) -> Result<(), AdiError>;
+    /// Whether the partitions come from a Jacobian, so that [`SolveMode::Direct`] is open.
     fn is_detected(&self) -> bool;
     /// See [`OwnSplit::variables`].
     fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
@@ -113,12 +113,12 @@ pub(crate) trait Partitioner<T> {
 enum Built<'a, M: Matrix, LS> {
     Own(Box<dyn Partitions<M::T>>),
     Detected(Box<Detected<'a, M>>),
-    Multigrid(Box<Unsplit<M::T, Whole<'a, M>>>),
+    Multigrid(Box<Unsplit<M::T, UnsplitDetected<'a, M>>>),
     Operators(Box<OperatorSplit<'a, M, LS>>),
 }
 
 pub(crate) struct ProblemPartitioner<'a, M: Matrix, LS> {
-    source: Source<'a, M>,
+    source: SplitSource<'a, M>,
     newton: NewtonSettings<M::T>,
     domain: Rc<Domain<M::T>>,
     built: Option<Built<'a, M, LS>>,
@@ -126,8 +126,8 @@ pub(crate) struct ProblemPartitioner<'a, M: Matrix, LS> {
 
 impl<'a, M: Matrix, LS> ProblemPartitioner<'a, M, LS> {
     /// `start` is the initial state.
-    pub fn new(source: Source<'a, M>, newton: NewtonSettings<M::T>, start: &[M::T]) -> Self {
-        let start = if matches!(source, Source::Own(_)) { Vec::new() } else { start.to_vec() };
+    pub fn new(source: SplitSource<'a, M>, newton: NewtonSettings<M::T>, start: &[M::T]) -> Self {
+        let start = if matches!(source, SplitSource::Own(_)) { Vec::new() } else { start.to_vec() };
         Self { source, domain: Rc::new(Domain { tolerances: newton.tolerances.clone(), start }), newton, built: None }
     }
 }
@@ -149,26 +149,27 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
         )?)))
     }
 
-    fn multigrid(&self, whole: Whole<'a, M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
+    fn multigrid(&self, whole: UnsplitDetected<'a, M>, info: SplitInfo) -> Result<Built<'a, M, LS>, AdiError> {
         let par = whole.parallelism();
         Ok(Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone(), par)?)))
     }
 
-    fn built_for(&self, route: Route, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
-        let (eqn, sides, order, supply) = match (&self.source, route) {
-            (Source::Declared { split, eqn }, _) => {
+    fn built_for(&self, mode: SolveMode, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
+        let (eqn, sides, order, supply) = match (&self.source, mode) {
+            (SplitSource::Declared { split, eqn }, _) => {
                 let operators = OperatorSplit::new(split, &self.domain, self.newton.clone())?;
                 return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
             }
-            (Source::Own(own), Route::Multigrid(reason)) => {
+            (SplitSource::Own(own), SolveMode::Multigrid(reason)) => {
                 return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
             }
-            (Source::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
-            (Source::Jacobian { eqn, sides, order, supply, .. }, _) => (*eqn, sides.as_deref(), *order, supply),
+            (SplitSource::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
+            (SplitSource::Jacobian { eqn, sides, order, supply, .. }, _) => (*eqn, sides.as_deref(), *order, supply),
         };
-        let rhs = Function { op: Implicit::Rhs(eqn), domain: self.domain.clone(), forcing: self.source.forcing() };
+        let rhs =
+            ClampedFunction { op: Implicit::Rhs(eqn), domain: self.domain.clone(), forcing: self.source.forcing() };
         let read = || {
-            let reading = Reading::new(rhs, Mass::of(eqn), supply, sides, t, y)?;
+            let reading = DetectedBox::new(rhs, Mass::of(eqn), supply, sides, t, y)?;
             if self.source.forcing().is_some() && supply.get() == Supply::MatrixOnly {
                 let remedy = "implement the Jacobian's product with a vector, and for an adjoint its transpose's";
                 return Err(AdiError::Unsupported {
@@ -178,8 +179,8 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
             }
             Ok(reading)
         };
-        match route {
-            Route::Split => match read()?.map(|reading| reading.split(order, t, y)) {
+        match mode {
+            SolveMode::Split => match read()?.map(|reading| reading.split(order, t, y)) {
                 Ok(detected) if detected.is_safe() => Ok(Built::Detected(Box::new(detected))),
                 Ok(detected) => {
                     let origin = Origin::Unsplit(UnsplitReason::StrongCoupling);
@@ -189,30 +190,30 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
                 Err(info) => self.direct(eqn, info),
             },
             // Without the split, a shape that does not fit is no error: it only costs speed.
-            Route::Multigrid(reason) => match read() {
+            SolveMode::Multigrid(reason) => match read() {
                 Ok(Ok(reading)) => self.multigrid(reading.whole(t, y), SplitInfo::unsplit(reason)),
                 Err(error @ (AdiError::OutOfMemory { .. } | AdiError::Unsupported { .. })) => Err(error),
                 _ => self.direct(eqn, SplitInfo::unsplit(reason)),
             },
-            Route::Direct => self.direct(eqn, SplitInfo::unsplit(UnsplitReason::Abandoned)),
+            SolveMode::Direct => self.direct(eqn, SplitInfo::unsplit(UnsplitReason::Abandoned)),
         }
     }
 }
 
 impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitioner<M::T> for ProblemPartitioner<'_, M, LS> {
-    fn build(&mut self, route: Route, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
+    fn build(&mut self, mode: SolveMode, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
         // The old partitions' memory is needed for the new.
         self.built = None;
-        self.built = Some(self.built_for(route, t, y)?);
+        self.built = Some(self.built_for(mode, t, y)?);
         Ok(())
     }
 
     fn is_detected(&self) -> bool {
-        matches!(self.source, Source::Jacobian { .. })
+        matches!(self.source, SplitSource::Jacobian { .. })
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        if let Source::Own(own) = self.source { own.variables(t, variations) } else { Ok(None) }
+        if let SplitSource::Own(own) = self.source { own.variables(t, variations) } else { Ok(None) }
     }
 
     fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<M::T>>) {

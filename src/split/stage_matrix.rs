@@ -1,6 +1,6 @@
 //! The matrix `M − γ h J` of an operator's stage equation, in a diffsol linear solver.
 
-use super::domain::Function;
+use super::domain::ClampedFunction;
 use super::handle::{Implicit, Mass};
 use crate::error::AdiError;
 use crate::lines::entries_of;
@@ -77,7 +77,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> StageMatrix<M, LS> {
         })
     }
 
-    pub fn linearise(&mut self, function: &Function<'_, M>, mass: Option<&Mass<'_, M>>, t: M::T, y: &M::V) {
+    pub fn linearise(&mut self, function: &ClampedFunction<'_, M>, mass: Option<&Mass<'_, M>>, t: M::T, y: &M::V) {
         function.differentiate(y, t, &mut y.clone(), |op, y, _| op.jacobian_inplace(y, t, &mut self.pencil.jacobian));
         self.jacobian_norm = row_norms(&self.pencil.jacobian).into_iter().fold(0.0, f64::max);
         if let Some(mass) = mass {

@@ -265,12 +265,12 @@ fn solve<T: AdiScalar>(
 }
 
 /// A variation. It iterates with the state's multigrid, whose Jacobian may be older than its own.
-struct Varied<'v, 'p, T> {
+struct UnsplitTangent<'v, 'p, T> {
     unsplit: &'v mut Unsplit<T, dyn BoxProblem<T> + 'p>,
     variation: Variation<'v, T>,
 }
 
-impl<T: AdiScalar> Stages<T> for Varied<'_, '_, T> {
+impl<T: AdiScalar> Stages<T> for UnsplitTangent<'_, '_, T> {
     fn evaluate(&mut self, _: usize, _: T, s: &[T], scale: T, out: &mut [T]) -> Result<(), AdiError> {
         self.unsplit.problem.variation_rhs(self.variation, s, out)?;
         out.iter_mut().for_each(|out| *out *= scale);
@@ -309,7 +309,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
 
     fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError> {
         self.problem.vary(variation)?;
-        visit(&mut Varied { unsplit: self, variation })
+        visit(&mut UnsplitTangent { unsplit: self, variation })
     }
 
     fn set_tolerances(&mut self, tolerances: &Rc<Tolerances<T>>) {

@@ -7,7 +7,7 @@
 use super::stepper::Stepper;
 use super::vectors::History;
 use super::weights::{derivatives_at, quadrature};
-use crate::vector::{AdiScalar, Simd, Terms, precompiled};
+use crate::vector::{AdiScalar, Combination, Simd, precompiled};
 
 /// The interval between the last two reported points, and where its inner slopes are.
 #[derive(Clone, Copy, Debug)]
@@ -80,6 +80,6 @@ impl<T: AdiScalar> Stepper<T> {
             let values = derivatives_at(&scheme.nodes, 1.0 - (1.0 - nodes[inner]) * span / h);
             stages.iter_mut().zip(values.row(0).iter()).for_each(|(stage, value)| *stage += slopes[inner] * value / h);
         }
-        Terms { data: vectors.data(), weights: &scheme.totals(stages) }.add(Simd::BASELINE, 0, out);
+        Combination { data: vectors.data(), weights: &scheme.totals(stages) }.add(Simd::BASELINE, 0, out);
     }
 }

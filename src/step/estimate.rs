@@ -3,7 +3,7 @@
 use super::vectors::StepVectors;
 use super::weights::{Scheme, Weights, derivatives_at, quadrature};
 use crate::vector::{
-    AdiScalar, BLOCK, CHUNK, LANES, Lanes, Pack, SquareSums, Terms, Tolerances, for_chunks, is_worth_threads,
+    AdiScalar, BLOCK, CHUNK, Combination, LANES, Lanes, Pack, SquareSums, Tolerances, for_chunks, is_worth_threads,
     with_lanes,
 };
 use std::ops::Range;
@@ -202,7 +202,7 @@ impl<T: AdiScalar> Pass<'_, T> {
             }
         }
         let external = match &estimator.external {
-            Some(weights) => Terms { data, weights }.packs::<L, PACKS>(lanes, at),
+            Some(weights) => Combination { data, weights }.packs::<L, PACKS>(lanes, at),
             None => zero,
         };
         for pack in 0..PACKS {

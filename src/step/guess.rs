@@ -3,7 +3,7 @@
 use super::stepper::Stepper;
 use super::vectors::History;
 use super::weights::quadrature;
-use crate::vector::{AdiScalar, Terms, in_parallel};
+use crate::vector::{AdiScalar, Combination, in_parallel};
 
 impl<T: AdiScalar> Stepper<T> {
     /// Leaves a guess at stage `i` of an unsplit DIMSIM in the trial's solution: the stage before,
@@ -22,7 +22,7 @@ impl<T: AdiScalar> Stepper<T> {
         let term = |stage: usize, weight: f64| (T::of(weight), columns.slope(stage, 0) * columns.stride);
         let old: Vec<_> = older.zip(&weights).map(|(stage, weight)| term(stage, ratio * weight)).collect();
         let new: Vec<_> = (0..i).map(|stage| term(stage, weights[old.len() + stage])).collect();
-        let terms = [Terms { data: history.vectors.data(), weights: &old }, Terms { data, weights: &new }];
+        let terms = [Combination { data: history.vectors.data(), weights: &old }, Combination { data, weights: &new }];
         in_parallel(
             y,
             columns.unknowns,

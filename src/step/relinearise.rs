@@ -5,7 +5,7 @@ use super::vectors::History;
 use super::weights::quadrature;
 use crate::error::AdiError;
 use crate::split::Partitions;
-use crate::vector::{AdiScalar, Simd, Terms, add};
+use crate::vector::{AdiScalar, Combination, Simd, add};
 use nalgebra::DMatrix;
 
 impl<T: AdiScalar> History<T> {
@@ -30,7 +30,7 @@ impl<T: AdiScalar> Stepper<T> {
             let (state, weights) =
                 (self.trial.column_mut(stage), self.scheme.totals(quadrature(&self.scheme.nodes, 1.0, node)));
             state.copy_from_slice(history.solution());
-            Terms { data: history.vectors.data(), weights: &weights }.add(Simd::BASELINE, 0, state);
+            Combination { data: history.vectors.data(), weights: &weights }.add(Simd::BASELINE, 0, state);
         }
     }
 

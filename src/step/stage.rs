@@ -1,17 +1,17 @@
 //! One stage in every direction.
 //!
 //! Memory limits the speed, so the vector is cut into slabs that fit the cache. Each slab gets its
-//! seeds, and is then solved in all leading directions whose lines stay inside it.
+//! right-hand sides, and is then solved in all leading directions whose lines stay inside it.
 
 use super::estimate::Output;
-use super::seeds::Seeds;
+use super::stage_rhs::StageRhs;
 
 use super::stepper::{Stepper, Times};
 use super::vectors::{Columns, History, StepVectors};
 use crate::error::AdiError;
 use crate::split::{Lines, Partitions, Stages, Variation};
 use crate::vector::{
-    AdiScalar, Lanes, Lookahead, Previous, Stage, Terms, contiguous, for_chunks, is_worth_threads, with_lanes,
+    AdiScalar, Combination, Lanes, Lookahead, Previous, Stage, contiguous, for_chunks, is_worth_threads, with_lanes,
 };
 use faer::reborrow::{Reborrow, ReborrowMut};
 use faer::{MatMut, MatRef};
@@ -39,7 +39,7 @@ fn plan(units: [Option<usize>; 2], unknowns: usize) -> (usize, usize) {
 
 /// A stage of the trial step, in one block of the stack.
 #[derive(Clone, Copy)]
-struct Place<T> {
+struct StagePlace<T> {
     index: usize,
     t: T,
     h: f64,
@@ -51,7 +51,7 @@ struct Place<T> {
     is_kept: bool,
 }
 
-impl<T: AdiScalar> Place<T> {
+impl<T: AdiScalar> StagePlace<T> {
     /// The value of the last direction is in the solution's place.
     fn keeps(&self, direction: usize) -> bool {
         self.is_kept && direction + 1 < self.columns.implicit
@@ -73,10 +73,10 @@ impl<T: AdiScalar> Place<T> {
         }
     }
 
-    /// Computes the seeds, and solves as many directions as the slabs allow. Returns how many that is.
+    /// Computes the right-hand sides, and solves as many directions as the slabs allow. Returns how many that is.
     fn in_slabs(
         &self,
-        seeds: &Seeds<T>,
+        stage_rhs: &StageRhs<T>,
         history: Option<MatRef<'_, T>>,
         trial: MatMut<'_, T>,
         lines: &Lines<'_, T>,
@@ -89,13 +89,13 @@ impl<T: AdiScalar> Place<T> {
             let results = if self.keeps(0) { [dy.as_ptr(), y.as_ptr()] } else { [trial.ptr_at(0, solution); 2] };
             let wanted = &results[..if self.keeps(0) { directions } else { directions.min(1) }];
             let fetched = with_lanes!(T, |lanes| {
-                seeds.apply(lanes, history, self.first + first, trial.rb_mut(), wanted);
+                stage_rhs.apply(lanes, history, self.first + first, trial.rb_mut(), wanted);
                 // In a small cache, the next slab would push out this one.
                 if lanes.is_roomy() { FETCHED } else { 0 }
             });
 
             let (mut next, mut count) = ([0; 2 * FETCHED], 0);
-            for (next, start) in next.iter_mut().zip(seeds.starts(history, trial.rb())) {
+            for (next, start) in next.iter_mut().zip(stage_rhs.starts(history, trial.rb())) {
                 (*next, count) = (start.wrapping_add(slab).addr(), count + 1);
             }
             let (share, mut previous) = (fetched.min(count / directions.max(1)), Previous::None);
@@ -114,19 +114,19 @@ impl<T: AdiScalar> Place<T> {
 
 /// What a stage reads of earlier slopes.
 #[derive(Clone, Copy)]
-struct Earlier<'a, T> {
+struct EarlierStages<'a, T> {
     history: &'a History<T>,
-    seeds: &'a Seeds<T>,
+    stage_rhs: &'a StageRhs<T>,
     /// An estimate of `γ F`: from the history for the first stage, and else from the trial.
     increment: Option<&'a [(T, usize)]>,
 }
 
-impl<T: AdiScalar> Place<T> {
-    /// The stage of one block. `further` has room for the directions between the second and the last.
+impl<T: AdiScalar> StagePlace<T> {
+    /// The stage of one block. `further` receives the directions between the second and the last.
     fn solve<'k>(
         &self,
         stages: &mut dyn Stages<T>,
-        Earlier { history, seeds, increment }: Earlier<'_, T>,
+        EarlierStages { history, stage_rhs, increment }: EarlierStages<'_, T>,
         trial: &mut StepVectors<T>,
         mut output: Output<'k, T>,
         further: impl Iterator<Item = &'k mut [T]>,
@@ -134,7 +134,8 @@ impl<T: AdiScalar> Place<T> {
         let (Self { index, t, h, gamma, columns, first, length, .. }, mut solved) = (*self, 0);
         let source = (index == 0).then(|| history.vectors.as_matrix().subrows(first, length));
         let mut open = |lines: Lines<'_, T>| {
-            solved = self.in_slabs(seeds, source, trial.as_matrix_mut().subrows_mut(first, length), &lines, &mut output)
+            solved =
+                self.in_slabs(stage_rhs, source, trial.as_matrix_mut().subrows_mut(first, length), &lines, &mut output)
         };
         if gamma > 0.0 {
             stages.with_lines(t, h, gamma, &mut open)?;
@@ -149,7 +150,7 @@ impl<T: AdiScalar> Place<T> {
                 let y = own.as_deref_mut().unwrap_or(&mut solution[first..][..length]);
                 let mut stage = self.equation(previous, y, &mut f[first..][..length]);
                 let data = &if index == 0 { history.vectors.data() } else { earlier }[first..];
-                stage.increment = increment.map(|weights| Terms { data, weights });
+                stage.increment = increment.map(|weights| Combination { data, weights });
                 // Without an increment, the next guess starts from it.
                 stage.is_value_unused = !self.is_kept && direction + 1 == columns.partitions && increment.is_some();
                 if gamma > 0.0 {
@@ -175,7 +176,7 @@ impl<T: AdiScalar> Place<T> {
 pub(super) struct Trial<'a, T> {
     pub history: &'a History<T>,
     /// Absent if the step size is unchanged.
-    pub prediction: Option<&'a Seeds<T>>,
+    pub prediction: Option<&'a StageRhs<T>>,
     pub times: Times,
 }
 
@@ -191,17 +192,18 @@ impl<T: AdiScalar> Stepper<T> {
         let (tableau, columns, rows) = (self.scheme.tableau, self.scheme.columns, self.stack.rows(block));
         let (t, h, gamma) = (times.at(tableau.c()[i]), times.h, tableau.implicit().a()[i][i]);
         let is_last = i + 1 == columns.stages;
-        let place = Place { index: i, t, h, gamma, columns, first: rows.start, length: rows.len(), is_kept: is_last };
+        let place =
+            StagePlace { index: i, t, h, gamma, columns, first: rows.start, length: rows.len(), is_kept: is_last };
         if self.guesses && block == 0 {
             self.guess(i, history);
         }
         let latest = if history.holds_derivatives { 0 } else { columns.slope(columns.stages - 1, 0) };
         let from_history = [(T::of(gamma * h / history.h), latest * columns.stride)];
-        let (seeds, increment) = match i.checked_sub(1) {
+        let (stage_rhs, increment) = match i.checked_sub(1) {
             None => (prediction.unwrap_or(&self.steady.1), &from_history[..]),
             Some(before) => (&self.stage_terms[i], &self.increments[before][..]),
         };
-        let earlier = Earlier { history, seeds, increment: (!self.guesses).then_some(increment) };
+        let earlier = EarlierStages { history, stage_rhs, increment: (!self.guesses).then_some(increment) };
         let (y, dy) = (&mut output.y[rows.clone()], &mut output.dy[rows.clone()]);
         let mut solve = |stages: &mut dyn Stages<T>| {
             let further = self.last_stages.iter_mut().map(|stage| &mut stage[rows.clone()]);
@@ -218,7 +220,13 @@ impl<T: AdiScalar> Stepper<T> {
             values[..columns.implicit - 1].iter_mut().zip(kept).for_each(|(value, kept)| value.copy_from_slice(kept));
         } else if let [dy, y, further @ ..] = &mut values[..] {
             let further = further.iter_mut().map(|stage| &mut stage[..]);
-            Place { is_kept: true, ..place }.solve(partitions, earlier, &mut self.trial, Output { y, dy }, further)?;
+            StagePlace { is_kept: true, ..place }.solve(
+                partitions,
+                earlier,
+                &mut self.trial,
+                Output { y, dy },
+                further,
+            )?;
         }
         values[columns.implicit - 1].copy_from_slice(&self.trial.solution()[rows]);
         Ok(())

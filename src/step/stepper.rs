@@ -1,16 +1,16 @@
 //! The step itself.
 
 use super::estimate::{Estimates, Estimator, Output};
-use super::seeds::Seeds;
 use super::stack::Stack;
 use super::stage::Trial;
+use super::stage_rhs::StageRhs;
 use super::vectors::{Columns, History, StepVectors};
-use super::weights::{Handover, Scheme, Weights};
+use super::weights::{HistoryUpdate, Scheme, Weights};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::ranks::Ranks;
 use crate::split::{Partitions, SplitInfo};
-use crate::vector::{AdiScalar, Simd, Terms, Tolerances, precompiled};
+use crate::vector::{AdiScalar, Combination, Simd, Tolerances, precompiled};
 use std::rc::Rc;
 
 /// When a step takes place.
@@ -41,14 +41,14 @@ pub(crate) struct Stepper<T: AdiScalar> {
     pub(super) trial_h: f64,
     pub(super) tolerances: Rc<Tolerances<T>>,
     /// The prediction at constant step size, made once so that such steps allocate nothing.
-    pub(super) steady: (Handover, Seeds<T>),
-    pub(super) stage_terms: Vec<Seeds<T>>,
+    pub(super) steady: (HistoryUpdate, StageRhs<T>),
+    pub(super) stage_terms: Vec<StageRhs<T>>,
     /// For each stage but the first, an estimate of its `γ F` in the first partition.
     pub(super) increments: Vec<Weights<T>>,
     estimator: Estimator<T>,
-    /// Each direction's last stage is kept to measure the defect. These take what the output has no room for.
+    /// Each direction's last stage is kept to measure the defect. These hold the ones that do not fit in the output.
     pub(super) last_stages: Vec<Vec<T>>,
-    /// For variations: the state at each stage in each direction, with room for at least two.
+    /// For variations: the state at each stage in each direction, with vectors for at least two directions.
     pub(super) state_stages: Vec<Vec<Vec<T>>>,
     /// Whether the stages are solved by an iteration that is worth a good first guess.
     pub(super) guesses: bool,
@@ -75,7 +75,7 @@ impl<T: AdiScalar> Stepper<T> {
                     .map(of_stage)
                     .collect::<Result<_, _>>()?,
                 trial: ranks.agree(StepVectors::new(scheme.columns))?,
-                steady: (Handover::Rescale, scheme.prediction(1.0, Handover::Rescale, false)),
+                steady: (HistoryUpdate::Rescale, scheme.prediction(1.0, HistoryUpdate::Rescale, false)),
                 stage_terms: scheme.stage_terms(),
                 increments: (1..tableau.c().len())
                     .map(|i| scheme.first_slope(i - 1, tableau.implicit().a()[i][i]))
@@ -118,7 +118,11 @@ impl<T: AdiScalar> Stepper<T> {
             let own = (0..columns.partitions).map(|partition| columns.slope(slot, partition));
             let apart = own.filter(|&column| columns.total_of(column, begun).is_none());
             let all: Vec<_> = apart.map(|column| (T::ONE, column * columns.stride)).collect();
-            Terms { data: split.vectors.data(), weights: &all }.assign(Simd::BASELINE, 0, vectors.column_mut(slot));
+            Combination { data: split.vectors.data(), weights: &all }.assign(
+                Simd::BASELINE,
+                0,
+                vectors.column_mut(slot),
+            );
         }
         vectors.split_solution().1.copy_from_slice(split.solution());
         Ok(History { vectors, ..*split })
@@ -139,16 +143,16 @@ impl<T: AdiScalar> Stepper<T> {
         history: &History<T>,
         partitions: &mut dyn Partitions<T>,
         times: Times,
-        handover: Handover,
+        history_update: HistoryUpdate,
         output: &mut Output<'_, T>,
     ) -> Result<Estimates, AdiError> {
         let ratio = times.h / history.h;
-        let handover = if history.holds_derivatives { Handover::Rebuild } else { handover };
+        let history_update = if history.holds_derivatives { HistoryUpdate::Rebuild } else { history_update };
         let is_steady = ratio == 1.0 && !history.holds_derivatives;
-        if is_steady && handover != self.steady.0 {
-            self.steady = (handover, self.scheme.prediction(1.0, handover, false));
+        if is_steady && history_update != self.steady.0 {
+            self.steady = (history_update, self.scheme.prediction(1.0, history_update, false));
         }
-        let prediction = (!is_steady).then(|| self.scheme.prediction(ratio, handover, history.holds_derivatives));
+        let prediction = (!is_steady).then(|| self.scheme.prediction(ratio, history_update, history.holds_derivatives));
         self.trial_h = times.h;
         let (trial, stages) =
             (Trial { history, prediction: prediction.as_ref(), times }, 0..self.scheme.columns.stages);

@@ -8,13 +8,13 @@
 //! Y_i^μ = Y_i^(μ−1) + (U d^μ)_i + Σ_{j≤i} ΔA_ij F[μ][j]
 //! ```
 
-use super::seeds::{Seeds, Sink};
+use super::stage_rhs::{Sink, StageRhs};
 use super::vectors::Columns;
 use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
 use nalgebra::{DMatrix, DVector};
 
-/// The share of the defect that [`Handover::Drain`] removes.
+/// The share of the defect that [`HistoryUpdate::Drain`] removes.
 const DRAINED_SHARE: f64 = 0.5;
 
 /// The most that a step's vectors may take, for a cache to hold them beside the history.
@@ -25,7 +25,7 @@ pub(super) type Weights<T> = Vec<(T, usize)>;
 
 /// How a step takes over from the one before.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Handover {
+pub(crate) enum HistoryUpdate {
     /// Keep the external stages, and add what the new step size changes in them.
     Rescale,
     /// Rescale, and remove a share of the accumulated defect. That is stable only while the step is mildly stiff.
@@ -122,31 +122,39 @@ impl Scheme {
     }
 
     /// A direction's external stages for a step `ratio` times the last, over the last one's columns.
-    fn externals(&self, direction: usize, ratio: f64, handover: Handover, holds_derivatives: bool) -> DMatrix<f64> {
-        if handover == Handover::Drain {
+    fn externals(
+        &self,
+        direction: usize,
+        ratio: f64,
+        history_update: HistoryUpdate,
+        holds_derivatives: bool,
+    ) -> DMatrix<f64> {
+        if history_update == HistoryUpdate::Drain {
             // The last direction keeps its external stages.
             let removed = match direction {
                 0 => -(1..self.columns.implicit)
                     .fold(DMatrix::zeros(1, self.columns.count()), |sum, other| sum + self.defect(other)),
                 _ => self.defect(direction),
             };
-            return self.externals(direction, ratio, Handover::Rescale, false) - &self.spread * removed * DRAINED_SHARE;
+            return self.externals(direction, ratio, HistoryUpdate::Rescale, false)
+                - &self.spread * removed * DRAINED_SHARE;
         }
-        if handover == Handover::Flatten && direction == 0 {
-            let sum = |first: usize, handover| {
-                (first..self.columns.implicit).map(move |other| self.externals(other, ratio, handover, false))
+        if history_update == HistoryUpdate::Flatten && direction == 0 {
+            let sum = |first: usize, history_update| {
+                (first..self.columns.implicit).map(move |other| self.externals(other, ratio, history_update, false))
             };
-            return sum(1, Handover::Flatten)
-                .fold(sum(0, Handover::Rescale).sum(), |last, difference| last - difference);
+            return sum(1, HistoryUpdate::Flatten)
+                .fold(sum(0, HistoryUpdate::Rescale).sum(), |last, difference| last - difference);
         }
         let p = self.tableau.order();
         let mut z = if holds_derivatives { DMatrix::identity(p, self.columns.slots) } else { self.nordsieck(1.0) };
-        let kept = if handover == Handover::Rescale { 1.0 } else { 0.0 };
+        let kept = if history_update == HistoryUpdate::Rescale { 1.0 } else { 0.0 };
         for (k, mut row) in z.row_iter_mut().enumerate() {
-            row *= if handover == Handover::Flatten && k > 0 { 0.0 } else { ratio.powi(k as i32 + 1) - kept };
+            row *=
+                if history_update == HistoryUpdate::Flatten && k > 0 { 0.0 } else { ratio.powi(k as i32 + 1) - kept };
         }
         let mut rows = self.for_direction(direction, &self.bases().map(|(b, w)| b * kept + w * &z));
-        if handover == Handover::Rescale {
+        if history_update == HistoryUpdate::Rescale {
             rows.columns_mut(self.columns.carry(direction, 0), self.columns.carries).copy_from(&self.spread);
         } else if direction == 0 {
             rows.set_column(self.columns.solution(), &dense(self.tableau.implicit().w()).column(0));
@@ -157,16 +165,22 @@ impl Scheme {
     /// What a later direction carries over beyond what the derivatives call for.
     fn defect(&self, direction: usize) -> DMatrix<f64> {
         let [kept, rebuilt] =
-            [Handover::Rescale, Handover::Rebuild].map(|way| self.externals(direction, 1.0, way, false));
+            [HistoryUpdate::Rescale, HistoryUpdate::Rebuild].map(|way| self.externals(direction, 1.0, way, false));
         &self.gather * (kept - rebuilt)
     }
 
-    /// For each column that a step begins with (a seed `Uξ` per stage, and the carries), its weights.
-    pub fn prediction<T: AdiScalar>(&self, ratio: f64, handover: Handover, holds_derivatives: bool) -> Seeds<T> {
-        let (columns, mut seeds) = (&self.columns, Seeds::NONE);
+    /// For each column that a step begins with (a right-hand side `Uξ` per stage, and the carries), its weights.
+    pub fn prediction<T: AdiScalar>(
+        &self,
+        ratio: f64,
+        history_update: HistoryUpdate,
+        holds_derivatives: bool,
+    ) -> StageRhs<T> {
+        let (columns, mut stage_rhs) = (&self.columns, StageRhs::NONE);
         let is_large = columns.count() * columns.stride * size_of::<T>() > CACHED_BYTES;
         let sink = |column: usize| if is_large && column >= columns.partitions { Sink::Stream } else { Sink::Assign };
-        let begin = |direction: usize| &self.begun * self.externals(direction, ratio, handover, holds_derivatives);
+        let begin =
+            |direction: usize| &self.begun * self.externals(direction, ratio, history_update, holds_derivatives);
         let mut rows: Vec<_> = (0..columns.implicit).map(begin).collect();
         let total = rows.iter().sum::<DMatrix<f64>>().rows(columns.stages, columns.carries).into_owned();
         rows[0].rows_mut(columns.stages, columns.carries).copy_from(&total);
@@ -174,13 +188,13 @@ impl Scheme {
             let stages = (0..self.tableau.c().len()).map(|stage| columns.slope(stage, direction));
             let outputs = stages.chain((0..columns.carries).map(|index| columns.carry(direction, index)));
             let outputs: Vec<_> = outputs.map(|column| (column, sink(column))).collect();
-            seeds.push(&outputs, &columns.as_stored(rows, columns.begun(holds_derivatives)));
+            stage_rhs.push(&outputs, &columns.as_stored(rows, columns.begun(holds_derivatives)));
         }
-        seeds
+        stage_rhs
     }
 
     /// The earlier slopes in each stage equation, and the total of the stage before.
-    pub fn stage_terms<T: AdiScalar>(&self) -> Vec<Seeds<T>> {
+    pub fn stage_terms<T: AdiScalar>(&self) -> Vec<StageRhs<T>> {
         let below = [self.tableau.implicit(), self.tableau.explicit()].map(|base| {
             let mut a = dense(base.a());
             a.fill_diagonal(0.0);
@@ -188,10 +202,10 @@ impl Scheme {
         });
         let rows: Vec<_> = (0..self.columns.implicit).map(|direction| self.for_direction(direction, &below)).collect();
         let of_stage = |stage: usize| {
-            let (columns, mut seeds) = (&self.columns, Seeds::NONE);
-            let Some(before) = stage.checked_sub(1) else { return seeds };
+            let (columns, mut stage_rhs) = (&self.columns, StageRhs::NONE);
+            let Some(before) = stage.checked_sub(1) else { return stage_rhs };
             for (direction, rows) in rows.iter().enumerate() {
-                seeds.push(
+                stage_rhs.push(
                     &[(columns.slope(stage, direction), Sink::Add)],
                     &columns.as_stored(rows.rows(stage, 1).into(), stage),
                 );
@@ -199,9 +213,9 @@ impl Scheme {
             if columns.partitions > 1 {
                 let mut others = DMatrix::zeros(1, columns.count());
                 others.columns_mut(columns.slope(before, 1), columns.partitions - 1).fill(1.0);
-                seeds.push(&[(columns.slope(before, 0), Sink::Add)], &others);
+                stage_rhs.push(&[(columns.slope(before, 0), Sink::Add)], &others);
             }
-            seeds
+            stage_rhs
         };
         (0..below[0].nrows()).map(of_stage).collect()
     }
@@ -210,7 +224,7 @@ impl Scheme {
     pub fn first_external(&self) -> DMatrix<f64> {
         let directions = 0..self.columns.implicit;
         let sum: DMatrix<f64> =
-            directions.map(|direction| self.externals(direction, 1.0, Handover::Rescale, false)).sum();
+            directions.map(|direction| self.externals(direction, 1.0, HistoryUpdate::Rescale, false)).sum();
         sum.rows(0, 1).into()
     }
 

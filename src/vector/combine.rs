@@ -12,12 +12,12 @@ pub(crate) const BLOCK: usize = 32;
 
 /// `Σ weight · data[start..]` over pairs of a weight and a start.
 #[derive(Clone, Copy)]
-pub(crate) struct Terms<'a, T> {
+pub(crate) struct Combination<'a, T> {
     pub data: &'a [T],
     pub weights: &'a [(T, usize)],
 }
 
-impl<T: AdiScalar> Terms<'_, T> {
+impl<T: AdiScalar> Combination<'_, T> {
     /// Sets `out` to the combination's elements from `offset` on.
     #[inline(always)]
     pub fn assign(&self, simd: Simd, offset: usize, out: &mut [T]) {
@@ -92,7 +92,7 @@ impl<T: AdiScalar> Previous<'_, T> {
         None
     }
 
-    /// Completes `r = seed + previous` on the elements from `offset` on, and copies it to `y`.
+    /// Completes `r = begun + previous` on the elements from `offset` on, and copies it to `y`.
     #[inline(always)]
     pub fn complete(&self, offset: usize, y: &mut [T], seed: &mut [T]) {
         match *self {
@@ -111,14 +111,15 @@ impl<T: AdiScalar> Previous<'_, T> {
     }
 }
 
-/// The equation `Y = r + γ F` with `F = h f(t, Y)` and `r = seed + previous`.
+/// The equation `Y = r + γ F` with `F = h f(t, Y)`. Its right-hand side is `r = begun + previous`, where `begun` is the
+/// part that was known before the last partition was solved.
 pub(crate) struct Stage<'a, T> {
     pub t: T,
     pub h: f64,
     pub gamma: f64,
     pub previous: Previous<'a, T>,
     /// An estimate of `γ F`, for starting an iteration, unless `y` holds a guess already.
-    pub increment: Option<Terms<'a, T>>,
+    pub increment: Option<Combination<'a, T>>,
     /// Whether this is the step's last stage, where a partition checks its assumptions.
     pub is_last: bool,
     /// Whether nothing reads `Y` afterwards, so that only `F` has to be right.
@@ -126,12 +127,12 @@ pub(crate) struct Stage<'a, T> {
     pub lookahead: Lookahead<'a>,
     /// Receives `Y`.
     pub y: &'a mut [T],
-    /// Holds the seed, and receives `F`.
+    /// Holds `begun`, and receives `F`.
     pub f: &'a mut [T],
 }
 
 impl<T: AdiScalar> Stage<'_, T> {
-    /// Turns the seed into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
+    /// Turns `begun` into `r`, for a solve that cannot do so on the way, and sets `Y` to a first guess.
     pub fn complete(&mut self) {
         if matches!((self.previous, self.increment), (Previous::None, None)) {
             return;

@@ -61,14 +61,14 @@ fn copy_batches_out<V: Vector>(target: &mut [V::T], source: &V) {
         .for_each_batch_host([source], |_, [batch], index| target[index * length..][..length].copy_from_slice(batch));
 }
 
-/// The same, to a new vector.
+/// Copies the batches of a vector to a new `Vec`, one after the other.
 pub(crate) fn batches<V: Vector<T: AdiScalar>>(source: &V) -> Vec<V::T> {
     let mut values = vec![V::T::ZERO; source.len() * source.context().nbatch()];
     copy_batches_out(&mut values, source);
     values
 }
 
-/// The reverse.
+/// Fills the batches of a vector from a slice that holds one after the other.
 pub(crate) fn copy_batches_in<V: Vector>(target: &mut V, source: &[V::T]) {
     target.for_each_batch_host([], |batch, [], index| {
         batch.copy_from_slice(&source[index * batch.len()..][..batch.len()])
@@ -85,7 +85,7 @@ pub(crate) fn stack<V: Vector>(first: &V, rest: &V) -> V {
     whole
 }
 
-/// The reverse.
+/// Takes a [`stack`] apart again.
 pub(crate) fn unstack<V: Vector>(whole: &V, first: &mut V, rest: &mut V) {
     with_slice(whole, |whole| {
         copy_batches_in(first, whole);

@@ -6,7 +6,7 @@
 use std::path::Path;
 
 /// Where a version of control groups keeps its numbers.
-struct Layout {
+struct CgroupLayout {
     mount: &'static str,
     limit: &'static str,
     usage: &'static str,
@@ -14,13 +14,13 @@ struct Layout {
     cache: [&'static str; 2],
 }
 
-const VERSION_1: Layout = Layout {
+const VERSION_1: CgroupLayout = CgroupLayout {
     mount: "sys/fs/cgroup/memory",
     limit: "memory.limit_in_bytes",
     usage: "memory.usage_in_bytes",
     cache: ["total_inactive_file", "total_active_file"],
 };
-const VERSION_2: Layout = Layout {
+const VERSION_2: CgroupLayout = CgroupLayout {
     mount: "sys/fs/cgroup",
     limit: "memory.max",
     usage: "memory.current",
@@ -37,7 +37,7 @@ fn value_of(text: &str, key: &str) -> Option<u64> {
     lines.find_map(|mut words| (words.next() == Some(key)).then(|| words.next()?.parse().ok())?)
 }
 
-impl Layout {
+impl CgroupLayout {
     /// What is left in one group, if it has a limit.
     fn left_in(&self, group: &Path) -> Option<u64> {
         let [limit, usage] = [self.limit, self.usage].map(|name| read(&group.join(name)).trim().parse::<u64>().ok());

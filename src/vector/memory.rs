@@ -41,7 +41,7 @@ pub(crate) fn require_memory(bytes: usize) -> Result<(), AdiError> {
     Ranks::ALONE.require_memory(bytes)
 }
 
-/// The same for one of so many processes that are about to take as much.
+/// Fails unless so many processes can each take this many more bytes.
 fn require_share(bytes: usize, processes: usize) -> Result<(), AdiError> {
     let mut trial = Vec::<u8>::new();
     let fits = (bytes.saturating_mul(processes) < LARGE_REQUEST
@@ -63,7 +63,7 @@ impl Ranks {
         self.agree(require_share(bytes, self.on_host()))
     }
 
-    /// The same for so many vectors, once the threads that will work on them have taken their share.
+    /// Fails unless there is memory for so many vectors, once the threads that will work on them have taken their share.
     pub fn require_vectors<T>(&self, vectors: usize, unknowns: usize) -> Result<(), AdiError> {
         start_threads(unknowns);
         self.require_memory(unknowns.saturating_mul(vectors * size_of::<T>()))

@@ -13,7 +13,7 @@ mod scalar;
 mod share;
 mod simd;
 
-pub(crate) use combine::{BLOCK, Previous, Stage, Terms, add, difference, set_slopes};
+pub(crate) use combine::{BLOCK, Combination, Previous, Stage, add, difference, set_slopes};
 pub(crate) use divide::{Divide, contiguous};
 pub(crate) use host::{
     batches, copy_batches_in, copy_in, copy_out, stack, unit_vector, unstack, with_slice, with_slice_mut,

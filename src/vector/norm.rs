@@ -16,7 +16,7 @@ pub(crate) struct Tolerances<T> {
     atol: Vec<T>,
     /// Stands in for an infinite `atol` where every unknown has to count.
     loosest: T,
-    /// Those of the variations that follow the state in a stack.
+    /// The tolerances of the variations that follow the state in a stack.
     variations: Vec<Self>,
     /// Who has the rest of the state.
     pub ranks: Ranks,
@@ -50,7 +50,7 @@ impl<T: AdiScalar> Tolerances<T> {
         Self { atol: vec![T::ONE; unknowns], loosest: T::INFINITY, ranks: ranks.clone(), ..Self::new(T::ZERO, &[]) }
     }
 
-    /// The same for the state, with these for its variations.
+    /// These tolerances for the state, with the given ones for its variations.
     pub fn with_variations(&self, variations: Vec<Self>) -> Self {
         Self { variations, atol: self.atol.clone(), ranks: self.ranks.clone(), ..*self }
     }

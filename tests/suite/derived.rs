@@ -81,7 +81,7 @@ pub fn contract(derivatives: &Derivatives, costs: &[FaerMat<f64>]) -> Derivative
     derivatives.iter().map(|own| costs.iter().map(|cost| sum(own, cost)).collect()).collect()
 }
 
-/// The same from an adjoint's state.
+/// The derivatives of the costs, from an adjoint's state.
 pub fn gradients<V: Vector<T = f64>>(state: &impl OdeSolverState<V>) -> Derivatives {
     let sg = state.as_ref().sg;
     (0..sg.len())

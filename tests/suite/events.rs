@@ -294,7 +294,7 @@ fn a_root_and_a_reset_that_read_a_given_entry() {
     assert_gradient(|| grid(|y| 3.0 * y[0]), &[1.2], 2.0, 1e-5);
 }
 
-/// The same as a user's own equations, with the wall as an algebraic row.
+/// A user's own equations, with the wall as an algebraic row.
 #[test]
 fn a_root_that_reads_an_algebraic_unknown() {
     let zero = |_: &[f64], _: &[f64], _: f64, _: &[f64], out: &mut [f64]| out.fill(0.0);

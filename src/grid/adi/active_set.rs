@@ -13,12 +13,12 @@ const MARGIN: f64 = 0.01;
 pub(super) struct Contact<T> {
     is_held: Vec<bool>,
     /// A vector of scratch space.
-    pub room: Vec<T>,
+    pub scratch: Vec<T>,
 }
 
 impl<T: AdiScalar> Contact<T> {
     pub fn new(unknowns: usize) -> Result<Self, AdiError> {
-        Ok(Self { room: zeroed(unknowns)?, is_held: vec![false; unknowns] })
+        Ok(Self { scratch: zeroed(unknowns)?, is_held: vec![false; unknowns] })
     }
 
     pub fn holds(&self, index: usize) -> bool {
@@ -39,14 +39,14 @@ impl<T: AdiScalar> Contact<T> {
         operators.update(t)?;
         for is_release in [false, true] {
             if is_release {
-                operators.rhs(t, stage.y, &mut self.room)?;
+                operators.rhs(t, stage.y, &mut self.scratch)?;
             }
             let (Some(bound), Some(stepping)) = (&operators.bound, &operators.stepping) else { break };
             for (index, ((y, is_held), &bound)) in
                 stage.y.iter_mut().zip(&mut self.is_held).zip(&bound.values).enumerate()
             {
                 let margin = MARGIN * stepping.asked.at(index, *y) + 8.0 * (T::EPSILON * y.magnitude()).as_f64();
-                let pull = (stage.f[index] - *y).as_f64() + gamma_h * self.room[index].as_f64();
+                let pull = (stage.f[index] - *y).as_f64() + gamma_h * self.scratch[index].as_f64();
                 let flips = match is_release {
                     false => !*is_held && (bound - *y).as_f64() > margin || *is_held && bound == -T::INFINITY,
                     true => *is_held && pull > margin,

@@ -4,15 +4,15 @@ use super::transposed::{Along, Transposed};
 use super::unsplit::with_light_pins;
 use crate::difference::Stretch;
 use crate::error::AdiError;
-use crate::grid::derivatives::{SharedDerivatives, Term};
+use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{Operators, at_time};
 use crate::lines::{Entry, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{
-    BoxProblem, Linearisation, Moment, NewtonSettings, Pairing, Partitioner, Partitions, Path, Route, SplitInfo,
-    Unsplit, Variables, Variation,
+    AdjointMoment, BoxProblem, Linearisation, NewtonSettings, Pairing, Partitioner, Partitions, Path, SolveMode,
+    SplitInfo, Unsplit, Variables, Variation,
 };
 use crate::vector::{AdiScalar, Tolerances, inner_product, precompiled, require_memory};
 use faer::Par;
@@ -44,7 +44,7 @@ struct Gradient<'p, T> {
     volumes: Rc<Vec<f64>>,
     operators: RefCell<Operators<T>>,
     /// The moments times the volumes.
-    room: RefCell<Vec<Vec<T>>>,
+    scratch: RefCell<Vec<Vec<T>>>,
 }
 
 impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
@@ -69,7 +69,7 @@ impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
                 adjoint: adjoint.clone(),
                 volumes: Rc::new(volumes),
                 operators: operators.into(),
-                room: RefCell::default(),
+                scratch: RefCell::default(),
             }))
         })
     }
@@ -81,15 +81,15 @@ impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
 }
 
 impl<T: AdiScalar> Partitioner<T> for GridPartitioner<'_, T> {
-    fn build(&mut self, route: Route, time: T, x: &[T]) -> Result<(), AdiError> {
+    fn build(&mut self, mode: SolveMode, time: T, x: &[T]) -> Result<(), AdiError> {
         let own = self;
-        precompiled!(|own: &mut GridPartitioner<'_, T>, route: Route, time: T, x: &[T]| -> Result<(), AdiError> {
+        precompiled!(|own: &mut GridPartitioner<'_, T>, mode: SolveMode, time: T, x: &[T]| -> Result<(), AdiError> {
             own.built = None;
             let transposed = Transposed::new(own.adjoint.operators()?, own.adjoint.path, own.volumes.clone(), time)?;
-            own.built = Some(match route {
-                Route::Multigrid(reason) => {
+            own.built = Some(match mode {
+                SolveMode::Multigrid(reason) => {
                     let around = Linearisation { t: time, y: x.to_vec() };
-                    let whole = Whole {
+                    let whole = UnsplitAdjoint {
                         shape: transposed.operators.shape(),
                         along: transposed.now.clone(),
                         around,
@@ -126,7 +126,7 @@ impl<T: AdiScalar> Partitioner<T> for GridPartitioner<'_, T> {
 }
 
 /// The adjoint unsplit.
-struct Whole<'p, T> {
+struct UnsplitAdjoint<'p, T> {
     transposed: Transposed<'p, T>,
     shape: Shape,
     /// Where it was last linearised, and the forward solution there.
@@ -134,7 +134,7 @@ struct Whole<'p, T> {
     along: Along<T>,
 }
 
-impl<T: AdiScalar> Whole<'_, T> {
+impl<T: AdiScalar> UnsplitAdjoint<'_, T> {
     fn rate(&mut self, channel: usize, time: T, x: &[T], out: &mut [T]) -> Result<(), AdiError> {
         self.transposed.channel = channel;
         self.transposed.follow(time)?;
@@ -144,7 +144,7 @@ impl<T: AdiScalar> Whole<'_, T> {
     }
 }
 
-impl<T: AdiScalar> Jacobian for Whole<'_, T> {
+impl<T: AdiScalar> Jacobian for UnsplitAdjoint<'_, T> {
     fn shape(&self) -> &Shape {
         &self.shape
     }
@@ -180,7 +180,7 @@ impl<T: AdiScalar> Jacobian for Whole<'_, T> {
     }
 }
 
-impl<T: AdiScalar> BoxProblem<T> for Whole<'_, T> {
+impl<T: AdiScalar> BoxProblem<T> for UnsplitAdjoint<'_, T> {
     fn is_linear(&self) -> bool {
         self.transposed.operators.has_constant_jacobian()
     }
@@ -227,29 +227,29 @@ impl<T: AdiScalar> Gradient<'_, T> {
         }
     }
 
-    fn pair_at(&self, point: (f64, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
+    fn pair_at(&self, point: (f64, &[T]), moments: &[AdjointMoment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
         let (derivatives, operators) = (&mut *self.adjoint.derivatives.lock(), &*self.operators.borrow());
-        let (mut room, count, model) = (self.room.borrow_mut(), derivatives.count(), &operators.model);
-        room.resize(2 * moments.len() + 1, Vec::new());
-        let Some((column, weighted)) = room.split_last_mut() else { return Ok(()) };
+        let (mut scratch, count, model) = (self.scratch.borrow_mut(), derivatives.count(), &operators.model);
+        scratch.resize(2 * moments.len() + 1, Vec::new());
+        let Some((column, weighted)) = scratch.split_last_mut() else { return Ok(()) };
         let vectors = moments.iter().map(|moment| moment.values).chain(moments.iter().map(|moment| moment.slopes));
         for (out, values) in weighted.iter_mut().zip(vectors) {
             out.clear();
             out.extend(values.iter().zip(&*self.volumes).map(|(&value, &volume)| value * T::of(volume)));
         }
         let (values, slopes) = weighted.split_at(moments.len());
-        derivatives.watch(operators, Term::Enthalpy, point)?;
+        derivatives.watch(operators, DifferencedQuantity::Enthalpy, point)?;
         for index in 0..count {
             let mut sums = vec![0.0; moments.len()];
             derivatives.pair(operators, index, point, (values, column), &mut sums)?;
             // The sensitivity of `u` is that of the enthalpy less `e_p`. That of a given value is its own derivative.
-            if derivatives.reads(Term::Enthalpy, index) {
+            if derivatives.reads(DifferencedQuantity::Enthalpy, index) {
                 column.clear();
                 column.resize(point.1.len(), T::ZERO);
-                derivatives.add(operators, (Term::Enthalpy, index), point, 1.0, column)?;
+                derivatives.add(operators, (DifferencedQuantity::Enthalpy, index), point, 1.0, column)?;
                 sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum -= inner_product(column, slopes));
             }
-            let shift = derivatives.shift(Term::Given, index).filter(|_| self.needs_slopes());
+            let shift = derivatives.shift(DifferencedQuantity::Given, index).filter(|_| self.needs_slopes());
             for (entry, derivative) in shift.iter().flat_map(|shift| shift.given(model, point.0)) {
                 sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum += derivative * slopes[entry].as_f64());
             }
@@ -277,7 +277,7 @@ impl<T: AdiScalar> Pairing<T> for Gradient<'_, T> {
         self.adjoint.model.has_enthalpy() || self.adjoint.model.roles.vary
     }
 
-    fn pair(&self, (t, y): (T, &[T]), moments: &[Moment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
+    fn pair(&self, (t, y): (T, &[T]), moments: &[AdjointMoment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
         self.pair_at((t.as_f64(), y), moments, out)
     }
 

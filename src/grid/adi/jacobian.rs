@@ -1,6 +1,6 @@
 //! Products and stage solves with the Jacobian of one partition at a point, or with its transpose.
 
-use crate::grid::derivatives::Term;
+use crate::grid::derivatives::DifferencedQuantity;
 use crate::grid::error::GridError;
 use crate::grid::terms::{Direction, Operators};
 use crate::lines::Entry;
@@ -16,7 +16,7 @@ pub(crate) struct Form<'f> {
 
 /// How a solve uses the matrix of the last one in its direction.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Sharing {
+pub(crate) enum MatrixReuse {
     None,
     /// It makes the matrix, and keeps it.
     Keep,
@@ -37,14 +37,14 @@ impl Form<'_> {
 
 impl<T: AdiScalar> Operators<T> {
     /// The terms of a partition, for a problem with no bound.
-    pub fn terms_of(&self, partition: usize) -> impl Iterator<Item = Term> + use<T> {
+    pub fn terms_of(&self, partition: usize) -> impl Iterator<Item = DifferencedQuantity> + use<T> {
         let count = self.directions.len();
         let own = if partition < count {
-            Term::Direction(partition)
+            DifferencedQuantity::Direction(partition)
         } else {
-            Term::Others { is_implicit: partition < self.info.implicit }
+            DifferencedQuantity::Others { is_implicit: partition < self.info.implicit }
         };
-        [own].into_iter().chain((partition + 1 == count).then_some(Term::Source))
+        [own].into_iter().chain((partition + 1 == count).then_some(DifferencedQuantity::Source))
     }
 
     /// `out += scale · form · v` for a nonlinear direction or for the reaction, if the partition has one.
@@ -72,7 +72,7 @@ impl<T: AdiScalar> Operators<T> {
         &mut self,
         partition: usize,
         (point, form): ((f64, &[T]), Form<'_>),
-        (gamma_h, sharing): (f64, Sharing),
+        (gamma_h, sharing): (f64, MatrixReuse),
         x: &mut [T],
     ) -> Result<(), GridError> {
         let parts = (&*self.model, &*self.medium);

@@ -12,7 +12,7 @@ mod unsplit;
 mod variables;
 
 pub(crate) use adjoint::GridAdjoint;
-pub(crate) use jacobian::{Form, Sharing};
+pub(crate) use jacobian::{Form, MatrixReuse};
 pub(crate) use split::Stepping;
 pub(crate) use tangent::Variations;
 pub(crate) use unsplit::unsplit;

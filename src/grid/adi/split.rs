@@ -3,7 +3,7 @@
 use crate::error::AdiError;
 use crate::grid::error::GridError;
 use crate::grid::model::Model;
-use crate::grid::terms::{Direction, Goal, Links, Operators, Outcome, Source, at_time};
+use crate::grid::terms::{Direction, NeighbourLinks, NewtonGoal, NewtonOutcome, Operators, SourceTerm, at_time};
 use crate::lines::{self, Linked, circulation};
 use crate::split::{
     Lines, NewtonSettings, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed, singular,
@@ -24,7 +24,7 @@ pub(crate) struct Stepping<T> {
     newton_iterations: usize,
     circulation: f64,
     /// For the iteration on lines that are cut.
-    room: Vec<f64>,
+    scratch: Vec<f64>,
 }
 
 impl<T: AdiScalar> Stepping<T> {
@@ -42,7 +42,7 @@ impl<T: AdiScalar> Stepping<T> {
             newton_limit: newton.iteration_limit(),
             newton_iterations: 0,
             circulation: 0.0,
-            room: Vec::new(),
+            scratch: Vec::new(),
         }
     }
 }
@@ -97,13 +97,13 @@ impl<T: AdiScalar> Operators<T> {
         else {
             return;
         };
-        let source = if axis + 1 == self.directions.len() { &self.source } else { &Source::None };
+        let source = if axis + 1 == self.directions.len() { &self.source } else { &SourceTerm::None };
         let add = |offset: usize, out: &mut [T]| {
             let next = direction.data.add(scale, offset, out);
             source.add(&self.model, &self.medium, t, scale, offset, out);
-            if matches!(source, Source::None) { next } else { 0 }
+            if matches!(source, SourceTerm::None) { next } else { 0 }
         };
-        direction.lines.solve_stage(first, stage, lines::Source { add: &add, stored: source.values() });
+        direction.lines.solve_stage(first, stage, lines::StageSource { add: &add, stored: source.values() });
     }
 
     fn solve_nonlinear(&mut self, axis: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
@@ -117,20 +117,23 @@ impl<T: AdiScalar> Operators<T> {
         }
         let source = self.source.values().filter(|_| is_last);
         source.inspect(|source| add(stage.f, stage.gamma * stage.h, source));
-        let goal =
-            Goal { relative: stepping.goal.0, absolute: &stepping.goal.1, most_iterations: stepping.newton_limit };
+        let goal = NewtonGoal {
+            relative: stepping.goal.0,
+            absolute: &stepping.goal.1,
+            most_iterations: stepping.newton_limit,
+        };
         let guesses = medium.enthalpy.is_some().then(|| {
             self.values.resize(stage.y.len(), T::ZERO);
             &mut self.values[..]
         });
-        let outcome = match model.mesh.sides[axis].chain.is_cut() {
-            true => direction.solve_across((model, medium), goal, stage, guesses, &mut stepping.room),
+        let outcome = match model.mesh.axes[axis].chain.is_cut() {
+            true => direction.solve_across((model, medium), goal, stage, guesses, &mut stepping.scratch),
             false => direction.solve((model, medium), goal, stage, guesses).of_all(model.mesh.ranks()),
         };
         match outcome {
-            Outcome::Converged { iterations } => stepping.newton_iterations += iterations,
-            Outcome::Diverged => return Err(newton_failed(axis, stage)),
-            Outcome::NotFinite => return Err(AdiError::not_finite(stage.t.as_f64(), stage.h)),
+            NewtonOutcome::Converged { iterations } => stepping.newton_iterations += iterations,
+            NewtonOutcome::Diverged => return Err(newton_failed(axis, stage)),
+            NewtonOutcome::NotFinite => return Err(AdiError::not_finite(stage.t.as_f64(), stage.h)),
         }
         source.inspect(|source| add(stage.f, stage.h, source));
         Ok(())
@@ -175,7 +178,7 @@ impl<T: AdiScalar> Operators<T> {
             None => {
                 let of_axis =
                     |(axis, direction): (usize, &Direction<T>)| direction.links(&self.model, &self.medium, axis, point);
-                let links: Vec<Links> = self.directions.iter().enumerate().map(of_axis).collect();
+                let links: Vec<NeighbourLinks> = self.directions.iter().enumerate().map(of_axis).collect();
                 circulation(&links.iter().map(|links| links as &dyn Linked).collect::<Vec<_>>(), T::EPSILON.as_f64())
             }
         }

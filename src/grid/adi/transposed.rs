@@ -2,11 +2,11 @@
 //!
 //! They integrate `λ` over each node's volume and capacity. Conduction is then its own transpose, and keeps its matrices.
 
-use super::jacobian::{Form, Sharing};
+use super::jacobian::{Form, MatrixReuse};
 use crate::error::AdiError;
 use crate::grid::derivatives::Diagonals;
 use crate::grid::terms::{Operators, at_time};
-use crate::lines::{Entry, LineMatrix, LineSolver, Source, for_product_parts};
+use crate::lines::{Entry, LineMatrix, LineSolver, StageSource, for_product_parts};
 use crate::split::{Lines, Partitions, Path, SplitInfo, Stages, Variation, Visit, Work, singular};
 use crate::vector::{AdiScalar, Stage, add, in_parallel, zeroed};
 use faer::Par;
@@ -194,7 +194,7 @@ fn solve_part<T: AdiScalar>(lines: &LineSolver<T>, forcing: Option<&[T]>, first:
     let scale = stage.gamma * stage.h;
     let add =
         |offset: usize, out: &mut [T]| forcing.inspect(|own| add(out, scale, &own[offset..])).map_or(usize::MAX, |_| 0);
-    lines.solve_stage(first, stage, Source { add: &add, stored: forcing });
+    lines.solve_stage(first, stage, StageSource { add: &add, stored: forcing });
 }
 
 impl<T: AdiScalar> Stages<T> for Transposed<'_, T> {
@@ -224,7 +224,7 @@ impl<T: AdiScalar> Stages<T> for Transposed<'_, T> {
             },
         );
         let is_kept = std::mem::replace(&mut self.kept[partition], f64::NAN) == self.now.t;
-        let sharing = if is_kept { Sharing::Reuse } else { Sharing::Keep };
+        let sharing = if is_kept { MatrixReuse::Reuse } else { MatrixReuse::Keep };
         let outcome =
             self.operators.solve_linearised(partition, self.now.linearised(&self.volumes), (gamma_h, sharing), stage.y);
         outcome.map_err(at_time(self.now.t))?;

@@ -3,7 +3,7 @@
 use super::active_set::Contact;
 use crate::error::AdiError;
 use crate::grid::terms::{Operators, at_time};
-use crate::lines::{Axis, Band, Centre, Entry, Layout, Shape};
+use crate::lines::{Band, Centre, Entry, Layout, LineAxis, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::ranks::Halo;
 use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
@@ -24,19 +24,19 @@ pub(crate) fn unsplit<T: AdiScalar>(
                   newton: &NewtonSettings<T>,
                   par: Par|
      -> Result<Box<dyn Partitions<T>>, AdiError> {
-        Ok(Box::new(Unsplit::new(Whole::new(operators, point.0, point.1)?, info, newton.clone(), par)?))
+        Ok(Box::new(Unsplit::new(UnsplitOperator::new(operators, point.0, point.1)?, info, newton.clone(), par)?))
     })
 }
 
 impl<T: AdiScalar> Operators<T> {
     pub fn shape(&self) -> Shape {
         let mesh = &self.model.mesh;
-        let axis = |layout: Layout, is_cyclic: bool, is_species: bool| Axis {
+        let axis = |layout: Layout, is_cyclic: bool, is_species: bool| LineAxis {
             layout,
             band: Band { half: 1, is_cyclic, centre: Centre::RowSum },
             is_species,
         };
-        let directions = mesh.sides.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_ring(), false));
+        let directions = mesh.axes.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_ring(), false));
         let species =
             (mesh.species > 1).then(|| axis(Layout::new(mesh.unknowns(), mesh.species, mesh.block), false, true));
         Shape { axes: directions.chain(species).collect() }
@@ -45,7 +45,7 @@ impl<T: AdiScalar> Operators<T> {
     /// The weights of the rows that make conduction symmetric. They mean nothing for entries that are not free.
     pub fn volumes(&self) -> Vec<f64> {
         let (Operators { model, medium, .. }, mut volumes) = (self, vec![1.0]);
-        for side in &model.mesh.sides {
+        for side in &model.mesh.axes {
             // Relative to the box, so that no unit of length makes them underflow.
             let whole: f64 = (0..side.distinct()).map(|node| side.volume(node)).sum();
             let cells = (side.first..side.first + side.count).map(|node| side.volume(node) / whole);
@@ -75,7 +75,7 @@ pub(super) fn with_light_pins(mut volumes: Vec<f64>, pinned: &[usize]) -> Volume
 const LARGEST_DRIFT: f64 = 1.5;
 
 /// The Jacobian is that for `u`, whose rows the capacities at the linearisation divide.
-struct Whole<T> {
+struct UnsplitOperator<T> {
     operators: Operators<T>,
     shape: Shape,
     /// Without a state if the problem is linear.
@@ -88,7 +88,7 @@ struct Whole<T> {
     contact: Contact<T>,
 }
 
-impl<T: AdiScalar> Whole<T> {
+impl<T: AdiScalar> UnsplitOperator<T> {
     fn new(operators: Operators<T>, t: T, y: &[T]) -> Result<Self, AdiError> {
         let ranks = operators.model.mesh.ranks();
         let around = Linearisation {
@@ -130,7 +130,7 @@ impl<T: AdiScalar> Whole<T> {
     }
 }
 
-impl<T: AdiScalar> Jacobian for Whole<T> {
+impl<T: AdiScalar> Jacobian for UnsplitOperator<T> {
     fn shape(&self) -> &Shape {
         &self.shape
     }
@@ -175,13 +175,13 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
             let value = |index: usize| v.get(index).unwrap_or_else(|| &ghosts[index - v.len()]);
             return self.for_each_entry(&mut |entry| out[entry.row] += entry.value * value(entry.column));
         }
-        let Self { operators, around, values, slopes, pinned, contact: Contact { room, .. }, .. } = self;
+        let Self { operators, around, values, slopes, pinned, contact: Contact { scratch, .. }, .. } = self;
         let (point, mut v) =
             ((around.t.as_f64(), if values.is_empty() { &around.y[..] } else { values }), bytemuck::cast_slice(v));
-        if !room.is_empty() {
-            room.copy_from_slice(v);
-            pinned.iter().for_each(|&index| room[index] = T::ZERO);
-            v = room;
+        if !scratch.is_empty() {
+            scratch.copy_from_slice(v);
+            pinned.iter().for_each(|&index| scratch[index] = T::ZERO);
+            v = scratch;
         }
         if operators.product(point, v, bytemuck::cast_slice_mut(out)).is_err() {
             out.fill(f64::NAN);
@@ -191,7 +191,7 @@ impl<T: AdiScalar> Jacobian for Whole<T> {
     }
 }
 
-impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
+impl<T: AdiScalar> BoxProblem<T> for UnsplitOperator<T> {
     fn is_linear(&self) -> bool {
         self.around.y.is_empty()
     }
@@ -205,11 +205,11 @@ impl<T: AdiScalar> BoxProblem<T> for Whole<T> {
     }
 
     fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError> {
-        self.operators.with_varied(variation, |varied| varied.prepare().and_then(|()| varied.force_whole()))
+        self.operators.with_tangent(variation, |tangent| tangent.prepare().and_then(|()| tangent.force_whole()))
     }
 
     fn variation_rhs(&mut self, variation: Variation<'_, T>, s: &[T], out: &mut [T]) -> Result<(), AdiError> {
-        self.operators.with_varied(variation, |varied| varied.whole_rhs(s, out))
+        self.operators.with_tangent(variation, |tangent| tangent.whole_rhs(s, out))
     }
 
     fn linearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {

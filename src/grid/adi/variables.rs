@@ -2,7 +2,7 @@
 //!
 //! The user's is `u`, with the given values of its time, and nowhere below its bound.
 
-use crate::grid::derivatives::{SharedDerivatives, Shift, Term};
+use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives, Shift};
 use crate::grid::materials::{Enthalpy, Medium};
 use crate::grid::model::Model;
 use crate::grid::terms::Bound;
@@ -49,14 +49,16 @@ pub(crate) fn variables<T: AdiScalar>(
 
 impl<T: AdiScalar> Conversion<T> {
     /// For each sensitivity, or for none if the problem lacks the term.
-    fn shifts(&self, term: Term) -> Vec<Shift> {
+    fn shifts(&self, term: DifferencedQuantity) -> Vec<Shift> {
         self.derivatives.as_ref().map_or(Vec::new(), |derivatives| derivatives.lock().shifts(term))
     }
 
     /// Turns sensitivities of `u` into those of the enthalpy, or back. The state and its slope are those of `u`.
     fn convert_variations(&self, is_encoded: bool, (u, du): (&[T], Option<&[T]>), s: &mut [T], ds: Option<&mut [T]>) {
         let (medium, mut slopes) = (&*self.medium, ds.map(|ds| ds.chunks_mut(u.len())));
-        for (Shift { media, inverse_span }, s) in self.shifts(Term::Enthalpy).iter().zip(s.chunks_mut(u.len())) {
+        for (Shift { media, inverse_span }, s) in
+            self.shifts(DifferencedQuantity::Enthalpy).iter().zip(s.chunks_mut(u.len()))
+        {
             let [Some(own), Some(high), Some(low)] =
                 [medium, &media[0], &media[1]].map(|medium| medium.enthalpy.as_ref())
             else {
@@ -130,7 +132,7 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         self.lift(t, y);
         self.model.impose(medium.moment(t), y);
         self.convert_variations(true, (y, dy.as_deref()), s, ds);
-        for (shift, s) in self.shifts(Term::Given).iter().zip(s.chunks_mut(y.len())) {
+        for (shift, s) in self.shifts(DifferencedQuantity::Given).iter().zip(s.chunks_mut(y.len())) {
             shift.given(&self.model, t).for_each(|(index, derivative)| s[index] = T::of(derivative));
         }
     }

@@ -1,10 +1,10 @@
 //! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
 //!
 //! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
-//! evaluated on both sides, for the parameters that their [`Watch`] has seen them read.
+//! evaluated on both sides, for the parameters that their [`QuotientMonitor`] has seen them read.
 
-use super::monitor::{Site, Watch};
-use super::quantity::Term;
+use super::monitor::{QuotientMonitor, TermInput};
+use super::quantity::DifferencedQuantity;
 use super::shifted::{Shift, Shifted};
 use super::stored::Stored;
 use crate::difference::{Fault, size_of_values};
@@ -22,9 +22,9 @@ pub(crate) struct Derivatives<T> {
     pub shifted: Vec<Shifted<T>>,
     /// For each parameter: that of each direction, and the time of its boundary terms.
     stored: Vec<(Vec<Stored<T>>, f64)>,
-    pub watches: Vec<Watch<T>>,
+    pub watches: Vec<QuotientMonitor<T>>,
     /// A term's values above and below a parameter's value.
-    pub room: [Vec<T>; 2],
+    pub scratch: [Vec<T>; 2],
 }
 
 /// All solvers of a problem use one set, which takes as long to make as several steps for each parameter.
@@ -71,8 +71,8 @@ impl<T: AdiScalar> Derivatives<T> {
         }
         let [centre, solver] = [(); 2].map(|()| Operators::new(model, medium, medium.t0, None).map_err(&refuse));
         let (centre, solver) = (centre?, solver?);
-        let watches = centre.watched_terms().into_iter().map(Watch::new).collect();
-        let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, room: Default::default() };
+        let watches = centre.watched_terms().into_iter().map(QuotientMonitor::new).collect();
+        let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, scratch: Default::default() };
         for index in 0..medium.p.len() {
             require_memory(8 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
             let mut shifted = Shifted::new(model, medium, index, scales.get(index).copied());
@@ -81,7 +81,7 @@ impl<T: AdiScalar> Derivatives<T> {
             }
             own.stored.push((shifted.stored(&own.centre)?, f64::NAN));
             own.shifted.push(shifted);
-            own.begin_watching(Site { solver: &solver, point: (medium.t0, &u) }, index)?;
+            own.begin_watching(TermInput { solver: &solver, point: (medium.t0, &u) }, index)?;
         }
         own.centre.make_lean();
         Ok(own)
@@ -92,12 +92,12 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// The materials whose difference gives a term's derivative by a parameter, if the problem has the term.
-    pub fn shift(&self, term: Term, index: usize) -> Option<&Shift> {
+    pub fn shift(&self, term: DifferencedQuantity, index: usize) -> Option<&Shift> {
         Some(&self.watches.iter().find(|watch| watch.term == term)?.readings[index].shift)
     }
 
     /// [`Self::shift`] for every parameter.
-    pub fn shifts(&self, term: Term) -> Vec<Shift> {
+    pub fn shifts(&self, term: DifferencedQuantity) -> Vec<Shift> {
         (0..self.count()).filter_map(|index| self.shift(term, index).cloned()).collect()
     }
 
@@ -107,11 +107,14 @@ impl<T: AdiScalar> Derivatives<T> {
         for place in 0..self.watches.len() {
             let (term, reading) = (self.watches[place].term, &self.watches[place].readings[index]);
             let is_due = reading.is_due();
-            if reading.is_read && matches!(term, Term::Data(_) | Term::Given) && (is_new || is_due) {
+            if reading.is_read
+                && matches!(term, DifferencedQuantity::Data(_) | DifferencedQuantity::Given)
+                && (is_new || is_due)
+            {
                 if is_due {
-                    self.evaluate(Site { solver, point }, place, index)?;
+                    self.evaluate(TermInput { solver, point }, place, index)?;
                 }
-                if let Term::Data(axis) = term {
+                if let DifferencedQuantity::Data(axis) = term {
                     let nodes = self.watches[place].readings[index].nodes;
                     let data = self.shifted[index].data_quotient(axis, nodes, point.0);
                     self.stored[index].0[axis].data = data.map_err(at_time(point.0))?;
@@ -129,12 +132,15 @@ impl<T: AdiScalar> Derivatives<T> {
 
     /// Watches the boundary terms and the given values, where they depend on the time.
     pub fn watch_walls(&mut self, solver: &Operators<T>, point: (f64, &[T])) -> Result<(), AdiError> {
-        let given = solver.model.roles.vary.then_some(Term::Given);
-        (0..solver.directions.len()).map(Term::Data).chain(given).try_for_each(|term| self.watch(solver, term, point))
+        let given = solver.model.roles.vary.then_some(DifferencedQuantity::Given);
+        (0..solver.directions.len())
+            .map(DifferencedQuantity::Data)
+            .chain(given)
+            .try_for_each(|term| self.watch(solver, term, point))
     }
 
     /// Whether a term has been seen to read a parameter.
-    pub fn reads(&self, term: Term, index: usize) -> bool {
+    pub fn reads(&self, term: DifferencedQuantity, index: usize) -> bool {
         self.watches.iter().any(|watch| watch.term == term && watch.readings[index].is_read)
     }
 
@@ -142,15 +148,15 @@ impl<T: AdiScalar> Derivatives<T> {
     pub fn add(
         &mut self,
         solver: &Operators<T>,
-        (term, index): (Term, usize),
+        (term, index): (DifferencedQuantity, usize),
         point: (f64, &[T]),
         scale: f64,
         out: &mut [T],
     ) -> Result<(), AdiError> {
         if let Some(place) = self.watches.iter().position(|own| own.term == term && own.readings[index].is_read) {
-            self.evaluate(Site { solver, point }, place, index)?;
+            self.evaluate(TermInput { solver, point }, place, index)?;
             let inverse_span = self.watches[place].readings[index].shift.inverse_span;
-            let ([high, low], scale) = (&self.room, T::of(scale * inverse_span));
+            let ([high, low], scale) = (&self.scratch, T::of(scale * inverse_span));
             in_parallel(
                 out,
                 high.len(),
@@ -167,8 +173,13 @@ impl<T: AdiScalar> Derivatives<T> {
 
     /// Brings a parameter's stored terms to a point, and returns the other rates that read it. The first parameter at a
     /// point watches them for all.
-    fn rates_at(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<Vec<Term>, AdiError> {
-        let mut terms: Vec<Term> =
+    fn rates_at(
+        &mut self,
+        solver: &Operators<T>,
+        index: usize,
+        point: (f64, &[T]),
+    ) -> Result<Vec<DifferencedQuantity>, AdiError> {
+        let mut terms: Vec<DifferencedQuantity> =
             self.watches.iter().map(|own| own.term).filter(|term| term.is_dense_rate()).collect();
         if index == 0 {
             self.watch_walls(solver, point)?;
@@ -203,7 +214,7 @@ impl<T: AdiScalar> Derivatives<T> {
         solver: &Operators<T>,
         index: usize,
         point: (f64, &[T]),
-        (vectors, room): (&[Vec<T>], &mut Vec<T>),
+        (vectors, scratch): (&[Vec<T>], &mut Vec<T>),
         sums: &mut [f64],
     ) -> Result<(), AdiError> {
         let (terms, length) = (self.rates_at(solver, index, point)?, point.1.len());
@@ -218,10 +229,10 @@ impl<T: AdiScalar> Derivatives<T> {
             offset = next.unwrap_or(length);
         }
         if !terms.is_empty() {
-            room.clear();
-            room.resize(length, T::ZERO);
-            terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, room))?;
-            add_products(0, room);
+            scratch.clear();
+            scratch.resize(length, T::ZERO);
+            terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, scratch))?;
+            add_products(0, scratch);
         }
         Ok(())
     }

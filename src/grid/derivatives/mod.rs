@@ -14,7 +14,7 @@ mod tracked;
 
 pub(crate) use by_parameter::{Derivatives, SharedDerivatives};
 pub(crate) use diagonals::Diagonals;
-pub(crate) use quantity::Term;
+pub(crate) use quantity::DifferencedQuantity;
 pub(crate) use sampled::Sampled;
 pub(crate) use shifted::Shift;
 pub(crate) use tracked::TrackedJacobian;

@@ -4,9 +4,9 @@
 //! One that has become too large gets a new step.
 
 use super::by_parameter::Derivatives;
-use super::quantity::Term;
+use super::quantity::DifferencedQuantity;
 use super::shifted::{Shift, Shifted};
-use crate::difference::{Accuracy, Probe, Quotient, Values};
+use crate::difference::{Accuracy, Quotient, StepSearch, Values};
 use crate::error::AdiError;
 use crate::grid::terms::{Operators, at_time};
 use crate::vector::{AdiScalar, Real, all_finite, pseudo_random};
@@ -18,13 +18,13 @@ const STEPS_PER_CHECK: usize = 4;
 
 /// Where a term is evaluated, and the operators of the solver that asks for it.
 #[derive(Clone, Copy)]
-pub(crate) struct Site<'s, T> {
+pub(crate) struct TermInput<'s, T> {
     pub solver: &'s Operators<T>,
     pub point: (f64, &'s [T]),
 }
 
 /// How a term is differenced by one parameter.
-pub(crate) struct Reading {
+pub(crate) struct ParameterQuotient {
     /// Until it is, the derivative counts as zero.
     pub is_read: bool,
     /// See [`Quotient::nodes`].
@@ -40,10 +40,10 @@ pub(crate) struct Reading {
     patience: usize,
 }
 
-pub(crate) struct Watch<T> {
-    pub term: Term,
+pub(crate) struct QuotientMonitor<T> {
+    pub term: DifferencedQuantity,
     /// For each parameter.
-    pub readings: Vec<Reading>,
+    pub readings: Vec<ParameterQuotient>,
     /// For each species, the largest value that the search for jumps has met.
     pub sizes: Vec<f64>,
     /// How often it has been watched.
@@ -52,13 +52,13 @@ pub(crate) struct Watch<T> {
     scouts: Option<[Operators<T>; 2]>,
 }
 
-impl<T> Watch<T> {
-    pub fn new(term: Term) -> Self {
+impl<T> QuotientMonitor<T> {
+    pub fn new(term: DifferencedQuantity) -> Self {
         Self { term, readings: Vec::new(), sizes: Vec::new(), count: 0, scouts: None }
     }
 }
 
-impl Reading {
+impl ParameterQuotient {
     pub fn is_due(&self) -> bool {
         self.checks > 0
     }
@@ -91,7 +91,11 @@ fn widened<T: AdiScalar>(values: &[T]) -> Vec<f64> {
 
 impl<T: AdiScalar> Operators<T> {
     /// A term's values, unless it is refused.
-    pub fn values_at(&mut self, Site { solver, point }: Site<'_, T>, term: Term) -> Option<Vec<T>> {
+    pub fn values_at(
+        &mut self,
+        TermInput { solver, point }: TermInput<'_, T>,
+        term: DifferencedQuantity,
+    ) -> Option<Vec<T>> {
         let mut values = Vec::new();
         self.term_as(solver, term, point, &mut values).ok().map(|()| values)
     }
@@ -99,22 +103,22 @@ impl<T: AdiScalar> Operators<T> {
 
 impl<T: AdiScalar> Shifted<T> {
     /// A term's values at another value of the parameter, unless either is refused.
-    pub fn values_at(&mut self, value: f64, site: Site<'_, T>, term: Term) -> Option<Vec<T>> {
+    pub fn values_at(&mut self, value: f64, site: TermInput<'_, T>, term: DifferencedQuantity) -> Option<Vec<T>> {
         self.at(value).ok()?.values_at(site, term)
     }
 
     fn search(
         &mut self,
-        site: Site<'_, T>,
-        term: Term,
+        site: TermInput<'_, T>,
+        term: DifferencedQuantity,
         centre: Values<'_>,
         peaks: &[f64],
-    ) -> Result<Reading, AdiError> {
+    ) -> Result<ParameterQuotient, AdiError> {
         let (index, steps) = (self.index, self.steps);
         let function = &mut |value: f64| Some(widened(&self.values_at(value, site, term)?));
-        let quotient = Probe { centre, steps, peaks, function }.common();
+        let quotient = StepSearch { centre, steps, peaks, function }.common();
         let Quotient { nodes, groups, .. } = &*quotient.map_err(|fault| fault.of_parameter(index, centre.at))?;
-        Ok(Reading {
+        Ok(ParameterQuotient {
             is_read: !groups.iter().all(Accuracy::is_flat),
             nodes: *nodes,
             shift: self.shift(*nodes).map_err(at_time(site.point.0))?,
@@ -129,7 +133,11 @@ impl<T: AdiScalar> Shifted<T> {
 
 impl<T: AdiScalar> Derivatives<T> {
     /// A term's values at the parameters' own.
-    fn unshifted(&mut self, Site { solver, point }: Site<'_, T>, term: Term) -> Result<Vec<T>, AdiError> {
+    fn unshifted(
+        &mut self,
+        TermInput { solver, point }: TermInput<'_, T>,
+        term: DifferencedQuantity,
+    ) -> Result<Vec<T>, AdiError> {
         let mut values = Vec::new();
         self.centre.term_as(solver, term, point, &mut values).map_err(at_time(point.0))?;
         Ok(values)
@@ -149,7 +157,7 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Chooses the first steps of the next parameter.
-    pub fn begin_watching(&mut self, site: Site<'_, T>, index: usize) -> Result<(), AdiError> {
+    pub fn begin_watching(&mut self, site: TermInput<'_, T>, index: usize) -> Result<(), AdiError> {
         for place in 0..self.watches.len() {
             let term = self.watches[place].term;
             let values = widened(&self.unshifted(site, term)?);
@@ -162,20 +170,25 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Gives a term's quotient the step that suits a site, where the term has these `values`.
-    fn retune(&mut self, site: Site<'_, T>, place: usize, index: usize, values: &[f64]) -> Result<(), AdiError> {
+    fn retune(&mut self, site: TermInput<'_, T>, place: usize, index: usize, values: &[f64]) -> Result<(), AdiError> {
         let (centre, watch) = (self.centred(index, values), &mut self.watches[place]);
         let old = &mut watch.readings[index];
         let new = self.shifted[index].search(site, watch.term, centre, &old.peaks)?;
         let (checks, patience) =
             if new.nodes == old.nodes { (0, 2 * old.patience) } else { (CLOSE_CHECKS, old.patience) };
-        *old = Reading { is_read: true, checks, patience, ..new };
+        *old = ParameterQuotient { is_read: true, checks, patience, ..new };
         self.tidy(index);
         Ok(())
     }
 
     /// Finds out which parameters a term reads at a point, and has their quotients checked at their next use.
-    pub fn watch(&mut self, solver: &Operators<T>, term: Term, point: (f64, &[T])) -> Result<(), AdiError> {
-        let (site, place) = (Site { solver, point }, self.watches.iter().position(|watch| watch.term == term));
+    pub fn watch(
+        &mut self,
+        solver: &Operators<T>,
+        term: DifferencedQuantity,
+        point: (f64, &[T]),
+    ) -> Result<(), AdiError> {
+        let (site, place) = (TermInput { solver, point }, self.watches.iter().position(|watch| watch.term == term));
         let Some(place) = place else { return Ok(()) };
         if self.watches[place].readings.iter().any(|own| !own.is_read) {
             self.scout(site, place)?;
@@ -188,7 +201,7 @@ impl<T: AdiScalar> Derivatives<T> {
         Ok(())
     }
 
-    fn scout(&mut self, site: Site<'_, T>, place: usize) -> Result<(), AdiError> {
+    fn scout(&mut self, site: TermInput<'_, T>, place: usize) -> Result<(), AdiError> {
         let term = self.watches[place].term;
         let values = self.unshifted(site, term)?;
         let is_same = |other: Option<Vec<T>>| other.is_some_and(|other| other == values);
@@ -213,10 +226,10 @@ impl<T: AdiScalar> Derivatives<T> {
                 self.watches[place].scouts = None;
             }
         }
-        let Watch { readings, scouts, .. } = &mut self.watches[place];
+        let QuotientMonitor { readings, scouts, .. } = &mut self.watches[place];
         if scouts.is_none() && readings.iter().filter(|own| !own.is_read).count() > 1 {
             let [near, far] = [0, 1].map(|kind| {
-                let moved = |(own, reading): (&Shifted<T>, &Reading)| {
+                let moved = |(own, reading): (&Shifted<T>, &ParameterQuotient)| {
                     let share = if reading.is_read { 0.0 } else { 0.5 + 0.5 * pseudo_random(own.index).abs() };
                     own.value() + share * (own.scouts()[kind] - own.value())
                 };
@@ -230,24 +243,24 @@ impl<T: AdiScalar> Derivatives<T> {
         Ok(())
     }
 
-    /// Leaves a term's values at the two ends of its quotient in the room.
+    /// Leaves a term's values at the two ends of its quotient in the scratch vectors.
     fn evaluate_ends(
         &mut self,
-        Site { solver, point }: Site<'_, T>,
+        TermInput { solver, point }: TermInput<'_, T>,
         place: usize,
         index: usize,
     ) -> Result<(), AdiError> {
-        let (Watch { term, readings, .. }, shifted) = (&self.watches[place], &mut self.shifted[index]);
-        let mut ends = readings[index].nodes.into_iter().zip(&mut self.room);
-        ends.try_for_each(|(value, room)| shifted.at(value)?.term_as(solver, *term, point, room))
+        let (QuotientMonitor { term, readings, .. }, shifted) = (&self.watches[place], &mut self.shifted[index]);
+        let mut ends = readings[index].nodes.into_iter().zip(&mut self.scratch);
+        ends.try_for_each(|(value, scratch)| shifted.at(value)?.term_as(solver, *term, point, scratch))
             .map_err(at_time(point.0))
     }
 
-    /// Leaves a term's values at the two ends of its quotient in the room, after any check that is due.
-    pub fn evaluate(&mut self, site: Site<'_, T>, place: usize, index: usize) -> Result<(), AdiError> {
+    /// Leaves a term's values at the two ends of its quotient in the scratch vectors, after any check that is due.
+    pub fn evaluate(&mut self, site: TermInput<'_, T>, place: usize, index: usize) -> Result<(), AdiError> {
         let has_ends = self.evaluate_ends(site, place, index).is_ok();
         let (term, reading) = (self.watches[place].term, &mut self.watches[place].readings[index]);
-        if has_ends && !reading.is_due() && self.room.iter().all(|end| all_finite(end)) {
+        if has_ends && !reading.is_due() && self.scratch.iter().all(|end| all_finite(end)) {
             return Ok(());
         }
         reading.checks = reading.checks.saturating_sub(1);
@@ -255,7 +268,7 @@ impl<T: AdiScalar> Derivatives<T> {
         let (centre, between) = (self.centred(index, &values), self.shifted[index].values_at(nodes[2], site, term));
         let sides = between
             .filter(|_| has_ends)
-            .map(|between| [&self.room[0], &self.room[1], &between].map(|own| widened(own)));
+            .map(|between| [&self.scratch[0], &self.scratch[1], &between].map(|own| widened(own)));
         let is_sound = sides.filter(|sides| sides.iter().all(|side| centre.allows(side))).is_some_and(|sides| {
             let quotient = Quotient::new(&centre, nodes, sides.each_ref().map(Vec::as_slice));
             !self.watches[place].readings[index].needs_search(&quotient.groups, centre.goal())

@@ -2,13 +2,13 @@
 
 use crate::grid::error::GridError;
 use crate::grid::model::Model;
-use crate::grid::terms::{Direction, Operators, Source};
+use crate::grid::terms::{Direction, Operators, SourceTerm};
 use crate::lines::for_product_parts;
 use crate::vector::{AdiScalar, in_parallel};
 
 /// A term whose derivatives depend on the time or the state in a way that only its closures know.
 #[derive(Clone, Copy, PartialEq)]
-pub(crate) enum Term {
+pub(crate) enum DifferencedQuantity {
     Direction(usize),
     /// The boundary terms of a linear direction whose matrix is steady.
     Data(usize),
@@ -23,7 +23,7 @@ pub(crate) enum Term {
     Given,
 }
 
-impl Term {
+impl DifferencedQuantity {
     /// Whether it may depend on the time, and not only on the state.
     pub fn may_read_time(self, model: &Model) -> bool {
         match self {
@@ -41,10 +41,10 @@ impl Term {
 }
 
 impl<T: AdiScalar> Operators<T> {
-    pub fn term(&mut self, term: Term, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
+    pub fn term(&mut self, term: DifferencedQuantity, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
         let (model, medium, length) = (&*self.model, &*self.medium, out.len());
         match (term, &medium.enthalpy) {
-            (Term::Direction(axis), _) => {
+            (DifferencedQuantity::Direction(axis), _) => {
                 self.directions[axis].update(model, medium, t)?;
                 match &self.directions[axis] {
                     Direction::Nonlinear(own) => own.assign(model, medium, (t, u), out),
@@ -57,60 +57,62 @@ impl<T: AdiScalar> Operators<T> {
                     }
                 }
             }
-            (Term::Data(axis), _) => {
+            (DifferencedQuantity::Data(axis), _) => {
                 self.directions[axis].update(model, medium, t)?;
                 out.fill(T::ZERO);
                 self.directions[axis].linear().into_iter().for_each(|own| _ = own.data.add(1.0, 0, out));
             }
-            (Term::Given, _) => {
+            (DifferencedQuantity::Given, _) => {
                 out.fill(T::ZERO);
                 model.impose(medium.moment(t), out);
             }
-            (Term::Source, _) => in_parallel(out, length, |_, offset, out| {
+            (DifferencedQuantity::Source, _) => in_parallel(out, length, |_, offset, out| {
                 out.fill(T::ZERO);
-                Source::Evaluated.add(model, medium, t, 1.0, offset, out);
+                SourceTerm::Evaluated.add(model, medium, t, 1.0, offset, out);
             }),
-            (Term::Others { is_implicit }, _) => {
+            (DifferencedQuantity::Others { is_implicit }, _) => {
                 out.fill(T::ZERO);
                 self.with_values(t, u, |own, u| own.add_others(is_implicit, (t, u), 1.0, out))?
             }
-            (Term::Enthalpy | Term::Capacity, Some(enthalpy)) => in_parallel(out, length, |_, offset, out| {
-                let cursor = &mut medium.cursor();
-                for (index, out) in (offset..).zip(out) {
-                    let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
-                    *out = T::of(if term == Term::Enthalpy { heat } else { capacity });
-                }
-            }),
-            (Term::Enthalpy | Term::Capacity, None) => {}
+            (DifferencedQuantity::Enthalpy | DifferencedQuantity::Capacity, Some(enthalpy)) => {
+                in_parallel(out, length, |_, offset, out| {
+                    let cursor = &mut medium.cursor();
+                    for (index, out) in (offset..).zip(out) {
+                        let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
+                        *out = T::of(if term == DifferencedQuantity::Enthalpy { heat } else { capacity });
+                    }
+                })
+            }
+            (DifferencedQuantity::Enthalpy | DifferencedQuantity::Capacity, None) => {}
         }
         Ok(())
     }
 
-    /// A term's values in `room`. The `solver`'s reaction knows the tolerances, and so the edges of the domain.
+    /// A term's values in `scratch`. The `solver`'s reaction knows the tolerances, and so the edges of the domain.
     pub fn term_as(
         &mut self,
         solver: &Self,
-        term: Term,
+        term: DifferencedQuantity,
         point: (f64, &[T]),
-        room: &mut Vec<T>,
+        scratch: &mut Vec<T>,
     ) -> Result<(), GridError> {
         self.reaction.clone_from(&solver.reaction);
-        room.resize(point.1.len(), T::ZERO);
-        self.term(term, point, room)
+        scratch.resize(point.1.len(), T::ZERO);
+        self.term(term, point, scratch)
     }
 
-    pub fn watched_terms(&self) -> Vec<Term> {
+    pub fn watched_terms(&self) -> Vec<DifferencedQuantity> {
         let of_direction = |(axis, own): (usize, &Direction<T>)| match own.linear() {
-            Some(own) if !own.varies() => own.has_varying_data().then_some(Term::Data(axis)),
-            _ => Some(Term::Direction(axis)),
+            Some(own) if !own.varies() => own.has_varying_data().then_some(DifferencedQuantity::Data(axis)),
+            _ => Some(DifferencedQuantity::Direction(axis)),
         };
         let others = [
-            (Term::Source, self.model.species.iter().any(|species| species.source.is_varying())),
-            (Term::Others { is_implicit: true }, self.reaction(true).is_some()),
-            (Term::Others { is_implicit: false }, self.info.has_explicit),
-            (Term::Enthalpy, self.model.has_enthalpy()),
-            (Term::Capacity, self.model.has_enthalpy()),
-            (Term::Given, self.model.roles.has_given),
+            (DifferencedQuantity::Source, self.model.species.iter().any(|species| species.source.is_varying())),
+            (DifferencedQuantity::Others { is_implicit: true }, self.reaction(true).is_some()),
+            (DifferencedQuantity::Others { is_implicit: false }, self.info.has_explicit),
+            (DifferencedQuantity::Enthalpy, self.model.has_enthalpy()),
+            (DifferencedQuantity::Capacity, self.model.has_enthalpy()),
+            (DifferencedQuantity::Given, self.model.roles.has_given),
         ];
         let others = others.into_iter().filter_map(|(term, is_present)| is_present.then_some(term));
         self.directions.iter().enumerate().filter_map(of_direction).chain(others).collect()

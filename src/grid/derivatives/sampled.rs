@@ -1,14 +1,14 @@
 //! The derivatives of a root, output or reset function, of which only the values are known.
 
-use crate::difference::{Fault, Probe, Steps, Values, size_of_values};
+use crate::difference::{Fault, StepSearch, Steps, Values, size_of_values};
 use crate::vector::{AdiScalar, Real, max_abs, precompiled};
 
 /// `|y, p, out|`.
-type Function<'s, T> = &'s dyn Fn(&[T], &[T], &mut [T]);
+type SampledClosure<'s, T> = &'s dyn Fn(&[T], &[T], &mut [T]);
 
 /// A function at a point.
 pub(crate) struct Sampled<'s, T> {
-    pub function: Function<'s, T>,
+    pub function: SampledClosure<'s, T>,
     pub outputs: usize,
     pub y: &'s [T],
     pub p: &'s [T],
@@ -35,7 +35,7 @@ impl<T: AdiScalar> Sampled<'_, T> {
         // Outputs each have a unit of their own, unless they are a state.
         let group = if self.y.is_empty() || self.outputs == self.y.len() { self.block } else { 1 };
         let centre = Values { at: at.as_f64(), values, group, rounding: T::EPSILON.as_f64() };
-        Probe { centre, steps, peaks: &[], function: &mut |value| Some(function(value)) }.derivatives()
+        StepSearch { centre, steps, peaks: &[], function: &mut |value| Some(function(value)) }.derivatives()
     }
 
     pub fn by_parameter(&self, index: usize, scale: Option<f64>) -> Result<Vec<f64>, Fault> {

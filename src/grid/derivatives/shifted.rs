@@ -1,12 +1,12 @@
 //! A problem's operators at other values of one parameter, made as the differences ask for them.
 
-use super::quantity::Term;
+use super::quantity::DifferencedQuantity;
 use crate::difference::Steps;
 use crate::error::AdiError;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
-use crate::grid::terms::{Direction, Operators, Source, at_time};
+use crate::grid::terms::{Direction, Operators, SourceTerm, at_time};
 use crate::vector::{AdiScalar, Real};
 use std::sync::Arc;
 
@@ -41,7 +41,7 @@ impl Shift {
 }
 
 impl<T: AdiScalar> Operators<T> {
-    /// Those of other parameters, in the scales of `medium`.
+    /// The terms at other parameters, in the scales of `medium`.
     pub fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
         Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
     }
@@ -50,7 +50,7 @@ impl<T: AdiScalar> Operators<T> {
     fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
         let ([mut rates, mut heats], t) = ([(); 2].map(|()| vec![T::ZERO; u.len()]), self.medium.t0);
         self.rhs(t, u, &mut rates)?;
-        self.term(Term::Enthalpy, (t, u), &mut heats)?;
+        self.term(DifferencedQuantity::Enthalpy, (t, u), &mut heats)?;
         Ok(rates.into_iter().chain(heats).map(Real::as_f64).collect())
     }
 
@@ -62,7 +62,7 @@ impl<T: AdiScalar> Operators<T> {
                 _ => {}
             }
         }
-        self.source = Source::None;
+        self.source = SourceTerm::None;
     }
 }
 

@@ -2,16 +2,16 @@
 
 use super::diagonals::{Diagonals, Runs};
 use super::shifted::Shifted;
-use crate::difference::{Probe, Values};
+use crate::difference::{StepSearch, Values};
 use crate::error::AdiError;
 use crate::grid::error::GridError;
-use crate::grid::terms::{Operators, Source, at_time};
+use crate::grid::terms::{Operators, SourceTerm, at_time};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, Real};
 
 /// A part of the equations that depends on neither the time nor the state.
 #[derive(Clone, Copy)]
-enum Part {
+enum SteadyPart {
     Matrix(usize),
     Data(usize),
     Source,
@@ -26,24 +26,26 @@ pub(crate) struct Stored<T> {
 }
 
 impl<T: AdiScalar> Operators<T> {
-    fn steady_parts(&self) -> Vec<Part> {
+    fn steady_parts(&self) -> Vec<SteadyPart> {
         let linear = self.directions.iter().enumerate().filter_map(|(axis, own)| Some((axis, own.linear()?)));
         let parts = linear.filter(|(_, own)| !own.varies()).flat_map(|(axis, own)| {
-            [Part::Matrix(axis)].into_iter().chain((!own.has_varying_data()).then_some(Part::Data(axis)))
+            [SteadyPart::Matrix(axis)].into_iter().chain((!own.has_varying_data()).then_some(SteadyPart::Data(axis)))
         });
-        parts.chain(matches!(self.source, Source::Stored(_)).then_some(Part::Source)).collect()
+        parts.chain(matches!(self.source, SourceTerm::Stored(_)).then_some(SteadyPart::Source)).collect()
     }
 
     /// A part's numbers, with one place for each unknown. A matrix has three: below, on and above its diagonal.
-    fn numbers(&self, part: Part) -> Vec<f64> {
+    fn numbers(&self, part: SteadyPart) -> Vec<f64> {
         let size = self.model.mesh.unknowns();
-        let mut numbers = vec![0.0; if matches!(part, Part::Matrix(_)) { 3 * size } else { size }];
+        let mut numbers = vec![0.0; if matches!(part, SteadyPart::Matrix(_)) { 3 * size } else { size }];
         match part {
-            Part::Matrix(axis) => self.for_each_stored(axis, &mut |Entry { row, column, value }| {
+            SteadyPart::Matrix(axis) => self.for_each_stored(axis, &mut |Entry { row, column, value }| {
                 numbers[(1 + column.cmp(&row) as isize) as usize * size + row] += value;
             }),
-            Part::Data(axis) => self.data_terms(axis).for_each(|(index, term)| numbers[index] += term),
-            Part::Source => numbers = self.source.values().unwrap_or(&[]).iter().copied().map(Real::as_f64).collect(),
+            SteadyPart::Data(axis) => self.data_terms(axis).for_each(|(index, term)| numbers[index] += term),
+            SteadyPart::Source => {
+                numbers = self.source.values().unwrap_or(&[]).iter().copied().map(Real::as_f64).collect()
+            }
         }
         numbers
     }
@@ -78,15 +80,15 @@ impl<T: AdiScalar> Shifted<T> {
             let (at, index, steps, values) = (self.value(), self.index, self.steps, &centre.numbers(part));
             let values = Values { at, values, group: centre.model.mesh.block, rounding: T::EPSILON.as_f64() };
             let function = &mut |value: f64| Some(self.at(value).ok()?.numbers(part));
-            let quotient = Probe { centre: values, steps, peaks: &[], function }.common();
+            let quotient = StepSearch { centre: values, steps, peaks: &[], function }.common();
             let quotient = quotient.map_err(|fault| fault.of_parameter(index, at))?;
             match part {
                 _ if quotient.groups.iter().all(|own| own.slope == 0.0) => {}
-                Part::Matrix(axis) => stored[axis].matrix = self.matrix_quotient(axis, quotient.nodes)?,
-                Part::Data(axis) => {
+                SteadyPart::Matrix(axis) => stored[axis].matrix = self.matrix_quotient(axis, quotient.nodes)?,
+                SteadyPart::Data(axis) => {
                     stored[axis].data = self.data_quotient(axis, quotient.nodes, t0).map_err(at_time(t0))?
                 }
-                Part::Source => {
+                SteadyPart::Source => {
                     stored[centre.directions.len() - 1].source =
                         Runs::new(quotient.derivatives.iter().copied().enumerate())
                 }

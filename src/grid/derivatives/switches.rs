@@ -4,9 +4,9 @@
 //! in time. Otherwise the derivatives would be wrong, so they are refused.
 
 use super::by_parameter::{Derivatives, SharedDerivatives};
-use super::quantity::Term;
+use super::quantity::DifferencedQuantity;
 use super::shifted::Shifted;
-use crate::difference::{Step, Stretch, Window};
+use crate::difference::{Bracket, Discontinuity, Stretch};
 use crate::error::AdiError;
 use crate::grid::model::Condition;
 use crate::grid::terms::Operators;
@@ -21,10 +21,10 @@ const MOST_STEPS: usize = 64;
 
 /// One entry of a term, just before and after it jumps.
 struct Jump {
-    term: Term,
+    term: DifferencedQuantity,
     row: usize,
     /// In time, or along the way between two states.
-    step: Step,
+    step: Discontinuity,
 }
 
 impl<T: AdiScalar> SharedDerivatives<T> {
@@ -67,7 +67,11 @@ impl<T: AdiScalar> SharedDerivatives<T> {
     }
 }
 
-fn values_of<T: AdiScalar>(operators: &mut Operators<T>, term: Term, point: (f64, &[T])) -> Option<Vec<T>> {
+fn values_of<T: AdiScalar>(
+    operators: &mut Operators<T>,
+    term: DifferencedQuantity,
+    point: (f64, &[T]),
+) -> Option<Vec<T>> {
     let mut values = vec![T::ZERO; point.1.len()];
     operators.term(term, point, &mut values).ok().map(|()| values)
 }
@@ -84,12 +88,12 @@ fn least_masked_jump<T: AdiScalar>() -> f64 {
 
 impl<T: AdiScalar> Derivatives<T> {
     /// Whether a term has a rate or a flux that the user computes from `u`. A property only enters by its integral.
-    fn has_closure_of_state(&self, term: Term) -> bool {
+    fn has_closure_of_state(&self, term: DifferencedQuantity) -> bool {
         let (species, is_closure) =
             (&self.centre.model.species, |own: &Condition| matches!(own, Condition::Nonlinear(_)));
         match term {
-            Term::Others { is_implicit } => self.centre.reaction(is_implicit).is_some(),
-            Term::Direction(axis) => species.iter().any(|own| own.conditions(axis).any(is_closure)),
+            DifferencedQuantity::Others { is_implicit } => self.centre.reaction(is_implicit).is_some(),
+            DifferencedQuantity::Direction(axis) => species.iter().any(|own| own.conditions(axis).any(is_closure)),
             _ => false,
         }
     }
@@ -112,13 +116,13 @@ impl<T: AdiScalar> Derivatives<T> {
             own.noted_values(place, (t, &u))
         };
         let sample = |own: &mut Self| {
-            let (points, first, last) = (Window::points(ends), at(own, ends[0])?, at(own, ends[1])?);
+            let (points, first, last) = (Bracket::points(ends), at(own, ends[0])?, at(own, ends[1])?);
             (first != last).then_some(())?;
             Some([first, at(own, points[1])?, at(own, points[2])?, at(own, points[3])?, last])
         };
         let Some(samples) = sample(self) else { return Vec::new() };
         let sizes = self.watches[place].sizes.clone();
-        let window = |row: usize| Window { ends, values: samples.each_ref().map(|values| values[row].as_f64()) };
+        let window = |row: usize| Bracket { ends, values: samples.each_ref().map(|values| values[row].as_f64()) };
         let of_species = |(species, size): (usize, f64)| {
             let rows = (species * block..(species + 1) * block).map(|row| (row, window(row).roughness()));
             let (row, _) = rows.filter(|own| own.1.is_finite()).max_by(|a, b| a.1.total_cmp(&b.1))?;
@@ -211,7 +215,7 @@ impl<T: AdiScalar> Derivatives<T> {
             }
         }
         let (species, size) = (jump.row / block, jump.step.size() / least_jump::<T>());
-        let time = if jump.term == Term::Given { 1.0 } else { (run[1] - run[0]).abs() };
+        let time = if jump.term == DifferencedQuantity::Given { 1.0 } else { (run[1] - run[0]).abs() };
         size <= self.watches[place].sizes[species] || size * time <= max_abs(&u[species * block..][..block])
     }
 }

@@ -20,7 +20,7 @@ const UNSEEN: f64 = 1e-3;
 
 /// What a check finds of a row.
 #[derive(Clone, Copy, PartialEq)]
-enum Fit {
+enum RowFit {
     Right,
     Wrong,
     /// The value is so large that it hides the effect of the unknowns, or they have none.
@@ -57,7 +57,7 @@ impl TrackedJacobian {
             jacobian.is_general.resize(function.outputs, false);
             let mut fits = jacobian.check(function);
             let each = fits.iter().zip(&jacobian.is_general);
-            let is_fitted: Vec<bool> = each.map(|(&fit, &is_general)| fit == Fit::Wrong && !is_general).collect();
+            let is_fitted: Vec<bool> = each.map(|(&fit, &is_general)| fit == RowFit::Wrong && !is_general).collect();
             if is_fitted.contains(&true) {
                 jacobian.replace(function, &is_fitted, Width::Wide)?;
                 fits = jacobian.check(function);
@@ -65,12 +65,12 @@ impl TrackedJacobian {
                     .is_general
                     .iter_mut()
                     .zip(&fits)
-                    .for_each(|(is_general, &fit)| *is_general |= fit == Fit::Wrong);
+                    .for_each(|(is_general, &fit)| *is_general |= fit == RowFit::Wrong);
             }
-            let pick = |wanted: Fit| fits.iter().map(|&own| own == wanted).collect::<Vec<_>>();
-            jacobian.replace(function, &pick(Fit::Unseen), Width::Widening)?;
-            jacobian.replace(function, &pick(Fit::Wrong), Width::Narrow)?;
-            jacobian.break_ties(function, &pick(Fit::Wrong))
+            let pick = |wanted: RowFit| fits.iter().map(|&own| own == wanted).collect::<Vec<_>>();
+            jacobian.replace(function, &pick(RowFit::Unseen), Width::Widening)?;
+            jacobian.replace(function, &pick(RowFit::Wrong), Width::Narrow)?;
+            jacobian.break_ties(function, &pick(RowFit::Wrong))
         })
     }
 
@@ -110,7 +110,7 @@ impl TrackedJacobian {
     }
 
     /// For each row, how the function follows its entries in a direction of no pattern.
-    fn check<T: AdiScalar>(&self, function: &Sampled<'_, T>) -> Vec<Fit> {
+    fn check<T: AdiScalar>(&self, function: &Sampled<'_, T>) -> Vec<RowFit> {
         let [high, low] = [CHECK_STEP, -CHECK_STEP].map(|step| {
             let mut moved = function.y.to_vec();
             for (first, y) in (0..).step_by(function.block).zip(moved.chunks_mut(function.block)) {
@@ -131,11 +131,11 @@ impl TrackedJacobian {
             let rounding = 1e3 * f64::EPSILON * above[row].abs().max(below[row].abs()) * count.sqrt();
             if rounding > UNSEEN * ((above[row] - middle[row]).abs() + (below[row] - middle[row]).abs() + square.sqrt())
             {
-                return Fit::Unseen;
+                return RowFit::Unseen;
             }
             // The entries' own rounding counts as it would in `f64`, since more would hide a change in them.
             let is_right = misfit.is_finite() && misfit.abs() <= (T::EPSILON.as_f64() * square).sqrt() + rounding;
-            if is_right { Fit::Right } else { Fit::Wrong }
+            if is_right { RowFit::Right } else { RowFit::Wrong }
         };
         sums.into_iter().enumerate().map(fit).collect()
     }

@@ -1,6 +1,6 @@
 //! The flux between two nodes through one material, where it is not linear in `u`.
 
-use super::line::Site;
+use super::line::LineSite;
 use crate::grid::Point;
 use crate::grid::materials::{Capacity, Cursor};
 use crate::grid::model::{AnyProperty, CONDUCTIVITY, with_slope};
@@ -18,7 +18,7 @@ pub(crate) enum Conductor {
 
 /// `conductance` times the difference of Kirchhoff's potential, and `rate` times the enthalpy.
 #[derive(Clone, Copy)]
-pub(crate) struct Strand {
+pub(crate) struct FaceFlux {
     pub interval: usize,
     pub conductor: Conductor,
     pub conductance: f64,
@@ -37,10 +37,10 @@ pub(super) fn bernoulli(peclet: f64) -> (f64, f64) {
 }
 
 impl Conductor {
-    fn value(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
+    fn value(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
         match *self {
             Self::Linear(value) => value,
-            Self::Curve(curve) => cursor.at(curve, u).0,
+            Self::Curve(table) => cursor.at(table, u).0,
             Self::General { material, ref point } => {
                 let AnyProperty::General(field) = &site.own().materials[material].conductivity[site.axis] else {
                     return 0.0;
@@ -55,16 +55,16 @@ impl Conductor {
     }
 
     /// The conductivity and its derivative.
-    pub fn at(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+    pub fn at(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
         with_slope(|u| self.value(site, cursor, u), u, site.medium.laws.scales[site.species])
     }
 
     /// The integral of the conductivity from the second value to the first, and its derivatives by the two.
-    fn potential_drop(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
+    fn potential_drop(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
         match *self {
             Self::Linear(value) => [value * (first - second), value, -value],
-            Self::Curve(curve) => {
-                let [a, b] = [first, second].map(|u| cursor.at(curve, u));
+            Self::Curve(table) => {
+                let [a, b] = [first, second].map(|u| cursor.at(table, u));
                 [a.1 - b.1, a.0, -b.0]
             }
             Self::General { .. } => {
@@ -88,15 +88,15 @@ impl Conductor {
     }
 }
 
-impl Strand {
+impl FaceFlux {
     /// The flux from the lower node to the upper, and its derivatives by their two values.
-    pub fn flux(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: [f64; 2]) -> [f64; 3] {
+    pub fn flux(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: [f64; 2]) -> [f64; 3] {
         let conducted = self.conductor.potential_drop(site, cursor, u).map(|value| self.conductance * value);
         if self.rate == 0.0 {
             return conducted;
         }
         let heats = u.map(|u| {
-            let (capacity, heat) = self.capacity.curve.map_or((0.0, 0.0), |curve| site.medium.heat(cursor, curve, u));
+            let (capacity, heat) = self.capacity.table.map_or((0.0, 0.0), |table| site.medium.heat(cursor, table, u));
             (capacity + self.capacity.linear, heat + self.capacity.linear * u)
         });
         let carried = [heats[0].1 - heats[1].1, heats[0].0, -heats[1].0].map(|value| self.rate.abs() * value);

@@ -1,7 +1,7 @@
 //! The walls of the body at the nodes of a line, and what enters through them.
 
 use super::face_flux::Conductor;
-use super::line::{Line, Site};
+use super::line::{Line, LineSite};
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::Cursor;
@@ -20,53 +20,53 @@ const STEFAN_BOLTZMANN: f64 = 5.670_374_419e-8;
 pub(crate) enum Exchange {
     /// Whatever keeps the node at its given value. The weight is the area.
     Fixed,
-    /// `weight · g − leak · u`.
+    /// `weight · g − conductance · u`.
     Linear,
-    /// The same, but from advection in the node's volume rather than through the wall.
+    /// As [`Self::Linear`], but from advection in the node's volume rather than through the wall.
     Drift,
-    /// The same times the conductivity.
+    /// As [`Self::Linear`], times the conductivity.
     Conducted(Conductor),
     /// `weight · (g⁴ − u⁴)`.
     Radiation,
     /// `weight` times the user's function.
     Nonlinear,
-    /// `−leak` times the enthalpy of a curve.
+    /// `−conductance` times the enthalpy of a table.
     Carried(usize),
 }
 
 #[derive(Clone, Copy)]
-pub(crate) struct Patch {
+pub(crate) struct BoundaryFacet {
     /// The node's position along the line, and in space.
     pub node: usize,
     pub point: Point,
-    /// That of the cell's wall.
+    /// The centre of the cell's wall.
     pub centre: Point,
     pub face: Face,
     /// Which of the face's conditions.
     pub part: usize,
     pub exchange: Exchange,
     pub weight: f64,
-    pub leak: f64,
+    pub conductance: f64,
 }
 
-impl Patch {
-    fn condition<'m>(&self, site: &Site<'m>) -> &'m Condition {
+impl BoundaryFacet {
+    fn condition<'m>(&self, site: &LineSite<'m>) -> &'m Condition {
         &site.own().wall(self.face).parts[self.part].condition
     }
 
-    pub fn data<'m>(&self, site: &Site<'m>) -> &'m AnyField {
+    pub fn data<'m>(&self, site: &LineSite<'m>) -> &'m AnyField {
         self.condition(site).data().unwrap_or(&AnyField::ZERO)
     }
 
     /// What enters at a value of the node, and its derivative by that.
-    pub fn inflow(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
+    pub fn inflow(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> (f64, f64) {
         let data = || self.data(site).at(&self.point, site.moment);
         match (self.exchange, self.condition(site)) {
-            (Exchange::Linear | Exchange::Drift, _) => (self.weight * data() - self.leak * u, -self.leak),
+            (Exchange::Linear | Exchange::Drift, _) => (self.weight * data() - self.conductance * u, -self.conductance),
             (Exchange::Conducted(conductor), _) => {
                 let ((conductivity, slope), gradient) =
-                    (conductor.at(site, cursor, u), self.weight * data() - self.leak * u);
-                (conductivity * gradient, slope * gradient - conductivity * self.leak)
+                    (conductor.at(site, cursor, u), self.weight * data() - self.conductance * u);
+                (conductivity * gradient, slope * gradient - conductivity * self.conductance)
             }
             // Odd in `u`, so that an iterate below zero comes back.
             (Exchange::Radiation, _) => {
@@ -78,9 +78,9 @@ impl Patch {
                 let (value, slope) = with_slope(|u| flux(&self.point, site.moment, u), u, scale);
                 (self.weight * value, self.weight * slope)
             }
-            (Exchange::Carried(curve), _) => {
-                let (capacity, heat) = site.medium.heat(cursor, curve, u);
-                (-self.leak * heat, -self.leak * capacity)
+            (Exchange::Carried(table), _) => {
+                let (capacity, heat) = site.medium.heat(cursor, table, u);
+                (-self.conductance * heat, -self.conductance * capacity)
             }
             (Exchange::Fixed | Exchange::Nonlinear, _) => (0.0, 0.0),
         }
@@ -88,7 +88,7 @@ impl Patch {
 }
 
 /// A node's part of the wall of one cell.
-struct Facet {
+struct CellWall {
     cell: Node,
     /// The outward normal's component along the line.
     outward: f64,
@@ -100,9 +100,9 @@ struct Facet {
 }
 
 impl Line {
-    pub(super) fn find_patches(&mut self, site: &Site<'_>, unit: f64) -> Result<(), GridError> {
-        let (Site { model, axis, .. }, side) = (*site, site.side());
-        self.patches.clear();
+    pub(super) fn find_facets(&mut self, site: &LineSite<'_>, unit: f64) -> Result<(), GridError> {
+        let (LineSite { model, axis, .. }, side) = (*site, site.side());
+        self.facets.clear();
         let step = if model.body.is_masked() { 1 } else { side.nodes.len() - 1 };
         let held = side.held();
         for node in (held.start.next_multiple_of(step)..held.end).step_by(step) {
@@ -117,7 +117,7 @@ impl Line {
                     else {
                         continue;
                     };
-                    let facet = Facet {
+                    let cell_wall = CellWall {
                         cell,
                         outward: [-1.0, 1.0][end],
                         area: share * side.weight.at(side.nodes[node]) / unit,
@@ -127,7 +127,7 @@ impl Line {
                     let (point, centre) =
                         (model.mesh.point(&site.at(node)), centre_of_wall(&model.mesh, &cell, axis, end));
                     for part in site.own().wall(face).covering(centre) {
-                        let patch = Patch {
+                        let facet = BoundaryFacet {
                             node,
                             point,
                             centre,
@@ -135,9 +135,9 @@ impl Line {
                             part,
                             exchange: Exchange::Linear,
                             weight: 0.0,
-                            leak: 0.0,
+                            conductance: 0.0,
                         };
-                        self.add_condition(site, &facet, patch)?;
+                        self.add_condition(site, &cell_wall, facet)?;
                     }
                 }
             }
@@ -145,9 +145,14 @@ impl Line {
         Ok(())
     }
 
-    fn add_condition(&mut self, site: &Site<'_>, facet: &Facet, patch: Patch) -> Result<(), GridError> {
-        let (area, point) = (facet.area * facet.slant, &patch.point);
-        let (exchange, weight, leak) = match patch.condition(site) {
+    fn add_condition(
+        &mut self,
+        site: &LineSite<'_>,
+        cell_wall: &CellWall,
+        facet: BoundaryFacet,
+    ) -> Result<(), GridError> {
+        let (area, point) = (cell_wall.area * cell_wall.slant, &facet.point);
+        let (exchange, weight, conductance) = match facet.condition(site) {
             Condition::Dirichlet(_) => (Exchange::Fixed, area, 0.0),
             Condition::Flux(_) => (Exchange::Linear, area, 0.0),
             Condition::Convection { film, .. } => {
@@ -161,72 +166,90 @@ impl Line {
             Condition::Nonlinear(_) => (Exchange::Nonlinear, area, 0.0),
             Condition::Robin { alpha, .. } => {
                 let alpha = site.value(ROBIN, alpha, point)?;
-                self.let_flow_pass(site, facet, patch)?;
-                if patch.face != Face::surface() && site.own().wall(patch.face).whole().is_some() {
+                self.let_flow_pass(site, cell_wall, facet)?;
+                if facet.face != Face::surface() && site.own().wall(facet.face).whole().is_some() {
                     let speed = site.value(ADVECTION, &site.own().advection[site.axis], point)?;
-                    let weight = facet.outward * speed * facet.volume;
-                    self.add_patch(Patch { exchange: Exchange::Drift, weight, leak: weight * alpha, ..patch });
+                    let weight = cell_wall.outward * speed * cell_wall.volume;
+                    self.add_facet(BoundaryFacet {
+                        exchange: Exchange::Drift,
+                        weight,
+                        conductance: weight * alpha,
+                        ..facet
+                    });
                 }
-                match conductor_at_wall(site, facet, &patch)? {
+                match conductor_at_wall(site, cell_wall, &facet)? {
                     Conductor::Linear(conductivity) => {
                         (Exchange::Linear, area * conductivity, area * conductivity * alpha)
                     }
-                    _ if alpha == 0.0 && patch.data(site).is_zero() => return Ok(()),
+                    _ if alpha == 0.0 && facet.data(site).is_zero() => return Ok(()),
                     conductor => (Exchange::Conducted(conductor), area, area * alpha),
                 }
             }
             Condition::Degenerate => {
-                self.check_degenerate(site, facet, &patch)?;
-                return self.let_flow_pass(site, facet, patch);
+                self.check_degenerate(site, cell_wall, &facet)?;
+                return self.let_flow_pass(site, cell_wall, facet);
             }
             Condition::Periodic => return Ok(()),
         };
-        self.add_patch(Patch { exchange, weight, leak, ..patch });
+        self.add_facet(BoundaryFacet { exchange, weight, conductance, ..facet });
         Ok(())
     }
 
-    fn let_flow_pass(&mut self, site: &Site<'_>, facet: &Facet, patch: Patch) -> Result<(), GridError> {
-        let rate = facet.outward * facet.area * site.value(VELOCITY, &site.own().velocity[site.axis], &patch.point)?;
+    fn let_flow_pass(
+        &mut self,
+        site: &LineSite<'_>,
+        cell_wall: &CellWall,
+        facet: BoundaryFacet,
+    ) -> Result<(), GridError> {
+        let rate =
+            cell_wall.outward * cell_wall.area * site.value(VELOCITY, &site.own().velocity[site.axis], &facet.point)?;
         if rate != 0.0 {
-            let capacity = site.medium.capacity(site.model, site.species, &facet.cell)?;
-            self.add_patch(Patch { leak: rate * capacity.linear, ..patch });
-            if let Some(curve) = capacity.curve {
-                self.add_patch(Patch { exchange: Exchange::Carried(curve), leak: rate, ..patch });
+            let capacity = site.medium.capacity(site.model, site.species, &cell_wall.cell)?;
+            self.add_facet(BoundaryFacet { conductance: rate * capacity.linear, ..facet });
+            if let Some(table) = capacity.table {
+                self.add_facet(BoundaryFacet { exchange: Exchange::Carried(table), conductance: rate, ..facet });
             }
         }
         Ok(())
     }
 
-    fn check_degenerate(&self, site: &Site<'_>, facet: &Facet, patch: &Patch) -> Result<(), GridError> {
-        let refuse = |requirement| Err(GridError::InvalidBoundary { face: patch.face, requirement });
-        let (link, inward) = (self.links[facet.cell[site.axis]], 1 - patch.face.side);
-        if let Conductor::Linear(conductivity) = conductor_at_wall(site, facet, patch)?
-            && conductivity * facet.area / facet.volume > 1e-9 * link.conductance
+    fn check_degenerate(
+        &self,
+        site: &LineSite<'_>,
+        cell_wall: &CellWall,
+        facet: &BoundaryFacet,
+    ) -> Result<(), GridError> {
+        let refuse = |requirement| Err(GridError::InvalidBoundary { face: facet.face, requirement });
+        let (link, inward) = (self.links[cell_wall.cell[site.axis]], 1 - facet.face.side);
+        if let Conductor::Linear(conductivity) = conductor_at_wall(site, cell_wall, facet)?
+            && conductivity * cell_wall.area / cell_wall.volume > 1e-9 * link.conductance
         {
             return refuse("is degenerate, but the diffusivity does not vanish there; give it a condition");
         }
-        let advection = self.drifts[patch.node][inward];
-        if self.strands.is_empty() && link.conductance + advection < -0.1 * advection.abs() {
+        let advection = self.drifts[facet.node][inward];
+        if self.face_fluxes.is_empty() && link.conductance + advection < -0.1 * advection.abs() {
             return refuse("is degenerate, but the drift carries values in through it; give it a condition");
         }
         Ok(())
     }
 
-    fn add_patch(&mut self, patch: Patch) {
-        if patch.weight == 0.0 && patch.leak == 0.0 {
+    fn add_facet(&mut self, facet: BoundaryFacet) {
+        if facet.weight == 0.0 && facet.conductance == 0.0 {
             return;
         }
-        let mut at_node = self.patches.iter_mut().rev().take_while(|own| own.node == patch.node && !self.is_detailed);
-        match at_node.find(|own| (own.face, own.part, own.exchange) == (patch.face, patch.part, patch.exchange)) {
-            Some(own) => (own.weight, own.leak) = (own.weight + patch.weight, own.leak + patch.leak),
-            None => self.patches.push(patch),
+        let mut at_node = self.facets.iter_mut().rev().take_while(|own| own.node == facet.node && !self.is_detailed);
+        match at_node.find(|own| (own.face, own.part, own.exchange) == (facet.face, facet.part, facet.exchange)) {
+            Some(own) => {
+                (own.weight, own.conductance) = (own.weight + facet.weight, own.conductance + facet.conductance)
+            }
+            None => self.facets.push(facet),
         }
     }
 }
 
 /// From just inside the cell, since a conductivity may jump at its wall.
-fn conductor_at_wall(site: &Site<'_>, facet: &Facet, patch: &Patch) -> Result<Conductor, GridError> {
-    let mut within = patch.centre;
-    within[site.axis] -= 1e-12 * facet.outward * site.side().length(facet.cell[site.axis]);
-    site.conductor(site.model.mesh.cell_index(&facet.cell), &patch.point, &within)
+fn conductor_at_wall(site: &LineSite<'_>, cell_wall: &CellWall, facet: &BoundaryFacet) -> Result<Conductor, GridError> {
+    let mut within = facet.centre;
+    within[site.axis] -= 1e-12 * cell_wall.outward * site.side().length(cell_wall.cell[site.axis]);
+    site.conductor(site.model.mesh.cell_index(&cell_wall.cell), &facet.point, &within)
 }

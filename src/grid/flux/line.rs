@@ -3,14 +3,15 @@
 //! Fluxes are taken halfway between nodes, and a node on a face has the part of its volume that is in the body.
 //! Everything is divided by the cross-section of the line. A rank fills in its own nodes, and the intervals at them.
 
-use super::face_flux::{Conductor, Strand, bernoulli};
-use super::facet::Patch;
+use super::face_flux::{Conductor, FaceFlux, bernoulli};
+use super::facet::BoundaryFacet;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::{Capacity, Medium};
-use crate::grid::mesh::{Corner, Side};
+use crate::grid::mesh::{Corner, Mesh1d};
 use crate::grid::model::{
-    ADVECTION, AnyField, AnyProperty, CONDUCTIVITY, Condition, DIFFUSIVITY, Kind, Model, Moment, Row, Species, VELOCITY,
+    ADVECTION, AnyField, AnyProperty, CONDUCTIVITY, Condition, DIFFUSIVITY, Model, Moment, Row, Species, VELOCITY,
+    ValueRule,
 };
 use crate::grid::{Node, Point};
 use std::ops::Range;
@@ -24,7 +25,7 @@ pub(crate) struct Link {
 
 /// Which line, and when.
 #[derive(Clone, Copy)]
-pub(crate) struct Site<'m> {
+pub(crate) struct LineSite<'m> {
     pub model: &'m Model,
     pub medium: &'m Medium,
     pub moment: Moment<'m>,
@@ -43,9 +44,9 @@ pub(crate) struct Line {
     pub volumes: Vec<f64>,
     pub drifts: Vec<[f64; 2]>,
     /// What is not linear in the fluxes, in the order of the intervals.
-    pub strands: Vec<Strand>,
+    pub face_fluxes: Vec<FaceFlux>,
     /// In the order of the nodes.
-    pub patches: Vec<Patch>,
+    pub facets: Vec<BoundaryFacet>,
     /// Whether the walls of all cells are kept apart, rather than merged where they are alike.
     pub is_detailed: bool,
     /// Of the axis: halfway between the nodes, and each node's two parts.
@@ -55,9 +56,9 @@ pub(crate) struct Line {
     pub(super) corners: Vec<Corner>,
 }
 
-impl<'m> Site<'m> {
-    pub fn side(&self) -> &'m Side {
-        &self.model.mesh.sides[self.axis]
+impl<'m> LineSite<'m> {
+    pub fn side(&self) -> &'m Mesh1d {
+        &self.model.mesh.axes[self.axis]
     }
 
     pub fn own(&self) -> &'m Species {
@@ -70,7 +71,7 @@ impl<'m> Site<'m> {
     }
 
     #[inline(always)]
-    pub fn checked(&self, kind: Kind, point: &Point, value: f64) -> Result<f64, GridError> {
+    pub fn checked(&self, kind: ValueRule, point: &Point, value: f64) -> Result<f64, GridError> {
         if kind.allows(value) {
             Ok(value)
         } else {
@@ -79,7 +80,7 @@ impl<'m> Site<'m> {
     }
 
     #[inline(always)]
-    pub fn value(&self, kind: Kind, field: &AnyField, point: &Point) -> Result<f64, GridError> {
+    pub fn value(&self, kind: ValueRule, field: &AnyField, point: &Point) -> Result<f64, GridError> {
         self.checked(kind, point, field.at(point, self.moment))
     }
 
@@ -90,14 +91,14 @@ impl<'m> Site<'m> {
             AnyProperty::OnLinks(field) => Conductor::Linear(self.value(DIFFUSIVITY, field, on_line)?),
             AnyProperty::InCells(field) => Conductor::Linear(self.value(CONDUCTIVITY, field, within)?),
             _ => match self.medium.laws.conductivity(self.species, material, self.axis) {
-                Some(curve) => Conductor::Curve(curve),
+                Some(table) => Conductor::Curve(table),
                 None => Conductor::General { material, point: *within },
             },
         })
     }
 
     /// The conductivity and its kind, if the whole cross-section has that of the line, and nothing flows.
-    fn plain_conductivity(&self) -> Option<(&'m AnyField, Kind)> {
+    fn plain_conductivity(&self) -> Option<(&'m AnyField, ValueRule)> {
         let is_plain = !self.model.body.is_masked() && self.own().velocity[self.axis].is_zero();
         match &self.own().materials[..] {
             [only] if is_plain => match &only.conductivity[self.axis] {
@@ -116,7 +117,7 @@ impl Line {
         10 * nodes * size_of::<f64>()
     }
 
-    pub fn new(side: &Side) -> Self {
+    pub fn new(side: &Mesh1d) -> Self {
         let (intervals, nodes) = (side.nodes.len() - 1, side.distinct());
         Self {
             links: vec![Link::default(); intervals],
@@ -130,15 +131,15 @@ impl Line {
         }
     }
 
-    pub fn assemble(&mut self, site: &Site<'_>) -> Result<(), GridError> {
+    pub fn assemble(&mut self, site: &LineSite<'_>) -> Result<(), GridError> {
         let (mesh, side) = (&site.model.mesh, site.side());
         let (unit, tie) = mesh.line_metric(site.axis, &site.node);
         let is_whole = |face: Face| site.own().wall(face).whole().is_some();
         let plain = site.plain_conductivity();
-        self.strands.clear();
+        self.face_fluxes.clear();
         self.corners.clear();
         if plain.is_some() && !self.is_detailed && is_whole(Face::low(site.axis)) && is_whole(Face::high(site.axis)) {
-            let any_cell = std::array::from_fn(|axis| mesh.sides.get(axis).map_or(0, |side| side.known.place(0)));
+            let any_cell = std::array::from_fn(|axis| mesh.axes.get(axis).map_or(0, |side| side.known.place(0)));
             self.corners.push(Corner { cell: any_cell, share: 1.0 });
         } else {
             self.corners.extend(mesh.around(&site.node, Some(site.axis)));
@@ -162,14 +163,14 @@ impl Line {
             *volume = below * halves[0] + above * halves[1];
         }
         self.find_drifts(site, unit)?;
-        self.find_patches(site, unit)
+        self.find_facets(site, unit)
     }
 
     fn link_plainly(
         &mut self,
-        site: &Site<'_>,
+        site: &LineSite<'_>,
         intervals: Range<usize>,
-        (field, kind): (&AnyField, Kind),
+        (field, kind): (&AnyField, ValueRule),
         factor: f64,
     ) -> Result<(), GridError> {
         let (side, through) = (site.side(), site.model.mesh.point(&site.node));
@@ -193,13 +194,18 @@ impl Line {
     }
 
     /// The cells beside an interval conduct in parallel.
-    fn link_by_cells(&mut self, site: &Site<'_>, interval: usize, (unit, tie): (f64, f64)) -> Result<(), GridError> {
-        let (Site { model, axis, .. }, side) = (*site, site.side());
+    fn link_by_cells(
+        &mut self,
+        site: &LineSite<'_>,
+        interval: usize,
+        (unit, tie): (f64, f64),
+    ) -> Result<(), GridError> {
+        let (LineSite { model, axis, .. }, side) = (*site, site.side());
         let mut point = model.mesh.point(&site.node);
         point[axis] = self.midpoints[interval];
         let area = side.weight.at(point[axis]) / unit;
         let per_conductivity = tie * area / (unit * side.length(interval));
-        let (mut link, mut open, mut velocity, first_strand) = (Link::default(), 0.0, None, self.strands.len());
+        let (mut link, mut open, mut velocity, first_face_flux) = (Link::default(), 0.0, None, self.face_fluxes.len());
         let (mut first, mut is_uniform) = (None, true);
         for &Corner { mut cell, share } in &self.corners {
             cell[axis] = interval;
@@ -215,10 +221,10 @@ impl Line {
             };
             let conductor = site.conductor(index, &point, &model.mesh.centre(&cell))?;
             let capacity = match rate {
-                0.0 => Capacity { linear: 0.0, curve: None },
+                0.0 => Capacity { linear: 0.0, table: None },
                 _ => site.medium.capacity(model, site.species, &cell)?,
             };
-            if let (Conductor::Linear(conductivity), None) = (conductor, capacity.curve) {
+            if let (Conductor::Linear(conductivity), None) = (conductor, capacity.table) {
                 let (conductance, carried) = (conductivity * per_conductivity, rate * capacity.linear);
                 let fitted =
                     if carried == 0.0 { conductance } else { conductance * bernoulli(carried.abs() / conductance).0 };
@@ -228,12 +234,12 @@ impl Line {
             }
             is_uniform = false;
             let (conductance, rate) = (share * per_conductivity, share * rate);
-            match self.strands[first_strand..]
+            match self.face_fluxes[first_face_flux..]
                 .iter_mut()
                 .find(|own| own.conductor == conductor && own.capacity == capacity)
             {
                 Some(own) => (own.conductance, own.rate) = (own.conductance + conductance, own.rate + rate),
-                None => self.strands.push(Strand { interval, conductor, conductance, capacity, rate }),
+                None => self.face_fluxes.push(FaceFlux { interval, conductor, conductance, capacity, rate }),
             }
         }
         // Without the rounding of the shares, equal lines stay equal.
@@ -245,7 +251,7 @@ impl Line {
     }
 
     /// Central differences, and one-sided ones for the part of a node's volume that has the body on one side only.
-    fn find_drifts(&mut self, site: &Site<'_>, unit: f64) -> Result<(), GridError> {
+    fn find_drifts(&mut self, site: &LineSite<'_>, unit: f64) -> Result<(), GridError> {
         let (side, field) = (site.side(), &site.own().advection[site.axis]);
         self.drifts[side.held()].fill([0.0; 2]);
         if field.is_zero() {
@@ -254,7 +260,7 @@ impl Line {
         let mut point = site.model.mesh.point(&site.node);
         for node in side.held().filter(|&node| self.volumes[node] > 0.0) {
             let intervals = side.intervals(node);
-            // A Robin condition gives the derivative, and its patch has the term.
+            // A Robin condition gives the derivative, and its facet has the term.
             let face = intervals.iter().position(Option::is_none).map(|side| Face { axis: site.axis, side });
             if face.is_some_and(|face| matches!(site.own().wall(face).whole(), Some(Condition::Robin { .. }))) {
                 continue;
@@ -274,7 +280,7 @@ impl Line {
 
     /// The weights of `u_below − u`, of `u`, and of `u_above − u` in all that is linear and enters a node along the line.
     #[inline(always)]
-    pub fn row(&self, side: &Side, node: usize) -> [f64; 3] {
+    pub fn row(&self, side: &Mesh1d, node: usize) -> [f64; 3] {
         let [below, above] = side.intervals(node).map(|interval| interval.map_or(Link::default(), |i| self.links[i]));
         [
             below.conductance + below.carried.max(0.0) + self.drifts[node][0],

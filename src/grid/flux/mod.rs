@@ -7,6 +7,6 @@ mod face_flux;
 mod facet;
 mod line;
 
-pub(crate) use face_flux::{Conductor, Strand};
-pub(crate) use facet::{Exchange, Patch};
-pub(crate) use line::{Line, Site};
+pub(crate) use face_flux::{Conductor, FaceFlux};
+pub(crate) use facet::{BoundaryFacet, Exchange};
+pub(crate) use line::{Line, LineSite};

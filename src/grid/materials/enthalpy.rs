@@ -10,7 +10,7 @@ use std::ops::Range;
 /// Enough halvings for any bracket.
 const MOST_ITERATIONS: usize = 200;
 
-/// `linear · u + offset`, plus multiples of the integrals of some curves.
+/// `linear · u + offset`, plus multiples of the integrals of some tables.
 #[derive(Clone)]
 struct Mixture {
     linear: f64,
@@ -20,12 +20,12 @@ struct Mixture {
     terms: Range<usize>,
 }
 
-/// The same with one curve.
+/// The enthalpy of nodes that all have the same mixture, with one table in it.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Shared {
     pub linear: f64,
     pub offset: f64,
-    pub curve: usize,
+    pub table: usize,
     pub weight: f64,
 }
 
@@ -42,7 +42,7 @@ impl Enthalpy {
         size_of::<u32>() + 2 * (size_of::<Mixture>() + dimensions * size_of::<(usize, f64)>())
     }
 
-    /// Adds the next node. `terms` are pairs of a curve and its weight, and `scale` is the size of its species' values.
+    /// Adds the next node. `terms` are pairs of a table and its weight, and `scale` is the size of its species' values.
     pub fn push(&mut self, linear: f64, offset: f64, terms: &[(usize, f64)], scale: f64) {
         let size = if terms.is_empty() { 0.0 } else { offset.abs() + scale };
         let is_equal = |known: &Mixture| {
@@ -71,16 +71,16 @@ impl Enthalpy {
     #[inline(always)]
     pub fn at(&self, cursor: &mut Cursor<'_>, index: usize, u: f64) -> (f64, f64) {
         let (&Mixture { linear, offset, .. }, terms) = self.parts(index);
-        terms.iter().fold((linear, linear * u + offset), |(capacity, heat), &(curve, weight)| {
-            let (value, integral) = cursor.at(curve, u);
+        terms.iter().fold((linear, linear * u + offset), |(capacity, heat), &(table, weight)| {
+            let (value, integral) = cursor.at(table, u);
             (capacity + weight * value, heat + weight * integral)
         })
     }
 
-    /// The enthalpy of some nodes, if it is the same for all and has one curve.
+    /// The enthalpy of some nodes, if it is the same for all and has one table.
     pub fn shared_by(&self, mut nodes: impl Iterator<Item = usize>) -> Option<Shared> {
         let of_node = |index: usize| match self.parts(index) {
-            (&Mixture { linear, offset, .. }, &[(curve, weight)]) => Some(Shared { linear, offset, curve, weight }),
+            (&Mixture { linear, offset, .. }, &[(table, weight)]) => Some(Shared { linear, offset, table, weight }),
             _ => None,
         };
         let first = of_node(nodes.next()?)?;
@@ -89,7 +89,7 @@ impl Enthalpy {
 
     /// The derivative of a node's capacity.
     pub fn curvature(&self, cursor: &mut Cursor<'_>, index: usize, u: f64) -> f64 {
-        self.parts(index).1.iter().map(|&(curve, weight)| weight * cursor.piece_at(curve, u).slope(u)).sum()
+        self.parts(index).1.iter().map(|&(table, weight)| weight * cursor.piece_at(table, u).slope(u)).sum()
     }
 
     /// The `u` at which a node holds `heat`, and its derivative by that, by Newton's iteration from a guess.
@@ -98,7 +98,7 @@ impl Enthalpy {
         self.invert_within(cursor, index, heat, guess, 0.0)
     }
 
-    /// The same, where an error is `allowed` in both `u` and the enthalpy.
+    /// Finds `u` and its slope from an enthalpy, where an error is `allowed` in both `u` and the enthalpy.
     #[inline(always)]
     pub fn invert_within(
         &self,

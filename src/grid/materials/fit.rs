@@ -15,7 +15,7 @@ const SHORTEST: f64 = 1e-13;
 const MOST_PIECES: usize = 50_000;
 
 #[derive(Clone, Copy)]
-pub(crate) struct Piece {
+pub(crate) struct PolynomialPiece {
     pub range: [f64; 2],
     centre: f64,
     inverse_radius: f64,
@@ -24,7 +24,7 @@ pub(crate) struct Piece {
     degree: usize,
 }
 
-impl Piece {
+impl PolynomialPiece {
     /// A constant from `edge` on, downwards or upwards.
     pub fn endless(edge: f64, way: usize, value: f64, integral: f64) -> Self {
         let (range, mut coefficients) = ([[f64::NEG_INFINITY, edge], [edge, f64::INFINITY]][way], [0.0; TERMS + 1]);
@@ -52,7 +52,8 @@ impl Piece {
         ((slope * self.inverse_radius).max(0.0), sum)
     }
 
-    /// The same for so many packs of values, whose sums do not wait for each other. Returns false, and writes nothing,
+    /// Evaluates the polynomial and its integral for so many packs of values, whose sums do not wait for each other.
+    /// Returns false, and writes nothing,
     /// unless the piece holds them all.
     #[inline(always)]
     pub fn at_packs<L: Lanes<f64>, const PACKS: usize>(
@@ -136,7 +137,7 @@ pub(crate) struct Fit {
 impl Fit {
     /// Pieces from one end to the other, in a table of some `span`, with an `integral` at the first end. They stop early at
     /// the edge of the usable values, which is then returned.
-    pub fn cover(&self, [start, end]: [f64; 2], span: f64, mut integral: f64) -> (Vec<Piece>, Option<f64>) {
+    pub fn cover(&self, [start, end]: [f64; 2], span: f64, mut integral: f64) -> (Vec<PolynomialPiece>, Option<f64>) {
         // The ends of the pieces that are still to come, the next one last.
         let mut ends: Vec<f64> = self.breaks.iter().copied().filter(|u| (u - start) * (end - u) > 0.0).collect();
         if end > start {
@@ -166,17 +167,17 @@ impl Fit {
         Some((self.function)(u)).filter(|&value| value >= self.least && value < 1e150)
     }
 
-    fn constant(&self, range: [f64; 2]) -> Option<Piece> {
-        Some(Piece::through(range, [self.value(0.5 * (range[0] + range[1]))?; TERMS]))
+    fn constant(&self, range: [f64; 2]) -> Option<PolynomialPiece> {
+        Some(PolynomialPiece::through(range, [self.value(0.5 * (range[0] + range[1]))?; TERMS]))
     }
 
     /// A polynomial that matches the function on a range, if there is one.
-    fn piece(&self, range @ [low, high]: [f64; 2], span: f64) -> Option<Piece> {
+    fn piece(&self, range @ [low, high]: [f64; 2], span: f64) -> Option<PolynomialPiece> {
         let (at, mut values) = (|s: f64| 0.5 * (low + high + s * (high - low)), [0.0; TERMS]);
         for (node, value) in values.iter_mut().enumerate() {
             *value = self.value(at(angle(node).cos()))?;
         }
-        let piece = Piece::through(range, values);
+        let piece = PolynomialPiece::through(range, values);
         let size = values.into_iter().fold(f64::MAX, f64::min) + 1e-3 * values.into_iter().fold(0.0, f64::max);
         let allowed = size * if high - low <= SHORT * span { SHORT_TOLERANCE } else { TOLERANCE };
 

@@ -1,11 +1,11 @@
-//! The properties that depend on `u`, as curves, for one set of parameters.
+//! The properties that depend on `u`, as tables, for one set of parameters.
 
 use super::fit::Fit;
-use super::table::Curve;
+use super::table::TabulatedProperty;
 use crate::grid::error::GridError;
 use crate::grid::mesh::within;
 use crate::grid::model::{
-    AnyField, AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, INITIAL_STATE, Kind, LatentHeat, Model, Moment,
+    AnyField, AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, INITIAL_STATE, LatentHeat, Model, Moment, ValueRule,
     interpolate,
 };
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
@@ -17,10 +17,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 /// The points over the range of `u` at which a closure is searched for a peak: once, or for every cell.
 const SAMPLES: usize = 1 << 14;
 const SAMPLES_IN_A_CELL: usize = 1 << 8;
-/// About the most that the curve of one cell takes, with a jump or two.
-const BYTES_PER_CURVE: usize = 16 << 10;
+/// About the most that the table of one cell takes, with a jump or two.
+const BYTES_PER_TABLE: usize = 16 << 10;
 
-/// The curves of one material.
+/// The tables of one material.
 #[derive(Clone, Default)]
 struct Own {
     conductivity: [Option<usize>; MAX_DIMENSIONS],
@@ -29,10 +29,10 @@ struct Own {
 
 #[derive(Default)]
 pub(crate) struct Laws {
-    pub curves: Vec<Curve>,
-    /// For each curve: its least value in the initial state, and what is added to its integral to make an enthalpy.
+    pub tables: Vec<TabulatedProperty>,
+    /// For each table: its least value in the initial state, and what is added to its integral to make an enthalpy.
     pub gauges: Vec<(f64, f64)>,
-    /// For each curve: the value of `u` at which its gauge is set.
+    /// For each table: the value of `u` at which its gauge is set.
     references: Vec<f64>,
     /// By species and material.
     own: Vec<Vec<Own>>,
@@ -42,7 +42,7 @@ pub(crate) struct Laws {
     pub scales: Vec<f64>,
     /// One of those values, which stands in for the nodes outside the body.
     pub levels: Vec<f64>,
-    /// Whether a conductivity that has no curve has given an unusable value.
+    /// Whether a conductivity that has no table has given an unusable value.
     pub is_suspect: AtomicBool,
 }
 
@@ -61,7 +61,7 @@ impl Span {
         })
     }
 
-    /// Joins those of all ranks, so that they make the same curve.
+    /// Joins those of all ranks, so that they make the same table.
     fn of_all(ranks: &Ranks, own: Option<Self>) -> Option<Self> {
         let [low, high] = ranks.maxima(own.map_or([f64::MIN; 2], |own| [-own.range[0], own.range[1]]));
         let point = ranks.first(own.filter(|own| own.range[0] == -low).map(|own| own.point.to_vec()))?;
@@ -71,11 +71,17 @@ impl Span {
 
 /// The corners of the cells at this rank's nodes.
 fn nodes_in_reach(model: &Model) -> impl Iterator<Item = Node> {
-    within(model.mesh.sides.iter().map(|side| side.cells(0).corners()))
+    within(model.mesh.axes.iter().map(|side| side.cells(0).corners()))
 }
 
-/// What goes into the curve of a property, or of the latent heats alone if it does not depend on `u`.
-fn fit_of(property: &AnyProperty, heats: &[LatentHeat], kind: Kind, point: Point, Moment { t, p }: Moment<'_>) -> Fit {
+/// What goes into the table of a property, or of the latent heats alone if it does not depend on `u`.
+fn fit_of(
+    property: &AnyProperty,
+    heats: &[LatentHeat],
+    kind: ValueRule,
+    point: Point,
+    Moment { t, p }: Moment<'_>,
+) -> Fit {
     let (p, mut breaks) = (p.to_vec(), heats.iter().flat_map(|heat| [heat.from, heat.to]).collect::<Vec<_>>());
     let (own, least, samples): (Box<dyn Fn(f64) -> f64 + Send + Sync>, _, _) = match property.clone() {
         AnyProperty::Law(law) => (Box::new(move |u| law(u, &p)), kind.least, SAMPLES),
@@ -102,14 +108,14 @@ fn fit_of(property: &AnyProperty, heats: &[LatentHeat], kind: Kind, point: Point
 }
 
 impl Laws {
-    /// The memory of the curves that there may be one of for each cell.
+    /// The memory of the tables that there may be one of for each cell.
     pub fn bytes(model: &Model) -> usize {
         let species = model
             .species
             .iter()
             .filter(|species| species.materials.iter().any(AnyMaterial::has_general_capacity))
             .count();
-        model.mesh.cell_count().saturating_mul(species * BYTES_PER_CURVE)
+        model.mesh.cell_count().saturating_mul(species * BYTES_PER_TABLE)
     }
 
     /// Laws that are to be differenced with those of a `base` take its ranges and references, and so have no jumps by `p`.
@@ -119,7 +125,7 @@ impl Laws {
             Self { scales: vec![1.0; model.species.len()], references, ..Self::default() },
             base.map_or(moment, |base| base.1),
         );
-        if (0..model.mesh.sides.len()).any(|axis| model.is_nonlinear(axis)) {
+        if (0..model.mesh.axes.len()).any(|axis| model.is_nonlinear(axis)) {
             let ranks = model.mesh.ranks();
             (0..model.species.len())
                 .try_for_each(|species| ranks.agree(laws.add_species(model, [start, moment], species)))?;
@@ -170,62 +176,62 @@ impl Laws {
 
         self.levels.push(of_materials.iter().flatten().next().map_or(0.0, |span| span.range[0]));
 
-        let mut add = |property: &AnyProperty, heats: &[LatentHeat], kind: Kind, span: Span| {
+        let mut add = |property: &AnyProperty, heats: &[LatentHeat], kind: ValueRule, span: Span| {
             let fit = fit_of(property, heats, kind, span.point, moment);
-            self.add_curve(fit, span.range, wide)
+            self.add_table(fit, span.range, wide)
                 .map_err(|value| model.refuse_property(kind, number, &span.point, Some(span.range[0]), value))
         };
         let mut own = vec![Own::default(); species.materials.len()];
         for ((own, material), span) in own.iter_mut().zip(&species.materials).zip(of_materials) {
             let Some(span) = span else { continue };
-            for (curve, property) in own.conductivity.iter_mut().zip(&material.conductivity).take(mesh.sides.len()) {
+            for (table, property) in own.conductivity.iter_mut().zip(&material.conductivity).take(mesh.axes.len()) {
                 if matches!(property, AnyProperty::Law(_) | AnyProperty::Table(_)) {
-                    *curve = Some(add(property, &[], CONDUCTIVITY, span)?);
+                    *table = Some(add(property, &[], CONDUCTIVITY, span)?);
                 }
             }
             if !material.has_linear_capacity() && !material.has_general_capacity() {
                 own.capacity = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)?);
             }
         }
-        let mut curves = vec![None; of_cells.len()];
+        let mut tables = vec![None; of_cells.len()];
         for ((index, cell), span) in mesh.cells().enumerate().zip(of_cells) {
             let material = &species.materials[species.material_of(index)];
             if let Some(span) = span.filter(|_| material.has_general_capacity()) {
                 let span = Span { point: mesh.centre(&cell), ..span };
-                curves[index] = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)? as u32);
+                tables[index] = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)? as u32);
             }
         }
         self.own.push(own);
-        self.of_cells.push(curves);
+        self.of_cells.push(tables);
         Ok(())
     }
 
-    /// Adds a curve for values in a `range`, which may spread over a `wide` one. Fails with an unusable value.
-    fn add_curve(&mut self, fit: Fit, range: [f64; 2], wide: [f64; 2]) -> Result<usize, f64> {
+    /// Adds a table for values in a `range`, which may spread over a `wide` one. Fails with an unusable value.
+    fn add_table(&mut self, fit: Fit, range: [f64; 2], wide: [f64; 2]) -> Result<usize, f64> {
         let [low, high] = range.map(&fit.function);
         if !(low >= fit.least && low.is_finite()) {
             return Err(low);
         }
         // Differences of the integral are most accurate near its zero, which matters where they are small.
-        if self.references.len() == self.curves.len() {
+        if self.references.len() == self.tables.len() {
             self.references.push(if high >= fit.least && high < low { range[1] } else { range[0] });
         }
-        let reference = self.references[self.curves.len()];
+        let reference = self.references[self.tables.len()];
         let samples = (0..=16).map(|k| (fit.function)(wide[0] + (wide[1] - wide[0]) * f64::from(k) / 16.0));
         // One that vanishes at the edge of its domain must not set the scale.
         let floor = fit.least.max(1e-9 * low);
         let least = samples.chain([high]).filter(|&value| value >= floor).fold(low, f64::min);
-        let curve = Curve::new(fit, reference, wide);
-        self.gauges.push((least, least * reference - curve.at(reference).1));
-        self.curves.push(curve);
-        Ok(self.curves.len() - 1)
+        let table = TabulatedProperty::new(fit, reference, wide);
+        self.gauges.push((least, least * reference - table.at(reference).1));
+        self.tables.push(table);
+        Ok(self.tables.len() - 1)
     }
 
     /// Puts the zero of each enthalpy where `other` has it. The tables stay, since those of other ranges have other errors.
     pub fn take_zeros_of(&mut self, other: &Self) {
-        let own = self.gauges.iter_mut().zip(&self.curves);
-        for ((gauge, curve), (&(least, _), &reference)) in own.zip(other.gauges.iter().zip(&other.references)) {
-            gauge.1 = least * reference - curve.at(reference).1;
+        let own = self.gauges.iter_mut().zip(&self.tables);
+        for ((gauge, table), (&(least, _), &reference)) in own.zip(other.gauges.iter().zip(&other.references)) {
+            gauge.1 = least * reference - table.at(reference).1;
         }
     }
 
@@ -233,15 +239,15 @@ impl Laws {
         self.own.get(species)?[material].conductivity[axis]
     }
 
-    /// The curve of a cell's capacity, or of its latent heat if the rest does not depend on `u`.
+    /// The table of a cell's capacity, or of its latent heat if the rest does not depend on `u`.
     pub fn capacity(&self, species: usize, material: usize, cell: usize) -> Option<usize> {
         let of_cell = self.of_cells.get(species)?.get(cell).copied().flatten();
-        of_cell.map(|curve| curve as usize).or(self.own[species][material].capacity)
+        of_cell.map(|table| table as usize).or(self.own[species][material].capacity)
     }
 
-    /// The values at which all curves are usable, as far as is known.
+    /// The values at which all tables are usable, as far as is known.
     fn common_range(&self) -> [f64; 2] {
-        let ranges = self.curves.iter().map(Curve::usable_range);
+        let ranges = self.tables.iter().map(TabulatedProperty::usable_range);
         ranges.fold([f64::MIN, f64::MAX], |all, own| [all[0].max(own[0]), all[1].min(own[1])])
     }
 
@@ -292,27 +298,26 @@ impl Laws {
         slack: f64,
     ) -> Result<(), GridError> {
         let (species, point) = (&model.species[number], model.mesh.point(node));
-        let check_curve = |curve: Option<usize>, kind: Kind| {
-            let Some(curve) = curve.map(|curve| &self.curves[curve]).filter(|curve| curve.piece_at(u).is_endless())
+        let check_table = |table: Option<usize>, kind: ValueRule| {
+            let Some(table) = table.map(|table| &self.tables[table]).filter(|table| table.piece_at(u).is_endless())
             else {
                 return Ok(());
             };
-            let [low, high] = curve.usable_range();
+            let [low, high] = table.usable_range();
             if (low - slack..=high + slack).contains(&u) {
                 return Ok(());
             }
-            let value = curve.exact(u);
+            let value = table.exact(u);
             let rough = "between there and the initial values it is unusable, or too rough to tabulate";
-            let kind = if kind.allows(value) { Kind { requirement: rough, ..kind } } else { kind };
+            let kind = if kind.allows(value) { ValueRule { requirement: rough, ..kind } } else { kind };
             Err(model.refuse_property(kind, number, &point, Some(u), value))
         };
         for cell in model.cells_at(node) {
             let material = species.material_of(cell);
-            check_curve(self.capacity(number, material, cell), CAPACITY)?;
-            for (axis, property) in
-                species.materials[material].conductivity[..model.mesh.sides.len()].iter().enumerate()
+            check_table(self.capacity(number, material, cell), CAPACITY)?;
+            for (axis, property) in species.materials[material].conductivity[..model.mesh.axes.len()].iter().enumerate()
             {
-                check_curve(self.conductivity(number, material, axis), CONDUCTIVITY)?;
+                check_table(self.conductivity(number, material, axis), CONDUCTIVITY)?;
                 if let AnyProperty::General(field) = property
                     && ![u, u + slack, u - slack].into_iter().any(|u| CONDUCTIVITY.allows(field(&point, moment, u)))
                 {

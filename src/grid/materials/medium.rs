@@ -5,21 +5,21 @@ use super::laws::Laws;
 use super::table::Cursor;
 use crate::grid::Node;
 use crate::grid::error::GridError;
-use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, Kind, Model, Moment, Species};
+use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, Model, Moment, Species, ValueRule};
 use crate::vector::AdiScalar;
 
-/// `linear`, plus a curve.
+/// `linear`, plus a table.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Capacity {
     pub linear: f64,
-    pub curve: Option<usize>,
+    pub table: Option<usize>,
 }
 
-/// That of a node: the mean over the cells that meet there.
+/// The capacity of a node: the mean over the cells that meet there.
 #[derive(Default)]
 pub(crate) struct MeanCapacity {
     pub linear: f64,
-    /// Pairs of a curve and its share.
+    /// Pairs of a table and its share.
     pub terms: Vec<(usize, f64)>,
 }
 
@@ -42,7 +42,7 @@ pub(crate) fn has_row_scales(model: &Model) -> bool {
 impl Medium {
     /// The most memory that [`Self::new`] takes.
     pub fn bytes(model: &Model) -> usize {
-        let enthalpy = usize::from(model.has_enthalpy()) * Enthalpy::bytes_per_node(model.mesh.sides.len());
+        let enthalpy = usize::from(model.has_enthalpy()) * Enthalpy::bytes_per_node(model.mesh.axes.len());
         let per_unknown =
             (usize::from(has_row_scales(model)) + usize::from(model.body.is_masked())) * size_of::<f64>() + enthalpy;
         Laws::bytes(model).saturating_add(per_unknown * model.mesh.unknowns())
@@ -83,8 +83,8 @@ impl Medium {
             }
             let (species, node) = model.mesh.locate(index);
             medium.mean_capacity(model, species, &node, &mut mean)?;
-            let (least, offset) = mean.terms.iter().fold((mean.linear, 0.0), |(least, offset), &(curve, share)| {
-                (least + share * medium.laws.gauges[curve].0, offset + share * medium.laws.gauges[curve].1)
+            let (least, offset) = mean.terms.iter().fold((mean.linear, 0.0), |(least, offset), &(table, share)| {
+                (least + share * medium.laws.gauges[table].0, offset + share * medium.laws.gauges[table].1)
             });
             *scale = base.filter(|_| enthalpy.is_some()).map_or(least.recip(), |base| base.row_scales[index]);
             let least = if base.is_some() { scale.recip() } else { least };
@@ -102,7 +102,7 @@ impl Medium {
     }
 
     pub fn cursor(&self) -> Cursor<'_> {
-        Cursor::new(&self.laws.curves)
+        Cursor::new(&self.laws.tables)
     }
 
     #[inline]
@@ -117,10 +117,10 @@ impl Medium {
         if let Some(value) = linear.filter(|&value| !CAPACITY.allows(value)) {
             return Err(model.refuse_property(CAPACITY, species, &centre, None, value));
         }
-        Ok(Capacity { linear: linear.unwrap_or(0.0), curve: self.laws.capacity(species, material, index) })
+        Ok(Capacity { linear: linear.unwrap_or(0.0), table: self.laws.capacity(species, material, index) })
     }
 
-    /// Fails if a capacity's closure has used its time, which its curve would ignore.
+    /// Fails if a capacity's closure has used its time, which its table would ignore.
     pub fn check_steadiness<T: AdiScalar>(&self, model: &Model, t: f64, u: &[T]) -> Result<(), GridError> {
         let species = model.species.iter().enumerate();
         for (number, own) in species.filter(|(_, own)| own.materials.iter().any(AnyMaterial::has_general_capacity)) {
@@ -137,8 +137,10 @@ impl Medium {
                     (model.mesh.centre(&cell), model.value(number, &cell, self.moment(t), |at| u[at].as_f64()));
                 let [first, now] = [self.t0, t].map(|t| u.map_or(0.0, |u| field(&centre, self.moment(t), u)));
                 if (now - first).abs() > 1e-12 * first.abs() {
-                    let kind =
-                        Kind { requirement: "it has changed with the time, which a capacity must not", ..CAPACITY };
+                    let kind = ValueRule {
+                        requirement: "it has changed with the time, which a capacity must not",
+                        ..CAPACITY
+                    };
                     return Err(model.refuse_property(kind, number, &centre, u, now));
                 }
                 Ok(())
@@ -164,9 +166,9 @@ impl Medium {
             let capacity = self.capacity(model, species, &corner.cell)?;
             is_uniform &= *first.get_or_insert(capacity) == capacity;
             (mean.linear, fill) = (mean.linear + corner.share * capacity.linear, fill + corner.share);
-            match mean.terms.iter_mut().find(|term| Some(term.0) == capacity.curve) {
+            match mean.terms.iter_mut().find(|term| Some(term.0) == capacity.table) {
                 Some(term) => term.1 += corner.share,
-                None => mean.terms.extend(capacity.curve.map(|curve| (curve, corner.share))),
+                None => mean.terms.extend(capacity.table.map(|table| (table, corner.share))),
             }
         }
         // Without rounding, equal nodes stay equal, and their lines share their factors.
@@ -175,17 +177,17 @@ impl Medium {
         Ok(())
     }
 
-    /// The value of a capacity's curve at `u`, and the enthalpy that it stands for.
+    /// The value of a capacity's table at `u`, and the enthalpy that it stands for.
     #[inline]
-    pub fn heat(&self, cursor: &mut Cursor<'_>, curve: usize, u: f64) -> (f64, f64) {
-        let (capacity, integral) = cursor.at(curve, u);
-        (capacity, integral + self.laws.gauges[curve].1)
+    pub fn heat(&self, cursor: &mut Cursor<'_>, table: usize, u: f64) -> (f64, f64) {
+        let (capacity, integral) = cursor.at(table, u);
+        (capacity, integral + self.laws.gauges[table].1)
     }
 
     /// The capacity and the enthalpy for each unit of volume.
     pub fn mean_heat(&self, cursor: &mut Cursor<'_>, mean: &MeanCapacity, u: f64) -> (f64, f64) {
-        mean.terms.iter().fold((mean.linear, mean.linear * u), |(capacity, heat), &(curve, share)| {
-            let own = self.heat(cursor, curve, u);
+        mean.terms.iter().fold((mean.linear, mean.linear * u), |(capacity, heat), &(table, share)| {
+            let own = self.heat(cursor, table, u);
             (capacity + share * own.0, heat + share * own.1)
         })
     }

@@ -4,7 +4,7 @@
 //! where the property jumps, and neither can step over a peak. The table grows outwards from a reference value in fixed
 //! blocks, each made when it is first needed, so its values do not depend on the order of the questions.
 
-use super::fit::{Fit, Piece};
+use super::fit::{Fit, PolynomialPiece};
 use crate::vector::{LANES, with_lanes};
 use std::sync::OnceLock;
 
@@ -14,7 +14,7 @@ const GROWTH: f64 = 1.5;
 const SMALLEST_JUMP: f64 = 1e-5;
 const MOST_BLOCKS: usize = 120;
 
-pub(crate) struct Curve {
+pub(crate) struct TabulatedProperty {
     fit: Fit,
     reference: f64,
     /// Downwards and upwards.
@@ -26,7 +26,7 @@ pub(crate) struct Curve {
 
 struct Block {
     /// From the reference outwards.
-    pieces: Vec<Piece>,
+    pieces: Vec<PolynomialPiece>,
     /// Where the property stops having a usable value. The last piece goes on from there as a constant.
     edge: Option<f64>,
     /// The most of any piece; infinite if the property jumps or ends.
@@ -34,7 +34,7 @@ struct Block {
     next: OnceLock<Box<Block>>,
 }
 
-impl Curve {
+impl TabulatedProperty {
     /// For values that begin at `first`, and may spread over a range. The integral is zero near `first`.
     pub fn new(fit: Fit, first: f64, [low, high]: [f64; 2]) -> Self {
         let margin = Some(0.05 * (high - low).max(low.abs()).max(high.abs())).filter(|margin| margin.is_normal());
@@ -59,7 +59,7 @@ impl Curve {
         };
         if let Some(edge) = edge {
             let (value, integral) = pieces.last().map_or(known, |piece| piece.at(edge));
-            pieces.push(Piece::endless(edge, way, value, integral));
+            pieces.push(PolynomialPiece::endless(edge, way, value, integral));
         }
         let (mut last, mut steepness) = (known.0, if edge.is_some() { f64::INFINITY } else { 0.0 });
         for piece in pieces.iter().filter(|piece| !piece.is_endless()) {
@@ -72,11 +72,11 @@ impl Curve {
         Block { pieces, edge, steepness, next: OnceLock::new() }
     }
 
-    pub fn piece_at(&self, u: f64) -> &Piece {
+    pub fn piece_at(&self, u: f64) -> &PolynomialPiece {
         let way = usize::from(u >= self.reference);
         let start = || self.block(way, self.reference, ((self.fit.function)(self.reference), 0.0), 0);
         let (mut block, mut count) = (self.chains[way].get_or_init(start), 1);
-        let is_past = |piece: &Piece| if way == 1 { u > piece.range[1] } else { u < piece.range[0] };
+        let is_past = |piece: &PolynomialPiece| if way == 1 { u > piece.range[1] } else { u < piece.range[0] };
         while let Some(last) = block.pieces.last().filter(|last| is_past(last)) {
             let end = last.range[way];
             block = block.next.get_or_init(|| Box::new(self.block(way, end, last.at(end), count)));
@@ -118,38 +118,38 @@ impl Curve {
     }
 }
 
-/// Remembers the last piece of a few curves, since neighbouring nodes have similar values.
+/// Remembers the last piece of a few tables, since neighbouring nodes have similar values.
 pub(crate) struct Cursor<'c> {
-    curves: &'c [Curve],
-    recent: [Option<(usize, &'c Piece)>; 4],
+    tables: &'c [TabulatedProperty],
+    recent: [Option<(usize, &'c PolynomialPiece)>; 4],
 }
 
 impl<'c> Cursor<'c> {
-    pub fn new(curves: &'c [Curve]) -> Self {
-        Self { curves, recent: [None; 4] }
+    pub fn new(tables: &'c [TabulatedProperty]) -> Self {
+        Self { tables, recent: [None; 4] }
     }
 
     #[inline(always)]
-    pub fn piece_at(&mut self, curve: usize, u: f64) -> &'c Piece {
-        match &mut self.recent[curve % 4] {
-            Some((known, piece)) if *known == curve && piece.holds(u) => piece,
-            slot => slot.insert((curve, self.curves[curve].piece_at(u))).1,
+    pub fn piece_at(&mut self, table: usize, u: f64) -> &'c PolynomialPiece {
+        match &mut self.recent[table % 4] {
+            Some((known, piece)) if *known == table && piece.holds(u) => piece,
+            slot => slot.insert((table, self.tables[table].piece_at(u))).1,
         }
     }
 
     #[inline(always)]
-    pub fn at(&mut self, curve: usize, u: f64) -> (f64, f64) {
-        self.piece_at(curve, u).at(u)
+    pub fn at(&mut self, table: usize, u: f64) -> (f64, f64) {
+        self.piece_at(table, u).at(u)
     }
 
-    /// A curve's values and integrals. Those of neighbouring packs are mostly in one piece.
-    pub fn evaluate(&mut self, curve: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
+    /// A table's values and integrals. Those of neighbouring packs are mostly in one piece.
+    pub fn evaluate(&mut self, table: usize, u: &[f64], values: &mut [f64], integrals: &mut [f64]) {
         // Across a front, the values of one pack lie in several.
-        let (mut seen, mut misses) = ([self.piece_at(curve, u[0]); 8], 0);
+        let (mut seen, mut misses) = ([self.piece_at(table, u[0]); 8], 0);
         let mut piece_at = |u: f64| {
             seen.iter().find(|piece| piece.holds(u)).copied().unwrap_or_else(|| {
                 misses += 1;
-                seen[misses % 8] = self.curves[curve].piece_at(u);
+                seen[misses % 8] = self.tables[table].piece_at(u);
                 seen[misses % 8]
             })
         };

@@ -85,20 +85,21 @@ pub(crate) fn runs<'w>(shape: &'w [usize], windows: &'w [Window]) -> impl Iterat
 /// The values of an array with these `sides`, with its axes in reverse order.
 fn reversed(values: &[f64], sides: &[usize]) -> Vec<f64> {
     // Squares of the first and the last axis go through a buffer, so that both arrays are passed in whole cache lines.
-    const TILE: usize = 32;
+    const WORKSPACE: usize = 32;
     let (&[first, ref middle @ .., last], false) = (sides, values.is_empty()) else { return values.to_vec() };
-    let (count, mut out, mut tile) = (values.len() / (first * last), vec![0.0; values.len()], [[0.0; TILE]; TILE]);
+    let (count, mut out, mut workspace) =
+        (values.len() / (first * last), vec![0.0; values.len()], [[0.0; WORKSPACE]; WORKSPACE]);
     prefer_huge_pages(&mut out);
     for from in 0..count {
         let (to, _) = middle.iter().fold((0, from), |(to, rest), side| (to * side + rest % side, rest / side));
-        for (i, k) in (0..first).step_by(TILE).flat_map(|i| (0..last).step_by(TILE).map(move |k| (i, k))) {
-            let (width, height) = (TILE.min(first - i), TILE.min(last - k));
-            for (row, own) in tile[..height].iter_mut().enumerate() {
+        for (i, k) in (0..first).step_by(WORKSPACE).flat_map(|i| (0..last).step_by(WORKSPACE).map(move |k| (i, k))) {
+            let (width, height) = (WORKSPACE.min(first - i), WORKSPACE.min(last - k));
+            for (row, own) in workspace[..height].iter_mut().enumerate() {
                 own[..width].copy_from_slice(&values[i + first * (from + count * (k + row))..][..width]);
             }
             for column in 0..width {
                 let out = &mut out[k + last * (to + count * (i + column))..][..height];
-                out.iter_mut().zip(&tile).for_each(|(out, row)| *out = row[column]);
+                out.iter_mut().zip(&workspace).for_each(|(out, row)| *out = row[column]);
             }
         }
     }
@@ -133,7 +134,7 @@ impl GridArray {
         &self.windows
     }
 
-    /// Those that hold the other entries, if there are any.
+    /// The ranks that hold the other entries, if there are any.
     #[cfg(feature = "npy")]
     pub(crate) fn ranks(&self) -> Option<&Ranks> {
         if let Rest::With(ranks) = &self.rest

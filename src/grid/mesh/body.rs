@@ -58,7 +58,7 @@ impl Body {
 
     /// How many walls across an axis part a cell of the body from one outside.
     pub fn walls_across(&self, mesh: &Mesh, axis: usize) -> usize {
-        let stride = mesh.sides[axis].cell_stride;
+        let stride = mesh.axes[axis].cell_stride;
         self.is_inside.iter().zip(self.is_inside.iter().skip(stride)).filter(|(below, above)| below != above).count()
     }
 
@@ -94,12 +94,12 @@ impl Body {
         // Across a periodic face, the two centres do not have the surface between them.
         let Some(here) = crossing(centre).filter(|_| cell[axis].abs_diff(beyond[axis]) == 1) else { return 1.0 };
         let slope = |other: usize| {
-            let step = ASIDE * mesh.sides[other].length(cell[other]);
+            let step = ASIDE * mesh.axes[other].length(cell[other]);
             let moved = |step: f64| crossing(std::array::from_fn(|k| centre[k] + if k == other { step } else { 0.0 }));
             let rise = moved(step).or_else(|| moved(-step)).map_or(0.0, |there| there - here);
             rise * mesh.unit_length(axis, &centre) / (step * mesh.unit_length(other, &centre))
         };
-        let others = (0..mesh.sides.len()).filter(|&other| other != axis);
+        let others = (0..mesh.axes.len()).filter(|&other| other != axis);
         (1.0 + others.map(|other| slope(other).powi(2)).sum::<f64>()).sqrt().recip()
     }
 }

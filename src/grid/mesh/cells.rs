@@ -13,25 +13,25 @@ pub(crate) struct Corner {
 }
 
 impl Mesh {
-    /// Those that this rank knows.
+    /// The cells that this rank knows.
     pub fn cells(&self) -> impl Iterator<Item = Node> + use<> {
-        within(self.sides.iter().map(|side| side.known.clone()).collect::<Vec<_>>())
+        within(self.axes.iter().map(|side| side.known.clone()).collect::<Vec<_>>())
     }
 
     pub fn cell_count(&self) -> usize {
-        self.sides.iter().map(|side| side.known.len()).product()
+        self.axes.iter().map(|side| side.known.len()).product()
     }
 
     /// A cell's place in the order of [`Self::cells`].
     #[inline]
     pub fn cell_index(&self, cell: &Node) -> usize {
-        self.sides.iter().zip(cell).map(|(side, &at)| side.cell_stride * side.known.slot_of_own(at)).sum()
+        self.axes.iter().zip(cell).map(|(side, &at)| side.cell_stride * side.known.slot_of_own(at)).sum()
     }
 
     #[inline]
     pub fn centre(&self, cell: &Node) -> Point {
         let mut point = Point::default();
-        for ((x, side), &interval) in point.iter_mut().zip(&self.sides).zip(cell) {
+        for ((x, side), &interval) in point.iter_mut().zip(&self.axes).zip(cell) {
             *x = side.midpoint(interval);
         }
         point
@@ -39,7 +39,7 @@ impl Mesh {
 
     /// The cell beyond the low or the high wall of a cell, unless the box ends there.
     pub fn beyond(&self, cell: &Node, axis: usize, end: usize) -> Option<Node> {
-        let (side, mut other) = (&self.sides[axis], *cell);
+        let (side, mut other) = (&self.axes[axis], *cell);
         other[axis] = side.intervals((cell[axis] + end) % side.distinct())[end]?;
         Some(other)
     }
@@ -47,7 +47,7 @@ impl Mesh {
     /// The cells that meet at a node. With an axis `along`, they are those around the line through the node, at its start.
     pub fn around(&self, node: &Node, along: Option<usize>) -> impl Iterator<Item = Corner> + use<> {
         let (mut corners, mut count) = ([Corner { share: 1.0, ..Corner::default() }; 1 << MAX_DIMENSIONS], 1);
-        for (axis, side) in self.sides.iter().enumerate().filter(|&(axis, _)| Some(axis) != along) {
+        for (axis, side) in self.axes.iter().enumerate().filter(|&(axis, _)| Some(axis) != along) {
             let at = node[axis] % side.distinct();
             let (intervals, halves) = (side.intervals(at), side.halves(at));
             let parts = usize::from(intervals[0].is_some()) + usize::from(intervals[1].is_some());

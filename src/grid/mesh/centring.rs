@@ -14,7 +14,7 @@ impl Centring {
     /// The part of an array of cells that goes with [`Mesh::cells`].
     pub fn of_known_cells(array: &GridArray, mesh: &Mesh, name: &'static str) -> Result<GridArray, GridError> {
         Self::Cell.check(array, mesh, name, false)?;
-        array.part(mesh.sides.iter().map(|side| side.known.clone()).collect())
+        array.part(mesh.axes.iter().map(|side| side.known.clone()).collect())
     }
 
     /// Fails unless an array has an entry for each place of the grid. With `spreads`, a side of 1 serves too.

@@ -111,10 +111,10 @@ impl Mesh {
         self.stretching(axis).map(|other| [Weight::Radius, Weight::Sine][other].at(point[other])).product()
     }
 
-    /// The same for the line through a node, and the factor on its links.
+    /// The measure across the line through a node, and the factor on its links.
     pub fn line_metric(&self, axis: usize, node: &Node) -> (f64, f64) {
         self.stretching(axis).fold((1.0, 1.0), |(length, tie), other| {
-            let (side, at) = (&self.sides[other], node[other]);
+            let (side, at) = (&self.axes[other], node[other]);
             let own = [Weight::Radius, Weight::Sine][other].at(side.nodes[at]);
             let width =
                 0.5 * side.intervals(at).into_iter().flatten().map(|interval| side.length(interval)).sum::<f64>();

@@ -20,6 +20,6 @@ pub(crate) use body::{Body, Mask};
 pub(crate) use cells::Corner;
 pub(crate) use centring::Centring;
 pub(crate) use coordinates::Coordinates;
-pub(crate) use nodes::{MARGIN, Mesh, Side, box_of};
+pub(crate) use nodes::{MARGIN, Mesh, Mesh1d, box_of};
 pub(crate) use region::{Region, region};
 pub(crate) use window::{Window, within};

@@ -12,7 +12,7 @@ use std::ops::Range;
 pub(crate) const MARGIN: usize = 4;
 
 #[derive(Clone)]
-pub(crate) struct Side {
+pub(crate) struct Mesh1d {
     pub nodes: Vec<f64>,
     /// This rank's unknowns are the nodes `first..first + count`.
     pub first: usize,
@@ -28,7 +28,7 @@ pub(crate) struct Side {
     pub cell_stride: usize,
 }
 
-impl Side {
+impl Mesh1d {
     /// `first` is the first unknown node of any rank, and `before` the side of the axis before.
     pub fn new(
         nodes: Vec<f64>,
@@ -164,7 +164,7 @@ impl Side {
 
 /// Unknowns are ordered with axis 0 fastest, and the species slowest.
 pub(crate) struct Mesh {
-    pub sides: Vec<Side>,
+    pub axes: Vec<Mesh1d>,
     pub species: usize,
     /// The unknowns of one species.
     pub block: usize,
@@ -194,7 +194,7 @@ impl Mesh {
         self.ghosts_along(&[0, 1, 2, 3], value)
     }
 
-    /// The same for those beyond the cuts of some axes alone. The others are zero.
+    /// Fetches the ghosts beyond the cuts of some axes alone. The others are zero.
     pub fn ghosts_along(&self, axes: &[usize], value: &dyn Fn(usize) -> f64) -> Vec<f64> {
         let mut ghosts = vec![0.0; self.halo.size()];
         self.halo.fetch(axes, value, &mut ghosts);
@@ -207,33 +207,33 @@ impl Mesh {
 
     /// The distinct nodes that this rank answers for.
     pub fn held(&self) -> impl Iterator<Item = Node> + use<> {
-        within(self.sides.iter().map(|side| side.held().into()).collect::<Vec<_>>())
+        within(self.axes.iter().map(|side| side.held().into()).collect::<Vec<_>>())
     }
 
     pub fn holds(&self, node: &Node) -> bool {
-        self.sides.iter().zip(node).all(|(side, node)| side.held().contains(&(node % side.distinct())))
+        self.axes.iter().zip(node).all(|(side, node)| side.held().contains(&(node % side.distinct())))
     }
 
     /// The nodes along each axis, those on Dirichlet faces included.
     pub fn node_counts(&self) -> Vec<usize> {
-        self.sides.iter().map(|side| side.nodes.len()).collect()
+        self.axes.iter().map(|side| side.nodes.len()).collect()
     }
 
     /// The volume of a node, with the angles that have no axis.
     pub fn box_volume(&self, node: &Node) -> f64 {
-        let factors = self.sides.iter().zip(node).map(|(side, &node)| side.volume(node));
-        factors.product::<f64>() * self.coordinates.missing_angles(self.sides.len())
+        let factors = self.axes.iter().zip(node).map(|(side, &node)| side.volume(node));
+        factors.product::<f64>() * self.coordinates.missing_angles(self.axes.len())
     }
 
     pub fn layout(&self, axis: usize) -> Layout {
-        Layout::new(self.unknowns(), self.sides[axis].count, self.sides[axis].stride)
+        Layout::new(self.unknowns(), self.axes[axis].count, self.axes[axis].stride)
     }
 
     /// The species and the node of an unknown.
     #[inline]
     pub fn locate(&self, mut index: usize) -> (usize, Node) {
         let mut node = Node::default();
-        for (node, side) in node.iter_mut().zip(&self.sides) {
+        for (node, side) in node.iter_mut().zip(&self.axes) {
             *node = side.first + index % side.count;
             index /= side.count;
         }
@@ -243,7 +243,7 @@ impl Mesh {
     /// The unknown or the ghost at a node, unless it is on a Dirichlet face or further away.
     #[inline]
     pub fn index(&self, species: usize, node: &Node) -> Option<usize> {
-        let mut places = self.sides.iter().zip(node);
+        let mut places = self.axes.iter().zip(node);
         let own =
             places.try_fold(species * self.block, |index, (side, &at)| Some(index + side.position(at)? * side.stride));
         own.or_else(|| self.ghost(species, node))
@@ -251,8 +251,8 @@ impl Mesh {
 
     fn ghost(&self, species: usize, node: &Node) -> Option<usize> {
         let mut offset = Offset::default();
-        offset[self.sides.len()] = species as isize;
-        for ((offset, side), &at) in offset.iter_mut().zip(&self.sides).zip(node) {
+        offset[self.axes.len()] = species as isize;
+        for ((offset, side), &at) in offset.iter_mut().zip(&self.axes).zip(node) {
             *offset = side.offset(at)?;
         }
         self.halo.index(&offset)
@@ -261,7 +261,7 @@ impl Mesh {
     #[inline]
     pub fn point(&self, node: &Node) -> Point {
         let mut point = Point::default();
-        for ((x, side), &node) in point.iter_mut().zip(&self.sides).zip(node) {
+        for ((x, side), &node) in point.iter_mut().zip(&self.axes).zip(node) {
             *x = side.nodes[node];
         }
         point
@@ -272,15 +272,15 @@ impl Mesh {
     pub fn for_each_row(&self, offset: usize, length: usize, mut visit: impl FnMut(usize, Node, Range<usize>)) {
         let ((mut species, mut node), mut done) = (self.locate(offset), 0);
         while done < length {
-            let run = (self.sides[0].first + self.sides[0].count - node[0]).min(length - done);
+            let run = (self.axes[0].first + self.axes[0].count - node[0]).min(length - done);
             visit(species, node, done..done + run);
             done += run;
             node[0] += run - 1;
-            let wraps = |(node, side): (&mut usize, &Side)| {
+            let wraps = |(node, side): (&mut usize, &Mesh1d)| {
                 *node = if *node + 1 == side.first + side.count { side.first } else { *node + 1 };
                 *node == side.first
             };
-            species += usize::from(node.iter_mut().zip(&self.sides).all(wraps));
+            species += usize::from(node.iter_mut().zip(&self.axes).all(wraps));
         }
     }
 }

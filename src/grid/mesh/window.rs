@@ -55,7 +55,7 @@ impl Window {
         if place < self.head { place } else { place - self.rest.start + self.head }
     }
 
-    /// The reverse.
+    /// The position along the axis of the entry in a slot.
     #[inline]
     pub fn place(&self, slot: usize) -> usize {
         if slot < self.head { slot } else { slot - self.head + self.rest.start }

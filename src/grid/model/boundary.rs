@@ -1,6 +1,6 @@
 //! The conditions that a user can put on a face.
 
-use super::condition::{Condition, Part};
+use super::condition::{Condition, WallPart};
 use super::field::{Field, state_field};
 use crate::grid::Point;
 use crate::grid::mesh::region;
@@ -14,11 +14,11 @@ use std::sync::Arc;
 /// let top = Boundary::convection(15.0, 293.0).and(Boundary::radiation(0.8, 293.0)).and(torch);
 /// ```
 #[derive(Clone)]
-pub struct Boundary<const D: usize>(pub(crate) Vec<Part>);
+pub struct Boundary<const D: usize>(pub(crate) Vec<WallPart>);
 
 impl<const D: usize> Boundary<D> {
     fn new(condition: Condition) -> Self {
-        Self(vec![Part { condition, region: None, layer: 0 }])
+        Self(vec![WallPart { condition, region: None, layer: 0 }])
     }
 
     /// `u = g`.

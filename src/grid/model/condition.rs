@@ -1,19 +1,19 @@
 //! The conditions that a face has collected, and which of them hold where.
 
 use super::field::{AnyField, StateField};
-use super::rule::Kind;
+use super::rule::ValueRule;
 use crate::grid::Point;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::Region;
 
-pub(super) const BOUNDARY_VALUE: Kind = Kind::finite("boundary value");
-pub(crate) const ROBIN: Kind = Kind::finite("Robin coefficient");
-pub(super) const FLUX: Kind = Kind::finite("boundary flux");
-pub(crate) const FILM: Kind = Kind::not_negative("film coefficient");
-pub(super) const AMBIENT: Kind = Kind::finite("ambient value");
-pub(crate) const EMISSIVITY: Kind = Kind::not_negative("emissivity");
-pub(crate) const RADIANT_AMBIENT: Kind = Kind {
+pub(super) const BOUNDARY_VALUE: ValueRule = ValueRule::finite("boundary value");
+pub(crate) const ROBIN: ValueRule = ValueRule::finite("Robin coefficient");
+pub(super) const FLUX: ValueRule = ValueRule::finite("boundary flux");
+pub(crate) const FILM: ValueRule = ValueRule::not_negative("film coefficient");
+pub(super) const AMBIENT: ValueRule = ValueRule::finite("ambient value");
+pub(crate) const EMISSIVITY: ValueRule = ValueRule::not_negative("emissivity");
+pub(crate) const RADIANT_AMBIENT: ValueRule = ValueRule {
     name: "ambient temperature of a radiating face",
     requirement: "it must be finite, and in kelvin",
     least: 0.0,
@@ -56,7 +56,7 @@ impl Condition {
         }
     }
 
-    pub fn fields_mut(&mut self) -> Vec<(&mut AnyField, Kind)> {
+    pub fn fields_mut(&mut self) -> Vec<(&mut AnyField, ValueRule)> {
         match self {
             Self::Dirichlet(data) => vec![(data, BOUNDARY_VALUE)],
             Self::Robin { alpha, data } => vec![(alpha, ROBIN), (data, BOUNDARY_VALUE)],
@@ -81,7 +81,7 @@ impl Condition {
 }
 
 #[derive(Clone)]
-pub(crate) struct Part {
+pub(crate) struct WallPart {
     pub condition: Condition,
     pub region: Option<Region>,
     /// The parts of one layer add up, and hide those of lower layers.
@@ -91,7 +91,7 @@ pub(crate) struct Part {
 /// The conditions on one face, for one species.
 #[derive(Clone)]
 pub(crate) struct Wall {
-    pub parts: Vec<Part>,
+    pub parts: Vec<WallPart>,
     /// Whether the face was named, rather than set along with all others.
     pub is_named: bool,
 }
@@ -100,23 +100,23 @@ impl Wall {
     pub const EMPTY: Self = Self { parts: Vec::new(), is_named: false };
 
     pub fn of(condition: Condition) -> Self {
-        Self { parts: vec![Part { condition, region: None, layer: 0 }], is_named: false }
+        Self { parts: vec![WallPart { condition, region: None, layer: 0 }], is_named: false }
     }
 
     /// Lays conditions over those that are there.
-    pub fn cover(&mut self, parts: &[Part], is_named: bool) {
+    pub fn cover(&mut self, parts: &[WallPart], is_named: bool) {
         if parts.iter().any(|part| part.region.is_none()) {
             *self = Self::EMPTY;
         }
         let layer = self.parts.len();
-        self.parts.extend(parts.iter().map(|part| Part { layer, ..part.clone() }));
+        self.parts.extend(parts.iter().map(|part| WallPart { layer, ..part.clone() }));
         self.is_named |= is_named;
     }
 
     /// The condition, if there is only one and it holds everywhere.
     pub fn whole(&self) -> Option<&Condition> {
         match &self.parts[..] {
-            [Part { condition, region: None, .. }] => Some(condition),
+            [WallPart { condition, region: None, .. }] => Some(condition),
             _ => None,
         }
     }

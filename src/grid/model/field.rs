@@ -1,6 +1,6 @@
 //! Coefficients and data as functions of position, time and parameters.
 
-use super::samples::Samples;
+use super::samples::ArrayField;
 use crate::grid::Point;
 use crate::grid::mesh::{Centring, GridArray};
 use crate::vector::vectorised;
@@ -22,8 +22,8 @@ pub struct Field<const D: usize>(pub(crate) AnyField);
 #[derive(Clone)]
 pub(crate) enum AnyField {
     Constant(f64),
-    Steady(Arc<dyn Function>),
-    Varying(Arc<dyn Function>),
+    Steady(Arc<dyn FieldFunction>),
+    Varying(Arc<dyn FieldFunction>),
 }
 
 /// The time and the parameters.
@@ -41,12 +41,12 @@ pub(crate) struct Row<'x> {
     pub coordinates: &'x [f64],
 }
 
-pub(crate) trait Function: Send + Sync {
+pub(crate) trait FieldFunction: Send + Sync {
     fn at(&self, point: &Point, moment: Moment<'_>) -> f64;
     fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]);
 
     /// The array that it comes from, if any.
-    fn samples(&self) -> Option<&Samples> {
+    fn samples(&self) -> Option<&ArrayField> {
         None
     }
 }
@@ -67,9 +67,9 @@ pub(crate) fn with_slope(mut function: impl FnMut(f64) -> f64, u: f64, scale: f6
     (value, slopes.find(|slope| slope.is_finite()).unwrap_or(0.0))
 }
 
-struct Closure<F, const D: usize>(F);
+struct FieldClosure<F, const D: usize>(F);
 
-impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Closure<F, D> {
+impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldClosure<F, D> {
     /// With the user's closure inlined here, what is constant along the row is computed once.
     #[inline(always)]
     fn add_along<const ALONG: usize>(&self, row: Row<'_>, Moment { t, p }: Moment<'_>, scale: f64, out: &mut [f64]) {
@@ -86,7 +86,7 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Closure<
     }
 }
 
-impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Function for Closure<F, D> {
+impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldFunction for FieldClosure<F, D> {
     fn at(&self, point: &Point, Moment { t, p }: Moment<'_>) -> f64 {
         (self.0)(std::array::from_fn(|k| point[k]), t, p)
     }
@@ -107,26 +107,26 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> Function
 impl<const D: usize> Field<D> {
     /// A function `|x, p|` of the position and the problem's parameters.
     pub fn steady(value: impl Fn([f64; D], &[f64]) -> f64 + Send + Sync + 'static) -> Self {
-        Self(AnyField::Steady(Arc::new(Closure::<_, D>(move |x: [f64; D], _: f64, p: &[f64]| value(x, p)))))
+        Self(AnyField::Steady(Arc::new(FieldClosure::<_, D>(move |x: [f64; D], _: f64, p: &[f64]| value(x, p)))))
     }
 
     /// A function `|x, t, p|` of the position, the time and the problem's parameters.
     pub fn varying(value: impl Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync + 'static) -> Self {
-        Self(AnyField::Varying(Arc::new(Closure::<_, D>(value))))
+        Self(AnyField::Varying(Arc::new(FieldClosure::<_, D>(value))))
     }
 
     /// A value for every node, those on Dirichlet faces included. It is linear between them.
     ///
     /// A side of length 1 stands for its whole axis, which suits the data of a face.
     pub fn at_nodes(values: GridArray) -> Self {
-        Self(AnyField::Steady(Arc::new(Samples::new(values, Centring::Node))))
+        Self(AnyField::Steady(Arc::new(ArrayField::new(values, Centring::Node))))
     }
 
     /// A value for every cell between the nodes. On a grid line it is the mean of the cells that meet there.
     ///
     /// A side of length 1 stands for its whole axis.
     pub fn at_cells(values: GridArray) -> Self {
-        Self(AnyField::Steady(Arc::new(Samples::new(values, Centring::Cell))))
+        Self(AnyField::Steady(Arc::new(ArrayField::new(values, Centring::Cell))))
     }
 }
 

@@ -1,15 +1,15 @@
 //! What a body is made of.
 
 use super::field::{AnyField, Field, StateField, state_field};
-use super::rule::Kind;
+use super::rule::ValueRule;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use std::sync::Arc;
 
-pub(crate) const DIFFUSIVITY: Kind = Kind::not_negative("diffusivity");
-pub(crate) const CONDUCTIVITY: Kind = Kind::not_negative("conductivity");
-pub(crate) const CAPACITY: Kind =
-    Kind { name: "capacity", requirement: "it must be finite and positive", least: f64::MIN_POSITIVE };
+pub(crate) const DIFFUSIVITY: ValueRule = ValueRule::not_negative("diffusivity");
+pub(crate) const CONDUCTIVITY: ValueRule = ValueRule::not_negative("conductivity");
+pub(crate) const CAPACITY: ValueRule =
+    ValueRule { name: "capacity", requirement: "it must be finite and positive", least: f64::MIN_POSITIVE };
 
 /// A conductivity or a capacity. A plain `f64` converts to one, and so does a [`Field`].
 ///
@@ -81,7 +81,7 @@ impl AnyProperty {
     }
 
     /// The field, and what it is for if the property is of a `kind`.
-    pub fn field_mut(&mut self, kind: Kind) -> Option<(&mut AnyField, Kind)> {
+    pub fn field_mut(&mut self, kind: ValueRule) -> Option<(&mut AnyField, ValueRule)> {
         match self {
             Self::OnLinks(field) => Some((field, DIFFUSIVITY)),
             Self::InCells(field) => Some((field, kind)),
@@ -93,7 +93,7 @@ impl AnyProperty {
         self.field().is_some_and(AnyField::is_constant)
     }
 
-    fn check(&self, kind: Kind) -> Result<(), GridError> {
+    fn check(&self, kind: ValueRule) -> Result<(), GridError> {
         let Self::Table(points) = self else { return Ok(()) };
         let is_sorted = points.iter().all(|point| point.0.is_finite()) && points.is_sorted_by(|a, b| a.0 < b.0);
         let requirement = "must have at least one point, with finite and strictly increasing values of `u`";

@@ -5,11 +5,11 @@ use super::field::{AnyField, Moment, Row};
 use super::material::AnyMaterial;
 use super::pointwise::Reaction;
 use super::roles::{Role, Roles};
-use super::rule::Kind;
+use super::rule::ValueRule;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Axis, Body, Coordinates, Mask, Mesh, Side};
+use crate::grid::mesh::{Axis, Body, Coordinates, Mask, Mesh, Mesh1d};
 use crate::grid::{Node, Point};
 use crate::ranks::{Division, Extent, Halo};
 use crate::vector::{AdiScalar, precompiled};
@@ -18,7 +18,7 @@ use crate::vector::{AdiScalar, precompiled};
 const FEWEST_VECTORS: usize = 8;
 
 /// The box, and the part of it that the body takes.
-pub(crate) struct Domain<'a> {
+pub(crate) struct GridSpec<'a> {
     pub axes: &'a [Axis],
     pub coordinates: Coordinates,
     pub mask: Option<Mask>,
@@ -64,7 +64,7 @@ fn face_kind(species: &[Species], face: Face, is_masked: bool) -> Result<(bool, 
     Ok((walls().all(|wall| wall.whole().is_some_and(Condition::is_dirichlet)), periodic > 0))
 }
 
-fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
+fn mesh_of(domain: &GridSpec<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
     let (mut axes, mut extents, coordinates) = (Vec::new(), Vec::new(), domain.coordinates);
     for (axis, description) in domain.axes.iter().enumerate() {
         let (nodes, weight, faces) =
@@ -94,14 +94,20 @@ fn mesh_of(domain: &Domain<'_>, species: &mut [Species]) -> Result<Mesh, GridErr
     })?;
     let (halo, mut sides) = (Halo::new(&domain.division.ranks, &chains, species.len()), Vec::new());
     for ((nodes, ends, weight), chain) in axes.into_iter().zip(chains) {
-        sides.push(Side::new(nodes, ends, weight, chain, sides.last()));
+        sides.push(Mesh1d::new(nodes, ends, weight, chain, sides.last()));
     }
-    Ok(Mesh { block: sides.iter().map(|side| side.count).product(), sides, species: species.len(), coordinates, halo })
+    Ok(Mesh {
+        block: sides.iter().map(|side| side.count).product(),
+        axes: sides,
+        species: species.len(),
+        coordinates,
+        halo,
+    })
 }
 
 impl Model {
     pub fn new<T: AdiScalar>(
-        domain: Domain<'_>,
+        domain: GridSpec<'_>,
         species: Vec<Species>,
         reaction: Option<Reaction>,
     ) -> Result<Self, GridError> {
@@ -114,7 +120,7 @@ impl Model {
         Self::checked(domain, species, reaction)
     }
 
-    fn checked(domain: Domain<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
+    fn checked(domain: GridSpec<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
         let fits = domain.coordinates == Coordinates::Cartesian || domain.axes.len() <= 3;
         GridError::require(fits, "a grid in round coordinates", "has at most 3 axes")?;
         let mesh = mesh_of(&domain, &mut species)?;
@@ -146,7 +152,7 @@ impl Model {
         if let Some(index) = self.mesh.index(species, node) {
             return self.roles.of(index);
         }
-        let fixed = self.mesh.sides.iter().zip(node).position(|(side, &at)| side.is_fixed(at));
+        let fixed = self.mesh.axes.iter().zip(node).position(|(side, &at)| side.is_fixed(at));
         match fixed.filter(|_| self.body.fill(&self.mesh, node) > 0.0) {
             None => Role::Outside,
             Some(axis) => {
@@ -184,7 +190,7 @@ impl Model {
         })
     }
 
-    /// Writes them.
+    /// Writes the given values into a state.
     pub fn impose<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
         self.given_values(moment).for_each(|(index, value)| y[index] = T::of(value));
     }
@@ -252,7 +258,7 @@ impl Model {
     ) {
         self.mesh.for_each_row(offset, out.len(), |species, node, range| {
             let row =
-                Row { through: self.mesh.point(&node), along: 0, coordinates: &self.mesh.sides[0].nodes[node[0]..] };
+                Row { through: self.mesh.point(&node), along: 0, coordinates: &self.mesh.axes[0].nodes[node[0]..] };
             let (field, out) = (field(&self.species[species]), &mut out[range]);
             if size_of::<T>() == size_of::<f64>() {
                 return field.add_row(row, moment, scale, bytemuck::cast_slice_mut(out));
@@ -281,9 +287,9 @@ impl Model {
         });
     }
 
-    /// The same at one node.
+    /// The initial state at one node, or `None` outside the body.
     pub fn initial_value(&self, species: usize, node: &Node, moment: Moment<'_>) -> Option<f64> {
-        let (own, sides) = (&self.species[species], &self.mesh.sides);
+        let (own, sides) = (&self.species[species], &self.mesh.axes);
         let point = self
             .mesh
             .point(&std::array::from_fn(|axis| sides.get(axis).map_or(0, |side| node[axis] % side.distinct())));
@@ -295,15 +301,22 @@ impl Model {
 
     /// The error for the value of a coefficient that belongs to an axis.
     #[cold]
-    pub fn refuse(&self, kind: Kind, (species, axis): (usize, usize), point: &Point, value: f64) -> GridError {
-        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+    pub fn refuse(&self, kind: ValueRule, (species, axis): (usize, usize), point: &Point, value: f64) -> GridError {
+        let (ValueRule { name, requirement, .. }, position) = (kind, point[..self.mesh.axes.len()].to_vec());
         GridError::InvalidCoefficient { name, species, axis, position, value, requirement }
     }
 
     /// The error for the value of a property, at the solution `u` if it depends on that.
     #[cold]
-    pub fn refuse_property(&self, kind: Kind, species: usize, point: &Point, u: Option<f64>, value: f64) -> GridError {
-        let (Kind { name, requirement, .. }, position) = (kind, point[..self.mesh.sides.len()].to_vec());
+    pub fn refuse_property(
+        &self,
+        kind: ValueRule,
+        species: usize,
+        point: &Point,
+        u: Option<f64>,
+        value: f64,
+    ) -> GridError {
+        let (ValueRule { name, requirement, .. }, position) = (kind, point[..self.mesh.axes.len()].to_vec());
         GridError::InvalidProperty { name, species, position, u, value, requirement }
     }
 }

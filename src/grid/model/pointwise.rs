@@ -14,7 +14,7 @@ pub(crate) type Buffer = [f64; MAX_SPECIES * MAX_SPECIES];
 pub(crate) const EMPTY: Buffer = [0.0; _];
 
 /// `|run, u, out|`, with `out` zero on entry.
-pub(crate) type RunFunction = Arc<dyn Fn(Run<'_>, &[f64], &mut [f64]) + Send + Sync>;
+pub(crate) type RunFunction = Arc<dyn Fn(NodeRun<'_>, &[f64], &mut [f64]) + Send + Sync>;
 
 /// With `function` inlined in the loop, what is constant along a run is computed once.
 pub(crate) fn over_runs<const D: usize>(
@@ -38,30 +38,30 @@ pub(crate) fn over_runs<const D: usize>(
 
 /// One or more neighbours along axis 0. Their values are kept node by node, with a node's species side by side.
 #[derive(Clone, Copy)]
-pub(crate) struct Run<'a> {
+pub(crate) struct NodeRun<'a> {
     through: Point,
     coordinates: &'a [f64],
     moment: Moment<'a>,
 }
 
-impl<'a> Run<'a> {
+impl<'a> NodeRun<'a> {
     pub fn at(point: &'a Point, moment: Moment<'a>) -> Self {
         Self { through: *point, coordinates: &point[..1], moment }
     }
 
     /// Cuts a range of one species' unknowns into runs, and calls `visit(first unknown, run)`.
-    /// A [`Buffer`] has room for `entries` values at each node of a run.
+    /// A [`Buffer`] must hold `entries` values at each node of a run.
     pub fn for_each(
         mesh: &Mesh,
         moment: Moment<'_>,
         (range, entries): (Range<usize>, usize),
-        mut visit: impl FnMut(usize, Run<'_>),
+        mut visit: impl FnMut(usize, NodeRun<'_>),
     ) {
         let longest = EMPTY.len() / entries;
         mesh.for_each_row(range.start, range.len(), |_, node, row| {
-            let runs = mesh.sides[0].nodes[node[0]..][..row.len()].chunks(longest);
+            let runs = mesh.axes[0].nodes[node[0]..][..row.len()].chunks(longest);
             for (coordinates, first) in runs.zip(row.step_by(longest)) {
-                visit(range.start + first, Run { through: mesh.point(&node), coordinates, moment });
+                visit(range.start + first, NodeRun { through: mesh.point(&node), coordinates, moment });
             }
         });
     }
@@ -91,7 +91,7 @@ impl<'a> Run<'a> {
     }
 }
 
-/// The reverse of [`Run::gather`], by `store(element, value)`.
+/// The reverse of [`NodeRun::gather`], by `store(element, value)`.
 pub(crate) fn scatter<T>(values: &[f64], columns: MatMut<'_, T>, first: usize, store: impl Fn(&mut T, f64)) {
     let count = columns.ncols();
     for (species, column) in columns.col_iter_mut().enumerate() {

@@ -49,23 +49,23 @@ pub(crate) fn face_of_wall(mesh: &Mesh, body: &Body, cell: &Node, axis: usize, e
 
 pub(crate) fn centre_of_wall(mesh: &Mesh, cell: &Node, axis: usize, end: usize) -> Point {
     let mut point = mesh.centre(cell);
-    point[axis] = mesh.sides[axis].nodes[cell[axis] + end];
+    point[axis] = mesh.axes[axis].nodes[cell[axis] + end];
     point
 }
 
 impl Model {
     /// Fails if a condition holds `within` a region that has no wall of any face that it was put on.
-    pub fn check_patches(&self) -> Result<(), GridError> {
+    pub fn check_facets(&self) -> Result<(), GridError> {
         let (mesh, mut regions) = (&self.mesh, Vec::<(Face, &Region)>::new());
         for (species, face) in
-            self.species.iter().flat_map(|own| Face::all(mesh.sides.len()).map(move |face| (own, face)))
+            self.species.iter().flat_map(|own| Face::all(mesh.axes.len()).map(move |face| (own, face)))
         {
             regions.extend(species.wall(face).parts.iter().filter_map(|part| Some((face, part.region.as_ref()?))));
         }
         let mut are_met = vec![0.0; regions.len()];
-        let cells = within(mesh.sides.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
+        let cells = within(mesh.axes.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
         for cell in cells.filter(|cell| self.body.contains(mesh.cell_index(cell))) {
-            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+            for (axis, end) in (0..mesh.axes.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
                 let Some(face) = face_of_wall(mesh, &self.body, &cell, axis, end) else { continue };
                 let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
                 open.for_each(|(is_met, own)| *is_met = own.1(&centre_of_wall(mesh, &cell, axis, end)).into());
@@ -89,11 +89,11 @@ impl Roles {
     /// Also checks that every wall of the body has a condition.
     pub fn new(mesh: &Mesh, body: &Body, species: &[Species]) -> Result<Self, GridError> {
         let is_plain = |species: &Species, face: Face| {
-            let side = &mesh.sides[face.axis];
+            let side = &mesh.axes[face.axis];
             let has_unknowns = !side.is_fixed(face.side * (side.nodes.len() - 1));
             species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
         };
-        let mut faces = Face::all(mesh.sides.len()).filter(|&face| face != Face::surface());
+        let mut faces = Face::all(mesh.axes.len()).filter(|&face| face != Face::surface());
         if !body.is_masked() && faces.all(|face| species.iter().all(|species| is_plain(species, face))) {
             return Ok(Self::default());
         }
@@ -117,14 +117,14 @@ impl Roles {
             first_codes.push(GIVEN + self.fields.len() as u32);
             self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
         }
-        let offsets: Vec<Node> = box_of(mesh.sides.iter().map(|_| 2)).collect();
-        let at_ghosts = within(mesh.sides.iter().map(|side| side.cells(1)));
+        let offsets: Vec<Node> = box_of(mesh.axes.iter().map(|_| 2)).collect();
+        let at_ghosts = within(mesh.axes.iter().map(|side| side.cells(1)));
         for cell in at_ghosts.filter(|cell| body.contains(mesh.cell_index(cell))) {
             let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k]));
             for index in offsets.iter().filter_map(index) {
                 self.codes[index] = if self.codes[index] == OUTSIDE { FREE } else { self.codes[index] };
             }
-            for (axis, end) in (0..mesh.sides.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
+            for (axis, end) in (0..mesh.axes.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
                 let Some(face) = face_of_wall(mesh, body, &cell, axis, end) else { continue };
                 let wall = species.wall(face);
                 let part = wall.covering(centre_of_wall(mesh, &cell, axis, end)).next();

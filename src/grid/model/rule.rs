@@ -2,13 +2,13 @@
 
 /// What the values of a field are for, and must be.
 #[derive(Clone, Copy)]
-pub(crate) struct Kind {
+pub(crate) struct ValueRule {
     pub name: &'static str,
     pub requirement: &'static str,
     pub least: f64,
 }
 
-impl Kind {
+impl ValueRule {
     pub const fn finite(name: &'static str) -> Self {
         Self { name, requirement: "it must be finite", least: f64::MIN }
     }

@@ -1,33 +1,33 @@
 //! An array as a function of the position.
 
-use super::field::{AnyField, Function, Moment, Row};
-use super::rule::Kind;
+use super::field::{AnyField, FieldFunction, Moment, Row};
+use super::rule::ValueRule;
 use crate::grid::error::GridError;
-use crate::grid::mesh::{Body, Centring, GridArray, MARGIN, Mesh, Side, Window, within};
+use crate::grid::mesh::{Body, Centring, GridArray, MARGIN, Mesh, Mesh1d, Window, within};
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
 use std::sync::Arc;
 
-pub(crate) struct Samples {
+pub(crate) struct ArrayField {
     array: GridArray,
     place: Centring,
     /// Empty until the array is bound to a grid.
-    sides: Vec<Side>,
+    sides: Vec<Mesh1d>,
 }
 
-impl Samples {
+impl ArrayField {
     pub fn new(array: GridArray, place: Centring) -> Self {
         Self { array, place, sides: Vec::new() }
     }
 
     /// What lies outside the body is not checked, and becomes NaN, which no mean includes.
-    fn bound(&self, mesh: &Mesh, body: &Body, kind: Kind) -> Result<Self, GridError> {
+    fn bound(&self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<Self, GridError> {
         self.place.check(&self.array, mesh, kind.name, true)?;
-        let window = |(side, &length): (&Side, &usize)| match self.place {
+        let window = |(side, &length): (&Mesh1d, &usize)| match self.place {
             _ if length == 1 => (0..1).into(),
             Centring::Node => side.cells(MARGIN - 1).corners(),
             Centring::Cell => side.cells(MARGIN - 1),
         };
-        let windows: Vec<Window> = mesh.sides.iter().zip(self.array.shape()).map(window).collect();
+        let windows: Vec<Window> = mesh.axes.iter().zip(self.array.shape()).map(window).collect();
         let mut array = self.array.part(windows.clone())?;
         let is_used: Vec<bool> = match self.place.check(&array, mesh, kind.name, false) {
             Ok(()) if body.is_masked() => within(windows).map(|at| self.is_used(mesh, body, &at)).collect(),
@@ -42,7 +42,7 @@ impl Samples {
             let kept = kept.collect();
             array = array.with_values(kept);
         }
-        Ok(Self { array, place: self.place, sides: mesh.sides.clone() })
+        Ok(Self { array, place: self.place, sides: mesh.axes.clone() })
     }
 
     fn is_used(&self, mesh: &Mesh, body: &Body, at: &Node) -> bool {
@@ -70,7 +70,7 @@ impl Samples {
     }
 }
 
-impl Function for Samples {
+impl FieldFunction for ArrayField {
     fn at(&self, point: &Point, _: Moment<'_>) -> f64 {
         let mut neighbours = [[(0, 0.0); 2]; MAX_DIMENSIONS];
         (0..self.sides.len()).for_each(|axis| neighbours[axis] = self.neighbours(axis, point[axis]));
@@ -102,14 +102,14 @@ impl Function for Samples {
         }
     }
 
-    fn samples(&self) -> Option<&Samples> {
+    fn samples(&self) -> Option<&ArrayField> {
         Some(self)
     }
 }
 
 impl AnyField {
     /// Checks the field's array, if it has one, and lays it on the grid.
-    pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: Kind) -> Result<(), GridError> {
+    pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<(), GridError> {
         if let Self::Steady(function) = self
             && let Some(samples) = function.samples()
         {

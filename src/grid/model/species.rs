@@ -3,17 +3,17 @@
 use super::condition::{Condition, Wall};
 use super::field::AnyField;
 use super::material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY};
-use super::rule::Kind;
+use super::rule::ValueRule;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
 
-pub(crate) const ADVECTION: Kind = Kind::finite("advection coefficient");
-pub(crate) const VELOCITY: Kind = Kind::finite("velocity");
-pub(crate) const INITIAL_STATE: Kind = Kind::finite("initial state");
-pub(crate) const LOWER_BOUND: Kind =
-    Kind { name: "lower bound", requirement: "it must be finite, or −∞ for none", least: f64::NEG_INFINITY };
+pub(crate) const ADVECTION: ValueRule = ValueRule::finite("advection coefficient");
+pub(crate) const VELOCITY: ValueRule = ValueRule::finite("velocity");
+pub(crate) const INITIAL_STATE: ValueRule = ValueRule::finite("initial state");
+pub(crate) const LOWER_BOUND: ValueRule =
+    ValueRule { name: "lower bound", requirement: "it must be finite, or −∞ for none", least: f64::NEG_INFINITY };
 
 /// Where some of a species' materials are.
 #[derive(Clone)]
@@ -138,9 +138,9 @@ impl Species {
         })
     }
 
-    fn fields_mut(&mut self) -> Vec<(&mut AnyField, Kind)> {
+    fn fields_mut(&mut self) -> Vec<(&mut AnyField, ValueRule)> {
         let mut fields = vec![
-            (&mut self.source, Kind::finite("source")),
+            (&mut self.source, ValueRule::finite("source")),
             (&mut self.init, INITIAL_STATE),
             (&mut self.lower_bound, LOWER_BOUND),
         ];
@@ -150,7 +150,7 @@ impl Species {
         }
         fields.extend(self.advection.iter_mut().map(|field| (field, ADVECTION)));
         fields.extend(self.velocity.iter_mut().map(|field| (field, VELOCITY)));
-        fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, Kind::finite("mixed coefficient"))));
+        fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, ValueRule::finite("mixed coefficient"))));
         let parts = self.walls.iter_mut().flat_map(|wall| &mut wall.parts);
         fields.extend(parts.flat_map(|part| part.condition.fields_mut()));
         fields

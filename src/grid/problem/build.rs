@@ -7,7 +7,7 @@ use super::sharing::Sharing;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Axis;
-use crate::grid::model::{Domain, Model};
+use crate::grid::model::{GridSpec, Model};
 use crate::grid::terms::Operators;
 use crate::ranks::{Call, Division, bits};
 use crate::vector::AdiScalar;
@@ -58,7 +58,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
         GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;
         let constants = species.iter_mut().enumerate().try_for_each(|(number, own)| own.check_constants(number));
-        let domain = Domain { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, division };
+        let domain = GridSpec { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, division };
         let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
         ranks
             .require_memory(Medium::bytes(&model).saturating_add(Operators::<M::T>::bytes(&model)))
@@ -67,7 +67,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         Operators::<M::T>::new(&model, &medium, self.t0, None)?;
         // Last, since the errors above can name a position.
         ranks.agree(constants)?;
-        model.check_patches()?;
+        model.check_facets()?;
         let readings = || (!self.sensors.is_empty()).then(|| readings(&model, &medium, &self.sensors)).transpose();
         self.functions = sharing.apply(self.functions.on(&model), readings)?;
         if let Some(reset) = &mut self.functions.reset {

@@ -187,7 +187,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
-    /// The same from an image, which is zero for the cells outside the body.
+    /// Sets the [mask](Self::mask) from an image, which is zero for the cells outside the body.
     pub fn mask_cells(mut self, voxels: GridArray) -> Self {
         self.mask = Some(Mask::Voxels(voxels));
         self
@@ -199,7 +199,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
-    /// The same in the order `r`, `φ`, `z`: two axes make a disc.
+    /// Makes the axes `r`, `φ` and `z`, as many as there are, so that two axes make a disc.
     pub fn polar(mut self) -> Self {
         self.coordinates = Coordinates::Polar;
         self

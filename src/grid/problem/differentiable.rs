@@ -16,7 +16,7 @@ use diffsol::{
 };
 
 /// An operator's derivative by each parameter, one after the other.
-trait Columns<T> {
+trait ParameterColumns<T> {
     /// Visits those that `is_wanted`, and perhaps others. Returns false after a fault.
     fn for_columns(&self, x: &[T], t: T, is_wanted: &dyn Fn(usize) -> bool, visit: &mut dyn FnMut(usize, &[T]))
     -> bool;
@@ -32,19 +32,19 @@ fn logged<R>(outcome: Result<R, AdiError>) -> Option<R> {
     outcome.inspect_err(|error| log::error!("{error}")).ok()
 }
 
-fn multiply<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
+fn multiply<T: AdiScalar>(op: &dyn ParameterColumns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
     out.fill(T::ZERO);
     let is_sound =
         op.for_columns(x, t, &|index| v[index] != T::ZERO, &mut |index, column| add(out, v[index].as_f64(), column));
     poison_unless(is_sound, out);
 }
 
-fn multiply_transposed<T: AdiScalar>(op: &dyn Columns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
+fn multiply_transposed<T: AdiScalar>(op: &dyn ParameterColumns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
     let is_sound = op.for_columns(x, t, &|_| true, &mut |index, column| out[index] = T::of(-inner_product(column, v)));
     poison_unless(is_sound, out);
 }
 
-fn assemble<M: Matrix<T: AdiScalar>>(op: &dyn Columns<M::T>, x: &[M::T], t: M::T, matrix: &mut M) {
+fn assemble<M: Matrix<T: AdiScalar>>(op: &dyn ParameterColumns<M::T>, x: &[M::T], t: M::T, matrix: &mut M) {
     let context = matrix.context().clone();
     if !op.for_columns(x, t, &|_| true, &mut |index, column| {
         matrix.set_column(index, &M::V::from_slice(column, context.clone()))
@@ -113,7 +113,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridRhs<'_, M> {
+impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridRhs<'_, M> {
     fn for_columns(
         &self,
         x: &[M::T],
@@ -145,7 +145,7 @@ impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridInit<'_, M> {
+impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridInit<'_, M> {
     fn for_columns(
         &self,
         _: &[M::T],
@@ -183,7 +183,7 @@ fn by_state<R>(outcome: Result<R, Fault>) -> Option<R> {
     outcome.inspect_err(|_| log::error!("a root, output or reset function has no derivative by the state")).ok()
 }
 
-impl<M: Matrix<T: AdiScalar>> Columns<M::T> for GridFunction<'_, M> {
+impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridFunction<'_, M> {
     fn for_columns(
         &self,
         x: &[M::T],

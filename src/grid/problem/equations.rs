@@ -107,7 +107,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// Along each axis.
     #[cfg(feature = "mpi")]
     pub(crate) fn pieces(&self) -> Vec<usize> {
-        self.model.mesh.sides.iter().map(|side| side.chain.pieces()).collect()
+        self.model.mesh.axes.iter().map(|side| side.chain.pieces()).collect()
     }
 
     /// Opens a call on all ranks. They must have changed their parameters alike, since what follows from those is made together.
@@ -190,7 +190,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
 impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     fn directions(&self) -> usize {
-        self.model.mesh.sides.len()
+        self.model.mesh.axes.len()
     }
 
     fn ranks(&self) -> &Ranks {

@@ -7,17 +7,17 @@ use std::cell::RefCell;
 use std::sync::Arc;
 
 /// `|y, p, t, out|`, as diffsol's builder takes it.
-type Closure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
+type StateClosure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
 
 /// A root, output or reset function.
 pub(super) struct StateFunction<T> {
-    pub call: Closure<T>,
+    pub call: StateClosure<T>,
     pub outputs: usize,
     pub jacobian: RefCell<TrackedJacobian>,
 }
 
 impl<T> StateFunction<T> {
-    pub fn new(call: Closure<T>, outputs: usize) -> Self {
+    pub fn new(call: StateClosure<T>, outputs: usize) -> Self {
         Self { call, outputs, jacobian: RefCell::default() }
     }
 }

@@ -3,13 +3,13 @@
 use super::equations::GridEquations;
 use super::queries::Question;
 use crate::grid::error::GridError;
-use crate::grid::mesh::{Coordinates, GridArray, Side, Window, within};
+use crate::grid::mesh::{Coordinates, GridArray, Mesh1d, Window, within};
 use crate::vector::AdiScalar;
 use diffsol::Matrix;
 use std::ops::Range;
 
 /// The nodes that a rank draws: its own, and the next, which completes its cells.
-fn drawn(side: &Side) -> Range<usize> {
+fn drawn(side: &Mesh1d) -> Range<usize> {
     side.held().start..(side.held().end + 1).min(side.nodes.len())
 }
 
@@ -30,7 +30,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     pub(crate) fn geometry(&self) -> Result<Geometry, GridError> {
         let (mesh, body) = (&self.model.mesh, &self.model.body);
         GridError::require(
-            mesh.sides.len() <= 3,
+            mesh.axes.len() <= 3,
             "a VTK file",
             "has at most 3 axes; write the values to a `.npy` file",
         )?;
@@ -40,15 +40,15 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             Coordinates::Polar => [a * b.cos(), a * b.sin(), c],
             Coordinates::Spherical => [a * b.sin() * c.cos(), a * b.sin() * c.sin(), a * b.cos()],
         };
-        let is_bent = (0..mesh.sides.len()).any(|axis| mesh.coordinates.is_angle(axis));
+        let is_bent = (0..mesh.axes.len()).any(|axis| mesh.coordinates.is_angle(axis));
         let mut geometry = Geometry {
-            extent: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(0..1, drawn)),
-            whole: std::array::from_fn(|axis| mesh.sides.get(axis).map_or(1, |side| side.nodes.len())),
+            extent: std::array::from_fn(|axis| mesh.axes.get(axis).map_or(0..1, drawn)),
+            whole: std::array::from_fn(|axis| mesh.axes.get(axis).map_or(1, |side| side.nodes.len())),
             axes: std::array::from_fn(|axis| {
-                mesh.sides.get(axis).map_or(vec![0.0], |side| side.nodes[drawn(side)].to_vec())
+                mesh.axes.get(axis).map_or(vec![0.0], |side| side.nodes[drawn(side)].to_vec())
             }),
             points: within(self.drawn_nodes()).take_while(|_| is_bent).map(|node| place(mesh.point(&node))).collect(),
-            is_inside: within(mesh.sides.iter().map(|side| (drawn(side).start..drawn(side).end - 1).into()))
+            is_inside: within(mesh.axes.iter().map(|side| (drawn(side).start..drawn(side).end - 1).into()))
                 .take_while(|_| body.is_masked())
                 .map(|cell| body.contains(mesh.cell_index(&cell)))
                 .collect(),
@@ -66,11 +66,11 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// In the order radius, height, angle, the cells would have negative volumes. So the angle is drawn second.
     fn is_left_handed(&self) -> bool {
-        matches!(self.model.mesh.coordinates, Coordinates::Cylindrical) && self.model.mesh.sides.len() == 3
+        matches!(self.model.mesh.coordinates, Coordinates::Cylindrical) && self.model.mesh.axes.len() == 3
     }
 
     fn drawn_nodes(&self) -> Vec<Window> {
-        self.model.mesh.sides.iter().map(|side| drawn(side).into()).collect()
+        self.model.mesh.axes.iter().map(|side| drawn(side).into()).collect()
     }
 
     /// [`Self::values`] on the nodes of the geometry.

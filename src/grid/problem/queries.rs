@@ -3,8 +3,8 @@
 use super::equations::GridEquations;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{GridArray, Side};
-use crate::grid::query::{Snapshot, Stencil, heat_flow};
+use crate::grid::mesh::{GridArray, Mesh1d};
+use crate::grid::query::{PointStencil, Snapshot, heat_flow};
 use crate::ranks::{Call, bits};
 use crate::vector::{AdiScalar, Real, with_slice};
 use diffsol::{Matrix, Vector};
@@ -12,7 +12,7 @@ use diffsol::{Matrix, Vector};
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// The entries of the state along each axis. On a distributed problem, the state is this rank's part.
     pub fn shape(&self) -> Vec<usize> {
-        self.model.mesh.sides.iter().map(|side| side.count).collect()
+        self.model.mesh.axes.iter().map(|side| side.count).collect()
     }
 
     /// The number of species.
@@ -22,18 +22,18 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// The coordinates of the state's entries along an axis. Empty if there is no such axis.
     pub fn coordinates(&self, axis: usize) -> &[f64] {
-        self.model.mesh.sides.get(axis).map_or(&[], Side::coordinates)
+        self.model.mesh.axes.get(axis).map_or(&[], Mesh1d::coordinates)
     }
 
     /// The coordinates of all nodes along an axis, both ends included. Empty if there is no such axis.
     pub fn nodes(&self, axis: usize) -> &[f64] {
-        self.model.mesh.sides.get(axis).map_or(&[], |side| &side.nodes)
+        self.model.mesh.axes.get(axis).map_or(&[], |side| &side.nodes)
     }
 
     /// The position of each entry of one species, in the order of the state.
     pub fn positions(&self) -> impl Iterator<Item = Vec<f64>> + '_ {
         let mesh = &self.model.mesh;
-        (0..mesh.block).map(|index| mesh.point(&mesh.locate(index).1)[..mesh.sides.len()].to_vec())
+        (0..mesh.block).map(|index| mesh.point(&mesh.locate(index).1)[..mesh.axes.len()].to_vec())
     }
 
     /// A species of the state `y` at time `t` on all [nodes](Self::nodes), those on Dirichlet faces included.
@@ -43,11 +43,11 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// If `y` or `species` do not fit the grid.
     pub fn values(&self, y: &M::V, t: f64, species: usize) -> Result<GridArray, GridError> {
         // The last node of a ring is the first again.
-        let window = |side: &Side| match side.held() {
+        let window = |side: &Mesh1d| match side.held() {
             own if own.end == side.distinct() => own.start..side.nodes.len(),
             own => own,
         };
-        let windows = self.model.mesh.sides.iter().map(|side| window(side).into()).collect();
+        let windows = self.model.mesh.axes.iter().map(|side| window(side).into()).collect();
         self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(windows)))
     }
 
@@ -56,7 +56,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// # Errors
     /// If the point is outside the body, or `y`, `species` or the point's length do not fit the grid.
     pub fn value_at(&self, y: &M::V, t: f64, species: usize, point: &[f64]) -> Result<f64, GridError> {
-        self.look(Question::Value(bits(point)), (y, t, species), |snapshot| Ok(Stencil::new(snapshot, point)?.value()))
+        self.look(Question::Value(bits(point)), (y, t, species), |snapshot| {
+            Ok(PointStencil::new(snapshot, point)?.value())
+        })
     }
 
     /// Its gradient there, per unit of length along each axis, also where that is an angle.
@@ -65,7 +67,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// As for [`Self::value_at`].
     pub fn gradient_at(&self, y: &M::V, t: f64, species: usize, point: &[f64]) -> Result<Vec<f64>, GridError> {
         self.look(Question::Gradient(bits(point)), (y, t, species), |snapshot| {
-            Ok(Stencil::new(snapshot, point)?.gradient())
+            Ok(PointStencil::new(snapshot, point)?.gradient())
         })
     }
 
@@ -78,7 +80,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         self.add_up(Question::Integral, (y, t, species), |snapshot| snapshot.integral(false))
     }
 
-    /// The same integral of the enthalpy `∫ c du`, which is what a body with a capacity conserves.
+    /// The integral over the body of a species' enthalpy `∫ c du`, which is what a body with a capacity conserves.
     ///
     /// Where the capacity depends on `u`, only differences of it have a meaning.
     ///
@@ -99,7 +101,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         self.heat_flow_within(y, t, species, face, |_| true)
     }
 
-    /// The same through the cells' walls whose centres are in a region.
+    /// The part of a face's [heat flow](Self::heat_flow) that passes the cells' walls whose centres are in a region.
     ///
     /// # Errors
     /// As for [`Self::heat_flow`].

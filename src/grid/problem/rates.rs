@@ -4,7 +4,7 @@
 //! their steps short. With it, their Newton iteration would take a node that has to leave the bound for converged.
 
 use crate::error::AdiError;
-use crate::grid::derivatives::{SharedDerivatives, Term};
+use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::error::GridError;
 use crate::grid::terms::{Operators, at_time};
 use crate::lines::Entry;
@@ -139,12 +139,12 @@ impl<T: AdiScalar> Operators<T> {
             if operators.model.has_enthalpy() {
                 operators.rhs(point.0, point.1, &mut rates).map_err(at_time(point.0))?;
                 operators.find_slopes(point.1, &mut slopes);
-                derivatives.watch(operators, Term::Capacity, point)?;
+                derivatives.watch(operators, DifferencedQuantity::Capacity, point)?;
             }
             (0..derivatives.count()).try_for_each(|index| {
                 derivatives.whole(operators, index, point, &mut column)?;
                 capacities[..slopes.len()].fill(T::ZERO);
-                derivatives.add(operators, (Term::Capacity, index), point, 1.0, &mut capacities)?;
+                derivatives.add(operators, (DifferencedQuantity::Capacity, index), point, 1.0, &mut capacities)?;
                 for (out, (&slope, (&rate, &capacity))) in
                     column.iter_mut().zip(slopes.iter().zip(rates.iter().zip(&capacities)))
                 {

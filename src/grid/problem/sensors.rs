@@ -5,7 +5,7 @@ use super::sharing::Reduction;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};
-use crate::grid::query::{Snapshot, Stencil};
+use crate::grid::query::{PointStencil, Snapshot};
 use crate::vector::AdiScalar;
 use std::sync::Arc;
 
@@ -20,7 +20,7 @@ pub(super) fn readings<T: AdiScalar>(
 ) -> Result<StateFunction<T>, GridError> {
     let stencil = |&(species, ref position): &Sensor| {
         let snapshot = Snapshot { model, medium, t: medium.t0, y: &|_| 0.0, species };
-        Ok((species, Stencil::new(snapshot, position)?.weights()))
+        Ok((species, PointStencil::new(snapshot, position)?.weights()))
     };
     let (stencils, model) = (sensors.iter().map(stencil).collect::<Result<Vec<_>, GridError>>()?, model.clone());
     let ranks = model.mesh.ranks().clone();

@@ -6,7 +6,7 @@ use super::snapshot::Snapshot;
 use crate::difference::one_sided_slope;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::flux::{Exchange, Line, Site};
+use crate::grid::flux::{Exchange, Line, LineSite};
 use crate::grid::materials::MeanCapacity;
 use crate::grid::mesh::within;
 use crate::grid::model::Role;
@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 
 /// Of a node with a given value, along one axis.
 #[derive(Clone, Copy, Default)]
-struct Balance {
+struct NodeBalance {
     /// All that enters otherwise than through Dirichlet walls.
     inflow: f64,
     /// The area of those walls, and of the ones that are asked about.
@@ -30,44 +30,45 @@ pub(crate) fn heat_flow(
     contains: &dyn Fn(&[f64]) -> bool,
 ) -> Result<f64, GridError> {
     let Snapshot { model, medium, t, species, .. } = snapshot;
-    let (mesh, is_surface, dimensions) = (&model.mesh, face == Face::surface(), model.mesh.sides.len());
+    let (mesh, is_surface, dimensions) = (&model.mesh, face == Face::surface(), model.mesh.axes.len());
     GridError::require(!is_surface || model.body.is_masked(), "`Face::surface`", "needs a mask; set one with `mask`")?;
-    let across = mesh.sides.get(face.axis).ok_or(GridError::no_such_axis(face.axis))?;
+    let across = mesh.axes.get(face.axis).ok_or(GridError::no_such_axis(face.axis))?;
     let has_given = model.species[species].wall(face).conditions().any(|condition| condition.is_dirichlet());
     let (mut total, mut balances, cursor) =
-        (0.0, BTreeMap::<Node, [Balance; MAX_DIMENSIONS]>::new(), &mut medium.cursor());
-    for (axis, side) in mesh.sides.iter().enumerate() {
+        (0.0, BTreeMap::<Node, [NodeBalance; MAX_DIMENSIONS]>::new(), &mut medium.cursor());
+    for (axis, side) in mesh.axes.iter().enumerate() {
         let mut line = Line::new(side);
         line.is_detailed = true;
         let starts =
-            within((0..dimensions).map(|other| if other == axis { 0..1 } else { mesh.sides[other].held() }.into()));
+            within((0..dimensions).map(|other| if other == axis { 0..1 } else { mesh.axes[other].held() }.into()));
         let touches = |node: &Node| has_given && node[face.axis] == face.side * (across.nodes.len() - 1);
         for node in starts.filter(|node| is_surface || axis == face.axis || touches(node)) {
-            let site = Site { model, medium, moment: medium.moment(t), species, axis, node };
+            let site = LineSite { model, medium, moment: medium.moment(t), species, axis, node };
             line.assemble(&site)?;
             let section = mesh.box_volume(&node) / side.volume(0);
             let u = |position: usize| snapshot.value(&site.at(position)).unwrap_or(0.0);
-            let mut book = |position: usize, change: &dyn Fn(&mut Balance)| {
+            let mut book = |position: usize, change: &dyn Fn(&mut NodeBalance)| {
                 let node = site.at(position % side.distinct());
                 if has_given && mesh.holds(&node) && matches!(model.role(species, &node), Role::Given(_)) {
                     change(&mut balances.entry(node).or_default()[axis]);
                 }
             };
-            for patch in &line.patches {
+            for facet in &line.facets {
                 let is_asked =
-                    patch.face == face && patch.exchange != Exchange::Drift && contains(&patch.centre[..dimensions]);
-                let inflow = section * patch.inflow(&site, cursor, u(patch.node)).0;
-                let area = if patch.exchange == Exchange::Fixed { section * patch.weight } else { 0.0 };
+                    facet.face == face && facet.exchange != Exchange::Drift && contains(&facet.centre[..dimensions]);
+                let inflow = section * facet.inflow(&site, cursor, u(facet.node)).0;
+                let area = if facet.exchange == Exchange::Fixed { section * facet.weight } else { 0.0 };
                 total += if is_asked { inflow } else { 0.0 };
-                book(patch.node, &|own| {
+                book(facet.node, &|own| {
                     (own.inflow, own.area) = (own.inflow + inflow, own.area + area);
                     own.asked_area += if is_asked { area } else { 0.0 };
                 });
             }
-            for strand in &line.strands {
-                let flux = section * strand.flux(&site, cursor, [u(strand.interval), u(strand.interval + 1)])[0];
-                book(strand.interval, &|own| own.inflow -= flux);
-                book(strand.interval + 1, &|own| own.inflow += flux);
+            for face_flux in &line.face_fluxes {
+                let flux =
+                    section * face_flux.flux(&site, cursor, [u(face_flux.interval), u(face_flux.interval + 1)])[0];
+                book(face_flux.interval, &|own| own.inflow -= flux);
+                book(face_flux.interval + 1, &|own| own.inflow += flux);
             }
             for position in side.held() {
                 book(position, &|own| {

@@ -14,7 +14,7 @@ const ASIDE: f64 = 0.01;
 /// A conductivity that differs by a larger factor from the next cell's counts as another material.
 const LARGEST_STEP: f64 = 1.25;
 
-pub(crate) struct Stencil<'s> {
+pub(crate) struct PointStencil<'s> {
     snapshot: Snapshot<'s>,
     point: Point,
     /// Up to three along each axis.
@@ -26,9 +26,9 @@ fn within(cells: &[Range<usize>], more: usize) -> impl Iterator<Item = Node> {
     offsets.map(|offset| std::array::from_fn(|axis| cells.get(axis).map_or(0, |range| range.start + offset[axis])))
 }
 
-impl<'s> Stencil<'s> {
+impl<'s> PointStencil<'s> {
     pub fn new(snapshot: Snapshot<'s>, position: &[f64]) -> Result<Self, GridError> {
-        let (sides, mut point) = (&snapshot.model.mesh.sides, [0.0; MAX_DIMENSIONS]);
+        let (sides, mut point) = (&snapshot.model.mesh.axes, [0.0; MAX_DIMENSIONS]);
         GridError::require(position.len() == sides.len(), "a point", "must have one coordinate for each axis")?;
         for (axis, (side, &x)) in sides.iter().zip(position).enumerate() {
             if !(side.nodes[0]..=side.nodes[side.nodes.len() - 1]).contains(&x) {
@@ -50,7 +50,7 @@ impl<'s> Stencil<'s> {
     }
 
     fn choose_cells(&mut self) -> Result<(), GridError> {
-        let (cell, dimensions) = (self.nearest_cell()?, self.snapshot.model.mesh.sides.len());
+        let (cell, dimensions) = (self.nearest_cell()?, self.snapshot.model.mesh.axes.len());
         self.cells = cell[..dimensions].iter().map(|&cell| cell..cell + 1).collect();
         for first in [0, 1] {
             for axis in 0..dimensions {
@@ -63,17 +63,17 @@ impl<'s> Stencil<'s> {
     fn nearest_cell(&self) -> Result<Node, GridError> {
         let (mesh, body) = (&self.snapshot.model.mesh, &self.snapshot.model.body);
         let around = |axis: usize| {
-            let own = mesh.sides[axis].interval_at(self.point[axis]);
-            own.saturating_sub(1)..(own + 2).min(mesh.sides[axis].nodes.len() - 1)
+            let own = mesh.axes[axis].interval_at(self.point[axis]);
+            own.saturating_sub(1)..(own + 2).min(mesh.axes[axis].nodes.len() - 1)
         };
         let distance = |cell: &Node| {
-            let along = mesh.sides.iter().zip(cell).zip(self.point);
+            let along = mesh.axes.iter().zip(cell).zip(self.point);
             let beyond = along.map(|((side, &cell), x)| {
                 (side.nodes[cell] - x).max(x - side.nodes[cell + 1]).max(0.0) / side.length(cell)
             });
             beyond.fold(0.0, f64::hypot)
         };
-        let cells: Vec<_> = (0..mesh.sides.len()).map(around).collect();
+        let cells: Vec<_> = (0..mesh.axes.len()).map(around).collect();
         let near = within(&cells, 0).filter(|cell| body.contains(mesh.cell_index(cell)) && distance(cell) <= REACH);
         // Of equals, the last one is that above a grid line.
         near.max_by(|a, b| distance(b).total_cmp(&distance(a))).ok_or(GridError::InvalidInput {
@@ -102,7 +102,7 @@ impl<'s> Stencil<'s> {
             };
             model.body.contains(outer) && own.material_of(inner) == own.material_of(outer) && is_smooth()
         };
-        let fits = next < mesh.sides[axis].nodes.len() - 1
+        let fits = next < mesh.axes[axis].nodes.len() - 1
             && within(&self.cells, 0).filter(|cell| cell[axis] == last).all(is_alike);
         if fits {
             self.cells[axis] = start.min(next)..past.max(next + 1);
@@ -113,7 +113,7 @@ impl<'s> Stencil<'s> {
     /// Each node's weight in the interpolant at a point, or in its derivative along an axis.
     fn weights_at(&self, point: Point, derived: Option<usize>) -> impl Iterator<Item = (Node, f64)> {
         let weight = move |axis: usize, own: usize| {
-            let (nodes, x) = (&self.snapshot.model.mesh.sides[axis].nodes, point[axis]);
+            let (nodes, x) = (&self.snapshot.model.mesh.axes[axis].nodes, point[axis]);
             let others = (self.cells[axis].start..=self.cells[axis].end).filter(|&other| other != own);
             let (value, slope) = others.fold((1.0, 0.0), |(value, slope), other| {
                 let span = nodes[own] - nodes[other];
@@ -129,7 +129,7 @@ impl<'s> Stencil<'s> {
         self.snapshot.model.mesh.ranks().sum(self.snapshot.own_share(self.weights_at(*point, derived)))
     }
 
-    /// Those of this rank's nodes.
+    /// The weights of this rank's nodes in the value.
     pub fn weights(&self) -> Vec<(Node, f64)> {
         self.weights_at(self.point, None).filter(|(node, _)| self.snapshot.model.mesh.holds(node)).collect()
     }
@@ -140,8 +140,7 @@ impl<'s> Stencil<'s> {
 
     pub fn gradient(&self) -> Vec<f64> {
         let (mesh, mut aside) = (&self.snapshot.model.mesh, self.point);
-        for (axis, side) in
-            mesh.sides.iter().enumerate().filter(|&(axis, side)| side.weight.at(self.point[axis]) == 0.0)
+        for (axis, side) in mesh.axes.iter().enumerate().filter(|&(axis, side)| side.weight.at(self.point[axis]) == 0.0)
         {
             aside[axis] += ASIDE * (side.midpoint(side.interval_at(aside[axis])) - aside[axis]);
         }
@@ -152,6 +151,6 @@ impl<'s> Stencil<'s> {
             }
             (slope, length) => slope / length,
         };
-        (0..mesh.sides.len()).map(along).collect()
+        (0..mesh.axes.len()).map(along).collect()
     }
 }

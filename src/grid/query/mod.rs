@@ -7,5 +7,5 @@ mod interpolation;
 mod snapshot;
 
 pub(crate) use heat_flow::heat_flow;
-pub(crate) use interpolation::Stencil;
+pub(crate) use interpolation::PointStencil;
 pub(crate) use snapshot::Snapshot;

@@ -12,7 +12,7 @@ pub(crate) struct Bound<T> {
     is_enthalpy: bool,
     varies: bool,
     time: Option<f64>,
-    /// Those that update it together.
+    /// The ranks that update it together.
     ranks: Ranks,
 }
 

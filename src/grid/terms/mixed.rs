@@ -5,14 +5,14 @@ use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::{Medium, has_row_scales};
 use crate::grid::mesh::Mesh;
-use crate::grid::model::{AnyField, Condition, Kind, Model, Moment, Role};
+use crate::grid::model::{AnyField, Condition, Model, Moment, Role, ValueRule};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Lanes, Pack, for_chunks, in_packs, is_worth_threads, with_lanes};
 use std::ops::Range;
 
-const MIXED: Kind = Kind {
+const MIXED: ValueRule = ValueRule {
     requirement: "its square must not exceed four times the product of the two diffusivities",
-    ..Kind::finite("mixed coefficient")
+    ..ValueRule::finite("mixed coefficient")
 };
 
 /// One term `m ∂_k ∂_l u` of one species.
@@ -46,14 +46,14 @@ enum Operand {
 }
 
 fn most_edges(mesh: &Mesh, axes: &[usize; 2]) -> usize {
-    axes.iter().map(|&axis| 2 * mesh.block / mesh.sides[axis].count).sum::<usize>().min(mesh.block)
+    axes.iter().map(|&axis| 2 * mesh.block / mesh.axes[axis].count).sum::<usize>().min(mesh.block)
 }
 
 impl Mixed {
     /// The memory of [`Self::all`] the terms.
     pub fn bytes(model: &Model) -> usize {
         let of_term = |(axes, field): &([usize; 2], AnyField)| {
-            let nodes: usize = axes.iter().map(|&axis| model.mesh.sides[axis].nodes.len()).sum();
+            let nodes: usize = axes.iter().map(|&axis| model.mesh.axes[axis].nodes.len()).sum();
             nodes * size_of::<([(usize, f64); 3], [f64; 3])>()
                 + most_edges(&model.mesh, axes) * size_of::<Edge>()
                 + if field.is_constant() && !has_row_scales(model) { 0 } else { model.mesh.block * size_of::<f64>() }
@@ -63,7 +63,7 @@ impl Mixed {
 
     pub fn all(model: &Model) -> Vec<Self> {
         let slopes = |axis: usize| -> Vec<_> {
-            (0..model.mesh.sides[axis].nodes.len()).map(|node| model.mesh.sides[axis].slope(node)).collect()
+            (0..model.mesh.axes[axis].nodes.len()).map(|node| model.mesh.axes[axis].slope(node)).collect()
         };
         let terms = model
             .species
@@ -132,7 +132,7 @@ impl Mixed {
 
     /// The part of a run along axis 0, which begins at `node`, that has no edges.
     fn interior(&self, mesh: &Mesh, node: &Node, length: usize) -> Range<usize> {
-        let inner = |axis: usize| mesh.sides[axis].first + 1..mesh.sides[axis].first + mesh.sides[axis].count - 1;
+        let inner = |axis: usize| mesh.axes[axis].first + 1..mesh.axes[axis].first + mesh.axes[axis].count - 1;
         if !self.axes.iter().all(|&axis| axis == 0 || inner(axis).contains(&node[axis])) {
             return 0..0;
         }
@@ -210,8 +210,7 @@ impl Mixed {
         y: &[T],
         out: &mut [T],
     ) {
-        let ([inner, outer], [i, j]) =
-            (self.axes.map(|axis| mesh.sides[axis].stride), self.axes.map(|axis| node[axis]));
+        let ([inner, outer], [i, j]) = (self.axes.map(|axis| mesh.axes[axis].stride), self.axes.map(|axis| node[axis]));
         let (corner, is_along, length) = (&y[first - inner - outer..], self.axes[0] == 0, out.len());
         let [low, middle, high] = self.slopes[1][j].map(|(_, weight)| weight);
         // With slices of one length, the loop needs no checks.
@@ -254,7 +253,7 @@ impl Mixed {
         let robin = |which: usize| {
             let axis = self.axes[which];
             let face =
-                Face { axis, side: model.mesh.sides[axis].intervals(node[axis]).iter().position(Option::is_none)? };
+                Face { axis, side: model.mesh.axes[axis].intervals(node[axis]).iter().position(Option::is_none)? };
             match model.species[self.species].wall(face).whole()? {
                 Condition::Robin { alpha, data } => Some((face.outward(), alpha, data)),
                 _ => None,

@@ -9,6 +9,6 @@ mod run_rows;
 mod source;
 
 pub(crate) use bound::Bound;
-pub(crate) use direction::{Direction, Goal, Links, Outcome};
+pub(crate) use direction::{Direction, NeighbourLinks, NewtonGoal, NewtonOutcome};
 pub(crate) use operator::{Operators, at_time};
-pub(crate) use source::Source;
+pub(crate) use source::SourceTerm;

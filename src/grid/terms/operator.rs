@@ -5,7 +5,7 @@
 use super::bound::Bound;
 use super::direction::Direction;
 use super::mixed::Mixed;
-use super::source::Source;
+use super::source::SourceTerm;
 use crate::error::AdiError;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::adi::{Stepping, Variations};
@@ -25,7 +25,7 @@ pub(crate) struct Operators<T> {
     pub directions: Vec<Direction<T>>,
     pub mixed: Vec<Mixed>,
     pub reaction: Option<Reaction>,
-    pub source: Source<T>,
+    pub source: SourceTerm<T>,
     pub bound: Option<Bound<T>>,
     /// The last `u`, with its given values; empty if the state can stand for it.
     pub values: Vec<T>,
@@ -50,7 +50,7 @@ fn needs_values(model: &Model) -> bool {
 impl<T: AdiScalar> Operators<T> {
     /// The most memory that they take, with a vector to spare for a source.
     pub fn bytes(model: &Model) -> usize {
-        let directions: usize = (0..model.mesh.sides.len()).map(|axis| Direction::<T>::bytes(model, axis)).sum();
+        let directions: usize = (0..model.mesh.axes.len()).map(|axis| Direction::<T>::bytes(model, axis)).sum();
         let vectors = 1
             + usize::from(needs_values(model))
             + usize::from(model.has_enthalpy())
@@ -78,9 +78,9 @@ impl<T: AdiScalar> Operators<T> {
             let info = SplitInfo {
                 origin: Origin::Grid,
                 uses_multigrid: false,
-                shape: mesh.sides.iter().map(|side| side.chain.length()).collect(),
+                shape: mesh.axes.iter().map(|side| side.chain.length()).collect(),
                 species: mesh.species,
-                implicit: mesh.sides.len()
+                implicit: mesh.axes.len()
                     + usize::from(is_implicit == Some(true))
                     + usize::from(model.has_lower_bound()),
                 has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
@@ -90,10 +90,10 @@ impl<T: AdiScalar> Operators<T> {
                 model: model.clone(),
                 medium: medium.clone(),
                 info,
-                directions: (0..mesh.sides.len()).map(|axis| Direction::new(model, axis)).collect(),
+                directions: (0..mesh.axes.len()).map(|axis| Direction::new(model, axis)).collect(),
                 mixed,
                 reaction: model.reaction.clone(),
-                source: Source::new(model, medium, t),
+                source: SourceTerm::new(model, medium, t),
                 bound: Bound::of(model, mesh.ranks(), newton.is_some()),
                 values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
                 stepping: newton.map(|newton| Stepping::new(model, newton)),
@@ -173,7 +173,7 @@ impl<T: AdiScalar> Operators<T> {
             self.source.update(model, medium, t);
         }
         self.directions[axes.clone()].iter_mut().for_each(|direction| direction.look_across(model, u));
-        let (directions, source) = (&self.directions[axes], if has_source { &self.source } else { &Source::None });
+        let (directions, source) = (&self.directions[axes], if has_source { &self.source } else { &SourceTerm::None });
         let linear = || directions.iter().filter_map(Direction::linear);
         for_product_parts(linear().map(|direction| direction.lines.matrix()), out, &|offset, out| {
             out.fill(T::ZERO);

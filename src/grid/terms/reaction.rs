@@ -5,7 +5,7 @@ use crate::grid::adi::Form;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Mesh;
-use crate::grid::model::{Buffer, EMPTY, Kind, Model, Moment, Reaction, Run, RunFunction, scatter};
+use crate::grid::model::{Buffer, EMPTY, Model, Moment, NodeRun, Reaction, RunFunction, ValueRule, scatter};
 use crate::grid::{MAX_SPECIES, Point};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
@@ -27,7 +27,7 @@ fn by_species<'y, T>(mesh: &Mesh, y: &'y [T]) -> MatRef<'y, T> {
 
 impl Reaction {
     /// Calls `function`, and again on the edge of the domain at the nodes that are just outside it.
-    fn call(&self, function: &RunFunction, run: Run<'_>, u: &[f64], out: &mut [f64]) {
+    fn call(&self, function: &RunFunction, run: NodeRun<'_>, u: &[f64], out: &mut [f64]) {
         out.fill(0.0);
         function(run, u, out);
         if all_finite(out) {
@@ -55,7 +55,7 @@ impl Reaction {
     }
 
     /// The user's Jacobian, or else central differences.
-    fn differentiate(&self, run: Run<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
+    fn differentiate(&self, run: NodeRun<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
         if let Some(jacobian) = &self.jacobian {
             return self.call(jacobian, run, u, out);
         }
@@ -87,7 +87,7 @@ impl Reaction {
     /// The rates at one point.
     pub fn at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
         let mut rates = vec![0.0; u.len()];
-        self.call(&self.rates, Run::at(point, moment), u, &mut rates);
+        self.call(&self.rates, NodeRun::at(point, moment), u, &mut rates);
         rates
     }
 
@@ -96,7 +96,7 @@ impl Reaction {
         let mesh = &model.mesh;
         let work = |offset: usize, mut out: MatMut<'_, T>| {
             let (mut u, mut rates) = (EMPTY, EMPTY);
-            Run::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
+            NodeRun::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
                 let u = run.gather(by_species(mesh, y), first, &mut u);
                 let rates = &mut rates[..u.len()];
                 self.call(&self.rates, run, u, rates);
@@ -118,7 +118,7 @@ impl Reaction {
     ) {
         let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
         let floors = self.floors(mesh, y);
-        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
+        NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let blocks = &mut blocks[..run.nodes() * count * count];
             self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), &floors, blocks);
             RunRows { model, medium, first }.scale_rows(count, blocks);
@@ -144,13 +144,13 @@ impl Reaction {
         let (mesh, moment, gamma_h, known) =
             (&model.mesh, medium.moment(stage.t.as_f64()), stage.gamma * stage.h, &*stage.f);
         let work = |offset: usize, mut y: MatMut<'_, T>| {
-            let (mut most, [mut r, mut own, mut u], mut room) = (Some(0), [EMPTY; 3], [EMPTY; 3]);
-            Run::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
+            let (mut most, [mut r, mut own, mut u], mut scratch) = (Some(0), [EMPTY; 3], [EMPTY; 3]);
+            NodeRun::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
                 let r = run.gather(by_species(mesh, known), first, &mut r);
                 let own = run.gather(y.as_ref(), first - offset, &mut own);
                 let u = values.map(|values| run.gather(by_species(mesh, values), first, &mut u));
                 let taken =
-                    self.iterate((run, RunRows { model, medium, first }), (gamma_h, limit), r, (own, u), &mut room);
+                    self.iterate((run, RunRows { model, medium, first }), (gamma_h, limit), r, (own, u), &mut scratch);
                 most = most.zip(taken).map(|(most, taken)| taken.max(most));
                 scatter(own, y.as_mut(), first - offset, |y, own| *y = T::of(own).flushed());
             });
@@ -171,7 +171,7 @@ impl Reaction {
         let (mesh, count, floors) = (&model.mesh, model.mesh.species, self.floors(&model.mesh, u));
         let work = |offset: usize, mut x: MatMut<'_, T>| {
             let [mut values, mut blocks, mut own, mut matrix] = [EMPTY; 4];
-            Run::for_each(mesh, medium.moment(t), (offset..offset + x.nrows(), count * count), |first, run| {
+            NodeRun::for_each(mesh, medium.moment(t), (offset..offset + x.nrows(), count * count), |first, run| {
                 let blocks = &mut blocks[..run.nodes() * count * count];
                 self.differentiate(run, run.gather(by_species(mesh, u), first, &mut values), &floors, blocks);
                 RunRows { model, medium, first }.scale_rows(count, blocks);
@@ -200,7 +200,7 @@ impl Reaction {
     /// Newton's iteration on a run. A node that has converged is left alone, so its result does not depend on the others.
     fn iterate(
         &self,
-        (run, place): (Run<'_>, RunRows<'_>),
+        (run, place): (NodeRun<'_>, RunRows<'_>),
         (gamma_h, limit): (f64, usize),
         r: &[f64],
         (y, mut u): (&mut [f64], Option<&mut [f64]>),
@@ -257,7 +257,7 @@ impl Reaction {
     ) -> Result<(), GridError> {
         let (Some(jacobian), mesh, mut outcome) = (&self.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
         let (count, [mut u, mut blocks]) = (mesh.species, [EMPTY; 2]);
-        Run::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
+        NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let (u, blocks) =
                 (run.gather(by_species(mesh, y), first, &mut u), &mut blocks[..run.nodes() * count * count]);
             self.call(jacobian, run, u, blocks);
@@ -282,7 +282,8 @@ impl Reaction {
                     && model.roles.is_free(place / count * mesh.block + first + at)
                     && ![1.0, -1.0].into_iter().any(&mut has_value_beside)
                 {
-                    let (kind, point) = (Kind::finite("reaction's Jacobian"), mesh.point(&mesh.locate(first + at).1));
+                    let (kind, point) =
+                        (ValueRule::finite("reaction's Jacobian"), mesh.point(&mesh.locate(first + at).1));
                     outcome = Err(model.refuse_property(kind, place / count, &point, Some(u[place / count]), value));
                 }
             }

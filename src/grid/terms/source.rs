@@ -4,7 +4,7 @@ use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::vector::{AdiScalar, CHUNK, add, in_parallel};
 
-pub(crate) enum Source<T> {
+pub(crate) enum SourceTerm<T> {
     None,
     /// A steady function, evaluated once.
     Stored(Vec<T>),
@@ -28,11 +28,11 @@ fn evaluate<T: AdiScalar>(model: &Model, medium: &Medium, t: f64, scale: f64, of
     }
 }
 
-impl<T: AdiScalar> Source<T> {
+impl<T: AdiScalar> SourceTerm<T> {
     pub fn new(model: &Model, medium: &Medium, t: f64) -> Self {
         let sources = || model.species.iter().map(|species| &species.source);
         let (varies, is_nonlinear) =
-            (sources().any(|source| source.is_varying()), model.is_nonlinear(model.mesh.sides.len() - 1));
+            (sources().any(|source| source.is_varying()), model.is_nonlinear(model.mesh.axes.len() - 1));
         if sources().all(|source| source.is_zero()) {
             return Self::None;
         }

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 #[derive(Clone, Debug)]
 pub(super) struct Seam {
     pub peer: usize,
-    /// Of this side. That of the other differs in the last bit.
+    /// The tag of this side's messages. The other side's differs in the last bit.
     pub tag: usize,
     /// The nodes that are the neighbour's ghosts, and the number of its own that are this rank's.
     pub shown: Vec<u32>,

@@ -30,7 +30,7 @@ pub(super) fn locate(species: Option<Layout>, index: usize) -> (usize, usize) {
 }
 
 impl Graph {
-    fn with_room(nodes: usize, edges: usize, species: usize) -> Self {
+    fn with_scratch(nodes: usize, edges: usize, species: usize) -> Self {
         let (mass, blocks) = (vec![0.0; nodes * species], vec![0.0; nodes * species * species]);
         let (mut starts, neighbours) = (Vec::with_capacity(nodes + 1), Vec::with_capacity(edges));
         starts.push(0);
@@ -48,7 +48,7 @@ impl Graph {
     pub fn of(stencil: &Stencil) -> Self {
         let Layout { length: species, stride, .. } = stencil.species.unwrap_or(Layout::new(stencil.size(), 1, 1));
         let (nodes, edges) = (stencil.size() / species, 2 * stencil.links.len() * stencil.size() / species);
-        let mut graph = Self::with_room(nodes, edges, species);
+        let mut graph = Self::with_scratch(nodes, edges, species);
         let first_ghosts = graph.find_border(stencil, nodes);
         for first in (0..stencil.size()).filter(|&index| locate(stencil.species, index).1 == 0) {
             let (node, own) = (graph.starts.len() - 1, (0..species).map(|own| own * stride));
@@ -134,7 +134,7 @@ impl Graph {
         self.starts[node]..self.starts[node + 1]
     }
 
-    /// Those that lead to no ghost.
+    /// The edges of a node that lead to no ghost.
     pub fn own_edges(&self, node: usize) -> impl Iterator<Item = usize> {
         self.edges(node).filter(|&edge| (self.neighbours[edge] as usize) < self.nodes())
     }
@@ -160,7 +160,7 @@ impl Graph {
                 .count()
         };
         let species = self.species;
-        let mut merged = Self { border, ..Self::with_room(groups, (0..self.nodes()).map(leaving).sum(), species) };
+        let mut merged = Self { border, ..Self::with_scratch(groups, (0..self.nodes()).map(leaving).sum(), species) };
         // The members of each group, as a linked list.
         let (mut firsts, mut nexts) = (vec![NO_GROUP; groups], vec![NO_GROUP; self.nodes()]);
         for (node, &group) in group_of[..self.nodes()].iter().enumerate().rev().filter(|(_, group)| **group != NO_GROUP)

@@ -22,11 +22,11 @@ const SHARE_FOR_TWO_VISITS: f64 = 0.4;
 const MOST_SPECIES: usize = 16;
 
 #[derive(Debug)]
-struct Level {
+struct ClusterLevel {
     graph: Graph,
     /// For each unknown of the level above, its own; [`NO_GROUP`] if it has none.
     places: Vec<u32>,
-    /// Those whose sums it gathers, if it is the first level that is whole.
+    /// The ranks whose sums it gathers, if it is the first level that is whole.
     gathers: Ranks,
     visits: usize,
     dominant_shift: f64,
@@ -39,7 +39,7 @@ struct Level {
 #[derive(Debug)]
 pub(super) struct Clusters {
     ranks: Ranks,
-    levels: Vec<Level>,
+    levels: Vec<ClusterLevel>,
     shift: f64,
     /// The levels in use, and the factors of the last one if smoothing does not solve it.
     depth: usize,
@@ -52,7 +52,7 @@ impl Graph {
     }
 }
 
-impl Level {
+impl ClusterLevel {
     /// `unknowns` gives the node and the species of each unknown of `fine`.
     fn below(mut fine: Graph, unknowns: impl Iterator<Item = (usize, usize)>) -> Self {
         let (Grouping { mut group_of, groups }, ranks) = (Grouping::new(&fine), fine.border.ranks.clone());
@@ -97,7 +97,7 @@ impl Level {
     }
 
     #[inline(always)]
-    fn cycle(&mut self, species: usize, below: &mut [Level], shift: f64, direct: Option<&SparseLu>) {
+    fn cycle(&mut self, species: usize, below: &mut [ClusterLevel], shift: f64, direct: Option<&SparseLu>) {
         self.smooth(species, shift, 0..self.graph.nodes());
         if let Some((next, deeper)) = below.split_first_mut() {
             self.graph.border.refresh(species, &mut self.x);
@@ -111,7 +111,7 @@ impl Level {
         self.smooth(species, shift, (0..self.graph.nodes()).rev());
     }
 
-    fn solve(&mut self, below: &mut [Level], shift: f64, direct: Option<&SparseLu>) {
+    fn solve(&mut self, below: &mut [ClusterLevel], shift: f64, direct: Option<&SparseLu>) {
         if let Some(direct) = direct.filter(|_| below.is_empty()) {
             self.x.copy_from_slice(&self.b);
             return direct.solve_f64(&mut self.x);
@@ -163,16 +163,17 @@ impl Clusters {
         let gathered = if ranks.is_alone() { 0 } else { 4 * species * gathered_size(&ranks) };
         ranks.require_memory(bytes * (stencil.size() + gathered))?;
         let unknowns = (0..stencil.size()).map(|index| locate(stencil.species, index));
-        let mut levels = vec![Level::below(Graph::of(stencil), unknowns)];
-        while let Some(Level { graph, .. }) = levels.last().filter(|last| !last.graph.is_coarsest()) {
-            levels.push(Level::below(graph.clone(), (0..graph.size()).map(|row| (row / species, row % species))));
+        let mut levels = vec![ClusterLevel::below(Graph::of(stencil), unknowns)];
+        while let Some(ClusterLevel { graph, .. }) = levels.last().filter(|last| !last.graph.is_coarsest()) {
+            levels
+                .push(ClusterLevel::below(graph.clone(), (0..graph.size()).map(|row| (row / species, row % species))));
         }
         Ok(Self { ranks, levels, shift: f64::NAN, depth: 0, direct: None })
     }
 
     pub fn factorise(&mut self, shift: f64) -> Result<(), Breakdown> {
         (self.shift, self.depth, self.direct) = (shift, 0, None);
-        for Level { graph, dominant_shift, inverses, .. } in &mut self.levels {
+        for ClusterLevel { graph, dominant_shift, inverses, .. } in &mut self.levels {
             self.depth += 1;
             let is_regular = if shift < *dominant_shift && graph.is_coarsest() {
                 self.direct = SparseLu::small(graph.size(), &graph.entries(shift));
@@ -201,7 +202,7 @@ impl Clusters {
 
     /// Adds `noise` on the cells of every level.
     pub fn add_on_all_scales(&mut self, noise: impl Fn(usize) -> f64, x: &mut [f64]) {
-        let mut coarser: Option<&Level> = None;
+        let mut coarser: Option<&ClusterLevel> = None;
         for level in self.levels[..self.depth].iter_mut().rev() {
             level.x.iter_mut().zip(level.places.len()..).for_each(|(x, index)| *x = 0.5 + noise(index));
             coarser.inspect(|coarser| coarser.prolong(&mut level.x));

@@ -42,7 +42,7 @@ pub(crate) struct Calibration {
     pub(super) jacobians_since: usize,
     pub(super) coarsening: Coarsening,
     pub(super) is_bridging: bool,
-    /// That of the other coarsening, when it was last tried.
+    /// The effort of the other coarsening, when it was last tried.
     other_effort: f64,
 }
 
@@ -159,7 +159,7 @@ impl BoxSolver {
                 self.rhs.iter_mut().zip(&known).for_each(|(error, known)| *error += known);
                 error = rms(&self.rhs);
                 error_ratio = error_ratio.max(error / residual);
-                if error <= target || error.is_nan() || self.cycles >= limit || !self.gmres.make_room() {
+                if error <= target || error.is_nan() || self.cycles >= limit || !self.gmres.make_scratch() {
                     break;
                 }
                 self.apply(jacobian, shift);

@@ -190,7 +190,7 @@ impl BoxSolver {
         let mut error = if self.is_direct() { 0.0 } else { self.calibration.error_ratio * first };
         let floor = BEST_REDUCTION * error;
         let target = |gmres: &Gmres| (goal.share * gmres.solution_norm()).min(goal.most).max(goal.least);
-        while error > target(&self.gmres).max(floor) && error.is_finite() && self.gmres.make_room() {
+        while error > target(&self.gmres).max(floor) && error.is_finite() && self.gmres.make_scratch() {
             self.apply(jacobian, shift);
             let residual = self.gmres.extend(&mut self.solution, &self.weights);
             // A solution far larger than its first residual has come upon a hidden mode.

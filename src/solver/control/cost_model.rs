@@ -5,8 +5,8 @@ use super::strategy::Accepted;
 /// The work of an unsplit step, until some have been counted.
 const FIRST_UNSPLIT_STEP: f64 = 6.0;
 /// The loss at which the split is first left. It doubles each time, and so does the wait to return.
-const FIRST_PATIENCE: f64 = 10.0;
-const WAIT_PER_PATIENCE: f64 = 10.0;
+const FIRST_SWITCH_THRESHOLD: f64 = 10.0;
+const WAIT_PER_SWITCH_THRESHOLD: f64 = 10.0;
 /// A defect can raise the local error too, and hide what it costs. So any step that it may hold
 /// back counts as a small loss, which a step that goes on growing earns back.
 const LEAST_LOSS: f64 = 0.025;
@@ -18,7 +18,7 @@ const LOSS_PER_FAILURE: f64 = 3.0;
 const LOSS_PER_CHANGE: f64 = 6.0;
 
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Ledger {
+pub(super) struct CostModel {
     /// The recent mean for an unsplit step.
     unsplit_step: f64,
     /// Since the split was left.
@@ -27,19 +27,19 @@ pub(super) struct Ledger {
     lost: f64,
     /// The same for changes. The growth after their starts does not earn it back.
     lost_to_changes: f64,
-    patience: f64,
+    switch_threshold: f64,
     /// Since the last start.
     pub longest_split_step: f64,
 }
 
-impl Ledger {
+impl CostModel {
     pub fn new() -> Self {
         Self {
             unsplit_step: FIRST_UNSPLIT_STEP,
             unsplit_work: 0.0,
             lost: 0.0,
             lost_to_changes: 0.0,
-            patience: FIRST_PATIENCE,
+            switch_threshold: FIRST_SWITCH_THRESHOLD,
             longest_split_step: 0.0,
         }
     }
@@ -56,14 +56,14 @@ impl Ledger {
         self.lost = (self.lost + loss + LOSS_PER_FAILURE * (step.work - 1.0) - GAIN_PER_GROWTH * growth.ln()).max(0.0);
     }
 
-    pub fn book_purge(&mut self) {
+    pub fn book_reinitialisation(&mut self) {
         self.lost += LOSS_PER_FAILURE;
     }
 
     /// Returns whether there have been too many.
     pub fn book_lost_change(&mut self) -> bool {
         self.lost_to_changes += LOSS_PER_CHANGE;
-        self.lost_to_changes > self.patience
+        self.lost_to_changes > self.switch_threshold
     }
 
     pub fn book_unsplit(&mut self, work: f64) {
@@ -73,7 +73,7 @@ impl Ledger {
     }
 
     pub fn split_loses(&self) -> bool {
-        self.lost > self.patience
+        self.lost > self.switch_threshold
     }
 
     /// Whether steps so many times longer than the split's are worth at least half of their work.
@@ -82,11 +82,11 @@ impl Ledger {
     }
 
     pub fn has_waited(&self) -> bool {
-        self.unsplit_work >= WAIT_PER_PATIENCE * self.patience
+        self.unsplit_work >= WAIT_PER_SWITCH_THRESHOLD * self.switch_threshold
     }
 
     pub fn back_off(&mut self) {
         (self.unsplit_work, self.lost, self.lost_to_changes) = (0.0, 0.0, 0.0);
-        self.patience *= 2.0;
+        self.switch_threshold *= 2.0;
     }
 }

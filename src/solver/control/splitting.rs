@@ -1,6 +1,6 @@
 //! The user's choice of when to split.
 
-use crate::split::{Route, UnsplitReason};
+use crate::split::{SolveMode, UnsplitReason};
 
 /// When to split, as the user asks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,7 +12,7 @@ pub(crate) enum Splitting {
 }
 
 impl Splitting {
-    pub(crate) fn first_route(self) -> Route {
-        if self == Self::Never { Route::Multigrid(UnsplitReason::Requested) } else { Route::Split }
+    pub(crate) fn first_mode(self) -> SolveMode {
+        if self == Self::Never { SolveMode::Multigrid(UnsplitReason::Requested) } else { SolveMode::Split }
     }
 }

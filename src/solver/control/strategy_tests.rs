@@ -1,7 +1,7 @@
-//! The decisions alone, on made-up steps. The stiffness is 1, so a step is its own reach.
+//! The decisions alone, on made-up steps. The stiffness is 1, so a step is its own stiffness number.
 
 use super::strategy::{Accepted, Action, Strategy};
-use crate::step::{Estimates, Handover};
+use crate::step::{Estimates, HistoryUpdate};
 
 fn started(may_leave: bool) -> Strategy {
     let mut strategy = Strategy::new(3);
@@ -38,10 +38,12 @@ fn a_large_defect_is_rebuilt_away_while_it_decays_and_ends_the_split_once_it_las
     let mut strategy = started(true);
     assert_eq!(strategy.after_success(&split_step(100.0, 3.0)), Action::LeaveSplit);
     assert!(
-        strategy.is_unsplit() && strategy.handover(1.0) == Handover::Rebuild && strategy.inherited_error(false) > 3.0
+        strategy.is_unsplit()
+            && strategy.history_update(1.0) == HistoryUpdate::Rebuild
+            && strategy.inherited_error(false) > 3.0
     );
     assert_eq!(steps_until(&mut strategy, unsplit_step(100.0), Action::None), Some(4));
-    assert!(strategy.handover(1.0) == Handover::Rescale && strategy.inherited_error(false) == 0.0);
+    assert!(strategy.history_update(1.0) == HistoryUpdate::Rescale && strategy.inherited_error(false) == 0.0);
 }
 
 #[test]
@@ -97,6 +99,9 @@ fn a_split_that_cannot_be_left_is_rebuilt_restarted_or_flattened() {
 
     let mut settled = split_step(100.0, 1.0);
     settled.estimates.change = 1.0;
-    assert_eq!((strategy.after_success(&settled), strategy.handover(1.0)), (Action::Hold, Handover::Flatten));
+    assert_eq!(
+        (strategy.after_success(&settled), strategy.history_update(1.0)),
+        (Action::Hold, HistoryUpdate::Flatten)
+    );
     assert_eq!(started(true).after_success(&settled), Action::LeaveSplit);
 }

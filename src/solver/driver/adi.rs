@@ -9,8 +9,8 @@ use crate::method::AdiMethod;
 use crate::ranks::{Call, Ranks};
 use crate::solver::control::{AdiConfig, Splitting};
 use crate::solver::engine::entry;
-use crate::solver::engine::{Advance, Engine, Kind, Point, Start};
-use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, Route, Source, SplitInfo};
+use crate::solver::engine::{Advance, Engine, SolutionPoint, Start, StartKind};
+use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, SolveMode, SplitInfo, SplitSource};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
 
@@ -54,7 +54,7 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
     pub(super) hooks: Rc<Hooks<Eqn>>,
     pub(super) engine: Engine<Eqn::T, ProblemPartitioner<'a, Eqn::M, LS>>,
     pub(super) state: AdiState<Eqn::V>,
-    pub(super) previous: Previous<Eqn::V>,
+    pub(super) previous: PreviousPoint<Eqn::V>,
     /// From when the terms have not been searched for jumps that a parameter moves. `None` at a start or a reset.
     pub(super) unchecked_from: Option<f64>,
     /// Whether the state came from outside since the last step.
@@ -73,7 +73,7 @@ pub struct Adi<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
 
 /// The point before the state, with any sensitivities below it. Its vectors receive the next step.
 #[derive(Clone)]
-pub(super) struct Previous<V: Vector> {
+pub(super) struct PreviousPoint<V: Vector> {
     pub t: V::T,
     pub y: V,
     pub dy: V,
@@ -87,13 +87,13 @@ pub(super) struct Previous<V: Vector> {
 impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'a, Eqn, Method, LS> {
     pub(crate) fn new(
         problem: &'a OdeSolverProblem<Eqn>,
-        source: Source<'a, Eqn::M>,
+        source: SplitSource<'a, Eqn::M>,
         splitting: Splitting,
         hooks: Hooks<Eqn>,
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
         let (config, is_fixed) = (&AdiConfig::new(&problem.ode_options), problem.ode_options.fixed_step);
-        let advice = Advice { config, is_fixed, order: Method::TABLEAU.order(), is_on_detour: false };
+        let advice = Advice { config, is_fixed, order: Method::TABLEAU.order(), has_left_split: false };
         let solver = Self::set_up(problem, source, splitting, hooks, state).map_err(|error| advice.advise(error))?;
         log::info!("{}: {}", Method::TABLEAU.name(), solver.split());
         Ok(solver)
@@ -101,18 +101,18 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
 
     fn set_up(
         problem: &'a OdeSolverProblem<Eqn>,
-        source: Source<'a, Eqn::M>,
+        source: SplitSource<'a, Eqn::M>,
         splitting: Splitting,
         hooks: Hooks<Eqn>,
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
-        let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_route()) + 4;
+        let vectors = 2 * (Method::TABLEAU.order() + 1) * source.fewest_partitions(splitting.first_mode()) + 4;
         let ranks = source.ranks();
         ranks.require_vectors::<Eqn::T>(vectors.saturating_mul(1 + hooks.variations), problem.eqn.rhs().nstates())?;
         let (order, free_share) = (Method::TABLEAU.order(), source.free_share());
         let own = checked_tolerances(problem, order, (&ranks, free_share))?;
-        let (tolerances, guard) =
+        let (tolerances, default_tolerances) =
             if hooks.variations > 0 { with_sensitivities(problem, &own, order, free_share)? } else { (own, None) };
         let tolerances = Rc::new(tolerances);
         if !problem.ode_options.fixed_step && !Method::TABLEAU.has_error_estimate() {
@@ -122,7 +122,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
         let mut solver = Self::from_state(problem, tolerances, partitioner, splitting, Rc::new(hooks), state)?;
-        solver.engine.guard = guard;
+        solver.engine.default_tolerances = default_tolerances;
         Ok(solver)
     }
 
@@ -151,7 +151,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             )
         })?;
         let mut solver = Self {
-            previous: Previous {
+            previous: PreviousPoint {
                 t: common.t,
                 y: dy.clone(),
                 dy: dy.clone(),
@@ -192,13 +192,13 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     fn check_start(&self, start: &Start<Eqn::T>) -> Result<(), AdiError> {
-        if !self.engine.is_fixed && !matches!(start.0, Kind::Graded) {
+        if !self.engine.is_fixed && !matches!(start.0, StartKind::Graded) {
             return Err(AdiError::Unsupported {
                 feature: "this start with adaptive steps",
                 remedy: "set `ode_options.fixed_step`, or keep the graded start",
             });
         }
-        if let Kind::Derivatives(partitions) = &start.0 {
+        if let StartKind::Derivatives(partitions) = &start.0 {
             AdiError::require_length(
                 "the list of partitions' derivatives",
                 partitions.len(),
@@ -239,7 +239,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     /// How often accumulated error was removed from the method's history: by a rebuild, a new
     /// start, or leaving the split.
     pub fn number_of_purges(&self) -> usize {
-        self.engine.record.purges
+        self.engine.record.reinitialisations
     }
 
     /// The steps that were taken on the split. With the unsplit ones, they make up the statistics' `number_of_steps`.
@@ -258,16 +258,16 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     /// Why the last `step` failed, if it did, with the fields and the remedy that
-    /// [`DiffsolError`] has no room for.
+    /// [`DiffsolError`] has no place for.
     pub fn last_error(&self) -> Option<&AdiError> {
         self.last_error.as_ref()
     }
 
     /// `error`, with the remedies that fit this run.
     pub(super) fn advise(&self, error: AdiError) -> AdiError {
-        let Engine { config, is_fixed, route, .. } = &self.engine;
-        let is_on_detour = *route == Route::DETOUR;
-        Advice { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), is_on_detour }.advise(error)
+        let Engine { config, is_fixed, mode, .. } = &self.engine;
+        let has_left_split = *mode == SolveMode::CHOSEN_UNSPLIT;
+        Advice { config, is_fixed: *is_fixed, order: Method::TABLEAU.order(), has_left_split }.advise(error)
     }
 
     pub(super) fn ranks(&self) -> &Ranks {
@@ -309,8 +309,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     pub(crate) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
         self.meet(Call::Step)?;
         self.engine.config.check()?;
-        // A change of route that failed has left no partitions.
-        if self.is_foreign || self.state.loan.is_some() || self.engine.partitioner.current().is_none() {
+        // A change of solve mode that failed has left no partitions.
+        if self.is_foreign || self.state.snapshot.is_some() || self.engine.partitioner.current().is_none() {
             self.take_over()?;
         }
         // A root in the step that reached the stop time was reported first.
@@ -358,7 +358,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
             [&mut previous.y, &mut previous.dy],
             self.state.integrated(),
             |[y_out, dy_out], [y, dy], _| {
-                let (from, mut output) = (Point { t, y, dy, h }, Output { y: y_out, dy: dy_out });
+                let (from, mut output) = (SolutionPoint { t, y, dy, h }, Output { y: y_out, dy: dy_out });
                 outcome = Some(entry::advance(engine, &from, stop, &mut output));
             },
         );

@@ -10,7 +10,7 @@ pub(crate) struct Advice<'r, T> {
     pub is_fixed: bool,
     pub order: usize,
     /// Whether it took the multigrid by choice.
-    pub is_on_detour: bool,
+    pub has_left_split: bool,
 }
 
 impl<T: AdiScalar> Advice<'_, T> {
@@ -41,7 +41,7 @@ impl<T: AdiScalar> Advice<'_, T> {
                 &[
                     shorten,
                     loosen,
-                    (self.is_on_detour, "set `AdiOptions::always_split`"),
+                    (self.has_left_split, "set `AdiOptions::always_split`"),
                     (true, "use `bdf` with a sparse LU"),
                 ],
             ),

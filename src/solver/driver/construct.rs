@@ -6,7 +6,7 @@ use super::state::AdiState;
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::split::{Forcing, Source};
+use crate::split::{Forcing, SplitSource};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
@@ -22,8 +22,8 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
     state: Option<AdiState<Eqn::V>>,
 ) -> Result<Adi<'a, Eqn, Method, LS>, AdiError> {
     let source = match GridEquations::with_own_split(&problem.eqn, options.shape.as_deref()) {
-        Some(grid) => Source::Own(grid),
-        None => Source::Jacobian {
+        Some(grid) => SplitSource::Own(grid),
+        None => SplitSource::Jacobian {
             eqn: &problem.eqn,
             forcing,
             sides: options.shape,

@@ -2,7 +2,7 @@
 
 use super::adi::Adi;
 use super::interpolate::Quantity;
-use super::sample::Samples;
+use super::sample::DenseOutput;
 use super::state::AdiState;
 use super::stock::Stock;
 use super::validate::{check_reset, check_solution, check_state};
@@ -161,7 +161,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         Method::TABLEAU.order()
     }
 
-    fn solve_dense(&mut self, t_eval: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError>
+    fn solve_dense(&mut self, t_eval: &[Eqn::T]) -> Result<DenseOutput<Eqn::V>, DiffsolError>
     where
         Eqn::V: DefaultDenseMatrix,
     {
@@ -203,7 +203,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     }
 }
 
-/// Renews a cached matrix, unless it is still on loan: then the state cannot have changed.
+/// Renews a cached matrix, unless it is still borrowed: then the state cannot have changed.
 pub(crate) fn lend<M>(cache: &RefCell<Option<M>>, assemble: impl FnOnce() -> Option<M>) -> Option<Ref<'_, M>> {
     if let Ok(mut matrix) = cache.try_borrow_mut() {
         *matrix = assemble();

@@ -71,7 +71,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             self.hooks.clone(),
             state,
         )?;
-        (solver.roots, solver.engine.guard) = (None, self.engine.guard.clone());
+        (solver.roots, solver.engine.default_tolerances) = (None, self.engine.default_tolerances.clone());
         solver.engine.trajectory.observations = self.engine.trajectory.observations.clone();
         solver.stop = Some(t).filter(|_| !self.engine.is_fixed);
         while t != *from && solver.try_step()? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed {}
@@ -93,7 +93,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         };
         out.for_each_batch_host([&previous.y, &previous.dy, y, dy], |out, ends, _| {
             let ends = ends.map(|end| &end[..out.len()]);
-            let Some(variables) = &self.engine.coding.variables else { return polynomial(ends, is_slope, out) };
+            let Some(variables) = &self.engine.change_of_variables.variables else {
+                return polynomial(ends, is_slope, out);
+            };
             let ([mut y0, mut dy0, mut y1, mut dy1], mut other) = (ends.map(<[_]>::to_vec), out.to_vec());
             variables.encode(just_after::<Eqn::T>(previous.t.as_f64(), span), &mut y0, Some(&mut dy0));
             variables.encode(common.t.as_f64(), &mut y1, Some(&mut dy1));

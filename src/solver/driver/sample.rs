@@ -10,13 +10,13 @@ use diffsol::{
     OdeSolverStopReason, Op, Vector, VectorViewMut,
 };
 
-pub(super) type Samples<V> = (<V as DefaultDenseMatrix>::M, OdeSolverStopReason<<V as diffsol::VectorCommon>::T>);
+pub(super) type DenseOutput<V> = (<V as DefaultDenseMatrix>::M, OdeSolverStopReason<<V as diffsol::VectorCommon>::T>);
 
 impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
     Adi<'_, Eqn, Method, LS>
 {
-    pub(super) fn sample(&mut self, times: &[Eqn::T]) -> Result<Samples<Eqn::V>, DiffsolError> {
-        let mut samples = self.room_for_samples(times.len());
+    pub(super) fn sample(&mut self, times: &[Eqn::T]) -> Result<DenseOutput<Eqn::V>, DiffsolError> {
+        let mut samples = self.scratch_for_samples(times.len());
         let write = |solver: &Self, column: usize, t: Eqn::T| {
             samples.column_mut(column).copy_from(&solver.output_at(t)?);
             Ok(())
@@ -28,7 +28,7 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
         Ok((samples, reason))
     }
 
-    pub(super) fn room_for_samples(&self, count: usize) -> <Eqn::V as DefaultDenseMatrix>::M {
+    pub(super) fn scratch_for_samples(&self, count: usize) -> <Eqn::V as DefaultDenseMatrix>::M {
         let eqn = &self.problem.eqn;
         eqn.context().dense_mat_zeros::<Eqn::V>(eqn.out().map_or(eqn.rhs().nstates(), |out| out.nout()), count)
     }

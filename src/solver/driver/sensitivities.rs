@@ -123,7 +123,7 @@ impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS
                 AdiError::Unsupported { feature: "forward sensitivities of an integrated output", remedy }.into()
             );
         }
-        let mut samples = vec![self.room_for_samples(t_eval.len()); 1 + self.hooks.variations];
+        let mut samples = vec![self.scratch_for_samples(t_eval.len()); 1 + self.hooks.variations];
         let write = |solver: &Self, column: usize, t: Eqn::T| {
             samples.iter_mut().zip(solver.outputs_at(t)?).for_each(|(all, now)| all.column_mut(column).copy_from(&now));
             Ok(())

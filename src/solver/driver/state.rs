@@ -19,14 +19,14 @@ use diffsol::{
 pub struct AdiState<V: Vector<T: AdiScalar>> {
     pub(super) common: StateCommon<V>,
     pub(super) saved: Option<Saved<V::T>>,
-    pub(super) loan: Option<Loan<V>>,
+    pub(super) snapshot: Option<StateSnapshot<V>>,
     /// With sensitivities: `y` above `s`, and `dy` above `ds`, as the solver last had them.
     stack: Option<[V; 2]>,
 }
 
 /// A state as it was when first borrowed mutably after a step, with any sensitivities below it.
 #[derive(Clone)]
-pub(super) struct Loan<V: Vector> {
+pub(super) struct StateSnapshot<V: Vector> {
     pub t: V::T,
     pub h: V::T,
     pub y: V,
@@ -48,7 +48,7 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
 
     /// The point to which the method's history leads.
     pub(super) fn end_of_history(&self) -> (V::T, &V) {
-        self.loan.as_ref().map_or((self.common.t, self.integrated()[0]), |loan| (loan.t, &loan.y))
+        self.snapshot.as_ref().map_or((self.common.t, self.integrated()[0]), |snapshot| (snapshot.t, &snapshot.y))
     }
 
     /// What is integrated, and its slope.
@@ -98,7 +98,7 @@ impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
         Self {
             common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h },
             saved: self.saved.clone(),
-            loan: self.loan.clone(),
+            snapshot: self.snapshot.clone(),
             stack: self.stack.clone(),
         }
     }
@@ -111,9 +111,9 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn as_mut(&mut self) -> StateRefMut<'_, V> {
-        if self.loan.is_none() {
+        if self.snapshot.is_none() {
             let [y, dy] = self.integrated().map(V::clone);
-            self.loan = Some(Loan { t: self.common.t, h: self.common.h, y, dy });
+            self.snapshot = Some(StateSnapshot { t: self.common.t, h: self.common.h, y, dy });
         }
         self.fields()
     }
@@ -123,7 +123,7 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn new_from_common(common: StateCommon<V>) -> Self {
-        Self { common, saved: None, loan: None, stack: None }
+        Self { common, saved: None, snapshot: None, stack: None }
     }
 
     fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {

@@ -1,13 +1,13 @@
 //! Makes a state ready for a step, after it has come from outside or been lent out.
 
 use super::adi::Adi;
-use super::state::Loan;
+use super::state::StateSnapshot;
 use super::validate::check_state;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::Call;
 use crate::solver::engine::entry;
-use crate::solver::engine::{Growth, Kind, Point, adjoins};
+use crate::solver::engine::{Growth, SolutionPoint, StartKind, adjoins};
 use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
 use diffsol::{LinearSolver, OdeEquations, OdeSolverState, StateRefMut, Vector};
@@ -33,7 +33,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         (self.is_foreign, self.engine.trajectory.is_live) = (true, false);
         self.forget_last_step();
         // Given derivatives belong to the state they were given for.
-        self.engine.first_start = Kind::Graded;
+        self.engine.first_start = StartKind::Graded;
         self.engine.trajectory.growth = Growth::default();
     }
 
@@ -41,7 +41,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     pub(super) fn meet(&mut self, call: Call) -> Result<(), AdiError> {
         let common = &self.state.common;
         let times = [Some(common.t), Some(common.h), self.stop].map(|time| time.map(|time| time.as_f64().to_bits()));
-        let flags = [self.state.loan.is_some(), self.is_foreign];
+        let flags = [self.state.snapshot.is_some(), self.is_foreign];
         let [is_lent, is_foreign] = self.ranks().meet_with(call, (times, self.engine.config.bits()), flags)?;
         if is_lent && !flags[0] {
             self.forget_last_step();
@@ -63,7 +63,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
                 .ranks()
                 .any(self.state.saved.is_none() || self.state.end_of_history().1.len() != self.engine.unknowns)
             {
-                (self.state.saved, self.state.loan) = (None, None);
+                (self.state.saved, self.state.snapshot) = (None, None);
             }
             let (saved, (t, y)) =
                 (self.state.saved.take().map(|saved| (saved, self.fingerprint())), self.state.end_of_history());
@@ -71,12 +71,12 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         }
         // After an error from here on, the next step starts afresh.
         self.is_foreign = true;
-        let is_settled = match self.state.loan.take().filter(|_| continues) {
-            Some(loan) => self.settle(loan)?,
+        let is_settled = match self.state.snapshot.take().filter(|_| continues) {
+            Some(snapshot) => self.settle(snapshot)?,
             None => continues,
         };
         if !is_settled {
-            (self.engine.trajectory.is_live, self.engine.first_start) = (false, Kind::Graded);
+            (self.engine.trajectory.is_live, self.engine.first_start) = (false, StartKind::Graded);
             self.make_consistent(self.state.common.t)?;
         }
         self.update_output_rate();
@@ -86,29 +86,29 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     }
 
     /// Follows what was done to the state while it was lent out. Returns false if the run has to start again.
-    fn settle(&mut self, mut loan: Loan<Eqn::V>) -> Result<bool, AdiError> {
+    fn settle(&mut self, mut snapshot: StateSnapshot<Eqn::V>) -> Result<bool, AdiError> {
         let (common, h) = (&self.state.common, self.state.step_size());
-        let is_resized = common.h != loan.h;
-        if common.t != loan.t || is_resized && (self.engine.is_fixed || h * loan.h.as_f64() < 0.0) {
+        let is_resized = common.h != snapshot.h;
+        if common.t != snapshot.t || is_resized && (self.engine.is_fixed || h * snapshot.h.as_f64() < 0.0) {
             return Ok(false);
         }
-        let is_changed = with_slice(self.state.integrated()[0], |now| with_slice(&loan.y, |before| now != before));
+        let is_changed = with_slice(self.state.integrated()[0], |now| with_slice(&snapshot.y, |before| now != before));
         let is_changed = self.ranks().any(is_changed);
         if self.engine.trajectory.is_live && (is_changed || self.engine.is_fixed) {
-            let holds = with_point(loan.t, h, &loan.y, &loan.dy, |from| match self.engine.is_fixed {
+            let holds = with_point(snapshot.t, h, &snapshot.y, &snapshot.dy, |from| match self.engine.is_fixed {
                 true => entry::equations_hold(&mut self.engine, from),
                 false => entry::depart(&mut self.engine, from).map(|_| true),
             })?;
             self.engine.trajectory.is_live &= holds;
         }
         if is_changed && self.engine.trajectory.is_live {
-            self.constrain(loan.t)?;
+            self.constrain(snapshot.t)?;
         }
         if is_changed && self.engine.trajectory.is_live {
-            let outcome = with_slice_mut(&mut loan.dy, |slope| {
-                with_slice(&loan.y, |before| {
+            let outcome = with_slice_mut(&mut snapshot.dy, |slope| {
+                with_slice(&snapshot.y, |before| {
                     with_slice(self.state.integrated()[0], |after| {
-                        entry::take_change(&mut self.engine, loan.t.as_f64(), before, after, slope)
+                        entry::take_change(&mut self.engine, snapshot.t.as_f64(), before, after, slope)
                     })
                 })
             });
@@ -118,7 +118,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         if is_resized {
             self.engine.trajectory.controller.bound(h);
         }
-        self.state.change_integrated(|[_, dy]| *dy = loan.dy);
+        self.state.change_integrated(|[_, dy]| *dy = snapshot.dy);
         Ok(self.engine.trajectory.is_live || !is_changed)
     }
 
@@ -165,7 +165,7 @@ fn with_point<V: Vector<T: AdiScalar>, R>(
     h: f64,
     y: &V,
     dy: &V,
-    visit: impl FnOnce(&Point<'_, V::T>) -> R,
+    visit: impl FnOnce(&SolutionPoint<'_, V::T>) -> R,
 ) -> R {
-    with_slice(y, |y| with_slice(dy, |dy| visit(&Point { t: t.as_f64(), y, dy, h })))
+    with_slice(y, |y| with_slice(dy, |dy| visit(&SolutionPoint { t: t.as_f64(), y, dy, h })))
 }

@@ -2,22 +2,22 @@
 
 use super::validate::{check_pair, least_rtol};
 use crate::error::AdiError;
-use crate::solver::engine::Guard;
+use crate::solver::engine::DefaultTolerances;
 use crate::vector::{AdiScalar, Real, Tolerances, batches};
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, OdeEquations, OdeSolverProblem, Op, Vector};
 
-/// The state's tolerances with those of its sensitivities, and the guard if that is what sets them.
+/// The state's tolerances with those of its sensitivities, and the rule that sets the latter if the user has not.
 pub(super) fn with_sensitivities<Eqn: OdeEquations<T: AdiScalar>>(
     problem: &OdeSolverProblem<Eqn>,
     of_state: &Tolerances<Eqn::T>,
     order: usize,
     free_share: f64,
-) -> Result<(Tolerances<Eqn::T>, Option<Guard>), AdiError> {
+) -> Result<(Tolerances<Eqn::T>, Option<DefaultTolerances>), AdiError> {
     let (states, parameters) = (problem.eqn.rhs().nstates(), problem.eqn.rhs().nparams());
     let Some((rtol, atol)) = problem.sens_rtol.zip(problem.sens_atol.as_ref()) else {
-        let guard = Guard::new(inverse_sizes(problem), of_state, states);
-        return Ok((guard.tolerances(of_state), Some(guard)));
+        let default_tolerances = DefaultTolerances::new(inverse_sizes(problem), of_state, states);
+        return Ok((default_tolerances.tolerances(of_state), Some(default_tolerances)));
     };
     check_pair("`sens_atol`", rtol, atol, states)?;
     let found = atol.context().nbatch();

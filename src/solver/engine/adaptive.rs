@@ -4,11 +4,11 @@
 //! history, which is reported and then dropped, so any number of stops leaves the step size alone.
 
 use super::record::Cause;
-use super::stepping::{Advance, Engine, Point, Trajectory};
+use super::stepping::{Advance, Engine, SolutionPoint, Trajectory};
 use crate::error::AdiError;
 use crate::solver::control::{Accepted, Action, Controller};
-use crate::split::{Partitioner, Route};
-use crate::step::{Estimates, Handover, Output, Segment, Times};
+use crate::split::{Partitioner, SolveMode};
+use crate::step::{Estimates, HistoryUpdate, Output, Segment, Times};
 use crate::vector::AdiScalar;
 
 /// The step of a start's finite difference, times the stiffness.
@@ -50,7 +50,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Goes on from `from` by one accepted step, or to `stop` if that comes first.
     pub fn advance_adaptive(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
@@ -64,7 +64,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     fn try_adaptive(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
@@ -78,7 +78,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             if !self.trajectory.is_live {
                 self.start_adaptive(from, stop)?;
                 cause = Cause::Start;
-            } else if self.trajectory.strategy.is_unsplit() && self.route == Route::Split {
+            } else if self.trajectory.strategy.is_unsplit() && self.mode == SolveMode::Split {
                 // Not before now, since the last step could still be interpolated in.
                 let now = Times {
                     start: self.trajectory.origin + self.trajectory.elapsed,
@@ -93,19 +93,19 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             }
             let remaining = stop.map_or(f64::INFINITY, |stop| stop - trajectory.origin - trajectory.elapsed);
             let is_to_stop = remaining.abs() <= trajectory.controller.h.abs();
-            let (h, handover) = if is_to_stop {
-                (remaining, Handover::Rebuild)
+            let (h, history_update) = if is_to_stop {
+                (remaining, HistoryUpdate::Rebuild)
             } else {
-                (trajectory.controller.h, trajectory.strategy.handover(trajectory.controller.h))
+                (trajectory.controller.h, trajectory.strategy.history_update(trajectory.controller.h))
             };
             let times = Times {
                 start: trajectory.origin + trajectory.elapsed,
                 h,
                 window: self.trajectory.window(from.h, stop),
             };
-            match self.attempt(from, times, handover, cause, output) {
+            match self.attempt(from, times, history_update, cause, output) {
                 Ok(None) => {}
-                Ok(Some(own)) if self.review_guard(from, stop, times, (output.y, own.block)) => {}
+                Ok(Some(own)) if self.review_default_tolerances(from, stop, times, (output.y, own.block)) => {}
                 Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
                     self.check_rounding(from, h, &estimates)?;
                     if let Some(advance) = self.succeed(from, stop, is_to_stop, &estimates)? {
@@ -125,7 +125,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Reaches a stop that is too near for a step by following the slope.
     fn extrapolate_to_stop(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Advance>, AdiError> {
@@ -147,8 +147,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Starts with the largest step at which the derivatives that a start lacks do no harm.
-    fn start_adaptive(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
-        self.choose_route(from)?;
+    fn start_adaptive(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
+        self.choose_mode(from)?;
         let stiffness = self.begin_trajectory(from)?;
         let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
         let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
@@ -183,7 +183,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// No step size helps where the tolerance is below the rounding error of the solution.
-    fn check_rounding(&self, from: &Point<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
+    fn check_rounding(&self, from: &SolutionPoint<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
         let error = self.tolerances.rounding(self.stack.state(from.y), estimates.solution);
         if error > 1.0 {
             return Err(AdiError::ToleranceNotHeld { t: from.t, h, error, remedy: String::new() });
@@ -194,7 +194,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Books an accepted step. It is not reported if it ends before the last reported point.
     fn succeed(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         is_to_stop: bool,
         estimates: &Estimates,
@@ -236,11 +236,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     fn apply(&mut self, action: Action) {
-        self.record.purges += usize::from(!matches!(action, Action::None | Action::Hold));
+        self.record.reinitialisations += usize::from(!matches!(action, Action::None | Action::Hold));
         self.trajectory.is_live &= action != Action::Restart;
     }
 
-    fn check_size(&mut self, from: &Point<'_, T>) -> Result<(), AdiError> {
+    fn check_size(&mut self, from: &SolutionPoint<'_, T>) -> Result<(), AdiError> {
         let (h, now) = (self.trajectory.controller.h, self.trajectory.origin + self.trajectory.elapsed);
         // Just after a start, steps below the spacing of `t` are in order: they are about to grow.
         let spacing = rounding::<T>(now).min(1e-4 * self.trajectory.elapsed.abs());
@@ -254,7 +254,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Books a rejected or broken step, and prepares the next try.
     fn fail(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         h: f64,
         outcome: Result<Estimates, AdiError>,
         failures: &mut Failures,
@@ -277,7 +277,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let Trajectory { controller, strategy, history, .. } = &mut self.trajectory;
         let error = outcome.as_ref().map_or(f64::INFINITY, |estimates| controller.local_error(estimates));
         controller.after_failure(h, error, &self.config);
-        // A history that comes from a start has nothing to be purged of.
+        // A history that comes from a start has no accumulated error to remove.
         let action = if history.is_fresh() {
             Action::None
         } else {
@@ -323,7 +323,7 @@ impl<T: AdiScalar> Trajectory<T> {
     }
 
     /// The step size that the state shows, which also bounds the first step of the next start.
-    fn reported_step(&self, from: &Point<'_, T>) -> f64 {
+    fn reported_step(&self, from: &SolutionPoint<'_, T>) -> f64 {
         if self.is_provisional { from.h } else { self.controller.h }
     }
 }

@@ -2,11 +2,11 @@
 
 use super::entry::{self, AnyEngine};
 use super::record::Record;
-use super::stepping::{Engine, Point};
+use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::solver::control::{AdiConfig, Splitting};
-use crate::split::{Partitioner, Route, SplitInfo};
+use crate::split::{Partitioner, SolveMode, SplitInfo};
 use crate::step::Output;
 use crate::vector::{AdiScalar, Tolerances};
 use std::rc::Rc;
@@ -56,7 +56,8 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
         stop: f64,
         output: &mut Output<'_, T>,
     ) -> Result<(f64, f64), AdiError> {
-        entry::advance(&mut *self.0, &Point { t, y, dy, h }, Some(stop), output).map(|advance| (advance.t, advance.h))
+        entry::advance(&mut *self.0, &SolutionPoint { t, y, dy, h }, Some(stop), output)
+            .map(|advance| (advance.t, advance.h))
     }
 
     pub fn set_tolerances(&mut self, tolerances: Tolerances<T>) {
@@ -75,8 +76,8 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
         &self.0.own_split
     }
 
-    pub fn is_on_detour(&self) -> bool {
-        self.0.route == Route::DETOUR
+    pub fn has_left_split(&self) -> bool {
+        self.0.mode == SolveMode::CHOSEN_UNSPLIT
     }
 
     /// The entries of one block of the stack.

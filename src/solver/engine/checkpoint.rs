@@ -4,7 +4,7 @@ use super::stepping::{Engine, Trajectory};
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::solver::control::Splitting;
-use crate::split::{Experience, Linearisation, Partitioner, Route, SplitInfo};
+use crate::split::{Experience, Linearisation, Partitioner, SolveMode, SplitInfo};
 use crate::vector::AdiScalar;
 
 /// A trajectory outside its solver, with what tells whether another can continue it.
@@ -12,7 +12,7 @@ use crate::vector::AdiScalar;
 pub(crate) struct Saved<T: AdiScalar> {
     trajectory: Trajectory<T>,
     identity: Identity,
-    route: Route,
+    mode: SolveMode,
     linearisation: Option<Linearisation<T>>,
     experience: Experience<T>,
 }
@@ -32,7 +32,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         Some(Saved {
             trajectory: self.trajectory.clone(),
             identity: self.identity(fingerprint()),
-            route: self.route,
+            mode: self.mode,
             linearisation: partitions.linearisation(),
             experience: partitions.experience(),
         })
@@ -58,15 +58,15 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         });
         let Some((saved, fingerprint)) = saved else {
             if self.partitioner.current().is_none() {
-                self.reroute(self.route, t, y)?;
+                self.set_mode(self.mode, t, y)?;
             }
             return Ok(false);
         };
         // A split that does not depend on the state need not be built again.
-        let is_reusable = saved.linearisation.is_none() && [saved.route, self.route] == [Route::Split; 2];
+        let is_reusable = saved.linearisation.is_none() && [saved.mode, self.mode] == [SolveMode::Split; 2];
         if self.partitioner.current().is_none() || !is_reusable {
             let (t, y) = saved.linearisation.as_ref().map_or((t, y), |around| (around.t, &around.y[..]));
-            self.reroute(saved.route, t, y)?;
+            self.set_mode(saved.mode, t, y)?;
             if saved.identity.info.has_explicit {
                 self.parts().2.extend();
                 self.follow_partitions()?;

@@ -7,14 +7,14 @@
 
 use super::adaptive::{just_after, rounding};
 use super::stall::Stall;
-use super::stepping::{Engine, Point};
+use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::step::Times;
 use crate::vector::{AdiScalar, Tolerances, max_abs, pseudo_random};
 use std::rc::Rc;
 
-/// How much looser than the state's own the guard is.
+/// How much looser than the state's own tolerances these are.
 const SLACK: f64 = 5.0;
 /// How much looser than its own size asks a sensitivity may be held with the state: as it is, and as it will be if it
 /// grows evenly until the stop time.
@@ -28,7 +28,7 @@ const LOOKS_AHEAD: usize = 8;
 const SHARE_AHEAD: f64 = 1e-4;
 /// A trial step that makes a sensitivity so many times larger shows the onset of the parameter's effect.
 const ONSET: f64 = 100.0;
-/// The shortest step that the guard insists on, in roundings of the time.
+/// The shortest step that these tolerances insist on, in roundings of the time.
 const LEAST_ROUNDINGS: f64 = 64.0;
 
 /// A relative tolerance below this means that only the absolute one was meant.
@@ -46,7 +46,7 @@ pub(crate) fn relative_accuracy(rtol: f64, size_of_state: f64) -> f64 {
 pub(super) type Sizes = [f64; 2];
 
 #[derive(Clone)]
-pub(crate) struct Guard {
+pub(crate) struct DefaultTolerances {
     /// One over the size of each parameter that is not zero.
     inverse_sizes: Vec<Option<f64>>,
     /// For each entry, or one for all. It is infinite where the error does not count.
@@ -57,7 +57,7 @@ pub(crate) struct Guard {
 
 /// What a run has shown of one sensitivity.
 #[derive(Clone, Default)]
-struct Record {
+struct SensitivityHistory {
     peak: Sizes,
     /// The last time at which it was still zero, or else the first that was seen.
     since: Option<f64>,
@@ -71,10 +71,10 @@ struct Record {
     noise: Sizes,
 }
 
-/// The part of the guard that goes into a checkpoint, so that it continues exactly.
+/// What the run has shown of its sensitivities. It goes into a checkpoint, so that the run continues exactly.
 #[derive(Clone, Default)]
 pub(crate) struct Observations {
-    records: Vec<Record>,
+    records: Vec<SensitivityHistory>,
     steps: usize,
     has_looked_ahead: bool,
     stall: Stall,
@@ -84,7 +84,7 @@ fn larger(a: Sizes, b: Sizes) -> Sizes {
     [a[0].max(b[0]), a[1].max(b[1])]
 }
 
-impl Record {
+impl SensitivityHistory {
     /// What its tolerance is measured against. That is zero until a step has shown it, since only that tells how fast it grows.
     fn size(&self) -> Sizes {
         let seen = larger(self.peak, self.expected.0);
@@ -92,7 +92,7 @@ impl Record {
     }
 }
 
-impl Guard {
+impl DefaultTolerances {
     pub fn new<T: AdiScalar>(inverse_sizes: Vec<Option<f64>>, of_state: &Tolerances<T>, states: usize) -> Self {
         let unit = |index: usize| if of_state.ignores(index) { f64::INFINITY } else { of_state.at(index, T::ZERO) };
         let mut units: Vec<f64> = (0..states).map(unit).collect();
@@ -136,14 +136,14 @@ impl Guard {
         &self,
         (state, sizes): (&[T], &[Sizes]),
         [t, stop]: [f64; 2],
-        records: &[Record],
+        records: &[SensitivityHistory],
         tolerances: &Tolerances<T>,
         is_fixed: bool,
     ) -> Vec<Sizes> {
         let (rtol, size) = (tolerances.relative(), self.largest(state, |_, size| size));
         let error = self.largest(state, |index, size| tolerances.at(index, T::of(size)));
         let accuracy = if rtol < UNUSED_RTOL { relative_accuracy(rtol, size[0] / error[0]) } else { SLACK * rtol };
-        let level = |((inverse, record), now): ((&Option<f64>, &Record), &Sizes)| {
+        let level = |((inverse, record), now): ((&Option<f64>, &SensitivityHistory), &Sizes)| {
             let since = record.since.unwrap_or(t);
             let known =
                 (t - since).abs().max(if record.expected.0[0] > 0.0 { (record.expected.1 - since).abs() } else { 0.0 });
@@ -172,15 +172,21 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// it is if the parameter only changes the capacity of an insulated body.
     pub fn note_sizes(&mut self, stack: &[T]) {
         let records = self.trajectory.observations.records.iter_mut();
-        let sizes = self.guard.iter().flat_map(|guard| guard.sizes(stack));
+        let sizes = self.default_tolerances.iter().flat_map(|default_tolerances| default_tolerances.sizes(stack));
         records.zip(sizes).for_each(|(record, size)| record.peak = larger(record.peak, size));
     }
 
     /// Sets the tolerances of the sensitivities for the step that leaves a point.
-    pub fn follow_guard(&mut self, from: &Point<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
-        let (Some(guard), seen) = (&self.guard, &mut self.trajectory.observations) else { return Ok(()) };
-        let sizes = guard.sizes(from.y);
-        seen.records.resize(sizes.len(), Record::default());
+    pub fn follow_default_tolerances(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+    ) -> Result<(), AdiError> {
+        let (Some(default_tolerances), seen) = (&self.default_tolerances, &mut self.trajectory.observations) else {
+            return Ok(());
+        };
+        let sizes = default_tolerances.sizes(from.y);
+        seen.records.resize(sizes.len(), SensitivityHistory::default());
         for (record, &size) in seen.records.iter_mut().zip(&sizes) {
             record.since = record.since.filter(|_| record.peak[0] > 0.0 || size[0] > 0.0).or(Some(from.t));
             record.peak = larger(record.peak, size);
@@ -199,16 +205,18 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Learns from a trial step that has reached `y`, with its largest error in a `block` of the stack.
     /// Returns whether its tolerances were too far off to judge it.
-    pub fn review_guard(
+    pub fn review_default_tolerances(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         Times { start, h, .. }: Times,
         (y, block): (&[T], usize),
     ) -> bool {
-        let (Some(guard), seen) = (&self.guard, &mut self.trajectory.observations) else { return false };
+        let (Some(default_tolerances), seen) = (&self.default_tolerances, &mut self.trajectory.observations) else {
+            return false;
+        };
         let (mut is_news, end) = (false, start + h);
-        for (record, size) in seen.records.iter_mut().zip(guard.sizes(y)) {
+        for (record, size) in seen.records.iter_mut().zip(default_tolerances.sizes(y)) {
             if size[0].is_finite() && size[0] > ONSET * record.size()[0] {
                 (record.expected, is_news) = ((size, end), true);
             }
@@ -222,29 +230,30 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         }
         let limiting = block.checked_sub(1);
         if let Some((index, noise)) =
-            seen.stall.count(self.trajectory.elapsed.abs(), limiting.map(|own| (own, guard.levels[own])))
+            seen.stall.count(self.trajectory.elapsed.abs(), limiting.map(|own| (own, default_tolerances.levels[own])))
         {
             (seen.records[index].noise, is_news) = (noise, true);
         }
-        let sizes = (is_news || is_at_limit).then(|| guard.sizes(from.y));
+        let sizes = (is_news || is_at_limit).then(|| default_tolerances.sizes(from.y));
         sizes.is_some_and(|sizes| self.set_levels(from, stop, &sizes)) && is_news
     }
 
     /// Returns whether a level has changed by much.
-    fn set_levels(&mut self, from: &Point<'_, T>, stop: Option<f64>, sizes: &[Sizes]) -> bool {
-        let Some(guard) = &mut self.guard else { return false };
+    fn set_levels(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>, sizes: &[Sizes]) -> bool {
+        let Some(default_tolerances) = &mut self.default_tolerances else { return false };
         let records = &self.trajectory.observations.records;
-        let levels = guard.wanted(
+        let levels = default_tolerances.wanted(
             (self.stack.state(from.y), sizes),
             [from.t, stop.unwrap_or(f64::NAN)],
             records,
             &self.tolerances,
             self.is_fixed,
         );
-        let old = std::mem::replace(&mut guard.levels, levels);
-        let is_far = old.iter().zip(&guard.levels).any(|(old, new)| !(0.25..=4.0).contains(&(new[0] / old[0])));
-        if old != guard.levels {
-            let tolerances = Rc::new(guard.tolerances(&self.tolerances));
+        let old = std::mem::replace(&mut default_tolerances.levels, levels);
+        let is_far =
+            old.iter().zip(&default_tolerances.levels).any(|(old, new)| !(0.25..=4.0).contains(&(new[0] / old[0])));
+        if old != default_tolerances.levels {
+            let tolerances = Rc::new(default_tolerances.tolerances(&self.tolerances));
             self.set_tolerances(tolerances);
         }
         is_far
@@ -252,7 +261,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Sets what an error of the state does to each sensitivity's forcing against how fast it decays, or against `span`.
     /// On the first way to a stop time it also looks at the forcings ahead.
-    fn measure_forcings(&mut self, from: &Point<'_, T>, span: f64, stop: Option<f64>) -> Result<(), AdiError> {
+    fn measure_forcings(&mut self, from: &SolutionPoint<'_, T>, span: f64, stop: Option<f64>) -> Result<(), AdiError> {
         let (block, ranks) = (self.stack.block, self.tolerances.ranks.clone());
         let [y, before, after] = [(); 3].map(|()| ranks.zeroed::<T>(from.y.len()));
         let (mut y, mut before, mut after, mut ahead) = (y?, before?, after?, Vec::new());
@@ -263,7 +272,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             for count in 0..LOOKS_AHEAD {
                 let share = (count as f64 + 0.5 + 0.4 * pseudo_random(count)) / LOOKS_AHEAD as f64;
                 if self.slope(T::of(from.t + share * (stop - from.t)), &y, &mut after).is_ok() {
-                    ahead.extend(self.guard.as_ref().map(|guard| guard.sizes(&after)));
+                    ahead.extend(
+                        self.default_tolerances.as_ref().map(|default_tolerances| default_tolerances.sizes(&after)),
+                    );
                 }
             }
         }
@@ -274,7 +285,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let outcome = self.slope(t, &y, &mut after);
         // The state itself comes last, since a slope may leave its Jacobian behind. The step reports any fault there.
         y[..block].copy_from_slice(&from.y[..block]);
-        let (Ok(()), Some(guard)) = (self.slope(t, &y, &mut before).and(outcome), &self.guard) else { return Ok(()) };
+        let (Ok(()), Some(default_tolerances)) =
+            (self.slope(t, &y, &mut before).and(outcome), &self.default_tolerances)
+        else {
+            return Ok(());
+        };
         let change = |index: usize| (after[index] - before[index]).as_f64().abs();
         let rate = (0..block).map(change).sum::<f64>() / errors.iter().sum::<f64>();
         for (number, record) in self.trajectory.observations.records.iter_mut().enumerate() {
@@ -285,7 +300,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 forcing / decay
             });
             let coupling = ratios.filter(|ratio| ratio.is_finite()).fold(record.coupling, f64::max);
-            record.coupling = coupling.min(guard.inverse_sizes[number].unwrap_or(f64::INFINITY));
+            record.coupling = coupling.min(default_tolerances.inverse_sizes[number].unwrap_or(f64::INFINITY));
             let sizes =
                 ahead.iter().map(|all| all[number].map(|forcing| forcing * rate.recip().min(SHARE_AHEAD * span)));
             record.ahead = sizes.filter(|sizes| sizes[0].is_finite()).fold(record.ahead, larger);

@@ -2,9 +2,9 @@
 //!
 //! They take and give the user's state.
 
-use super::change_of_variables::Coding;
+use super::change_of_variables::ChangeOfVariables;
 use super::checkpoint::Saved;
-use super::stepping::{Advance, Engine, Point};
+use super::stepping::{Advance, Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::step::Output;
@@ -13,13 +13,13 @@ use crate::vector::{AdiScalar, precompiled};
 pub(super) type AnyEngine<'a, T> = Engine<T, dyn Partitioner<T> + 'a>;
 
 macro_rules! entries {
-    ($(fn $method:ident($engine:ident, $coding:ident $(, $name:ident: $type:ty)*) -> $result:ty $body:block)*) => {$(
+    ($(fn $method:ident($engine:ident, $change_of_variables:ident $(, $name:ident: $type:ty)*) -> $result:ty $body:block)*) => {$(
         #[doc = concat!("[`Engine::", stringify!($method), "`].")]
         pub(crate) fn $method<T: AdiScalar>($engine: &mut AnyEngine<'_, T>, $($name: $type),*) -> $result {
             precompiled!(|$engine: &mut AnyEngine<'_, T> $(, $name: $type)*| -> $result {
-                let mut $coding = $engine.coding.lend();
+                let mut $change_of_variables = $engine.change_of_variables.lend();
                 let result = $body;
-                $engine.coding = $coding;
+                $engine.change_of_variables = $change_of_variables;
                 result
             })
         }
@@ -27,64 +27,66 @@ macro_rules! entries {
 }
 
 entries! {
-    fn advance(engine, coding, from: &Point<'_, T>, stop: Option<f64>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
-        if coding.variables.is_some() {
+    fn advance(engine, change_of_variables, from: &SolutionPoint<'_, T>, stop: Option<f64>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
+        if change_of_variables.variables.is_some() {
             engine.note_sizes(from.y);
         }
-        let outcome = coding.with_point(from, |from| engine.advance(from, stop, output));
-        if let (Some(variables), Ok(advance)) = (&coding.variables, &outcome) {
+        let outcome = change_of_variables.with_point(from, |from| engine.advance(from, stop, output));
+        if let (Some(variables), Ok(advance)) = (&change_of_variables.variables, &outcome) {
             variables.decode(advance.t, output.y, Some(output.dy), from.y);
         }
         outcome
     }
-    fn arrive(engine, coding, t: f64, y: &[T]) -> () {
-        coding.with_state(t, y, |y| engine.arrive(t, y))
+    fn arrive(engine, change_of_variables, t: f64, y: &[T]) -> () {
+        change_of_variables.with_state(t, y, |y| engine.arrive(t, y))
     }
-    fn check_constraints(engine, coding, t: T, y: &[T]) -> Result<(), AdiError> {
-        coding.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
+    fn check_constraints(engine, change_of_variables, t: T, y: &[T]) -> Result<(), AdiError> {
+        change_of_variables.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
     }
-    fn depart(engine, coding, from: &Point<'_, T>) -> Result<Option<T>, AdiError> {
-        coding.with_point(from, |from| engine.depart(from))
+    fn depart(engine, change_of_variables, from: &SolutionPoint<'_, T>) -> Result<Option<T>, AdiError> {
+        change_of_variables.with_point(from, |from| engine.depart(from))
     }
-    fn equations_hold(engine, coding, from: &Point<'_, T>) -> Result<bool, AdiError> {
-        coding.with_point(from, |from| engine.equations_hold(from))
+    fn equations_hold(engine, change_of_variables, from: &SolutionPoint<'_, T>) -> Result<bool, AdiError> {
+        change_of_variables.with_point(from, |from| engine.equations_hold(from))
     }
-    fn linearise(engine, coding, t: T, y: &[T]) -> Result<(), AdiError> {
-        coding.with_state(t.as_f64(), y, |y| engine.linearise(t, y))
+    fn linearise(engine, change_of_variables, t: T, y: &[T]) -> Result<(), AdiError> {
+        change_of_variables.with_state(t.as_f64(), y, |y| engine.linearise(t, y))
     }
-    fn slope(engine, coding, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
-        coding.with_slope(t.as_f64(), y, dy, |y, dy| engine.slope(t, y, dy))
+    fn slope(engine, change_of_variables, t: T, y: &[T], dy: &mut [T]) -> Result<(), AdiError> {
+        change_of_variables.with_slope(t.as_f64(), y, dy, |y, dy| engine.slope(t, y, dy))
     }
-    fn stiffness(engine, coding, t: T, y: &[T]) -> Result<f64, AdiError> {
+    fn stiffness(engine, change_of_variables, t: T, y: &[T]) -> Result<f64, AdiError> {
         let stack = engine.stack;
-        coding.with_state(t.as_f64(), y, |y| engine.parts().2.stiffness(t, stack.state(y)))
+        change_of_variables.with_state(t.as_f64(), y, |y| engine.parts().2.stiffness(t, stack.state(y)))
     }
-    fn take_change(engine, coding, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
-        change_within(engine, &mut coding, t, [before, after], slope)
+    fn take_change(engine, change_of_variables, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
+        change_within(engine, &mut change_of_variables, t, [before, after], slope)
     }
-    fn take_over(engine, coding, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
-        coding.with_state(t.as_f64(), y, |y| engine.take_over(t, y, saved))
+    fn take_over(engine, change_of_variables, t: T, y: &[T], saved: Option<(Saved<T>, u64)>) -> Result<bool, AdiError> {
+        change_of_variables.with_state(t.as_f64(), y, |y| engine.take_over(t, y, saved))
     }
 }
 
 /// [`Engine::constrain`]. Equations with a mass matrix have no other variables.
 pub(crate) fn constrain<T: AdiScalar>(engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]) -> Result<(), AdiError> {
-    debug_assert!(engine.coding.variables.is_none());
+    debug_assert!(engine.change_of_variables.variables.is_none());
     precompiled!(|engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]| -> Result<(), AdiError> { engine.constrain(t, y) })
 }
 
 /// The `slope` goes in at the first state, and comes out at the second.
 fn change_within<T: AdiScalar>(
     engine: &mut AnyEngine<'_, T>,
-    coding: &mut Coding<T>,
+    change_of_variables: &mut ChangeOfVariables<T>,
     t: f64,
     [before, after]: [&[T]; 2],
     slope: &mut [T],
 ) -> Result<(), AdiError> {
-    let Some(variables) = coding.variables.clone() else { return engine.take_change(t, before, after, slope) };
+    let Some(variables) = change_of_variables.variables.clone() else {
+        return engine.take_change(t, before, after, slope);
+    };
     let mut old = engine.tolerances.ranks.combination(&[(1.0, before)])?;
     variables.encode(t, &mut old, Some(slope));
-    coding.with_state(t, after, |new| {
+    change_of_variables.with_state(t, after, |new| {
         let outcome = engine.take_change(t, &old, new, slope);
         old.copy_from_slice(new);
         variables.decode(t, &mut old, Some(slope), after);

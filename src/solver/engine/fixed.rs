@@ -1,12 +1,12 @@
 //! Steps of a given size, and the starts that lead up to them.
 
 use super::record::Cause;
-use super::start::Kind;
-use super::stepping::{Advance, Engine, Point};
+use super::start::StartKind;
+use super::stepping::{Advance, Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::solver::control::Grading;
-use crate::split::{Partitioner, Route};
-use crate::step::{Handover, Output, Sample, Segment, Times};
+use crate::split::{Partitioner, SolveMode};
+use crate::step::{HistoryUpdate, Output, Sample, Segment, Times};
 use crate::vector::AdiScalar;
 
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
@@ -14,7 +14,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// A new start keeps to the whole steps of an `interrupted` one.
     pub fn advance_fixed(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         interrupted: Grading,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
@@ -26,7 +26,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     fn substep(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         mut interrupted: Grading,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
@@ -40,7 +40,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let times = Times::unbounded(origin + grading.elapsed() * h, grading.next_size() * h);
             let outcome = self
                 .filter_start(from, &grading)
-                .and_then(|handover| self.attempt(from, times, handover, cause, output));
+                .and_then(|history_update| self.attempt(from, times, history_update, cause, output));
             let Some(estimates) = outcome.or_else(|error| self.recover(error, from).map(|()| None))? else {
                 interrupted = grading;
                 continue;
@@ -49,7 +49,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             self.stepper.accept(&mut self.trajectory.history);
             let is_whole = self.trajectory.grading.advance();
             self.count_step(&estimates);
-            if self.route == Route::DETOUR
+            if self.mode == SolveMode::CHOSEN_UNSPLIT
                 && is_whole
                 && let Err(error) = self.keep_sample(output.y)
             {
@@ -76,15 +76,19 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     ///
     /// Modes that are stiff in two directions extrapolate the rounding errors of the tiny first
     /// steps, as polynomials. Unsplit steps remove them, and leave solutions clean enough for differences.
-    fn filter_start(&mut self, from: &Point<'_, T>, grading: &Grading) -> Result<Handover, AdiError> {
-        if self.route == Route::Split && self.has_detour() && self.trajectory.may_filter && grading.begins_filter() {
+    fn filter_start(&mut self, from: &SolutionPoint<'_, T>, grading: &Grading) -> Result<HistoryUpdate, AdiError> {
+        if self.mode == SolveMode::Split
+            && self.may_leave_split()
+            && self.trajectory.may_filter
+            && grading.begins_filter()
+        {
             self.leave_split(T::of(from.t))?;
-            return Ok(Handover::Rebuild);
+            return Ok(HistoryUpdate::Rebuild);
         }
-        if self.route == Route::DETOUR && grading.is_over() {
+        if self.mode == SolveMode::CHOSEN_UNSPLIT && grading.is_over() {
             let mut samples = std::mem::take(&mut self.trajectory.samples);
             samples.iter_mut().for_each(|sample| sample.node -= grading.elapsed());
-            self.reroute(Route::Split, T::of(from.t), from.y)?;
+            self.set_mode(SolveMode::Split, T::of(from.t), from.y)?;
             let (stepper, trajectory, partitions) = self.parts();
             stepper.start_from_samples(
                 &mut trajectory.history,
@@ -94,27 +98,27 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             )?;
             trajectory.is_live = true;
         }
-        Ok(Handover::Rescale)
+        Ok(HistoryUpdate::Rescale)
     }
 
     fn start_fixed(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         interrupted: &Grading,
         output: &mut Output<'_, T>,
     ) -> Result<(), AdiError> {
         let tableau = self.tableau;
         let mut grading = Grading::default();
-        if self.route == Route::DETOUR {
+        if self.mode == SolveMode::CHOSEN_UNSPLIT {
             self.trajectory.samples.clear();
-            self.reroute(Route::Split, T::of(from.t), from.y)?;
+            self.set_mode(SolveMode::Split, T::of(from.t), from.y)?;
         }
-        match std::mem::replace(&mut self.first_start, Kind::Graded) {
+        match std::mem::replace(&mut self.first_start, StartKind::Graded) {
             _ if (0..tableau.v().len()).all(|i| tableau.is_plain_external(i)) => {
                 self.begin_trajectory(from)?;
                 self.trajectory.history.reset(from.y, from.h);
             }
-            Kind::Derivatives(derivatives) => {
+            StartKind::Derivatives(derivatives) => {
                 self.begin_trajectory(from)?;
                 self.trajectory.history.reset(from.y, from.h);
                 for (partition, derivatives) in derivatives.iter().enumerate() {
@@ -123,15 +127,15 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                     }
                 }
             }
-            Kind::FiniteDifference => self.start_from_differences(from, output)?,
-            Kind::Graded => grading = self.start_graded(from)?,
+            StartKind::FiniteDifference => self.start_from_differences(from, output)?,
+            StartKind::Graded => grading = self.start_graded(from)?,
         }
         self.trajectory.grading = grading.resuming(interrupted);
         self.trajectory.is_live = true;
         Ok(())
     }
 
-    fn start_graded(&mut self, from: &Point<'_, T>) -> Result<Grading, AdiError> {
+    fn start_graded(&mut self, from: &SolutionPoint<'_, T>) -> Result<Grading, AdiError> {
         if !self.stepper.can_rescale() {
             return Err(AdiError::Unsupported {
                 feature: "a graded start with fewer than `order` - 1 distinct stage times",
@@ -152,12 +156,16 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         Ok(grading)
     }
 
-    fn start_from_differences(&mut self, from: &Point<'_, T>, output: &mut Output<'_, T>) -> Result<(), AdiError> {
+    fn start_from_differences(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        output: &mut Output<'_, T>,
+    ) -> Result<(), AdiError> {
         let (mut samples, mut y, mut t) =
             (vec![Sample { node: 0.0, y: from.y.to_vec() }], self.tolerances.ranks.zeroed(from.y.len())?, from.t);
         y.copy_from_slice(from.y);
         while samples.len() < self.tableau.order() {
-            let advance = self.substep(&Point { t, y: &y, ..*from }, Grading::default(), output)?;
+            let advance = self.substep(&SolutionPoint { t, y: &y, ..*from }, Grading::default(), output)?;
             y.copy_from_slice(output.y);
             t = advance.t;
             samples.extend(advance.is_whole.then(|| Sample { node: samples.len() as f64, y: y.clone() }));

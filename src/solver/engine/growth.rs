@@ -3,7 +3,7 @@
 //! Each time that the solution has grown tenfold, the equations are asked whether they want that. One "no" may come from
 //! a pulse that has just ended. Two in a row are an instability.
 
-use super::stepping::{Engine, Point};
+use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::step::Estimates;
@@ -30,7 +30,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Judges a fixed step from a point to `y` at the time `t`.
     pub fn check_growth(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         (t, y): (f64, &[T]),
         estimates: &Estimates,
     ) -> Result<(), AdiError> {

@@ -1,7 +1,7 @@
 //! Notices when the equations jump at a stop time, or are changed there from outside.
 
 use super::adaptive::just_after;
-use super::stepping::{Engine, Point};
+use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::vector::AdiScalar;
@@ -14,7 +14,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// If that fails, a new start will meet the error.
     pub fn arrive(&mut self, t: f64, y: &[T]) {
         let [before, after] = [-1.0, 1.0].map(|way| just_after::<T>(t, way * self.trajectory.controller.h));
-        if let Some(variables) = self.coding.variables.as_ref().filter(|_| !self.is_fixed) {
+        if let Some(variables) = self.change_of_variables.variables.as_ref().filter(|_| !self.is_fixed) {
             // A bound that jumps lifts the state, and the history knows nothing of that.
             self.trajectory.is_live &= ![t, after].iter().any(|&t| variables.jump([before, t], &self.tolerances));
         }
@@ -27,7 +27,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Ends the trajectory if the equations have jumped at a stop time. Returns the time just after `from`, if
     /// the state has to be made consistent there.
-    pub fn depart(&mut self, from: &Point<'_, T>) -> Result<Option<T>, AdiError> {
+    pub fn depart(&mut self, from: &SolutionPoint<'_, T>) -> Result<Option<T>, AdiError> {
         let after = T::of(just_after::<T>(from.t, from.h));
         let (stepper, trajectory, partitions) = self.parts();
         if std::mem::take(&mut trajectory.is_live) {

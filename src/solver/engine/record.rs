@@ -11,7 +11,7 @@ pub(crate) struct Record {
     pub unsplit_steps: usize,
     pub cycles: usize,
     pub defect: f64,
-    pub purges: usize,
+    pub reinitialisations: usize,
 }
 
 /// Why a stage matrix was factorised, in diffsol's terms.

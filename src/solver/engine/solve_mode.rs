@@ -1,24 +1,24 @@
 //! Changes the partitions under a run: between split and unsplit, and away from what has failed.
 
-use super::stepping::{Engine, Point};
+use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::solver::control::Splitting;
-use crate::split::{Origin, Partitioner, Route, SplitInfo, UnsplitReason};
+use crate::split::{Origin, Partitioner, SolveMode, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
 use crate::vector::AdiScalar;
 
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Whether the problem has a split that the run may leave and come back to.
-    pub fn has_detour(&self) -> bool {
+    pub fn may_leave_split(&self) -> bool {
         let is_box = matches!(self.own_split.origin, Origin::Grid | Origin::Detected);
         is_box && self.own_split.implicit > 1 && self.splitting == Splitting::WhereCheaper
     }
 
-    /// Takes a route from `(t, y)`. The trajectory has to start again.
-    pub fn reroute(&mut self, route: Route, t: T, y: &[T]) -> Result<(), AdiError> {
+    /// Takes a solve mode from `(t, y)`. The trajectory has to start again.
+    pub fn set_mode(&mut self, mode: SolveMode, t: T, y: &[T]) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
-        self.partitioner.build(route, t, self.stack.state(y))?;
-        self.route = route;
+        self.partitioner.build(mode, t, self.stack.state(y))?;
+        self.mode = mode;
         // A problem that once needed the explicit partition may look linear here.
         if self.own_split.has_explicit {
             self.parts().2.extend();
@@ -27,14 +27,14 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Takes the way that the strategy wants for an adaptive start.
-    pub fn choose_route(&mut self, from: &Point<'_, T>) -> Result<(), AdiError> {
-        self.trajectory.strategy.restart(self.has_detour());
-        let route = if self.trajectory.strategy.is_unsplit() { Route::DETOUR } else { Route::Split };
-        if self.has_detour() && route != self.route {
-            log::debug!("starting {} at t = {}", if route == Route::Split { "split" } else { "unsplit" }, from.t);
-            self.reroute(route, T::of(from.t), from.y)?;
+    pub fn choose_mode(&mut self, from: &SolutionPoint<'_, T>) -> Result<(), AdiError> {
+        self.trajectory.strategy.restart(self.may_leave_split());
+        let mode = if self.trajectory.strategy.is_unsplit() { SolveMode::CHOSEN_UNSPLIT } else { SolveMode::Split };
+        if self.may_leave_split() && mode != self.mode {
+            log::debug!("starting {} at t = {}", if mode == SolveMode::Split { "split" } else { "unsplit" }, from.t);
+            self.set_mode(mode, T::of(from.t), from.y)?;
             // The Jacobian may no longer have a split.
-            self.trajectory.strategy.restart(self.has_detour());
+            self.trajectory.strategy.restart(self.may_leave_split());
         }
         Ok(())
     }
@@ -43,8 +43,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn leave_split(&mut self, t: T) -> Result<(), AdiError> {
         log::debug!("going on unsplit at t = {t}");
         self.trajectory.is_live = false;
-        self.partitioner.build(Route::DETOUR, t, self.stack.state(self.trajectory.history.solution()))?;
-        self.route = Route::DETOUR;
+        self.partitioner.build(SolveMode::CHOSEN_UNSPLIT, t, self.stack.state(self.trajectory.history.solution()))?;
+        self.mode = SolveMode::CHOSEN_UNSPLIT;
         let info = self.parts().2.info().clone();
         let stepper = Stepper::new(self.tableau, &info, self.unknowns, self.tolerances.clone())?;
         self.trajectory.history = stepper.merged_history(&self.trajectory.history)?;
@@ -56,11 +56,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn follow_partitions(&mut self) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
         let info = self.parts().2.info().clone();
-        if self.route != Route::DETOUR {
+        if self.mode != SolveMode::CHOSEN_UNSPLIT {
             self.own_split = info.clone();
         }
         if info != self.info || self.trajectory.history.solution().len() != self.unknowns {
-            // The old vectors make room first.
+            // The old vectors are freed first.
             self.make_stepper(&info, 0)?;
             let bytes = Stepper::<T>::bytes(&self.tableau, &info, self.unknowns) + self.parts().2.factor_bytes();
             self.tolerances.ranks.require_memory(bytes)?;
@@ -78,13 +78,13 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Gives up for good what was read from a Jacobian: first the split, then the box. Returns whether there was any.
     pub fn abandon(&mut self, t: T, y: &[T]) -> Result<bool, AdiError> {
-        let route = match self.info.origin {
-            Origin::Detected => Route::Multigrid(UnsplitReason::Abandoned),
-            _ if self.info.uses_multigrid && self.partitioner.is_detected() => Route::Direct,
+        let mode = match self.info.origin {
+            Origin::Detected => SolveMode::Multigrid(UnsplitReason::Abandoned),
+            _ if self.info.uses_multigrid && self.partitioner.is_detected() => SolveMode::Direct,
             _ => return Ok(false),
         };
         log::warn!("what was detected in the Jacobian does not work at t = {t}; going on unsplit");
-        self.reroute(route, t, y)?;
+        self.set_mode(mode, t, y)?;
         Ok(true)
     }
 
@@ -102,15 +102,15 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Changes what was detected and may be to blame for `error`, or else returns the error.
-    pub fn recover(&mut self, error: AdiError, from: &Point<'_, T>) -> Result<(), AdiError> {
+    pub fn recover(&mut self, error: AdiError, from: &SolutionPoint<'_, T>) -> Result<(), AdiError> {
         match error {
-            AdiError::OutOfMemory { bytes, .. } if self.has_detour() => {
+            AdiError::OutOfMemory { bytes, .. } if self.may_leave_split() => {
                 log::warn!("{bytes} bytes of memory are lacking at t = {}; keeping to the split", from.t);
                 (self.splitting, self.trajectory.samples) = (Splitting::Always, Vec::new());
-                self.reroute(Route::Split, T::of(from.t), from.y)
+                self.set_mode(SolveMode::Split, T::of(from.t), from.y)
             }
-            // With fixed steps the detour only polishes the start, which can do without.
-            _ if self.is_fixed && self.route == Route::DETOUR && error.may_pass_with_smaller_step() => {
+            // With fixed steps unsplit steps only polish the start, which can do without.
+            _ if self.is_fixed && self.mode == SolveMode::CHOSEN_UNSPLIT && error.may_pass_with_smaller_step() => {
                 (self.trajectory.is_live, self.trajectory.may_filter) = (false, false);
                 Ok(())
             }

@@ -5,10 +5,10 @@
 /// Errors in them never decay, and in fine modes they grow, so only the graded start is safe on
 /// all data. Pass one to [`Adi::with_start`](crate::Adi::with_start).
 #[derive(Clone, Debug)]
-pub struct Start<T>(pub(crate) Kind<T>);
+pub struct Start<T>(pub(crate) StartKind<T>);
 
 #[derive(Clone, Debug)]
-pub(crate) enum Kind<T> {
+pub(crate) enum StartKind<T> {
     Graded,
     FiniteDifference,
     Derivatives(Vec<Vec<Vec<T>>>),
@@ -19,7 +19,7 @@ impl<T> Start<T> {
     /// eight. That adds 100 to 200 steps, all within the first twelve calls of `step`. On a fine
     /// box the last of them are unsplit, which removes the rounding errors that the others amplify.
     pub fn graded() -> Self {
-        Self(Kind::Graded)
+        Self(StartKind::Graded)
     }
 
     /// The paper's start: integrate over `p − 1` steps, take finite differences of each partition
@@ -28,7 +28,7 @@ impl<T> Start<T> {
     /// It needs smooth data that agrees with the boundary values. On a discontinuous initial state
     /// its error can exceed the solution. It costs as much as the graded start.
     pub fn finite_difference() -> Self {
-        Self(Kind::FiniteDifference)
+        Self(StartKind::FiniteDifference)
     }
 
     /// Starts from known derivatives, at no cost in steps.
@@ -38,6 +38,6 @@ impl<T> Start<T> {
     /// as discretised in space, and the solution must be smooth on the scale of a step. With
     /// sensitivities, each is followed by its derivative by each parameter.
     pub fn derivatives(derivatives: Vec<Vec<Vec<T>>>) -> Self {
-        Self(Kind::Derivatives(derivatives))
+        Self(StartKind::Derivatives(derivatives))
     }
 }

@@ -1,20 +1,20 @@
 //! The integration on plain slices: what fixed and adaptive steps share.
 
-use super::change_of_variables::Coding;
-use super::default_tolerances::{Guard, Observations};
+use super::change_of_variables::ChangeOfVariables;
+use super::default_tolerances::{DefaultTolerances, Observations};
 use super::growth::Growth;
 use super::record::{Cause, Record};
-use super::start::Kind;
+use super::start::StartKind;
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::solver::control::{AdiConfig, Controller, Grading, Splitting, Strategy};
-use crate::split::{Partitioner, Partitions, Route, SplitInfo, Verdict, Work};
-use crate::step::{Estimates, Handover, History, Output, Sample, Segment, Stack, Stepper, Times};
+use crate::split::{Partitioner, Partitions, SolveMode, SplitInfo, Verdict, Work};
+use crate::step::{Estimates, History, HistoryUpdate, Output, Sample, Segment, Stack, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, add};
 use std::rc::Rc;
 
 /// What the multigrid's work counts as, in line sweeps of a split step. It takes longer, but to count
-/// it in full saves no work: a split that is kept for longer loses more steps than the ledger sees.
+/// it in full saves no work: a split that is kept for longer loses more steps than the cost model sees.
 const SWEEPS_PER_CYCLE: usize = 6;
 const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
 
@@ -22,7 +22,7 @@ const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
 const SPARE_VECTORS: usize = 5;
 
 /// The last point reported to the user.
-pub(crate) struct Point<'p, T> {
+pub(crate) struct SolutionPoint<'p, T> {
     pub t: f64,
     pub y: &'p [T],
     pub dy: &'p [T],
@@ -87,20 +87,20 @@ pub(crate) struct Engine<T: AdiScalar, P: ?Sized> {
     pub unknowns: usize,
     pub stack: Stack,
     pub splitting: Splitting,
-    pub route: Route,
-    /// Of the partitions in use, and of those that a detour has left.
+    pub mode: SolveMode,
+    /// The description of the partitions in use, and that of the split, which differs while the run is unsplit by choice.
     pub info: SplitInfo,
     pub own_split: SplitInfo,
     pub stepper: Stepper<T>,
     pub trajectory: Trajectory<T>,
     pub tolerances: Rc<Tolerances<T>>,
     /// What sets those of the sensitivities, unless the user has.
-    pub guard: Option<Guard>,
+    pub default_tolerances: Option<DefaultTolerances>,
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
-    pub first_start: Kind<T>,
+    pub first_start: StartKind<T>,
     pub record: Record,
-    pub coding: Coding<T>,
+    pub change_of_variables: ChangeOfVariables<T>,
     pub partitioner: P,
 }
 
@@ -114,14 +114,15 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
         config: AdiConfig<T>,
         is_fixed: bool,
     ) -> Result<Self, AdiError> {
-        let (route, record) = (splitting.first_route(), Record::default());
+        let (mode, record) = (splitting.first_mode(), Record::default());
         let stack = Stack::new(y.len(), &tolerances);
-        let mut coding = tolerances.ranks.agree(Coding::new(partitioner.variables(t, stack.variations)?, y.len()))?;
-        coding.with_state(t.as_f64(), y, |y| partitioner.build(route, t, stack.state(y)))?;
+        let mut change_of_variables =
+            tolerances.ranks.agree(ChangeOfVariables::new(partitioner.variables(t, stack.variations)?, y.len()))?;
+        change_of_variables.with_state(t.as_f64(), y, |y| partitioner.build(mode, t, stack.state(y)))?;
         let partitions = partitioner.current().expect("it was just built");
         let info = partitions.info().clone();
         // An interpolation converts the two ends of the step.
-        let spare = SPARE_VECTORS * (1 + usize::from(coding.variables.is_some()));
+        let spare = SPARE_VECTORS * (1 + usize::from(change_of_variables.variables.is_some()));
         tolerances.ranks.require_memory(
             Stepper::<T>::bytes(&tableau, &info, y.len()) + partitions.factor_bytes() + spare * size_of_val(y),
         )?;
@@ -146,25 +147,25 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             samples: Vec::new(),
             observations: Observations::default(),
         };
-        let (first_start, own_split) = (Kind::Graded, info.clone());
+        let (first_start, own_split) = (StartKind::Graded, info.clone());
         Ok(Self {
             tableau,
             partitioner,
             unknowns: y.len(),
             stack,
             splitting,
-            route,
+            mode,
             info,
             own_split,
             stepper,
             trajectory,
             tolerances,
-            guard: None,
+            default_tolerances: None,
             config,
             is_fixed,
             first_start,
             record,
-            coding,
+            change_of_variables,
         })
     }
 }
@@ -209,11 +210,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Takes the next step, or part of one.
     pub fn advance(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Advance, AdiError> {
-        self.follow_guard(from, stop)?;
+        self.follow_default_tolerances(from, stop)?;
         let (grading, mut interrupted) = (self.trajectory.grading, Grading::default());
         loop {
             let mut advance = if self.is_fixed {
@@ -233,8 +234,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Begins a trajectory at `from`, and returns the stiffness there.
-    pub fn begin_trajectory(&mut self, from: &Point<'_, T>) -> Result<f64, AdiError> {
-        // A change of route may have run out of memory halfway.
+    pub fn begin_trajectory(&mut self, from: &SolutionPoint<'_, T>) -> Result<f64, AdiError> {
+        // A change of solve mode may have run out of memory halfway.
         self.follow_partitions()?;
         let (y, (_, trajectory, partitions)) = (self.stack.state(from.y), self.parts());
         (trajectory.origin, trajectory.elapsed, trajectory.is_stale) = (from.t, 0.0, false);
@@ -247,9 +248,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// One trial step. `None` means that the partitions have changed, and the trajectory must start again.
     pub fn attempt(
         &mut self,
-        from: &Point<'_, T>,
+        from: &SolutionPoint<'_, T>,
         times: Times,
-        handover: Handover,
+        history_update: HistoryUpdate,
         cause: Cause,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Estimates>, AdiError> {
@@ -264,7 +265,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 return Ok(None);
             }
         }
-        let outcome = stepper.attempt(&trajectory.history, partitions, times, handover, output);
+        let outcome = stepper.attempt(&trajectory.history, partitions, times, history_update, output);
         let outcome = outcome
             .and_then(|estimates| Ok((estimates, partitions.review(times.at(1.0), times.h, stack.state(output.y))?)));
         let work = partitions.take_work();
@@ -281,7 +282,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         Ok(None)
     }
 
-    /// Books work that was no step, and so has no say in the choice of the route.
+    /// Books work that was no step, and so has no say in the choice of the solve mode.
     pub fn count_side_work(&mut self) {
         let work = self.parts().2.take_work();
         self.record.count(work, Cause::Success);

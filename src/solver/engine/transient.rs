@@ -5,9 +5,9 @@
 //! one-step method, and is added to each point reported.
 
 use super::adaptive::rounding;
-use super::stepping::{Advance, Engine, Point};
+use super::stepping::{Advance, Engine, SolutionPoint};
 use crate::error::AdiError;
-use crate::split::{Partitioner, Route};
+use crate::split::{Partitioner, SolveMode};
 use crate::step::{Change, Segment, Times};
 use crate::vector::{AdiScalar, add};
 
@@ -22,7 +22,7 @@ const LARGEST_DIFFERENCE: f64 = 8.0;
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Whether a fixed start is in its unsplit end, whose history is to be replaced by differences of past solutions.
     fn awaits_samples(&self) -> bool {
-        self.is_fixed && self.route == Route::DETOUR
+        self.is_fixed && self.mode == SolveMode::CHOSEN_UNSPLIT
     }
 
     /// The solution that the history gives where `y` was reported.
@@ -33,7 +33,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Whether the equations still give the slope at `from`. Fixed steps have no error test to tell.
-    pub fn equations_hold(&mut self, from: &Point<'_, T>) -> Result<bool, AdiError> {
+    pub fn equations_hold(&mut self, from: &SolutionPoint<'_, T>) -> Result<bool, AdiError> {
         // The check needs an implicit first stage, and perturbs a state alone.
         if self.tableau.implicit().a()[0][0] <= 0.0 || self.stack.variations > 0 {
             return Ok(false);
@@ -76,7 +76,12 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
     /// Adds the transient to the solution `y` that `advance` has reached from `from`. Returns false, and
     /// ends the trajectory, if it could not be followed.
-    pub fn add_transient(&mut self, from: &Point<'_, T>, advance: &mut Advance, y: &mut [T]) -> Result<bool, AdiError> {
+    pub fn add_transient(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        advance: &mut Advance,
+        y: &mut [T],
+    ) -> Result<bool, AdiError> {
         // A short segment is drawn from the last point, which has it already.
         let Some(mut before) = self.trajectory.transient.take_if(|_| !matches!(advance.segment, Segment::Short)) else {
             return Ok(true);

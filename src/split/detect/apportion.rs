@@ -1,12 +1,12 @@
 //! Divides the entries of a Jacobian among the partitions.
 
 use super::ends::Ends;
-use crate::lines::{Axis, Entry, LineMatrix, Rows, Shape};
+use crate::lines::{Entry, LineAxis, LineMatrix, Rows, Shape};
 use crate::vector::{AdiScalar, precompiled};
 
 /// The Jacobian of `M⁻¹ f`, as rows of each partition's band.
 pub(super) struct Apportioned {
-    bands: Vec<(Axis, Vec<f64>)>,
+    bands: Vec<(LineAxis, Vec<f64>)>,
     /// The entries that fit no partition, at their strongest, as the correlation of a mixed derivative.
     pub correlation: f64,
     pub has_leftovers: bool,
@@ -74,7 +74,7 @@ impl Apportioned {
     pub fn fill<T: AdiScalar>(&self, partition: usize, matrix: &mut LineMatrix<T>) {
         let parts = self;
         precompiled!(|parts: &Apportioned, partition: usize, matrix: &mut LineMatrix<T>| {
-            let (Axis { layout, band, .. }, rows) = &parts.bands[partition];
+            let (LineAxis { layout, band, .. }, rows) = &parts.bands[partition];
             matrix.fill(|line, out| {
                 let stored = rows.chunks_exact(band.width()).skip(layout.start(line)).step_by(layout.stride);
                 for (out, row) in out.chunks_exact_mut(band.width()).zip(stored) {
@@ -87,7 +87,7 @@ impl Apportioned {
 
     /// The strength in a row of the terms that act on smooth modes as well.
     pub fn pointwise_rate(&self, row: usize) -> f64 {
-        let rate = |(axis, rows): &(Axis, Vec<f64>)| {
+        let rate = |(axis, rows): &(LineAxis, Vec<f64>)| {
             let entries = &rows[row * axis.band.width()..][..axis.band.width()];
             if axis.is_species { entries.iter().map(|entry| entry.abs()).sum() } else { entries[axis.band.half].abs() }
         };

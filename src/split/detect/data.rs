@@ -2,7 +2,7 @@
 //!
 //! The reference follows the solution, so that the equations are never called far from it.
 
-use super::Reading;
+use super::DetectedBox;
 use super::ends::Ends;
 use crate::split::Reference;
 use crate::vector::{AdiScalar, Real, add, copy_in, difference, max_abs, with_slice, with_slice_mut};
@@ -13,7 +13,7 @@ pub(super) const ROUNDING: f64 = 64.0;
 
 pub(super) struct Data<M: Matrix> {
     pub reference: Reference<M::T>,
-    pub terms: Terms<M::T>,
+    pub terms: DataTerms<M::T>,
     /// The time of the terms, if they are current.
     t: Option<M::T>,
     /// The reference, unless it has been written over.
@@ -22,7 +22,7 @@ pub(super) struct Data<M: Matrix> {
     out: M::V,
 }
 
-pub(super) struct Terms<T> {
+pub(super) struct DataTerms<T> {
     pub at_ends: Vec<Vec<(usize, T)>>,
     /// Sources, and the partition that they go to.
     pub inner: Vec<T>,
@@ -31,14 +31,14 @@ pub(super) struct Terms<T> {
     pub pins: Vec<(usize, T)>,
 }
 
-/// Those of the sorted values that belong to so many unknowns from `offset` on.
+/// The part of some sorted values that belong to so many unknowns from `offset` on.
 pub(super) fn within<T>(values: &[(usize, T)], offset: usize, length: usize) -> impl Iterator<Item = &(usize, T)> {
     values[values.partition_point(|&(index, _)| index < offset)..]
         .iter()
         .take_while(move |(index, _)| *index < offset + length)
 }
 
-impl<T: AdiScalar> Terms<T> {
+impl<T: AdiScalar> DataTerms<T> {
     pub fn new(unknowns: usize, directions: usize, holder: usize) -> Self {
         Self { at_ends: vec![Vec::new(); directions], inner: vec![T::ZERO; unknowns], holder, pins: Vec::new() }
     }
@@ -72,7 +72,7 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
         let zeros = || vec![M::T::ZERO; like.len()];
         Self {
             reference: Reference { y: zeros(), offset: zeros(), peak: 0.0, is_separable: true },
-            terms: Terms::new(like.len(), directions, partitions - 1),
+            terms: DataTerms::new(like.len(), directions, partitions - 1),
             t: None,
             x: like.clone(),
             holds_reference: false,
@@ -94,8 +94,8 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
     }
 
     /// Sets the pins for `t`, and leaves `M⁻¹ f` at `y` with those pins in `self.out`. `y` defaults to the reference.
-    fn evaluate(&mut self, reading: &Reading<'_, M>, t: M::T, y: Option<&[M::T]>) {
-        let Reading { rhs, jacobian, mass, .. } = reading;
+    fn evaluate(&mut self, reading: &DetectedBox<'_, M>, t: M::T, y: Option<&[M::T]>) {
+        let DetectedBox { rhs, jacobian, mass, .. } = reading;
         let was_held = std::mem::replace(&mut self.holds_reference, y.is_none() && mass.pinned.is_empty());
         let y = y.unwrap_or(&self.reference.y);
         if !(was_held && self.holds_reference) {
@@ -113,18 +113,18 @@ impl<M: Matrix<T: AdiScalar>> Data<M> {
     }
 
     /// Brings the terms to the time `t`.
-    pub fn update(&mut self, reading: &Reading<'_, M>, ends: &[Ends], t: M::T) {
+    pub fn update(&mut self, reading: &DetectedBox<'_, M>, ends: &[Ends], t: M::T) {
         if self.t.replace(t) == Some(t) {
             return;
         }
         self.evaluate(reading, t, None);
-        let Terms { at_ends, inner, .. } = &mut self.terms;
+        let DataTerms { at_ends, inner, .. } = &mut self.terms;
         with_slice(&self.out, |f| difference(inner, f, &self.reference.offset));
         ends.iter().zip(at_ends).for_each(|(ends, shares)| ends.take_data(inner, shares));
     }
 
     /// Moves the reference to `y` and leaves the terms as they are, if one offset does that at both `times`.
-    pub fn slide(&mut self, reading: &Reading<'_, M>, stiffness: f64, times: [M::T; 2], y: &[M::T]) -> bool {
+    pub fn slide(&mut self, reading: &DetectedBox<'_, M>, stiffness: f64, times: [M::T; 2], y: &[M::T]) -> bool {
         let mut size = stiffness * max_abs(y).max(max_abs(&self.reference.y));
         let [first, mut second] = times.map(|t| {
             self.evaluate(reading, t, Some(y));

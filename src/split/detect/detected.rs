@@ -1,12 +1,12 @@
 //! The partitions of a detected split.
 
-use super::Reading;
+use super::DetectedBox;
 use super::apportion::Apportioned;
 use super::data::{Data, ROUNDING};
 use super::ends::Ends;
 use super::linear;
-use super::varied::{Room, Varied};
-use super::watch::Watch;
+use super::varied::{DetectedScratch, DetectedTangent};
+use super::watch::JacobianMonitor;
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, Linked, circulation, parallelism};
 use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work};
@@ -20,13 +20,13 @@ const HARMLESS: f64 = 1e-8;
 
 pub(crate) struct Detected<'a, M: Matrix> {
     info: SplitInfo,
-    reading: Reading<'a, M>,
+    reading: DetectedBox<'a, M>,
     ends: Vec<Ends>,
     lines: Vec<LineSolver<M::T>>,
     /// The largest correlation that the method bears explicitly, and the one found.
     correlation: (f64, f64),
     /// Absent while the problem has been linear with a constant Jacobian.
-    watch: Option<Watch<M::V>>,
+    watch: Option<JacobianMonitor<M::V>>,
     linearised_at: Linearisation<M::T>,
     stiffness: f64,
     /// The least magnitude on the diagonal of `M⁻¹ J`, in each chunk of rows.
@@ -34,7 +34,7 @@ pub(crate) struct Detected<'a, M: Matrix> {
     /// The first [`Self::jacobian_checksum`], while the problem has been linear.
     checksum: f64,
     data: Data<M>,
-    varied: Option<Room<M::V>>,
+    varied: Option<DetectedScratch<M::V>>,
     x: M::V,
     out: M::V,
 }
@@ -45,8 +45,8 @@ fn refer_to<M: Matrix<T: AdiScalar>>(data: &mut Data<M>, lines: &[LineSolver<M::
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
-    pub(super) fn new(reading: Reading<'a, M>, order: usize, t: M::T, state: M::V) -> Self {
-        let Reading { jacobian, shape, mass, .. } = &reading;
+    pub(super) fn new(reading: DetectedBox<'a, M>, order: usize, t: M::T, state: M::V) -> Self {
+        let DetectedBox { jacobian, shape, mass, .. } = &reading;
         let is_linked = |a: usize, b: usize| !mass.is_pinned(a) && !mass.is_pinned(b) && jacobian.rows.links(a, b);
         let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, &is_linked)).collect();
         let axes = shape.directions().chain(shape.species());
@@ -79,7 +79,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
         detected
     }
 
-    pub(in crate::split) fn into_reading(self) -> Reading<'a, M> {
+    pub(in crate::split) fn into_reading(self) -> DetectedBox<'a, M> {
         self.reading
     }
 
@@ -89,7 +89,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
 
     /// Builds the partitions from the Jacobian sampled at `linearised_at`.
     fn adopt_jacobian(&mut self) {
-        let Reading { jacobian, shape, mass, .. } = &self.reading;
+        let DetectedBox { jacobian, shape, mass, .. } = &self.reading;
         let parts =
             Apportioned::new(&jacobian.rows, shape, &self.ends, &|row| mass.inverse(row), M::T::EPSILON.as_f64());
         self.correlation.1 = parts.correlation;
@@ -104,8 +104,13 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             let least = |first: usize| (first..size.min(first + CHUNK)).map(diagonal).fold(f64::INFINITY, f64::min);
             self.least_diagonals = (0..size).step_by(CHUNK).map(least).collect();
         } else {
-            self.watch =
-                Some(Watch::new(&self.reading.jacobian.rows, &parts, &self.reading.shape, &self.reading.mass, &self.x));
+            self.watch = Some(JacobianMonitor::new(
+                &self.reading.jacobian.rows,
+                &parts,
+                &self.reading.shape,
+                &self.reading.mass,
+                &self.x,
+            ));
         }
         refer_to(&mut self.data, &self.lines, &self.linearised_at.y);
     }
@@ -242,8 +247,8 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
     }
 
     fn with_variation(&mut self, variation: Variation<'_, M::T>, visit: Visit<'_, M::T>) -> Result<(), AdiError> {
-        let room = self.varied.get_or_insert_with(|| Room::new(&self.x, self.ends.len()));
-        visit(&mut Varied::new(&self.reading, &self.ends, &mut self.lines, room, variation))
+        let scratch = self.varied.get_or_insert_with(|| DetectedScratch::new(&self.x, self.ends.len()));
+        visit(&mut DetectedTangent::new(&self.reading, &self.ends, &mut self.lines, scratch, variation))
     }
 
     fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {

@@ -5,7 +5,7 @@
 //! values further in. That also divides a corner correctly, since the other direction's term is
 //! smooth along this line.
 
-use crate::lines::Axis;
+use crate::lines::LineAxis;
 use crate::vector::AdiScalar;
 
 struct End {
@@ -19,7 +19,7 @@ pub(super) struct Ends(Vec<End>);
 
 impl Ends {
     /// Lines also end where `is_linked` says so: at holes, and at algebraic rows.
-    pub fn new(axis: &Axis, is_linked: &dyn Fn(usize, usize) -> bool) -> Self {
+    pub fn new(axis: &LineAxis, is_linked: &dyn Fn(usize, usize) -> bool) -> Self {
         let (layout, mut ends) = (axis.layout, Vec::new());
         for line in 0..layout.lines() {
             let start = layout.start(line);
@@ -51,7 +51,7 @@ impl Ends {
         }
     }
 
-    /// The same for what the boundary takes from the diagonal. Over rough coefficients the
+    /// Moves what the boundary takes from the diagonal into the direction. Over rough coefficients the
     /// extrapolation is wild, so it may not leave a growth rate that the neighbours lack.
     pub fn take_diagonal(&self, values: &mut [f64], mut share: impl FnMut(usize, f64)) {
         for end in &self.0 {

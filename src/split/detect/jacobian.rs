@@ -6,7 +6,7 @@
 
 use crate::error::AdiError;
 use crate::lines::{Entry, Rows};
-use crate::split::domain::Function;
+use crate::split::domain::ClampedFunction;
 use crate::split::stage_matrix::allocate;
 use crate::vector::{AdiScalar, Real, pseudo_random, require_memory, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsityRef;
@@ -30,7 +30,7 @@ pub(crate) enum Supply {
     MatrixOnly,
 }
 
-pub(super) struct Jacobian<M: Matrix> {
+pub(super) struct AssembledJacobian<M: Matrix> {
     pub rows: Rows,
     method: Sampling<M>,
     scratch: M::V,
@@ -46,7 +46,7 @@ fn is_informative<T: AdiScalar>(value: T) -> bool {
 }
 
 /// Tells a product from a stub, which panics or computes nothing where the matrix has entries.
-fn try_product<M: Matrix<T: AdiScalar>>(rhs: &Function<'_, M>, t: M::T, y: &M::V, matrix: &mut M) -> Supply {
+fn try_product<M: Matrix<T: AdiScalar>>(rhs: &ClampedFunction<'_, M>, t: M::T, y: &M::V, matrix: &mut M) -> Supply {
     let mut direction = y.clone();
     with_slice_mut(&mut direction, |v| v.iter_mut().enumerate().for_each(|(i, v)| *v = M::T::of(pseudo_random(i))));
     rhs.differentiate(y, t, &mut y.clone(), |op, y, product| {
@@ -72,9 +72,9 @@ fn rows_of<M: Matrix<T: AdiScalar>>(matrix: &M) -> Rows {
     Rows::new(matrix.nrows(), entries.iter().copied())
 }
 
-impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
+impl<M: Matrix<T: AdiScalar>> AssembledJacobian<M> {
     /// Samples at `(t, y)`, and finds out the `supply` if that is not known.
-    pub fn new(rhs: &Function<'_, M>, supply: &Cell<Supply>, t: M::T, y: &M::V) -> Result<Self, AdiError> {
+    pub fn new(rhs: &ClampedFunction<'_, M>, supply: &Cell<Supply>, t: M::T, y: &M::V) -> Result<Self, AdiError> {
         let mut matrix: M = allocate(y.len(), rhs.op.with(|rhs| rhs.jacobian_sparsity()), y.context())?;
         let pattern = matrix.sparsity().map_or_else(Vec::new, |sparsity| sparsity.indices());
         require_memory(pattern.len() * BYTES_PER_ENTRY + y.len() * BYTES_PER_ROW)?;
@@ -97,7 +97,7 @@ impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
     }
 
     /// An entry that is not finite, as on the edge of the domain, counts as zero: the Jacobian only decides the speed.
-    pub fn sample(&mut self, rhs: &Function<'_, M>, t: M::T, y: &M::V) {
+    pub fn sample(&mut self, rhs: &ClampedFunction<'_, M>, t: M::T, y: &M::V) {
         rhs.differentiate(y, t, &mut self.scratch, |op, y, product| match &mut self.method {
             Sampling::Assembled { matrix, .. } => {
                 op.jacobian_inplace(y, t, matrix);
@@ -120,7 +120,7 @@ impl<M: Matrix<T: AdiScalar>> Jacobian<M> {
     /// Visits the products of the Jacobian at `(t, y)` with the directions, each with its number. The rows stay.
     pub fn multiply(
         &mut self,
-        rhs: &Function<'_, M>,
+        rhs: &ClampedFunction<'_, M>,
         t: M::T,
         y: &M::V,
         directions: &[&M::V],

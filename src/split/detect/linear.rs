@@ -1,8 +1,8 @@
 //! The passes over whole vectors that the implicit partitions `J_σ y + b_σ` take.
 
-use super::data::{Terms, within};
+use super::data::{DataTerms, within};
 use crate::error::AdiError;
-use crate::lines::{LineSolver, Source, for_product_parts};
+use crate::lines::{LineSolver, StageSource, for_product_parts};
 use crate::split::{Lines, singular};
 use crate::vector::{AdiScalar, Stage, precompiled, vectorised};
 use std::ops::Range;
@@ -20,13 +20,18 @@ pub(super) fn multiply<T: AdiScalar>(lines: &[LineSolver<T>], y: &[T], out: &mut
 /// Adds `scale` times some of the partitions at `y`.
 pub(super) fn add_partitions<T: AdiScalar>(
     lines: &[LineSolver<T>],
-    data: &Terms<T>,
+    data: &DataTerms<T>,
     chosen: Range<usize>,
     scale: T,
     y: &[T],
     out: &mut [T],
 ) {
-    precompiled!(|lines: &[LineSolver<T>], data: &Terms<T>, chosen: Range<usize>, scale: T, y: &[T], out: &mut [T]| {
+    precompiled!(|lines: &[LineSolver<T>],
+                  data: &DataTerms<T>,
+                  chosen: Range<usize>,
+                  scale: T,
+                  y: &[T],
+                  out: &mut [T]| {
         for_product_parts(lines.iter().map(LineSolver::matrix), out, &|offset, out| {
             for partition in chosen.clone() {
                 lines[partition].matrix().add_product(scale, y, offset, out);
@@ -38,7 +43,7 @@ pub(super) fn add_partitions<T: AdiScalar>(
 
 pub(super) fn solve<T: AdiScalar>(
     lines: &mut [LineSolver<T>],
-    data: &Terms<T>,
+    data: &DataTerms<T>,
     partition: usize,
     stage: &mut Stage<'_, T>,
 ) -> Result<(), AdiError> {
@@ -50,7 +55,7 @@ pub(super) fn solve<T: AdiScalar>(
 /// See [`Stages::with_lines`](crate::split::Stages::with_lines).
 pub(super) fn lend<T: AdiScalar>(
     lines: &mut [LineSolver<T>],
-    data: &Terms<T>,
+    data: &DataTerms<T>,
     (t, h, gamma): (T, f64, f64),
     visit: &mut dyn FnMut(Lines<'_, T>),
 ) -> Result<(), AdiError> {
@@ -67,13 +72,13 @@ pub(super) fn lend<T: AdiScalar>(
 /// Solves the part of a prepared stage from the element `first` on.
 fn solve_part<T: AdiScalar>(
     lines: &[LineSolver<T>],
-    data: &Terms<T>,
+    data: &DataTerms<T>,
     partition: usize,
     first: usize,
     stage: &mut Stage<'_, T>,
 ) {
     precompiled!(|lines: &[LineSolver<T>],
-                  data: &Terms<T>,
+                  data: &DataTerms<T>,
                   partition: usize,
                   first: usize,
                   stage: &mut Stage<'_, T>| {
@@ -83,7 +88,7 @@ fn solve_part<T: AdiScalar>(
             data.next(partition, offset + out.len())
         };
         let stored = (partition == data.holder).then_some(&data.inner[..]);
-        lines[partition].solve_stage(first, stage, Source { add: &add, stored });
+        lines[partition].solve_stage(first, stage, StageSource { add: &add, stored });
         // The first partition holds the algebraic rows, as the limit of infinite stiffness.
         for &(row, value) in within(&data.pins, first, if partition == 0 { stage.y.len() } else { 0 }) {
             stage.f[row - first] = (value - stage.y[row - first]) / T::of(stage.gamma);

@@ -15,7 +15,7 @@ mod varied;
 mod watch;
 mod whole;
 
-use super::domain::Function;
+use super::domain::ClampedFunction;
 use super::handle::Mass;
 use super::{Origin, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
@@ -23,24 +23,24 @@ use crate::lines::Shape;
 use crate::vector::AdiScalar;
 pub(super) use detected::Detected;
 use diffsol::{Matrix, Vector};
-use jacobian::Jacobian;
+use jacobian::AssembledJacobian;
 pub(crate) use jacobian::Supply;
 use mass::DiagonalMass;
 use std::cell::Cell;
-pub(super) use whole::Whole;
+pub(super) use whole::UnsplitDetected;
 
 /// Equations whose Jacobian shows a box, and whose mass matrix can be divided by.
-pub(super) struct Reading<'a, M: Matrix> {
-    rhs: Function<'a, M>,
-    jacobian: Jacobian<M>,
+pub(super) struct DetectedBox<'a, M: Matrix> {
+    rhs: ClampedFunction<'a, M>,
+    jacobian: AssembledJacobian<M>,
     shape: Shape,
     mass: DiagonalMass<'a, M>,
 }
 
-impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
+impl<'a, M: Matrix<T: AdiScalar>> DetectedBox<'a, M> {
     /// Reads the equations around `(t, y)`, or else describes why they have no box.
     pub fn new(
-        rhs: Function<'a, M>,
+        rhs: ClampedFunction<'a, M>,
         mass: Option<Mass<'a, M>>,
         supply: &Cell<Supply>,
         sides: Option<&[usize]>,
@@ -48,7 +48,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
         y: &[M::T],
     ) -> Result<Result<Self, SplitInfo>, AdiError> {
         let state = M::V::from_slice(y, rhs.op.context());
-        let jacobian = Jacobian::new(&rhs, supply, t, &state)?;
+        let jacobian = AssembledJacobian::new(&rhs, supply, t, &state)?;
         let shape = match sides {
             Some(sides) => Some(Shape::stated(&jacobian.rows, sides)?),
             None => Shape::infer(&jacobian.rows),
@@ -71,8 +71,8 @@ impl<'a, M: Matrix<T: AdiScalar>> Reading<'a, M> {
         Detected::new(self, order, t, state)
     }
 
-    pub fn whole(self, t: M::T, y: &[M::T]) -> Whole<'a, M> {
+    pub fn whole(self, t: M::T, y: &[M::T]) -> UnsplitDetected<'a, M> {
         let state = M::V::from_slice(y, self.rhs.op.context());
-        Whole::new(self, t, state)
+        UnsplitDetected::new(self, t, state)
     }
 }

@@ -3,8 +3,8 @@
 //! Its forcing is divided among the directions as the state's data is. What does not belong to the ends of lines goes
 //! to the first, whose solve removes the noise that the stencils make of the splitting defect.
 
-use super::Reading;
-use super::data::Terms;
+use super::DetectedBox;
+use super::data::DataTerms;
 use super::ends::Ends;
 use super::linear;
 use crate::error::AdiError;
@@ -15,39 +15,39 @@ use crate::vector::{AdiScalar, Real, Stage, copy_in, copy_out, with_slice_mut};
 use diffsol::{Matrix, Vector};
 
 /// The vectors that all variations use in turn.
-pub(super) struct Room<V: Vector> {
+pub(super) struct DetectedScratch<V: Vector> {
     linearised: Linearised<V>,
-    terms: Terms<V::T>,
+    terms: DataTerms<V::T>,
     s: V,
     out: V,
 }
 
-impl<V: Vector<T: AdiScalar>> Room<V> {
+impl<V: Vector<T: AdiScalar>> DetectedScratch<V> {
     pub fn new(like: &V, directions: usize) -> Self {
         Self {
             linearised: Linearised::new(like),
-            terms: Terms::new(like.len(), directions, 0),
+            terms: DataTerms::new(like.len(), directions, 0),
             s: like.clone(),
             out: like.clone(),
         }
     }
 }
 
-pub(super) struct Varied<'v, 'a, M: Matrix> {
-    reading: &'v Reading<'a, M>,
+pub(super) struct DetectedTangent<'v, 'a, M: Matrix> {
+    reading: &'v DetectedBox<'a, M>,
     lines: &'v mut [LineSolver<M::T>],
-    room: &'v mut Room<M::V>,
+    scratch: &'v mut DetectedScratch<M::V>,
 }
 
-impl<'v, 'a, M: Matrix<T: AdiScalar>> Varied<'v, 'a, M> {
+impl<'v, 'a, M: Matrix<T: AdiScalar>> DetectedTangent<'v, 'a, M> {
     pub fn new(
-        reading: &'v Reading<'a, M>,
+        reading: &'v DetectedBox<'a, M>,
         ends: &[Ends],
         lines: &'v mut [LineSolver<M::T>],
-        room: &'v mut Room<M::V>,
+        scratch: &'v mut DetectedScratch<M::V>,
         variation: Variation<'_, M::T>,
     ) -> Self {
-        let Room { linearised, terms, s, out } = room;
+        let DetectedScratch { linearised, terms, s, out } = scratch;
         linearised.vary(&reading.rhs, variation);
         let mut data = &linearised.forcing;
         if !reading.mass.pinned.is_empty() {
@@ -57,15 +57,15 @@ impl<'v, 'a, M: Matrix<T: AdiScalar>> Varied<'v, 'a, M> {
             linearised.call(&reading.rhs, variation.t, s, out);
             data = out;
         }
-        let Terms { at_ends, inner, .. } = terms;
+        let DataTerms { at_ends, inner, .. } = terms;
         copy_out(inner, M::T::ONE, data);
         reading.mass.divide(inner);
         ends.iter().zip(at_ends).for_each(|(ends, shares)| ends.take_data(inner, shares));
-        Self { reading, lines, room }
+        Self { reading, lines, scratch }
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Reading<'_, M> {
+impl<M: Matrix<T: AdiScalar>> DetectedBox<'_, M> {
     /// The values of a variation's algebraic unknowns.
     pub(super) fn pin_variation(&self, linearised: &Linearised<M::V>, pins: &mut Vec<(usize, M::T)>) {
         let value = |row: usize| linearised.forcing.get_index(row) / M::T::of(-self.jacobian.rows.diagonal(row));
@@ -74,7 +74,7 @@ impl<M: Matrix<T: AdiScalar>> Reading<'_, M> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Stages<M::T> for Varied<'_, '_, M> {
+impl<M: Matrix<T: AdiScalar>> Stages<M::T> for DetectedTangent<'_, '_, M> {
     fn evaluate(
         &mut self,
         partition: usize,
@@ -83,7 +83,7 @@ impl<M: Matrix<T: AdiScalar>> Stages<M::T> for Varied<'_, '_, M> {
         scale: M::T,
         out: &mut [M::T],
     ) -> Result<(), AdiError> {
-        let Room { linearised, terms, s, out: rest } = self.room;
+        let DetectedScratch { linearised, terms, s, out: rest } = self.scratch;
         if partition < self.lines.len() {
             out.fill(M::T::ZERO);
             linear::add_partitions(self.lines, terms, partition..partition + 1, scale, y, out);
@@ -99,7 +99,7 @@ impl<M: Matrix<T: AdiScalar>> Stages<M::T> for Varied<'_, '_, M> {
     }
 
     fn solve(&mut self, partition: usize, stage: &mut Stage<'_, M::T>) -> Result<(), AdiError> {
-        linear::solve(self.lines, &self.room.terms, partition, stage)
+        linear::solve(self.lines, &self.scratch.terms, partition, stage)
     }
 
     fn with_lines(
@@ -109,10 +109,10 @@ impl<M: Matrix<T: AdiScalar>> Stages<M::T> for Varied<'_, '_, M> {
         gamma: f64,
         visit: &mut dyn FnMut(Lines<'_, M::T>),
     ) -> Result<(), AdiError> {
-        linear::lend(self.lines, &self.room.terms, (t, h, gamma), visit)
+        linear::lend(self.lines, &self.scratch.terms, (t, h, gamma), visit)
     }
 
     fn constrain(&mut self, _: M::T, s: &mut [M::T]) {
-        self.room.terms.pin(s);
+        self.scratch.terms.pin(s);
     }
 }

@@ -1,6 +1,6 @@
 //! Notices when the Jacobian has moved from the frozen one far enough to make the explicit rest stiff.
 
-use super::Reading;
+use super::DetectedBox;
 use super::apportion::Apportioned;
 use super::mass::DiagonalMass;
 use crate::lines::{Rows, Shape};
@@ -8,16 +8,16 @@ use crate::vector::{AdiScalar, Real, pseudo_random, with_slice_mut};
 use diffsol::Matrix;
 use diffsol::Scalar;
 
-struct Probe<V> {
+struct DriftProbe<V> {
     direction: V,
     /// For each row: the frozen Jacobian's product, and the implicit rate that a change is set against.
     expected: Vec<(f64, f64)>,
 }
 
 /// A rough probe sees the stencils. A smooth one sees reactions, which the stencils would mask.
-pub(super) struct Watch<V>([Probe<V>; 2]);
+pub(super) struct JacobianMonitor<V>([DriftProbe<V>; 2]);
 
-impl<V: diffsol::Vector<T: AdiScalar>> Watch<V> {
+impl<V: diffsol::Vector<T: AdiScalar>> JacobianMonitor<V> {
     pub fn new<M: Matrix<V = V, T = V::T>>(
         rows: &Rows,
         parts: &Apportioned,
@@ -44,14 +44,14 @@ impl<V: diffsol::Vector<T: AdiScalar>> Watch<V> {
                 };
                 (0..rows.size()).map(expectation).collect()
             });
-            Probe { direction, expected }
+            DriftProbe { direction, expected }
         }))
     }
 
     /// The largest change of the Jacobian at `(t, y)`, relative to the stage matrix of a step `h`.
     pub fn drift<M: Matrix<V = V, T = V::T, C = V::C>>(
         &self,
-        Reading { rhs, jacobian, mass, .. }: &mut Reading<'_, M>,
+        DetectedBox { rhs, jacobian, mass, .. }: &mut DetectedBox<'_, M>,
         (t, h): (V::T, f64),
         y: &V,
     ) -> f64 {

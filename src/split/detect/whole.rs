@@ -1,6 +1,6 @@
 //! A problem with a detected box unsplit, for the multigrid.
 
-use super::Reading;
+use super::DetectedBox;
 use super::data::ROUNDING;
 use crate::error::AdiError;
 use crate::lines::{Entry, Shape, parallelism};
@@ -12,8 +12,8 @@ use diffsol::{Matrix, Scalar, Vector};
 use faer::Par;
 
 /// `y' = M⁻¹ f`, with the algebraic unknowns pinned.
-pub(crate) struct Whole<'a, M: Matrix> {
-    reading: Reading<'a, M>,
+pub(crate) struct UnsplitDetected<'a, M: Matrix> {
+    reading: DetectedBox<'a, M>,
     around: Linearisation<M::T>,
     /// Of the current variation.
     linearised: Option<Linearised<M::V>>,
@@ -22,8 +22,8 @@ pub(crate) struct Whole<'a, M: Matrix> {
     out: M::V,
 }
 
-impl<'a, M: Matrix<T: AdiScalar>> Whole<'a, M> {
-    pub(super) fn new(reading: Reading<'a, M>, t: M::T, state: M::V) -> Self {
+impl<'a, M: Matrix<T: AdiScalar>> UnsplitDetected<'a, M> {
+    pub(super) fn new(reading: DetectedBox<'a, M>, t: M::T, state: M::V) -> Self {
         Self {
             reading,
             linearised: None,
@@ -55,7 +55,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Whole<'a, M> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> Jacobian for Whole<'_, M> {
+impl<M: Matrix<T: AdiScalar>> Jacobian for UnsplitDetected<'_, M> {
     fn shape(&self) -> &Shape {
         &self.reading.shape
     }
@@ -85,7 +85,7 @@ impl<M: Matrix<T: AdiScalar>> Jacobian for Whole<'_, M> {
     }
 }
 
-impl<M: Matrix<T: AdiScalar>> BoxProblem<M::T> for Whole<'_, M> {
+impl<M: Matrix<T: AdiScalar>> BoxProblem<M::T> for UnsplitDetected<'_, M> {
     fn is_linear(&self) -> bool {
         false
     }

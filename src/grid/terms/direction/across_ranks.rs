@@ -1,9 +1,9 @@
-//! Newton's iteration on lines that go on in other ranks. All bundles take each iteration together, so that one exchange
-//! serves a whole face, and each keeps its tile meanwhile.
+//! Newton's iteration on lines that go on in other ranks. All batches take each iteration together, so that one exchange
+//! serves a whole face, and each keeps its workspace meanwhile.
 
-use super::iteration::{Goal, Iteration, Outcome};
+use super::iteration::{Iteration, NewtonGoal, NewtonOutcome};
 use super::nonlinear::{NonlinearDirection, Parts, load, unload};
-use super::workspace::Tile;
+use super::workspace::Workspace;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::lines::find_spikes;
@@ -11,54 +11,58 @@ use crate::ranks::{Interface, Ranks, Response};
 use crate::vector::{AdiScalar, Stage, for_chunks, is_worth_threads, vectorised};
 use std::sync::{Mutex, PoisonError};
 
-/// A bundle's part of the iteration.
-struct Piece<'t> {
-    tile: Tile<'t>,
+/// A batch's part of the iteration.
+struct BatchIterate<'t> {
+    workspace: Workspace<'t>,
     /// For each of its lines.
     responses: &'t mut [[Response; 2]],
 }
 
-/// What is known after a pass over the bundles. The largest counts for all.
+/// What is known after a pass over the batches. The largest counts for all.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Progress {
+enum JointProgress {
     Converged,
     Open,
     Diverged,
     NotFinite,
 }
 
-impl Progress {
-    fn of(outcome: Option<Outcome>) -> Self {
+impl JointProgress {
+    fn of(outcome: Option<NewtonOutcome>) -> Self {
         match outcome {
-            Some(Outcome::Converged { .. }) => Self::Converged,
+            Some(NewtonOutcome::Converged { .. }) => Self::Converged,
             None => Self::Open,
-            Some(Outcome::Diverged) => Self::Diverged,
-            Some(Outcome::NotFinite) => Self::NotFinite,
+            Some(NewtonOutcome::Diverged) => Self::Diverged,
+            Some(NewtonOutcome::NotFinite) => Self::NotFinite,
         }
     }
 
     /// Unless some rank has to go on.
-    fn outcome(self, ranks: &Ranks, iterations: usize) -> Option<Outcome> {
-        let outcomes =
-            [Some(Outcome::Converged { iterations }), None, Some(Outcome::Diverged), Some(Outcome::NotFinite)];
+    fn outcome(self, ranks: &Ranks, iterations: usize) -> Option<NewtonOutcome> {
+        let outcomes = [
+            Some(NewtonOutcome::Converged { iterations }),
+            None,
+            Some(NewtonOutcome::Diverged),
+            Some(NewtonOutcome::NotFinite),
+        ];
         outcomes[ranks.max(f64::from(self as u8)) as usize]
     }
 }
 
-impl Piece<'_> {
+impl BatchIterate<'_> {
     /// The derivative of `u` by the stepper's variable at one end of a line. It is `u` that the ranks exchange.
     fn slope(&self, has_enthalpy: bool, end: usize, lane: usize) -> f64 {
-        if has_enthalpy { self.tile.slopes[self.tile.width + self.end(end, lane)] } else { 1.0 }
+        if has_enthalpy { self.workspace.slopes[self.workspace.width + self.end(end, lane)] } else { 1.0 }
     }
 
     fn end(&self, end: usize, lane: usize) -> usize {
-        end * (self.tile.y.len() - self.tile.width) + lane
+        end * (self.workspace.y.len() - self.workspace.width) + lane
     }
 
     /// Solves the linearised equations with no change beyond the cuts. The spikes take the place of the potentials and the
     /// conductivities.
     fn solve(&mut self, gamma_h: f64, cuts: [bool; 2], has_enthalpy: bool) {
-        let Tile { below, diagonal, above, potentials, conductivities, .. } = &mut self.tile;
+        let Workspace { below, diagonal, above, potentials, conductivities, .. } = &mut self.workspace;
         let row = |at: usize| [below[at], diagonal[at], above[at]].map(|entry| gamma_h * entry);
         let balance = |at: usize| {
             let [below, diagonal, above] = row(at);
@@ -69,8 +73,8 @@ impl Piece<'_> {
             #[inline(always)]
             |_| find_spikes(balance, cuts, spikes, self.responses),
         );
-        self.tile.solve(gamma_h, false);
-        for (lane, end) in (0..self.tile.width).flat_map(|lane| [(lane, 0), (lane, 1)]) {
+        self.workspace.solve(gamma_h, false);
+        for (lane, end) in (0..self.workspace.width).flat_map(|lane| [(lane, 0), (lane, 1)]) {
             let (slope, Response { low, high, slack }) =
                 (self.slope(has_enthalpy, end, lane), self.responses[lane][end]);
             self.responses[lane][end] =
@@ -80,7 +84,7 @@ impl Piece<'_> {
 
     /// Adds what the changes `beyond` the cuts of its lines bring.
     fn complete(&mut self, beyond: &[[f64; 2]]) {
-        let Tile { width, changes, potentials, conductivities, .. } = &mut self.tile;
+        let Workspace { width, changes, potentials, conductivities, .. } = &mut self.workspace;
         for (changes, spikes) in
             changes.chunks_mut(*width).zip(potentials.chunks(*width).zip(conductivities.chunks(*width)))
         {
@@ -94,13 +98,14 @@ impl Piece<'_> {
 }
 
 impl NonlinearDirection {
-    fn room_across(&self) -> usize {
-        self.bundles.iter().map(|bundle| Tile::size(self.layout.length, bundle.width)).sum()
+    fn scratch_across(&self) -> usize {
+        self.batches.iter().map(|batch| Workspace::size(self.layout.length, batch.width)).sum()
     }
 
     /// The memory that [`Self::solve_across`] takes, if the lines are cut.
     pub fn bytes_across(&self, model: &Model) -> usize {
-        let bytes = self.room_across() * size_of::<f64>() + self.bundles.len() * 2 * size_of::<Mutex<Piece<'_>>>();
+        let bytes =
+            self.scratch_across() * size_of::<f64>() + self.batches.len() * 2 * size_of::<Mutex<BatchIterate<'_>>>();
         model.mesh.halo.chain(self.axis).map_or(0, |_| bytes + 2 * Interface::bytes(self.layout.lines()))
     }
 
@@ -108,35 +113,36 @@ impl NonlinearDirection {
     pub fn solve_across<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),
-        goal: Goal<'_>,
+        goal: NewtonGoal<'_>,
         stage: &mut Stage<'_, T>,
         mut guesses: Option<&mut [T]>,
-        room: &mut Vec<f64>,
-    ) -> Outcome {
-        if room.len() < self.room_across() {
-            *room = Vec::new();
-            *room = vec![0.0; self.room_across()];
+        scratch: &mut Vec<f64>,
+    ) -> NewtonOutcome {
+        if scratch.len() < self.scratch_across() {
+            *scratch = Vec::new();
+            *scratch = vec![0.0; self.scratch_across()];
         }
         let mut responses = vec![[Response::default(); 2]; self.layout.lines()];
-        let (mut room, mut rest) = (&mut room[..], &mut responses[..]);
-        let pieces = self.bundles.iter().map(|bundle| {
+        let (mut scratch, mut rest) = (&mut scratch[..], &mut responses[..]);
+        let pieces = self.batches.iter().map(|batch| {
             let (own, responses);
-            (own, room) = std::mem::take(&mut room).split_at_mut(Tile::size(self.layout.length, bundle.width));
-            (responses, rest) = std::mem::take(&mut rest).split_at_mut(bundle.width);
-            Mutex::new(Piece { tile: Tile::new(own, self.layout.length, bundle.width), responses })
+            (own, scratch) =
+                std::mem::take(&mut scratch).split_at_mut(Workspace::size(self.layout.length, batch.width));
+            (responses, rest) = std::mem::take(&mut rest).split_at_mut(batch.width);
+            Mutex::new(BatchIterate { workspace: Workspace::new(own, self.layout.length, batch.width), responses })
         });
         let (pieces, inverse_gamma): (Vec<_>, _) = (pieces.collect(), stage.gamma.recip());
-        // Each lock is a single bundle's, so none is ever waited for.
+        // Each lock is a single batch's, so none is ever waited for.
         let piece = |number: usize| pieces[number].lock().unwrap_or_else(PoisonError::into_inner);
-        let load = |number: usize, parts: Parts<'_, T>| load(model, &parts, &mut piece(number).tile);
+        let load = |number: usize, parts: Parts<'_, T>| load(model, &parts, &mut piece(number).workspace);
         self.for_parts(stage, guesses.as_deref_mut(), load, |(), ()| ());
         let joint = Joint { direction: self, model, medium, t: stage.t.as_f64(), gamma_h: stage.gamma * stage.h, goal };
         let outcome = joint.iterate(&pieces);
-        if let Outcome::Converged { .. } = outcome {
+        if let NewtonOutcome::Converged { .. } = outcome {
             self.for_parts(
                 stage,
                 guesses,
-                |number, parts| unload(&mut piece(number).tile, inverse_gamma, parts),
+                |number, parts| unload(&mut piece(number).workspace, inverse_gamma, parts),
                 |(), ()| (),
             );
         }
@@ -150,71 +156,74 @@ struct Joint<'j> {
     medium: &'j Medium,
     t: f64,
     gamma_h: f64,
-    goal: Goal<'j>,
+    goal: NewtonGoal<'j>,
 }
 
 impl Joint<'_> {
-    /// Calls `work` on each bundle, across threads.
+    /// Calls `work` on each batch, across threads.
     fn pass(
         &self,
-        pieces: &[Mutex<Piece<'_>>],
-        work: impl Fn(Iteration<'_>, &mut Piece<'_>) -> Progress + Sync,
-    ) -> Progress {
+        pieces: &[Mutex<BatchIterate<'_>>],
+        work: impl Fn(Iteration<'_>, &mut BatchIterate<'_>) -> JointProgress + Sync,
+    ) -> JointProgress {
         let Self { direction, model, medium, t, gamma_h, goal } = *self;
         let one = |number: usize, _: &mut [()]| {
-            let bundle = &direction.bundles[number];
-            let iteration = Iteration { site: &direction.site(model, medium, t, bundle.first), bundle, gamma_h, goal };
+            let batch = &direction.batches[number];
+            let iteration = Iteration { site: &direction.site(model, medium, t, batch.first), batch, gamma_h, goal };
             work(iteration, &mut pieces[number].lock().unwrap_or_else(PoisonError::into_inner))
         };
         let is_threaded = is_worth_threads(4 * direction.layout.unknowns());
-        for_chunks(&mut vec![(); pieces.len()][..], (pieces.len(), 1), is_threaded, &one, Progress::max)
+        for_chunks(&mut vec![(); pieces.len()][..], (pieces.len(), 1), is_threaded, &one, JointProgress::max)
     }
 
     /// `value(piece, lane)` for each line.
-    fn of_lines<V>(&self, pieces: &[Mutex<Piece<'_>>], value: impl Fn(&Piece<'_>, usize) -> V) -> Vec<V> {
+    fn of_lines<V>(&self, pieces: &[Mutex<BatchIterate<'_>>], value: impl Fn(&BatchIterate<'_>, usize) -> V) -> Vec<V> {
         let mut values = Vec::with_capacity(self.direction.layout.lines());
         for piece in pieces.iter().map(|piece| piece.lock().unwrap_or_else(PoisonError::into_inner)) {
-            values.extend((0..piece.tile.width).map(|lane| value(&piece, lane)));
+            values.extend((0..piece.workspace.width).map(|lane| value(&piece, lane)));
         }
         values
     }
 
-    fn iterate(&self, pieces: &[Mutex<Piece<'_>>]) -> Outcome {
-        let (layout, chain) = (self.direction.layout, &self.model.mesh.sides[self.direction.axis].chain);
+    fn iterate(&self, pieces: &[Mutex<BatchIterate<'_>>]) -> NewtonOutcome {
+        let (layout, chain) = (self.direction.layout, &self.model.mesh.axes[self.direction.axis].chain);
         let (cuts, has_enthalpy) = (chain.cuts(), self.medium.enthalpy.is_some());
         let mut interface = Interface::new(chain.clone(), layout.lines());
         let mut ghosts = cuts.map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]);
         let ones = cuts.map(|is_cut| vec![1.0; usize::from(is_cut && has_enthalpy) * layout.lines()]);
-        self.pass(pieces, |iteration, Piece { tile, .. }| {
-            iteration.begin(&mut self.medium.cursor(), tile);
-            iteration.bundle.set_ghosts(iteration.site, &ones, tile.slopes);
-            Progress::Open
+        self.pass(pieces, |iteration, BatchIterate { workspace, .. }| {
+            iteration.begin(&mut self.medium.cursor(), workspace);
+            iteration.batch.set_ghosts(iteration.site, &ones, workspace.slopes);
+            JointProgress::Open
         });
         for iterations in 0..=self.goal.most_iterations {
-            let value = |end: usize| self.of_lines(pieces, |own, lane| own.tile.u[own.tile.width + own.end(end, lane)]);
+            let value = |end: usize| {
+                self.of_lines(pieces, |own, lane| own.workspace.u[own.workspace.width + own.end(end, lane)])
+            };
             chain.swap(&[0, 1].map(value), &mut ghosts);
             let progress = self.pass(pieces, |iteration, piece| {
-                iteration.bundle.set_ghosts(iteration.site, &ghosts, piece.tile.u);
-                let outcome = iteration.linearise(iterations, &mut self.medium.cursor(), &mut piece.tile);
+                iteration.batch.set_ghosts(iteration.site, &ghosts, piece.workspace.u);
+                let outcome = iteration.linearise(iterations, &mut self.medium.cursor(), &mut piece.workspace);
                 piece.solve(self.gamma_h, cuts, has_enthalpy);
-                Progress::of(outcome)
+                JointProgress::of(outcome)
             });
             if let Some(outcome) = progress.outcome(&chain.ranks, iterations) {
                 return outcome;
             }
-            let change =
-                |own: &Piece<'_>, end, lane| own.slope(has_enthalpy, end, lane) * own.tile.changes[own.end(end, lane)];
+            let change = |own: &BatchIterate<'_>, end, lane| {
+                own.slope(has_enthalpy, end, lane) * own.workspace.changes[own.end(end, lane)]
+            };
             let mut beyond = self.of_lines(pieces, |own, lane| [0, 1].map(|end| change(own, end, lane)));
             interface.set(&self.of_lines(pieces, |own, lane| own.responses[lane]));
             interface.solve(&mut beyond);
             let progress = self.pass(pieces, |iteration, piece| {
-                piece.complete(&beyond[layout.line(iteration.bundle.first)..]);
-                Progress::of(iteration.advance(iterations, &mut self.medium.cursor(), &mut piece.tile))
+                piece.complete(&beyond[layout.line(iteration.batch.first)..]);
+                JointProgress::of(iteration.advance(iterations, &mut self.medium.cursor(), &mut piece.workspace))
             });
             if let Some(outcome) = progress.outcome(&chain.ranks, iterations + 1) {
                 return outcome;
             }
         }
-        Outcome::Diverged
+        NewtonOutcome::Diverged
     }
 }

@@ -3,49 +3,49 @@
 //! Values are in the order `[position][lane]`. Those of `u` have one more row at each end: a given value, a ghost, or the
 //! other end of a ring.
 
-use super::workspace::Tile;
+use super::workspace::Workspace;
 use crate::grid::Point;
 use crate::grid::error::GridError;
-use crate::grid::flux::{Conductor, Exchange, Line, Patch, Site, Strand};
+use crate::grid::flux::{BoundaryFacet, Conductor, Exchange, FaceFlux, Line, LineSite};
 use crate::grid::materials::{Cursor, Shared};
-use crate::grid::mesh::Side;
+use crate::grid::mesh::Mesh1d;
 use crate::grid::model::{AnyField, Role};
 use crate::vector::{Lanes, Pack, in_packs, with_lanes};
 use std::ops::Range;
 use std::sync::{Arc, Mutex};
 
-/// `below · (Φ_below − Φ) + above · (Φ_above − Φ)`, where `Φ` is the integral of a curve, or else `u`.
+/// `below · (Φ_below − Φ) + above · (Φ_above − Φ)`, where `Φ` is the integral of a table, or else `u`.
 #[derive(Clone, PartialEq)]
 struct Layer {
-    curve: Option<usize>,
+    table: Option<usize>,
     below: Vec<f64>,
     above: Vec<f64>,
     /// The elements that have any weight.
     used: Range<usize>,
 }
 
-/// A strand whose lower node is at `place` among the values, with the row and the scale of its two ends.
+/// A face flux whose lower node is at `place` among the values, with the row and the scale of its two ends.
 struct Placed {
-    strand: Strand,
+    face_flux: FaceFlux,
     place: usize,
     ends: [(usize, f64); 2],
 }
 
 #[derive(Default)]
-pub(crate) struct Bundle {
+pub(crate) struct LineBatch {
     pub width: usize,
     /// The unknown of the first lane's first position, and the distance to that of the next lane.
     pub first: usize,
     pub lane_step: usize,
-    /// That of all its free nodes, if they have the same.
+    /// The enthalpy of all its free nodes, if they have the same.
     pub enthalpy: Option<Shared>,
-    /// Equal bundles share them, which keeps them in the cache.
+    /// Equal batches share them, which keeps them in the cache.
     layers: Arc<Vec<Layer>>,
     /// The weight of `u` itself, from a flow that is linear; empty without one.
     sums: Vec<f64>,
-    strands: Vec<Placed>,
+    face_fluxes: Vec<Placed>,
     /// Each with its row and that row's scale.
-    patches: Vec<(Patch, usize, f64)>,
+    facets: Vec<(BoundaryFacet, usize, f64)>,
     /// Among the values.
     given: Vec<(usize, AnyField, Point)>,
     outside: Vec<usize>,
@@ -53,25 +53,25 @@ pub(crate) struct Bundle {
     pub kept: Mutex<[Vec<f64>; 3]>,
 }
 
-impl Bundle {
-    /// The memory of an entry for a wall or a given value, and for a strand.
-    pub const WALL_BYTES: usize = size_of::<(Patch, usize, f64)>();
-    pub const STRAND_BYTES: usize = size_of::<Placed>();
+impl LineBatch {
+    /// The memory of an entry for a wall or a given value, and for a face flux.
+    pub const WALL_BYTES: usize = size_of::<(BoundaryFacet, usize, f64)>();
+    pub const FACE_FLUX_BYTES: usize = size_of::<Placed>();
 
     pub fn new(first: usize, lane_step: usize, width: usize) -> Self {
         Self { width, first, lane_step, ..Self::default() }
     }
 
     /// `site` is that of any line of the species.
-    pub fn assemble(&mut self, mut site: Site<'_>, line: &mut Line) -> Result<(), GridError> {
+    pub fn assemble(&mut self, mut site: LineSite<'_>, line: &mut Line) -> Result<(), GridError> {
         let mut layers = std::mem::take(Arc::make_mut(&mut self.layers));
         for layer in &mut layers {
             layer.below.fill(0.0);
             layer.above.fill(0.0);
         }
         self.sums.fill(0.0);
-        self.strands.clear();
-        self.patches.clear();
+        self.face_fluxes.clear();
+        self.facets.clear();
         self.given.clear();
         self.outside.clear();
         for lane in 0..self.width {
@@ -100,7 +100,7 @@ impl Bundle {
         }
     }
 
-    fn add_line(&mut self, site: &Site<'_>, line: &Line, lane: usize, layers: &mut Vec<Layer>) {
+    fn add_line(&mut self, site: &LineSite<'_>, line: &Line, lane: usize, layers: &mut Vec<Layer>) {
         let (side, width, start) = (site.side(), self.width, self.first + lane * self.lane_step);
         let size = side.count * width;
         // The row of a node, and what its terms are multiplied by.
@@ -120,26 +120,30 @@ impl Bundle {
                 self.sums[at] = scale * sum;
             }
         }
-        for &strand in &line.strands {
-            let ends = [row(strand.interval), row(strand.interval + 1)];
-            if let (Conductor::Curve(curve), 0.0) = (strand.conductor, strand.rate) {
-                add_weight(layers, size, Some(curve), (ends[0].0, 1), ends[0].1 * strand.conductance);
-                add_weight(layers, size, Some(curve), (ends[1].0, 0), ends[1].1 * strand.conductance);
+        for &face_flux in &line.face_fluxes {
+            let ends = [row(face_flux.interval), row(face_flux.interval + 1)];
+            if let (Conductor::Curve(table), 0.0) = (face_flux.conductor, face_flux.rate) {
+                add_weight(layers, size, Some(table), (ends[0].0, 1), ends[0].1 * face_flux.conductance);
+                add_weight(layers, size, Some(table), (ends[1].0, 0), ends[1].1 * face_flux.conductance);
             } else if ends[0].1 + ends[1].1 > 0.0 {
-                self.strands.push(Placed { strand, place: row_of(side, strand.interval) * width + lane, ends });
+                self.face_fluxes.push(Placed {
+                    face_flux,
+                    place: row_of(side, face_flux.interval) * width + lane,
+                    ends,
+                });
             }
         }
-        for patch in &line.patches {
-            let (at, scale) = row(patch.node);
+        for facet in &line.facets {
+            let (at, scale) = row(facet.node);
             // One with no data and no leak, such as an insulated wall, does nothing.
-            let is_idle = patch.exchange == Exchange::Linear && patch.leak == 0.0 && patch.data(site).is_zero();
+            let is_idle = facet.exchange == Exchange::Linear && facet.conductance == 0.0 && facet.data(site).is_zero();
             if scale > 0.0 && !is_idle {
-                self.patches.push((*patch, at, scale));
+                self.facets.push((*facet, at, scale));
             }
         }
     }
 
-    fn find_given(&mut self, site: &Site<'_>, lane: usize) {
+    fn find_given(&mut self, site: &LineSite<'_>, lane: usize) {
         let (model, side) = (site.model, site.side());
         let step = if model.roles.are_all_free() { side.nodes.len() - 1 } else { 1 };
         let (held, ghosts) = (side.held(), (0..2).filter_map(|end| Some((side.ghost(end)?, end * (side.count + 1)))));
@@ -155,21 +159,21 @@ impl Bundle {
     }
 
     /// A bound on how fast the Jacobian changes with `u` between two values, as a share of itself.
-    pub fn steepness(&self, site: &Site<'_>, ends: [f64; 2]) -> f64 {
-        let is_linear = |(patch, ..): &(Patch, usize, f64)| {
-            matches!(patch.exchange, Exchange::Linear | Exchange::Drift | Exchange::Fixed)
+    pub fn steepness(&self, site: &LineSite<'_>, ends: [f64; 2]) -> f64 {
+        let is_linear = |(facet, ..): &(BoundaryFacet, usize, f64)| {
+            matches!(facet.exchange, Exchange::Linear | Exchange::Drift | Exchange::Fixed)
         };
-        if !(self.strands.is_empty() && self.patches.iter().all(is_linear)) {
+        if !(self.face_fluxes.is_empty() && self.facets.iter().all(is_linear)) {
             return f64::INFINITY;
         }
-        let curves = self.layers.iter().filter_map(|layer| layer.curve);
-        curves.map(|curve| site.medium.laws.curves[curve].steepness(ends)).fold(0.0, f64::max)
+        let tables = self.layers.iter().filter_map(|layer| layer.table);
+        tables.map(|table| site.medium.laws.tables[table].steepness(ends)).fold(0.0, f64::max)
     }
 
     /// Completes the values of the unknowns with those that are given, and those `beyond` the cuts of all lines.
-    pub fn impose(&self, site: &Site<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
+    pub fn impose(&self, site: &LineSite<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
         let (width, size) = (self.width, u.len());
-        // A missing neighbour has no weight, but must have a value that the curves know.
+        // A missing neighbour has no weight, but must have a value that the tables know.
         u.copy_within(width..2 * width, 0);
         u.copy_within(size - 2 * width..size - width, size - width);
         self.set_ghosts(site, beyond, u);
@@ -178,72 +182,73 @@ impl Bundle {
     }
 
     /// `beyond` is empty at an end that is no cut.
-    pub fn set_ghosts(&self, site: &Site<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
+    pub fn set_ghosts(&self, site: &LineSite<'_>, beyond: &[Vec<f64>; 2], u: &mut [f64]) {
         for (beyond, row) in beyond.iter().zip([0, u.len() - self.width]).filter(|(beyond, _)| !beyond.is_empty()) {
             let line = site.model.mesh.layout(site.axis).line(self.first);
             u[row..][..self.width].copy_from_slice(&beyond[line..][..self.width]);
         }
     }
 
-    /// Sets the tile's rates, and their derivatives by `u`, from its values.
-    pub fn linearise(&self, site: &Site<'_>, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) {
-        let (width, size) = (self.width, tile.rates.len());
+    /// Sets the workspace's rates, and their derivatives by `u`, from its values.
+    pub fn linearise(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, workspace: &mut Workspace<'_>) {
+        let (width, size) = (self.width, workspace.rates.len());
         if site.side().is_ring() {
-            close_ring(tile.u, width);
+            close_ring(workspace.u, width);
         }
         let is_covered = self.layers.first().is_some_and(|layer| layer.used == (0..size));
         if !is_covered {
-            [&mut tile.rates, &mut tile.below, &mut tile.diagonal, &mut tile.above]
+            [&mut workspace.rates, &mut workspace.below, &mut workspace.diagonal, &mut workspace.above]
                 .into_iter()
                 .for_each(|row| row.fill(0.0));
         }
         for (number, layer) in self.layers.iter().enumerate().filter(|(_, layer)| !layer.used.is_empty()) {
             let reach = layer.used.start..layer.used.end + 2 * width;
-            let (u, potentials) = (&tile.u[reach.clone()], &mut tile.potentials[reach.clone()]);
-            match layer.curve {
-                Some(curve) => cursor.evaluate(curve, u, &mut tile.conductivities[reach], potentials),
+            let (u, potentials) = (&workspace.u[reach.clone()], &mut workspace.potentials[reach.clone()]);
+            match layer.table {
+                Some(table) => cursor.evaluate(table, u, &mut workspace.conductivities[reach], potentials),
                 None => {
                     potentials.copy_from_slice(u);
-                    tile.conductivities[reach].fill(1.0);
+                    workspace.conductivities[reach].fill(1.0);
                 }
             }
             with_lanes!(f64, |lanes| match is_covered && number == 0 {
-                true => layer.add::<_, false>(lanes, width, tile),
-                false => layer.add::<_, true>(lanes, width, tile),
+                true => layer.add::<_, false>(lanes, width, workspace),
+                false => layer.add::<_, true>(lanes, width, workspace),
             });
         }
         for (at, sum) in self.sums.iter().enumerate() {
-            tile.rates[at] += sum * tile.u[at + width];
-            tile.diagonal[at] += sum;
+            workspace.rates[at] += sum * workspace.u[at + width];
+            workspace.diagonal[at] += sum;
         }
-        for &Placed { ref strand, place, ends: [(lower, lower_scale), (upper, upper_scale)] } in &self.strands {
-            let [flux, by_lower, by_upper] = strand.flux(site, cursor, [tile.u[place], tile.u[place + width]]);
-            tile.rates[lower] -= lower_scale * flux;
-            tile.diagonal[lower] -= lower_scale * by_lower;
-            tile.above[lower] -= lower_scale * by_upper;
-            tile.rates[upper] += upper_scale * flux;
-            tile.below[upper] += upper_scale * by_lower;
-            tile.diagonal[upper] += upper_scale * by_upper;
+        for &Placed { ref face_flux, place, ends: [(lower, lower_scale), (upper, upper_scale)] } in &self.face_fluxes {
+            let [flux, by_lower, by_upper] =
+                face_flux.flux(site, cursor, [workspace.u[place], workspace.u[place + width]]);
+            workspace.rates[lower] -= lower_scale * flux;
+            workspace.diagonal[lower] -= lower_scale * by_lower;
+            workspace.above[lower] -= lower_scale * by_upper;
+            workspace.rates[upper] += upper_scale * flux;
+            workspace.below[upper] += upper_scale * by_lower;
+            workspace.diagonal[upper] += upper_scale * by_upper;
         }
-        for &(ref patch, at, scale) in &self.patches {
-            let (inflow, slope) = patch.inflow(site, cursor, tile.u[at + width]);
-            tile.rates[at] += scale * inflow;
-            tile.diagonal[at] += scale * slope;
+        for &(ref facet, at, scale) in &self.facets {
+            let (inflow, slope) = facet.inflow(site, cursor, workspace.u[at + width]);
+            workspace.rates[at] += scale * inflow;
+            workspace.diagonal[at] += scale * slope;
         }
     }
 }
 
 /// The row among the values of the lower node of an interval. That of the last may lie beyond the cut at the start of a ring.
-fn row_of(side: &Side, interval: usize) -> usize {
+fn row_of(side: &Mesh1d, interval: usize) -> usize {
     if side.ghost(0) == Some(interval) { 0 } else { interval + 1 - side.first }
 }
 
-fn add_weight(layers: &mut Vec<Layer>, size: usize, curve: Option<usize>, (at, way): (usize, usize), weight: f64) {
+fn add_weight(layers: &mut Vec<Layer>, size: usize, table: Option<usize>, (at, way): (usize, usize), weight: f64) {
     if weight == 0.0 {
         return;
     }
-    let layer = layers.iter().position(|layer| layer.curve == curve).unwrap_or_else(|| {
-        layers.push(Layer { curve, below: vec![0.0; size], above: vec![0.0; size], used: 0..0 });
+    let layer = layers.iter().position(|layer| layer.table == table).unwrap_or_else(|| {
+        layers.push(Layer { table, below: vec![0.0; size], above: vec![0.0; size], used: 0..0 });
         layers.len() - 1
     });
     let Layer { below, above, .. } = &mut layers[layer];
@@ -259,13 +264,13 @@ pub(super) fn close_ring(values: &mut [f64], width: usize) {
 
 impl Layer {
     #[inline(always)]
-    fn add<L: Lanes<f64>, const ADDS: bool>(&self, lanes: L, width: usize, tile: &mut Tile<'_>) {
+    fn add<L: Lanes<f64>, const ADDS: bool>(&self, lanes: L, width: usize, workspace: &mut Workspace<'_>) {
         let (Range { start, end }, length) = (self.used.clone(), self.used.len());
-        let [potentials, conductivities] = [&*tile.potentials, &*tile.conductivities]
+        let [potentials, conductivities] = [&*workspace.potentials, &*workspace.conductivities]
             .map(|values| [0, width, 2 * width].map(|shift| &values[start + shift..][..length]));
         let (weights_below, weights_above) = (&self.below[start..end], &self.above[start..end]);
-        let (rates, diagonal) = (&mut tile.rates[start..end], &mut tile.diagonal[start..end]);
-        let (below, above) = (&mut tile.below[start..end], &mut tile.above[start..end]);
+        let (rates, diagonal) = (&mut workspace.rates[start..end], &mut workspace.diagonal[start..end]);
+        let (below, above) = (&mut workspace.below[start..end], &mut workspace.above[start..end]);
         in_packs!(length, |lanes, at| {
             let (down, up, own) =
                 (lanes.load(weights_below, at), lanes.load(weights_above, at), lanes.load(potentials[1], at));

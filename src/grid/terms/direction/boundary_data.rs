@@ -36,7 +36,7 @@ impl BoundaryData {
         let layout = model.mesh.layout(axis);
         let zeros = || [(); 2].map(|()| vec![0.0; layout.lines()]);
         let has_data = |side| {
-            let is_face = model.mesh.sides[axis].ghost(side).is_none();
+            let is_face = model.mesh.axes[axis].ghost(side).is_none();
             is_face && (0..model.species.len()).any(|species| data_of(model, species, Face { axis, side }).is_some())
         };
         Self { axis, layout, weights: zeros(), terms: zeros(), has_data: [0, 1].map(has_data), scattered: Vec::new() }
@@ -46,11 +46,11 @@ impl BoundaryData {
         let (Self { axis, layout, weights, terms, has_data, scattered }, mesh) = (self, &model.mesh);
         // Consecutive lines lie side by side along the first other axis.
         let along = usize::from(*axis == 0);
-        let coordinates = mesh.sides.get(along).map_or(&[0.0][..], |side| side.coordinates());
+        let coordinates = mesh.axes.get(along).map_or(&[0.0][..], |side| side.coordinates());
         for side in (0..2).filter(|&side| has_data[side]) {
             for (row, out) in terms[side].chunks_mut(coordinates.len()).enumerate() {
                 let (species, mut node) = mesh.locate(layout.start(row * coordinates.len()));
-                node[*axis] = side * (mesh.sides[*axis].nodes.len() - 1);
+                node[*axis] = side * (mesh.axes[*axis].nodes.len() - 1);
                 out.fill(0.0);
                 if let Some(data) = data_of(model, species, Face { axis: *axis, side }) {
                     data.add_row(Row { through: mesh.point(&node), along, coordinates }, moment, 1.0, out);

@@ -63,7 +63,7 @@ impl<T: AdiScalar> Direction<T> {
     }
 
     /// The links between neighbours at a point.
-    pub fn links(&self, model: &Model, medium: &Medium, axis: usize, point: (f64, &[T])) -> Links {
+    pub fn links(&self, model: &Model, medium: &Medium, axis: usize, point: (f64, &[T])) -> NeighbourLinks {
         let layout = model.mesh.layout(axis);
         let mut pairs = vec![(0.0, 0.0); layout.unknowns()];
         self.for_each_entry(model, medium, point, |Entry { row, column, value }| {
@@ -73,16 +73,16 @@ impl<T: AdiScalar> Direction<T> {
                 pairs[column].1 += value;
             }
         });
-        Links { layout, pairs }
+        NeighbourLinks { layout, pairs }
     }
 }
 
-pub(crate) struct Links {
+pub(crate) struct NeighbourLinks {
     layout: Layout,
     pairs: Vec<(f64, f64)>,
 }
 
-impl Linked for Links {
+impl Linked for NeighbourLinks {
     fn layout(&self) -> Layout {
         self.layout
     }

@@ -1,15 +1,15 @@
-//! Newton's iteration for the stage of a bundle of lines.
+//! Newton's iteration for the stage of a batch of lines.
 
-use super::batch::{Bundle, close_ring};
-use super::workspace::Tile;
-use crate::grid::flux::Site;
+use super::batch::{LineBatch, close_ring};
+use super::workspace::Workspace;
+use crate::grid::flux::LineSite;
 use crate::grid::materials::{Cursor, Shared};
 use crate::ranks::Ranks;
 use crate::vector::{LANES, Lanes, Pack, all_finite, in_packs, with_lanes};
 
-/// When the iteration on a bundle ends.
+/// When the iteration on a batch ends.
 #[derive(Clone, Copy)]
-pub(crate) struct Goal<'a> {
+pub(crate) struct NewtonGoal<'a> {
     /// The error that it may leave at a node: a share of the value, plus an amount for each species.
     pub relative: f64,
     pub absolute: &'a [f64],
@@ -17,7 +17,7 @@ pub(crate) struct Goal<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Outcome {
+pub(crate) enum NewtonOutcome {
     Converged {
         iterations: usize,
     },
@@ -26,7 +26,7 @@ pub(crate) enum Outcome {
     NotFinite,
 }
 
-impl Outcome {
+impl NewtonOutcome {
     /// The worst of any rank.
     pub fn of_all(self, ranks: &Ranks) -> Self {
         let own = match self {
@@ -49,72 +49,82 @@ struct Correction {
 }
 
 pub(super) struct Iteration<'i> {
-    pub site: &'i Site<'i>,
-    pub bundle: &'i Bundle,
+    pub site: &'i LineSite<'i>,
+    pub batch: &'i LineBatch,
     pub gamma_h: f64,
-    pub goal: Goal<'i>,
+    pub goal: NewtonGoal<'i>,
 }
 
 impl Iteration<'_> {
-    pub fn run(&self, tile: &mut Tile<'_>) -> Outcome {
+    pub fn run(&self, workspace: &mut Workspace<'_>) -> NewtonOutcome {
         let cursor = &mut self.site.medium.cursor();
-        self.begin(cursor, tile);
+        self.begin(cursor, workspace);
         for iterations in 0..=self.goal.most_iterations {
-            if let Some(outcome) = self.linearise(iterations, cursor, tile) {
+            if let Some(outcome) = self.linearise(iterations, cursor, workspace) {
                 return outcome;
             }
-            tile.solve(self.gamma_h, self.site.side().is_ring());
-            if let Some(outcome) = self.advance(iterations, cursor, tile) {
+            workspace.solve(self.gamma_h, self.site.side().is_ring());
+            if let Some(outcome) = self.advance(iterations, cursor, workspace) {
                 return outcome;
             }
         }
-        Outcome::Diverged
+        NewtonOutcome::Diverged
     }
 
     /// Finds `u` at the first guess.
-    pub fn begin(&self, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) {
+    pub fn begin(&self, cursor: &mut Cursor<'_>, workspace: &mut Workspace<'_>) {
         if self.site.medium.enthalpy.is_some() {
-            tile.slopes.fill(0.0);
-            tile.changes.fill(0.0);
-            self.invert(cursor, tile);
+            workspace.slopes.fill(0.0);
+            workspace.changes.fill(0.0);
+            self.invert(cursor, workspace);
         }
-        self.bundle.impose(self.site, &Default::default(), tile.u);
-        tile.is_predicted = false;
+        self.batch.impose(self.site, &Default::default(), workspace.u);
+        workspace.is_predicted = false;
     }
 
     /// Sets up the equations after so many iterations. Returns the outcome, if they show it.
-    pub fn linearise(&self, iterations: usize, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> Option<Outcome> {
-        std::mem::swap(&mut tile.diagonal, &mut tile.old_diagonal);
-        self.bundle.linearise(self.site, cursor, tile);
+    pub fn linearise(
+        &self,
+        iterations: usize,
+        cursor: &mut Cursor<'_>,
+        workspace: &mut Workspace<'_>,
+    ) -> Option<NewtonOutcome> {
+        std::mem::swap(&mut workspace.diagonal, &mut workspace.old_diagonal);
+        self.batch.linearise(self.site, cursor, workspace);
         if self.site.medium.enthalpy.is_some() {
-            tile.apply_slopes();
+            workspace.apply_slopes();
         }
-        match tile.is_predicted.then(|| self.excess(tile))? {
-            ..=0.0 => Some(Outcome::Converged { iterations }),
-            excess => (!excess.is_finite()).then_some(Outcome::Diverged),
+        match workspace.is_predicted.then(|| self.excess(workspace))? {
+            ..=0.0 => Some(NewtonOutcome::Converged { iterations }),
+            excess => (!excess.is_finite()).then_some(NewtonOutcome::Diverged),
         }
     }
 
     /// Takes the changes that solve those equations. Returns the outcome, if it is known already.
-    pub fn advance(&self, iterations: usize, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> Option<Outcome> {
+    pub fn advance(
+        &self,
+        iterations: usize,
+        cursor: &mut Cursor<'_>,
+        workspace: &mut Workspace<'_>,
+    ) -> Option<NewtonOutcome> {
         let has_enthalpy = self.site.medium.enthalpy.is_some();
-        let Some(Correction { ends, square }) = self.correct(tile, has_enthalpy) else {
-            return Some(if iterations == 0 && !all_finite(tile.rates) {
-                Outcome::NotFinite
+        let Some(Correction { ends, square }) = self.correct(workspace, has_enthalpy) else {
+            return Some(if iterations == 0 && !all_finite(workspace.rates) {
+                NewtonOutcome::NotFinite
             } else {
-                Outcome::Diverged
+                NewtonOutcome::Diverged
             });
         };
-        tile.is_predicted = !has_enthalpy || self.invert(cursor, tile);
+        workspace.is_predicted = !has_enthalpy || self.invert(cursor, workspace);
         // Where the laws are smooth, what a correction leaves is known without another look at the equations.
-        let is_final = !has_enthalpy && square * self.bundle.steepness(self.site, ends) <= 1.0;
-        is_final.then_some(Outcome::Converged { iterations: iterations + 1 })
+        let is_final = !has_enthalpy && square * self.batch.steepness(self.site, ends) <= 1.0;
+        is_final.then_some(NewtonOutcome::Converged { iterations: iterations + 1 })
     }
 
     /// Adds the changes to the iterate, unless one is not finite.
-    fn correct(&self, tile: &mut Tile<'_>, has_enthalpy: bool) -> Option<Correction> {
-        let (size, changes, is_direct) = (tile.y.len(), &*tile.changes, tile.is_direct);
-        let (y, u, whole) = (&mut *tile.y, &mut tile.u[tile.width..][..size], size / LANES * LANES);
+    fn correct(&self, workspace: &mut Workspace<'_>, has_enthalpy: bool) -> Option<Correction> {
+        let (size, changes, is_direct) = (workspace.y.len(), &*workspace.changes, workspace.is_direct);
+        let (y, u, whole) = (&mut *workspace.y, &mut workspace.u[workspace.width..][..size], size / LANES * LANES);
         // The least and the largest `u`, the largest change, and NaN if one is not finite.
         let mut found = [[0.0_f64; LANES]; 4];
         with_lanes!(f64, |lanes| {
@@ -150,28 +160,29 @@ impl Iteration<'_> {
     }
 
     /// Finds `u` and its slopes from the enthalpies. Returns whether the old slopes have predicted it well enough.
-    fn invert(&self, cursor: &mut Cursor<'_>, tile: &mut Tile<'_>) -> bool {
-        let (Site { model, medium, species, .. }, &Bundle { width, first, lane_step, .. }) = (*self.site, self.bundle);
+    fn invert(&self, cursor: &mut Cursor<'_>, workspace: &mut Workspace<'_>) -> bool {
+        let (LineSite { model, medium, species, .. }, &LineBatch { width, first, lane_step, .. }) =
+            (*self.site, self.batch);
         let Some(enthalpy) = &medium.enthalpy else { return true };
-        let (u, slopes, size) = (&mut tile.u[width..], &mut tile.slopes[width..], tile.y.len());
+        let (u, slopes, size) = (&mut workspace.u[width..], &mut workspace.slopes[width..], workspace.y.len());
         let (allowed, mut is_predicted) = (|u: f64| self.goal.absolute[species] + self.goal.relative * u.abs(), true);
         u[..size]
             .iter_mut()
-            .zip(slopes.iter().zip(&*tile.changes))
+            .zip(slopes.iter().zip(&*workspace.changes))
             .for_each(|(u, (slope, change))| *u += slope * change);
-        if let Some(Shared { curve, .. }) = self.bundle.enthalpy {
-            cursor.evaluate(curve, &u[..size], tile.conductivities, tile.potentials);
+        if let Some(Shared { table, .. }) = self.batch.enthalpy {
+            cursor.evaluate(table, &u[..size], workspace.conductivities, workspace.potentials);
         }
         for (position, row) in (0..size).step_by(width).enumerate() {
             let start = first + position * self.site.side().stride;
             for (at, index) in
                 (row..row + width).zip((start..).step_by(lane_step)).filter(|&(_, index)| model.roles.is_free(index))
             {
-                let (predicted, heat) = (u[at], tile.y[at]);
+                let (predicted, heat) = (u[at], workspace.y[at]);
                 // The first round of the search has been made for all at once, and for most it is the last.
-                if let Some(Shared { linear, offset, weight, .. }) = self.bundle.enthalpy {
-                    let capacity = linear + weight * tile.conductivities[at];
-                    let missing = heat - (linear * predicted + offset + weight * tile.potentials[at]);
+                if let Some(Shared { linear, offset, weight, .. }) = self.batch.enthalpy {
+                    let capacity = linear + weight * workspace.conductivities[at];
+                    let missing = heat - (linear * predicted + offset + weight * workspace.potentials[at]);
                     slopes[at] = capacity.recip();
                     u[at] += missing * slopes[at];
                     if missing.abs() <= allowed(predicted) * capacity.min(1.0) {
@@ -184,26 +195,28 @@ impl Iteration<'_> {
             }
         }
         if self.site.side().is_ring() {
-            close_ring(tile.slopes, width);
+            close_ring(workspace.slopes, width);
         }
         is_predicted
     }
 
     /// How far the worst node is past the goal. What a correction leaves is about its size times the relative change
     /// of the matrix.
-    fn excess(&self, tile: &Tile<'_>) -> f64 {
-        let (Goal { relative, absolute, .. }, mut worst, mut poison) = (self.goal, [f64::MIN; LANES], [0.0; LANES]);
-        let (absolute, u) = (absolute[self.site.species], &tile.u[tile.width..]);
-        with_lanes!(f64, |lanes| in_packs!(tile.y.len(), |lanes, at| {
+    fn excess(&self, workspace: &Workspace<'_>) -> f64 {
+        let (NewtonGoal { relative, absolute, .. }, mut worst, mut poison) =
+            (self.goal, [f64::MIN; LANES], [0.0; LANES]);
+        let (absolute, u) = (absolute[self.site.species], &workspace.u[workspace.width..]);
+        with_lanes!(f64, |lanes| in_packs!(workspace.y.len(), |lanes, at| {
             let (step, new, old) =
-                (lanes.splat(self.gamma_h), lanes.load(tile.diagonal, at), lanes.load(tile.old_diagonal, at));
+                (lanes.splat(self.gamma_h), lanes.load(workspace.diagonal, at), lanes.load(workspace.old_diagonal, at));
             let size = lanes.splat(1.0) + (step * new).abs().max((step * old).abs());
             let allowed = lanes.splat(absolute)
                 + lanes.splat(relative) * lanes.load(u, at).abs()
-                + lanes.splat(16.0 * f64::EPSILON) * lanes.load(tile.iterate(), at).abs();
-            let excess = (step * (new - old) * lanes.load(tile.changes, at)).abs() - allowed * size;
+                + lanes.splat(16.0 * f64::EPSILON) * lanes.load(workspace.iterate(), at).abs();
+            let excess = (step * (new - old) * lanes.load(workspace.changes, at)).abs() - allowed * size;
             excess.max(lanes.load(&worst, 0)).store(&mut worst, 0);
-            (lanes.splat(0.0) * (excess + lanes.load(tile.rates, at)) + lanes.load(&poison, 0)).store(&mut poison, 0);
+            (lanes.splat(0.0) * (excess + lanes.load(workspace.rates, at)) + lanes.load(&poison, 0))
+                .store(&mut poison, 0);
         }));
         worst.into_iter().fold(f64::MIN, f64::max) + poison.iter().sum::<f64>()
     }

@@ -3,7 +3,7 @@
 use super::boundary_data::{BoundaryData, Datum};
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::flux::{Exchange, Line, Site};
+use crate::grid::flux::{Exchange, Line, LineSite};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyField, Model, Role};
 use crate::lines::{Balance, Band, Centre, CutLines, Entry, LineMatrix, LineSolver, Singular};
@@ -27,7 +27,7 @@ pub(crate) struct LinearDirection<T> {
 }
 
 fn band(model: &Model, axis: usize) -> Band {
-    Band { half: 1, is_cyclic: model.mesh.sides[axis].is_ring(), centre: Centre::RowSum }
+    Band { half: 1, is_cyclic: model.mesh.axes[axis].is_ring(), centre: Centre::RowSum }
 }
 
 /// The unknowns in each run of equal lines, or zero.
@@ -39,7 +39,7 @@ impl<T: AdiScalar> LinearDirection<T> {
     /// The most memory that [`Self::new`] and [`Self::update`] take.
     pub fn bytes(model: &Model, axis: usize) -> usize {
         let (layout, species) = (model.mesh.layout(axis), model.species.len());
-        let (side, alike) = (&model.mesh.sides[axis], alike(model, axis));
+        let (side, alike) = (&model.mesh.axes[axis], alike(model, axis));
         let own = (4 * layout.lines() + 3 * layout.length) * size_of::<f64>() + Line::bytes(side.nodes.len());
         own + CutLines::<T>::bytes(&layout, &side.chain, alike)
             + 2 * model.scattered_walls(axis) * size_of::<Datum>()
@@ -54,11 +54,11 @@ impl<T: AdiScalar> LinearDirection<T> {
             axis,
             lines: LineSolver::new(LineMatrix::new(layout, band(model, axis)), Par::Seq),
             data: BoundaryData::new(model, axis),
-            cut: CutLines::new(layout, &model.mesh.sides[axis].chain, alike(model, axis)),
+            cut: CutLines::new(layout, &model.mesh.axes[axis].chain, alike(model, axis)),
             step: None,
             varies: (matrix_varies, matrix_varies || data.any(AnyField::is_varying) || model.roles.vary),
             times: (None, None),
-            line: Line::new(&model.mesh.sides[axis]),
+            line: Line::new(&model.mesh.axes[axis]),
             rows: vec![[0.0; 3]; layout.length],
         }
     }
@@ -101,7 +101,7 @@ impl<T: AdiScalar> LinearDirection<T> {
                 return Err(Singular);
             }
             let (matrix, links, cuts) =
-                (self.lines.matrix(), &self.data.weights, model.mesh.sides[self.axis].chain.cuts());
+                (self.lines.matrix(), &self.data.weights, model.mesh.axes[self.axis].chain.cuts());
             let describe = |line: usize, rows: &mut [Balance]| {
                 let (entry, last) = (matrix.entries_of_line(line), rows.len() - 1);
                 for (position, row) in rows.iter_mut().enumerate() {
@@ -151,7 +151,7 @@ impl<T: AdiScalar> LinearDirection<T> {
             let (species, node) = model.mesh.locate(layout.start(number));
             let is_new = outcome.is_ok() && reusable != Some(species);
             if is_new {
-                let site = Site { model, medium, moment: medium.moment(t), species, axis: *axis, node };
+                let site = LineSite { model, medium, moment: medium.moment(t), species, axis: *axis, node };
                 let assembled = line.assemble(&site);
                 outcome = assembled.map(|()| find_rows(&site, line, layout.start(number), rows, &mut data.scattered));
                 reusable = model.is_uniform(species, *axis).then_some(species);
@@ -169,13 +169,13 @@ impl<T: AdiScalar> LinearDirection<T> {
 
 /// Fills the rows of the line that begins at the unknown `start`. Returns the weights of the data or the ghosts at its ends.
 fn find_rows(
-    site: &Site<'_>,
+    site: &LineSite<'_>,
     line: &Line,
     start: usize,
     rows: &mut [[f64; 3]],
     scattered: &mut Vec<Datum>,
 ) -> [f64; 2] {
-    let (Site { model, medium, .. }, side, mut weights) = (*site, site.side(), [0.0; 2]);
+    let (LineSite { model, medium, .. }, side, mut weights) = (*site, site.side(), [0.0; 2]);
     let index = |position: usize| start + position * side.stride;
     let per_mass = |position: usize, value: f64| match medium.row_scale(index(position)) {
         0.0 => 0.0,
@@ -190,13 +190,13 @@ fn find_rows(
             scattered.push(Datum { index: index(position), weight, field: field.clone(), point, term: 0.0 });
         }
     };
-    for patch in line.patches.iter().filter(|patch| patch.exchange != Exchange::Fixed) {
-        let Some(position) = side.position(patch.node) else { continue };
-        rows[position][1] -= per_mass(position, patch.leak);
-        if patch.face != Face::surface() && site.own().wall(patch.face).whole().is_some() {
-            weights[patch.face.side] += per_mass(position, patch.weight);
+    for facet in line.facets.iter().filter(|facet| facet.exchange != Exchange::Fixed) {
+        let Some(position) = side.position(facet.node) else { continue };
+        rows[position][1] -= per_mass(position, facet.conductance);
+        if facet.face != Face::surface() && site.own().wall(facet.face).whole().is_some() {
+            weights[facet.face.side] += per_mass(position, facet.weight);
         } else {
-            scatter(position, per_mass(position, patch.weight), patch.data(site), patch.node);
+            scatter(position, per_mass(position, facet.weight), facet.data(site), facet.node);
         }
     }
 

@@ -12,5 +12,5 @@ mod linear;
 mod nonlinear;
 mod workspace;
 
-pub(crate) use either::{Direction, Links};
-pub(crate) use iteration::{Goal, Outcome};
+pub(crate) use either::{Direction, NeighbourLinks};
+pub(crate) use iteration::{NewtonGoal, NewtonOutcome};

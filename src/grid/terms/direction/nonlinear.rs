@@ -1,12 +1,12 @@
-//! The terms along one axis where they are not linear. Each bundle of lines has its own Newton iteration, in the cache.
+//! The terms along one axis where they are not linear. Each batch of lines has its own Newton iteration, in the cache.
 
-use super::batch::{Bundle, close_ring};
-use super::iteration::{Goal, Iteration, Outcome};
-use super::workspace::{Tile, gather, scatter};
+use super::batch::{LineBatch, close_ring};
+use super::iteration::{Iteration, NewtonGoal, NewtonOutcome};
+use super::workspace::{Workspace, gather, scatter};
 use crate::grid::Node;
-use crate::grid::adi::{Form, Sharing};
+use crate::grid::adi::{Form, MatrixReuse};
 use crate::grid::error::GridError;
-use crate::grid::flux::{Line, Site};
+use crate::grid::flux::{Line, LineSite};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyProperty, Model};
 use crate::lines::{Entry, Layout};
@@ -15,22 +15,22 @@ use faer::reborrow::Reborrow;
 use faer::{MatMut, MatRef};
 use std::sync::{Mutex, PoisonError};
 
-/// The lines of a bundle.
+/// The lines of a batch.
 const WIDTH: usize = 2 * LANES;
 
 pub(crate) struct NonlinearDirection {
     pub axis: usize,
     pub layout: Layout,
-    /// The lines that one view of the state holds, and so many bundles of each such group.
+    /// The lines that one view of the state holds, and so many batches of each such group.
     group: usize,
-    pub bundles: Vec<Bundle>,
+    pub batches: Vec<LineBatch>,
     /// For each line, the value beyond each end that is a cut.
     beyond: [Vec<f64>; 2],
     varies: bool,
     time: Option<f64>,
     line: Line,
-    /// For tiles. A thread takes one out, since the user's code must not run under a lock.
-    rooms: Mutex<Vec<Vec<f64>>>,
+    /// For workspaces. A thread takes one out, since the user's code must not run under a lock.
+    scratches: Mutex<Vec<Vec<f64>>>,
 }
 
 fn group_of(model: &Model, layout: &Layout) -> usize {
@@ -40,18 +40,19 @@ fn group_of(model: &Model, layout: &Layout) -> usize {
 impl NonlinearDirection {
     /// About the most memory that [`Self::new`] and [`Self::update`] take.
     pub fn bytes(model: &Model, axis: usize) -> usize {
-        let (layout, dimensions) = (model.mesh.layout(axis), model.mesh.sides.len());
+        let (layout, dimensions) = (model.mesh.layout(axis), model.mesh.axes.len());
         let per_node = model.species.iter().map(|species| {
             let is_general =
                 species.materials.iter().any(|own| matches!(own.conductivity[axis], AnyProperty::General(_)));
-            let has_strands = is_general || !species.velocity[axis].is_zero();
+            let has_face_fluxes = is_general || !species.velocity[axis].is_zero();
             let layers = species.materials.iter().filter(|own| own.conductivity[axis].field().is_none()).count() + 1;
-            (2 * layers + 2) * size_of::<f64>() + usize::from(has_strands) * (Bundle::STRAND_BYTES << dimensions)
+            (2 * layers + 2) * size_of::<f64>()
+                + usize::from(has_face_fluxes) * (LineBatch::FACE_FLUX_BYTES << dimensions)
         });
         per_node.sum::<usize>() * model.mesh.block
-            + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * Bundle::WALL_BYTES
+            + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * LineBatch::WALL_BYTES
             + 2 * size_of_val(&model.roles.idle[..])
-            + Line::bytes(model.mesh.sides[axis].nodes.len())
+            + Line::bytes(model.mesh.axes[axis].nodes.len())
     }
 
     pub fn new(model: &Model, axis: usize) -> Self {
@@ -60,30 +61,30 @@ impl NonlinearDirection {
         let of_group = |first: usize| {
             (0..group)
                 .step_by(WIDTH)
-                .map(move |lane| Bundle::new(first + lane * lane_step, lane_step, WIDTH.min(group - lane)))
+                .map(move |lane| LineBatch::new(first + lane * lane_step, lane_step, WIDTH.min(group - lane)))
         };
         Self {
             axis,
             layout,
             group,
-            bundles: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
+            batches: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
             varies: model.species.iter().any(|species| species.varies(axis)),
-            beyond: model.mesh.sides[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
+            beyond: model.mesh.axes[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
             time: None,
-            line: Line::new(&model.mesh.sides[axis]),
-            rooms: Mutex::default(),
+            line: Line::new(&model.mesh.axes[axis]),
+            scratches: Mutex::default(),
         }
     }
 
     /// The memory that the solves will take, with that of a look at the links.
     pub fn working_bytes(&self) -> usize {
-        let tiles = rayon::current_num_threads() * Tile::size(self.layout.length, WIDTH.min(self.group));
-        (tiles + 2 * self.layout.unknowns()) * size_of::<f64>()
+        let workspaces = rayon::current_num_threads() * Workspace::size(self.layout.length, WIDTH.min(self.group));
+        (workspaces + 2 * self.layout.unknowns()) * size_of::<f64>()
     }
 
-    pub fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> Site<'m> {
+    pub fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> LineSite<'m> {
         let (species, node) = (first / model.mesh.block, Node::default());
-        Site { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
+        LineSite { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
     }
 
     /// Brings the coefficients to a time.
@@ -107,11 +108,11 @@ impl NonlinearDirection {
     }
 
     fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        for number in 0..self.bundles.len() {
-            let site = self.site(model, medium, t, self.bundles[number].first);
-            self.bundles[number].assemble(site, &mut self.line)?;
-            let (earlier, [own, ..]) = self.bundles.split_at_mut(number) else { continue };
-            // The last bundle of a group is narrower, so it can only be like that of the group before.
+        for number in 0..self.batches.len() {
+            let site = self.site(model, medium, t, self.batches[number].first);
+            self.batches[number].assemble(site, &mut self.line)?;
+            let (earlier, [own, ..]) = self.batches.split_at_mut(number) else { continue };
+            // The last batch of a group is narrower, so it can only be like that of the group before.
             let like =
                 [1, self.group.div_ceil(WIDTH)].into_iter().filter_map(|back| earlier.get(number.checked_sub(back)?));
             like.filter(|_| !self.varies).for_each(|other| own.share_with(other));
@@ -132,38 +133,38 @@ impl NonlinearDirection {
         }
     }
 
-    /// The lines of a bundle in a whole vector.
-    fn view<'v, V>(&self, bundle: &Bundle, values: &'v [V]) -> MatRef<'v, V> {
-        let (values, Layout { length, stride, .. }) = (&values[bundle.first..], self.layout);
+    /// The lines of a batch in a whole vector.
+    fn view<'v, V>(&self, batch: &LineBatch, values: &'v [V]) -> MatRef<'v, V> {
+        let (values, Layout { length, stride, .. }) = (&values[batch.first..], self.layout);
         match self.is_transposed() {
-            true => MatRef::from_row_major_slice_with_stride(values, bundle.width, length, length),
-            false => MatRef::from_column_major_slice_with_stride(values, bundle.width, length, stride),
+            true => MatRef::from_row_major_slice_with_stride(values, batch.width, length, length),
+            false => MatRef::from_column_major_slice_with_stride(values, batch.width, length, stride),
         }
     }
 
-    fn with_tile<R>(&self, bundle: &Bundle, work: impl FnOnce(&mut Tile<'_>) -> R) -> R {
-        let rooms = || self.rooms.lock().unwrap_or_else(PoisonError::into_inner);
-        let free = rooms().pop();
-        let mut room = free.unwrap_or_else(|| vec![0.0; Tile::size(self.layout.length, WIDTH.min(self.group))]);
-        let result = work(&mut Tile::new(&mut room, self.layout.length, bundle.width));
-        rooms().push(room);
+    fn with_workspace<R>(&self, batch: &LineBatch, work: impl FnOnce(&mut Workspace<'_>) -> R) -> R {
+        let scratches = || self.scratches.lock().unwrap_or_else(PoisonError::into_inner);
+        let free = scratches().pop();
+        let mut scratch = free.unwrap_or_else(|| vec![0.0; Workspace::size(self.layout.length, WIDTH.min(self.group))]);
+        let result = work(&mut Workspace::new(&mut scratch, self.layout.length, batch.width));
+        scratches().push(scratch);
         result
     }
 
-    /// Calls `work` with each bundle and its part of `data`, of which `view` makes matrices, across threads.
-    fn for_bundles<D: Divide, V: Divide, R: Send>(
+    /// Calls `work` with each batch and its part of `data`, of which `view` makes matrices, across threads.
+    fn for_batches<D: Divide, V: Divide, R: Send>(
         &self,
         (data, view): (D, impl Fn(D) -> V + Sync),
-        work: impl Fn(&Bundle, V, &mut Tile<'_>) -> R + Sync,
+        work: impl Fn(&LineBatch, V, &mut Workspace<'_>) -> R + Sync,
         merge: fn(R, R) -> R,
     ) -> R {
         let work = |number: usize, part: V| {
-            self.with_tile(&self.bundles[number], |tile| work(&self.bundles[number], part, tile))
+            self.with_workspace(&self.batches[number], |workspace| work(&self.batches[number], part, workspace))
         };
         self.for_numbers((data, view), work, merge)
     }
 
-    /// The same with each bundle's number, and no tile.
+    /// Calls `work` with each batch's number and its part of `data`, of which `view` makes matrices, across threads.
     fn for_numbers<D: Divide, V: Divide, R: Send>(
         &self,
         (data, view): (D, impl Fn(D) -> V + Sync),
@@ -174,37 +175,36 @@ impl NonlinearDirection {
         // A node here is several times the work of a linear one.
         let is_threaded = is_worth_threads(4 * unknowns);
         let of_group = |offset: usize, data: D| {
-            let of_bundle =
-                |lane: usize, part: V| work(offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH, part);
-            for_chunks(view(data), (self.group, WIDTH), is_threaded && unknowns / size < 16, &of_bundle, merge)
+            let of_batch = |lane: usize, part: V| work(offset / size * self.group.div_ceil(WIDTH) + lane / WIDTH, part);
+            for_chunks(view(data), (self.group, WIDTH), is_threaded && unknowns / size < 16, &of_batch, merge)
         };
         for_chunks(data, (unknowns, size), is_threaded, &of_group, merge)
     }
 
-    fn linearise<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, u: &[T], tile: &mut Tile<'_>) {
-        gather(self.view(bundle, u), &mut tile.u[bundle.width..]);
-        bundle.impose(site, &self.beyond, tile.u);
-        bundle.linearise(site, &mut site.medium.cursor(), tile);
+    fn linearise<T: AdiScalar>(&self, site: &LineSite<'_>, batch: &LineBatch, u: &[T], workspace: &mut Workspace<'_>) {
+        gather(self.view(batch, u), &mut workspace.u[batch.width..]);
+        batch.impose(site, &self.beyond, workspace.u);
+        batch.linearise(site, &mut site.medium.cursor(), workspace);
     }
 
     /// `out += scale · f(t, u)`.
     pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), scale: f64, out: &mut [T]) {
-        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
-            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
-            gather(out.rb(), tile.y);
-            tile.y.iter_mut().zip(&*tile.rates).for_each(|(sum, rate)| *sum += scale * rate);
-            scatter(tile.y, out);
+        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
+            gather(out.rb(), workspace.y);
+            workspace.y.iter_mut().zip(&*workspace.rates).for_each(|(sum, rate)| *sum += scale * rate);
+            scatter(workspace.y, out);
         };
-        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
     }
 
     /// `out = f(t, u)`.
     pub fn assign<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), out: &mut [T]) {
-        let work = |bundle: &Bundle, out: MatMut<'_, T>, tile: &mut Tile<'_>| {
-            self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
-            scatter(tile.rates, out);
+        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
+            scatter(workspace.rates, out);
         };
-        self.for_bundles((out, |out| self.view_mut(out)), work, |(), ()| ());
+        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
     }
 
     /// Visits the derivatives of `f(t, u)` by the entries of `u`.
@@ -215,15 +215,15 @@ impl NonlinearDirection {
         (t, u): (f64, &[T]),
         mut visit: impl FnMut(Entry),
     ) {
-        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.sides[self.axis].is_ring());
+        let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.axes[self.axis].is_ring());
         let ghosts = [0, 1].map(|end| Some(self.layout.unknowns() + model.mesh.halo.face(self.axis, end)?));
-        for bundle in &self.bundles {
-            self.with_tile(bundle, |tile| {
-                self.linearise(&self.site(model, medium, t, bundle.first), bundle, u, tile);
+        for batch in &self.batches {
+            self.with_workspace(batch, |workspace| {
+                self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
                 for (position, lane) in
-                    (0..length).flat_map(|position| (0..bundle.width).map(move |lane| (position, lane)))
+                    (0..length).flat_map(|position| (0..batch.width).map(move |lane| (position, lane)))
                 {
-                    let (at, start) = (position * bundle.width + lane, bundle.first + lane * bundle.lane_step);
+                    let (at, start) = (position * batch.width + lane, batch.first + lane * batch.lane_step);
                     let below = position.checked_sub(1).or(is_ring.then_some(length - 1));
                     let above = Some(position + 1).filter(|&above| above < length).or(is_ring.then_some(0));
                     let column = |other: Option<usize>, end: usize| {
@@ -233,9 +233,9 @@ impl NonlinearDirection {
                     };
                     let row = start + position * stride;
                     for (column, value) in [
-                        (column(below, 0), tile.below[at]),
-                        (Some(row), tile.diagonal[at]),
-                        (column(above, 1), tile.above[at]),
+                        (column(below, 0), workspace.below[at]),
+                        (Some(row), workspace.diagonal[at]),
+                        (column(above, 1), workspace.above[at]),
                     ] {
                         if let Some(column) = column {
                             visit(Entry { row, column, value });
@@ -246,20 +246,26 @@ impl NonlinearDirection {
         }
     }
 
-    /// Leaves `form` at `(t, u)` in the tile.
-    fn form<T: AdiScalar>(&self, site: &Site<'_>, bundle: &Bundle, (u, form): (&[T], Form<'_>), tile: &mut Tile<'_>) {
-        self.linearise(site, bundle, u, tile);
+    /// Leaves `form` at `(t, u)` in the workspace.
+    fn form<T: AdiScalar>(
+        &self,
+        site: &LineSite<'_>,
+        batch: &LineBatch,
+        (u, form): (&[T], Form<'_>),
+        workspace: &mut Workspace<'_>,
+    ) {
+        self.linearise(site, batch, u, workspace);
         if form.is_transposed {
-            tile.transpose();
+            workspace.transpose();
         }
         if !form.right.is_empty() {
-            gather(self.view(bundle, form.right), &mut tile.slopes[bundle.width..]);
-            close_ring(tile.slopes, bundle.width);
-            tile.apply_slopes();
+            gather(self.view(batch, form.right), &mut workspace.slopes[batch.width..]);
+            close_ring(workspace.slopes, batch.width);
+            workspace.apply_slopes();
         }
         if !form.left.is_empty() {
-            gather(self.view(bundle, form.left), tile.known);
-            tile.scale_rows_by_known();
+            gather(self.view(batch, form.left), workspace.known);
+            workspace.scale_rows_by_known();
         }
     }
 
@@ -268,53 +274,53 @@ impl NonlinearDirection {
         &self,
         (model, medium): (&Model, &Medium),
         ((t, u), form): ((f64, &[T]), Form<'_>),
-        (gamma_h, sharing): (f64, Sharing),
+        (gamma_h, sharing): (f64, MatrixReuse),
         x: &mut [T],
     ) {
-        let work = |bundle: &Bundle, x: MatMut<'_, T>, tile: &mut Tile<'_>| {
-            if sharing != Sharing::Reuse {
-                self.form(&self.site(model, medium, t, bundle.first), bundle, (u, form), tile);
+        let work = |batch: &LineBatch, x: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            if sharing != MatrixReuse::Reuse {
+                self.form(&self.site(model, medium, t, batch.first), batch, (u, form), workspace);
             }
-            let kept = &mut *bundle.kept.lock().unwrap_or_else(PoisonError::into_inner);
-            for (own, kept) in [&mut *tile.below, tile.diagonal, tile.above].into_iter().zip(kept) {
+            let kept = &mut *batch.kept.lock().unwrap_or_else(PoisonError::into_inner);
+            for (own, kept) in [&mut *workspace.below, workspace.diagonal, workspace.above].into_iter().zip(kept) {
                 match sharing {
-                    Sharing::None => {}
-                    Sharing::Keep => (*own).clone_into(kept),
-                    Sharing::Reuse => own.copy_from_slice(kept),
+                    MatrixReuse::None => {}
+                    MatrixReuse::Keep => (*own).clone_into(kept),
+                    MatrixReuse::Reuse => own.copy_from_slice(kept),
                 }
             }
-            gather(x.rb(), tile.known);
-            tile.solve_for_known(gamma_h, model.mesh.sides[self.axis].is_ring());
-            scatter(tile.changes, x);
+            gather(x.rb(), workspace.known);
+            workspace.solve_for_known(gamma_h, model.mesh.axes[self.axis].is_ring());
+            scatter(workspace.changes, x);
         };
-        self.for_bundles((x, |x| self.view_mut(x)), work, |(), ()| ());
+        self.for_batches((x, |x| self.view_mut(x)), work, |(), ()| ());
     }
 
     /// Solves a completed stage. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.
     pub fn solve<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),
-        goal: Goal<'_>,
+        goal: NewtonGoal<'_>,
         stage: &mut Stage<'_, T>,
         guesses: Option<&mut [T]>,
-    ) -> Outcome {
+    ) -> NewtonOutcome {
         let (t, gamma_h, inverse_gamma) = (stage.t.as_f64(), stage.gamma * stage.h, stage.gamma.recip());
         let work = |number: usize, parts: Parts<'_, T>| {
-            let bundle = &self.bundles[number];
-            self.with_tile(bundle, |tile| {
-                load(model, &parts, tile);
+            let batch = &self.batches[number];
+            self.with_workspace(batch, |workspace| {
+                load(model, &parts, workspace);
                 let outcome =
-                    Iteration { site: &self.site(model, medium, t, bundle.first), bundle, gamma_h, goal }.run(tile);
-                if let Outcome::Converged { .. } = outcome {
-                    unload(tile, inverse_gamma, parts);
+                    Iteration { site: &self.site(model, medium, t, batch.first), batch, gamma_h, goal }.run(workspace);
+                if let NewtonOutcome::Converged { .. } = outcome {
+                    unload(workspace, inverse_gamma, parts);
                 }
                 outcome
             })
         };
-        self.for_parts(stage, guesses, work, Outcome::max)
+        self.for_parts(stage, guesses, work, NewtonOutcome::max)
     }
 
-    /// Calls `work` with the number of each bundle, and its lines of a stage.
+    /// Calls `work` with the number of each batch, and its lines of a stage.
     pub fn for_parts<T: AdiScalar, R: Send>(
         &self,
         stage: &mut Stage<'_, T>,
@@ -329,26 +335,26 @@ impl NonlinearDirection {
     }
 }
 
-/// A bundle's lines of a stage's `y` and `f`, and of the guesses at its `u`.
+/// A batch's lines of a stage's `y` and `f`, and of the guesses at its `u`.
 pub(super) type Parts<'p, T> = ((MatMut<'p, T>, MatMut<'p, T>), Option<MatMut<'p, T>>);
 
-pub(super) fn load<T: AdiScalar>(model: &Model, ((y, f), guesses): &Parts<'_, T>, tile: &mut Tile<'_>) {
-    tile.is_direct = guesses.is_none() && model.roles.are_all_free();
-    if !tile.is_direct {
-        gather(y.rb(), tile.y);
+pub(super) fn load<T: AdiScalar>(model: &Model, ((y, f), guesses): &Parts<'_, T>, workspace: &mut Workspace<'_>) {
+    workspace.is_direct = guesses.is_none() && model.roles.are_all_free();
+    if !workspace.is_direct {
+        gather(y.rb(), workspace.y);
     }
-    gather(guesses.as_ref().unwrap_or(y).rb(), &mut tile.u[tile.width..]);
-    gather(f.rb(), tile.known);
+    gather(guesses.as_ref().unwrap_or(y).rb(), &mut workspace.u[workspace.width..]);
+    gather(f.rb(), workspace.known);
 }
 
-/// The reverse, with the slopes in `f`.
-pub(super) fn unload<T: AdiScalar>(tile: &mut Tile<'_>, inverse_gamma: f64, ((y, f), guesses): Parts<'_, T>) {
-    let known = std::mem::take(&mut tile.known);
+/// Writes the solved lines of a workspace back into a stage, with the slopes in `f`.
+pub(super) fn unload<T: AdiScalar>(workspace: &mut Workspace<'_>, inverse_gamma: f64, ((y, f), guesses): Parts<'_, T>) {
+    let known = std::mem::take(&mut workspace.known);
     vectorised(
         #[inline(always)]
-        |_| known.iter_mut().zip(tile.iterate()).for_each(|(known, y)| *known = (y - *known) * inverse_gamma),
+        |_| known.iter_mut().zip(workspace.iterate()).for_each(|(known, y)| *known = (y - *known) * inverse_gamma),
     );
-    scatter(tile.iterate(), y);
+    scatter(workspace.iterate(), y);
     scatter(known, f);
-    guesses.into_iter().for_each(|guesses| scatter(&tile.u[tile.width..], guesses));
+    guesses.into_iter().for_each(|guesses| scatter(&workspace.u[workspace.width..], guesses));
 }

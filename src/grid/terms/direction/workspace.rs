@@ -1,4 +1,4 @@
-//! The scratch space of a bundle of lines, and the linear algebra of Newton's iteration in it.
+//! The scratch space of a batch of lines, and the linear algebra of Newton's iteration in it.
 
 use crate::vector::{AdiScalar, LANES, Lanes, Pack, contiguous, in_packs, with_lanes};
 use faer::reborrow::ReborrowMut;
@@ -7,7 +7,7 @@ use faer::{MatMut, MatRef};
 const VECTORS: usize = 12;
 
 /// All in the order `[position][lane]`.
-pub(crate) struct Tile<'t> {
+pub(crate) struct Workspace<'t> {
     pub width: usize,
     /// Whether `u` stands for `y`, which is then unused.
     pub is_direct: bool,
@@ -36,15 +36,15 @@ fn pitch(length: usize, width: usize) -> usize {
     (((length + 2) * width).div_ceil(LANES) | 1) * LANES
 }
 
-impl<'t> Tile<'t> {
-    /// The elements for lines of a length, with room to align them.
+impl<'t> Workspace<'t> {
+    /// The elements for lines of a length, with some to spare for their alignment.
     pub fn size(length: usize, width: usize) -> usize {
         VECTORS * pitch(length, width) + LANES
     }
 
-    pub fn new(room: &'t mut [f64], length: usize, width: usize) -> Self {
-        let aligned = room.as_ptr().align_offset(64).min(LANES);
-        let mut vectors = room[aligned..].chunks_exact_mut(pitch(length, width));
+    pub fn new(scratch: &'t mut [f64], length: usize, width: usize) -> Self {
+        let aligned = scratch.as_ptr().align_offset(64).min(LANES);
+        let mut vectors = scratch[aligned..].chunks_exact_mut(pitch(length, width));
         let mut next = |rows: usize| &mut vectors.next().expect("the room is of `Tile::size`")[..rows * width];
         let [u, slopes, potentials, conductivities] = [length + 2; 4].map(&mut next);
         let [y, known, rates, below, diagonal, above, changes, old_diagonal] = [length; 8].map(&mut next);
@@ -168,12 +168,12 @@ impl<'t> Tile<'t> {
     }
 }
 
-/// Copies lines, which are the rows of `source`, to a tile.
-pub(super) fn gather<T: AdiScalar>(source: MatRef<'_, T>, tile: &mut [f64]) {
+/// Copies lines, which are the rows of `source`, to a workspace.
+pub(super) fn gather<T: AdiScalar>(source: MatRef<'_, T>, workspace: &mut [f64]) {
     let (width, length) = source.shape();
     with_lanes!(T, |lanes| {
         if let Some(columns) = source.try_as_col_major() {
-            for (column, out) in columns.col_iter().zip(tile.chunks_exact_mut(width)) {
+            for (column, out) in columns.col_iter().zip(workspace.chunks_exact_mut(width)) {
                 let values = column.as_slice();
                 lanes.simd().prefetch(values.as_ptr().wrapping_offset(8 * source.col_stride()), width + LANES);
                 in_packs!(width, |lanes, at| { lanes.load(values, at).store(out, at) });
@@ -187,23 +187,23 @@ pub(super) fn gather<T: AdiScalar>(source: MatRef<'_, T>, tile: &mut [f64]) {
             let lines = std::array::from_fn(|lane| line(first + lane));
             for position in (0..turned).step_by(4) {
                 for (row, pack) in lanes.load_across(&lines, position).into_iter().enumerate() {
-                    pack.store(tile, (position + row) * width + first);
+                    pack.store(workspace, (position + row) * width + first);
                 }
             }
         }
         for lane in 0..width {
             let rest = line(lane).iter().enumerate().skip(if lane < fast_lanes { turned } else { 0 });
-            rest.for_each(|(position, value)| tile[position * width + lane] = value.as_f64());
+            rest.for_each(|(position, value)| workspace[position * width + lane] = value.as_f64());
         }
     });
 }
 
 /// The reverse of [`gather`].
-pub(super) fn scatter<T: AdiScalar>(tile: &[f64], mut target: MatMut<'_, T>) {
+pub(super) fn scatter<T: AdiScalar>(workspace: &[f64], mut target: MatMut<'_, T>) {
     let (width, length) = target.shape();
     with_lanes!(T, |lanes| {
         if target.row_stride() == 1 {
-            for (column, values) in target.rb_mut().col_iter_mut().zip(tile.chunks_exact(width)) {
+            for (column, values) in target.rb_mut().col_iter_mut().zip(workspace.chunks_exact(width)) {
                 let out = contiguous(column);
                 in_packs!(width, |lanes, at| { lanes.load(values, at).flushed().store(out, at) });
             }
@@ -217,19 +217,20 @@ pub(super) fn scatter<T: AdiScalar>(tile: &[f64], mut target: MatMut<'_, T>) {
             for position in (0..turned).step_by(4) {
                 let mut packs = [lanes.splat(T::ZERO); 4];
                 for (row, pack) in packs.iter_mut().enumerate() {
-                    *pack = lanes.load(tile, (position + row) * width + first).flushed();
+                    *pack = lanes.load(workspace, (position + row) * width + first).flushed();
                 }
                 for (line, four) in lines.iter_mut().zip(Pack::along::<T>(packs)) {
                     line[position..position + 4].copy_from_slice(&four);
                 }
             }
             for (line, lane) in lines.into_iter().zip(first..) {
-                (turned..length).for_each(|position| line[position] = T::of(tile[position * width + lane]).flushed());
+                (turned..length)
+                    .for_each(|position| line[position] = T::of(workspace[position * width + lane]).flushed());
             }
         }
         for (line, lane) in lines.zip(fast_lanes..) {
             line.iter_mut()
-                .zip(tile[lane..].iter().step_by(width))
+                .zip(workspace[lane..].iter().step_by(width))
                 .for_each(|(out, &value)| *out = T::of(value).flushed());
         }
     });

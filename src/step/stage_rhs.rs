@@ -19,25 +19,25 @@ pub(super) enum Sink {
 
 /// Combinations of columns, each for a column of the trial. They are those of the history if that is given, and else the trial's own.
 #[derive(Clone)]
-pub(super) struct Seeds<T> {
+pub(super) struct StageRhs<T> {
     groups: Vec<Group<T>>,
 }
 
 #[derive(Clone)]
 struct Group<T> {
     outputs: Vec<(usize, Sink)>,
-    terms: Vec<Term<T>>,
+    terms: Vec<WeightedColumn<T>>,
 }
 
 #[derive(Clone)]
-struct Term<T> {
+struct WeightedColumn<T> {
     column: usize,
     weights: [T; GROUP],
     /// Whether no earlier group reads its column.
     is_first: bool,
 }
 
-impl<T: AdiScalar> Seeds<T> {
+impl<T: AdiScalar> StageRhs<T> {
     pub const NONE: Self = Self { groups: Vec::new() };
 
     /// Adds a row of weights for each output.
@@ -46,7 +46,7 @@ impl<T: AdiScalar> Seeds<T> {
             let rows = rows.rows(first, outputs.len());
             let used =
                 rows.column_iter().enumerate().filter(|(_, weights)| weights.iter().any(|&weight| weight != 0.0));
-            let terms = used.map(|(column, weights)| Term {
+            let terms = used.map(|(column, weights)| WeightedColumn {
                 column,
                 weights: std::array::from_fn(|output| weights.get(output).map_or(T::ZERO, |&weight| T::of(weight))),
                 is_first: self.groups.iter().flat_map(|group| &group.terms).all(|term| term.column != column),
@@ -182,7 +182,7 @@ impl Sink {
             }
             Self::Stream => {
                 for (at, pack) in packs {
-                    // SAFETY: `Seeds::apply` streams only what it computes from the history, writes each element once, and fences however it ends.
+                    // SAFETY: `StageRhs::apply` streams only what it computes from the history, writes each element once, and fences however it ends.
                     unsafe { pack.flushed().stream(out, at) };
                 }
             }

@@ -2,7 +2,7 @@
 
 use crate::error::AdiError;
 use crate::step::Output;
-use crate::vector::{AdiScalar, CHUNK, Terms, contiguous, for_chunks, is_worth_threads, vectorised, zeroed};
+use crate::vector::{AdiScalar, CHUNK, Combination, contiguous, for_chunks, is_worth_threads, vectorised, zeroed};
 use faer::MatMut;
 
 /// Gauss's four points and weights on `[0, 1]`, which are exact for a cubic times a quartic.
@@ -19,15 +19,15 @@ pub(super) fn hermite_weights(s: f64, h: f64) -> [f64; 4] {
     [r * r * (1.0 + 2.0 * s), h * s * r * r, s * s * (1.0 + 2.0 * r), -h * s * s * r]
 }
 
-pub(super) struct Trail<T> {
+pub(super) struct RecentSteps<T> {
     pub length: usize,
     stride: usize,
     pub times: Vec<f64>,
-    /// For each time a value and a slope, and room for more.
+    /// For each time a value and a slope, and space for more.
     vectors: Vec<T>,
 }
 
-impl<T: AdiScalar> Trail<T> {
+impl<T: AdiScalar> RecentSteps<T> {
     pub fn new(length: usize, steps: usize) -> Result<Self, AdiError> {
         // Vectors a whole number of pages apart would evict each other from the cache.
         let stride = if length < 1024 { length } else { length.next_multiple_of(512) + 272 };
@@ -52,7 +52,7 @@ impl<T: AdiScalar> Trail<T> {
         self.times.drain(..last);
     }
 
-    /// The last value and slope, and the room for the next, which count once their time is added.
+    /// The last value and slope, and the space for the next, which count once their time is added.
     pub fn ends(&mut self) -> ([&[T]; 2], Output<'_, T>) {
         let (earlier, later) = self.vectors.split_at_mut(2 * self.times.len() * self.stride);
         let (last, (y, dy)) = (&earlier[earlier.len() - 2 * self.stride..], later.split_at_mut(self.stride));
@@ -95,7 +95,7 @@ impl<T: AdiScalar> Trail<T> {
         weights
     }
 
-    /// The same in the integral of the value times a polynomial of the fraction of the interval.
+    /// The weights of the vectors in the integral of the value times a polynomial of the fraction of the interval.
     pub fn weights_of_integral(&self, [from, to]: [f64; 2], polynomial: impl Fn(f64) -> f64) -> Vec<f64> {
         let mut weights = vec![0.0; 2 * self.times.len()];
         for (step, ends) in self.times.windows(2).enumerate() {
@@ -125,7 +125,7 @@ impl<T: AdiScalar> Trail<T> {
                 #[inline(always)]
                 |simd| {
                     for (weights, column) in sets.iter().zip(out.as_mut().col_iter_mut()) {
-                        Terms { data: &self.vectors, weights }.assign(simd, offset, contiguous(column));
+                        Combination { data: &self.vectors, weights }.assign(simd, offset, contiguous(column));
                     }
                 },
             )
