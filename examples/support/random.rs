@@ -2,6 +2,7 @@
 
 use super::methods::AdiDimsim3;
 use super::paper::GridProblem;
+use diffsol_adi::GridError;
 use diffsol_adi::diffsol::{
     DenseMatrix, DiffsolError, FaerSparseLU, FaerVec, MatrixCommon, OdeEquations, OdeSolverMethod,
 };
@@ -262,7 +263,13 @@ pub fn draw(seed: u64) -> Drawn {
         AnyGrid::Plane(grid) => grid.build(),
         AnyGrid::Space(grid) => grid.build(),
     };
-    Drawn { problem: problem.expect("every draw is valid"), times, description }
+    match problem {
+        // A patch may miss its face, or lie outside the mask.
+        Err(GridError::InvalidBoundary { requirement, .. }) if requirement.contains("`within`") => {
+            draw(seed + (1 << 48))
+        }
+        problem => Drawn { problem: problem.expect("every other draw is valid"), times, description },
+    }
 }
 
 /// The solution at each time, one after the other.

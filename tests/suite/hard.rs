@@ -110,6 +110,11 @@ fn a_flow_in_a_nearly_closed_box() {
 
 /// The first problems of the `campaign` example, judged as there: only one that BDF misses too may be missed.
 #[test]
+fn every_body_of_the_campaign_can_be_built() {
+    assert!((random::BODIES..random::BODIES + 100).map(random::draw).all(|drawn| drawn.problem.eqn.nstates() > 0));
+}
+
+#[test]
 fn random_problems() {
     let mut solved = 0;
     for seed in (0..12).chain(random::BODIES..random::BODIES + 3) {
