@@ -8,11 +8,13 @@ use std::sync::atomic::Ordering;
 
 /// The share by which a conductivity may differ along a link, and still count as linear there.
 const SMOOTH: f64 = 3e-3;
+/// The share of its scale by which `u` may differ there. Over a longer way, equal conductivities may hide a curve.
+const SHORT: f64 = 1e-3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Conductor {
     Linear(f64),
-    Curve(usize),
+    Tabulated(usize),
     General { material: usize, point: Point },
 }
 
@@ -40,7 +42,7 @@ impl Conductor {
     fn value(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
         match *self {
             Self::Linear(value) => value,
-            Self::Curve(table) => cursor.at(table, u).0,
+            Self::Tabulated(table) => cursor.at(table, u).0,
             Self::General { material, ref point } => {
                 let AnyProperty::General(field) = &site.own().materials[material].conductivity[site.axis] else {
                     return 0.0;
@@ -63,7 +65,7 @@ impl Conductor {
     fn potential_drop(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
         match *self {
             Self::Linear(value) => [value * (first - second), value, -value],
-            Self::Curve(table) => {
+            Self::Tabulated(table) => {
                 let [a, b] = [first, second].map(|u| cursor.at(table, u));
                 [a.1 - b.1, a.0, -b.0]
             }
@@ -73,7 +75,8 @@ impl Conductor {
                 let places = [second + near * drop, first - near * drop];
                 let (a, b) = (self.value(site, cursor, places[0]), self.value(site, cursor, places[1]));
                 // The slopes times the drop. Where the two values are close, their secant serves for both.
-                let [rise_a, rise_b] = match (a - b).abs() <= SMOOTH * a {
+                let is_short = drop.abs() <= SHORT * site.medium.laws.scales[site.species];
+                let [rise_a, rise_b] = match is_short && (a - b).abs() <= SMOOTH * a {
                     true => [(a - b) / (2.0 * near - 1.0); 2],
                     false => places.map(|u| drop * self.at(site, cursor, u).1),
                 };

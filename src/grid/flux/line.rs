@@ -91,7 +91,7 @@ impl<'m> LineSite<'m> {
             AnyProperty::OnLinks(field) => Conductor::Linear(self.value(DIFFUSIVITY, field, on_line)?),
             AnyProperty::InCells(field) => Conductor::Linear(self.value(CONDUCTIVITY, field, within)?),
             _ => match self.medium.laws.conductivity(self.species, material, self.axis) {
-                Some(table) => Conductor::Curve(table),
+                Some(table) => Conductor::Tabulated(table),
                 None => Conductor::General { material, point: *within },
             },
         })
