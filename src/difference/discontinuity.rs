@@ -2,8 +2,8 @@
 
 /// A fourth difference that is less than this share of the second ones belongs to a smooth function.
 const SMOOTH: f64 = 3e-3;
-/// The share of its roughness that a halved interval must keep to hold a jump. That of a jump falls threefold at most,
-/// while that of a smooth function or a kink keeps falling.
+/// The fourth difference across a jump falls threefold at most as its interval is halved. That of a smooth function or
+/// a kink keeps falling, and has faded at this share.
 const FADED: f64 = 0.2;
 /// The share of a change that one part of an interval has to hold for the search to go on there: at first, and after so
 /// many halvings. A root such as `u^0.2` is steep, but no jump.

@@ -7,7 +7,7 @@ use super::{Chain, Ranks};
 const COST_OF_A_NODE: f64 = 14.0;
 const COST_OF_A_CUT: f64 = 1.0;
 const COST_OUT_OF_CACHE: f64 = 0.7;
-/// What a cut costs on a cluster's network, for each line that is cut, and for each other rank on that line.
+/// About the nanoseconds of a stage on a cluster's network: for each line that is cut, and for each other rank on it.
 const COST_OF_A_LINE: f64 = 100.0;
 const COST_OF_A_PEER: f64 = 4000.0;
 

@@ -94,16 +94,16 @@ impl<T: AdiScalar> Previous<'_, T> {
 
     /// Completes `r = begun + previous` on the elements from `offset` on, and copies it to `y`.
     #[inline(always)]
-    pub fn complete(&self, offset: usize, y: &mut [T], seed: &mut [T]) {
+    pub fn complete(&self, offset: usize, y: &mut [T], begun: &mut [T]) {
         match *self {
-            Previous::None => y.copy_from_slice(seed),
+            Previous::None => y.copy_from_slice(begun),
             Previous::InPlace => {
-                for (y, r) in y.iter_mut().zip(seed) {
+                for (y, r) in y.iter_mut().zip(begun) {
                     (*y, *r) = (*y + *r, *y + *r);
                 }
             }
             Previous::In(other) => {
-                for ((y, r), &other) in y.iter_mut().zip(seed).zip(&other[offset..]) {
+                for ((y, r), &other) in y.iter_mut().zip(begun).zip(&other[offset..]) {
                     (*y, *r) = (other + *r, other + *r);
                 }
             }

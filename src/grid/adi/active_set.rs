@@ -1,8 +1,8 @@
 //! The nodes that the lower bound holds in an unsplit stage.
 
+use super::system::GridSystem;
 use crate::error::AdiError;
 use crate::grid::error::GridError;
-use crate::grid::terms::Operators;
 use crate::vector::{AdiScalar, Stage, zeroed};
 
 /// How far a node must be below the bound to be held, and pull away to be let go, in tolerances. Without a margin, a
@@ -10,13 +10,13 @@ use crate::vector::{AdiScalar, Stage, zeroed};
 const MARGIN: f64 = 0.01;
 
 /// Empty without a bound.
-pub(super) struct Contact<T> {
+pub(super) struct ActiveSet<T> {
     is_held: Vec<bool>,
     /// A vector of scratch space.
     pub scratch: Vec<T>,
 }
 
-impl<T: AdiScalar> Contact<T> {
+impl<T: AdiScalar> ActiveSet<T> {
     pub fn new(unknowns: usize) -> Result<Self, AdiError> {
         Ok(Self { scratch: zeroed(unknowns)?, is_held: vec![false; unknowns] })
     }
@@ -31,21 +31,21 @@ impl<T: AdiScalar> Contact<T> {
 
     /// Puts the nodes that an iterate has taken below the bound on it, and lets go of those that pull away.
     /// Returns whether there were any.
-    pub fn update(&mut self, operators: &mut Operators<T>, stage: &mut Stage<'_, T>) -> Result<bool, GridError> {
+    pub fn update(&mut self, system: &mut GridSystem<T>, stage: &mut Stage<'_, T>) -> Result<bool, GridError> {
         if self.is_held.is_empty() {
             return Ok(false);
         }
         let (t, gamma_h, mut has_changed) = (stage.t.as_f64(), stage.gamma * stage.h, false);
-        operators.update(t)?;
+        system.update(t)?;
         for is_release in [false, true] {
             if is_release {
-                operators.rhs(t, stage.y, &mut self.scratch)?;
+                system.rhs(t, stage.y, &mut self.scratch)?;
             }
-            let (Some(bound), Some(stepping)) = (&operators.bound, &operators.stepping) else { break };
+            let Some(bound) = &system.bound else { break };
             for (index, ((y, is_held), &bound)) in
                 stage.y.iter_mut().zip(&mut self.is_held).zip(&bound.values).enumerate()
             {
-                let margin = MARGIN * stepping.asked.at(index, *y) + 8.0 * (T::EPSILON * y.magnitude()).as_f64();
+                let margin = MARGIN * system.asked.at(index, *y) + 8.0 * (T::EPSILON * y.magnitude()).as_f64();
                 let pull = (stage.f[index] - *y).as_f64() + gamma_h * self.scratch[index].as_f64();
                 let flips = match is_release {
                     false => !*is_held && (bound - *y).as_f64() > margin || *is_held && bound == -T::INFINITY,
@@ -55,6 +55,6 @@ impl<T: AdiScalar> Contact<T> {
                 *y = if *is_held { bound } else { *y };
             }
         }
-        Ok(operators.model.mesh.ranks().any(has_changed))
+        Ok(system.operator.model.mesh.ranks().any(has_changed))
     }
 }

@@ -1,13 +1,13 @@
-//! A grid problem's adjoint: where its run gets its partitions, the same unsplit, and the gradient.
+//! A grid problem's adjoint: where its run gets its partitions, its unsplit form, and the gradient.
 
-use super::transposed::{Along, Transposed};
-use super::unsplit::with_light_pins;
+use super::transposed::{ForwardState, Transposed};
+use super::weights::{row_weights, shape_of, with_light_pins};
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::{
@@ -42,25 +42,25 @@ pub(crate) struct GridPartitioner<'p, T> {
 struct Gradient<'p, T> {
     adjoint: GridAdjoint<'p, T>,
     volumes: Rc<Vec<f64>>,
-    operators: RefCell<Operators<T>>,
+    operator: RefCell<SpatialOperator<T>>,
     /// The moments times the volumes.
     scratch: RefCell<Vec<Vec<T>>>,
 }
 
 impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
-    fn operators(&self) -> Result<Operators<T>, AdiError> {
-        require_memory(Operators::<T>::bytes(&self.model))?;
-        let mut operators =
-            Operators::new(&self.model, &self.medium, self.medium.t0, None).map_err(at_time(self.medium.t0))?;
-        operators.set_slack(&self.tolerances);
-        Ok(operators)
+    fn operator(&self) -> Result<SpatialOperator<T>, AdiError> {
+        require_memory(SpatialOperator::<T>::bytes(&self.model))?;
+        let mut operator =
+            SpatialOperator::new(&self.model, &self.medium, self.medium.t0).map_err(at_time(self.medium.t0))?;
+        operator.set_slack(&self.tolerances);
+        Ok(operator)
     }
 
     pub fn pairing(&self) -> Result<Box<dyn Pairing<T> + 'p>, AdiError> {
         let adjoint = self;
         precompiled!(for<'q> |adjoint: &GridAdjoint<'q, T>| -> Result<Box<dyn Pairing<T> + 'q>, AdiError> {
-            let (operators, idle) = (adjoint.operators()?, &adjoint.model.roles.idle);
-            let mut volumes = operators.volumes();
+            let (operator, idle) = (adjoint.operator()?, &adjoint.model.roles.idle);
+            let mut volumes = row_weights(&operator.model, &operator.medium);
             idle.iter().for_each(|&index| volumes[index] = 0.0);
             let mean = volumes.iter().sum::<f64>() / (volumes.len() - idle.len()) as f64;
             volumes.iter_mut().for_each(|volume| *volume /= mean);
@@ -68,7 +68,7 @@ impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
             Ok(Box::new(Gradient {
                 adjoint: adjoint.clone(),
                 volumes: Rc::new(volumes),
-                operators: operators.into(),
+                operator: operator.into(),
                 scratch: RefCell::default(),
             }))
         })
@@ -85,12 +85,12 @@ impl<T: AdiScalar> Partitioner<T> for GridPartitioner<'_, T> {
         let own = self;
         precompiled!(|own: &mut GridPartitioner<'_, T>, mode: SolveMode, time: T, x: &[T]| -> Result<(), AdiError> {
             own.built = None;
-            let transposed = Transposed::new(own.adjoint.operators()?, own.adjoint.path, own.volumes.clone(), time)?;
+            let transposed = Transposed::new(own.adjoint.operator()?, own.adjoint.path, own.volumes.clone(), time)?;
             own.built = Some(match mode {
                 SolveMode::Multigrid(reason) => {
                     let around = Linearisation { t: time, y: x.to_vec() };
                     let whole = UnsplitAdjoint {
-                        shape: transposed.operators.shape(),
+                        shape: shape_of(&transposed.operator.model),
                         along: transposed.now.clone(),
                         around,
                         transposed,
@@ -131,7 +131,7 @@ struct UnsplitAdjoint<'p, T> {
     shape: Shape,
     /// Where it was last linearised, and the forward solution there.
     around: Linearisation<T>,
-    along: Along<T>,
+    along: ForwardState<T>,
 }
 
 impl<T: AdiScalar> UnsplitAdjoint<'_, T> {
@@ -152,7 +152,7 @@ impl<T: AdiScalar> Jacobian for UnsplitAdjoint<'_, T> {
     fn volumes(&self) -> Volumes {
         with_light_pins(
             self.along.factors.iter().map(|factor| factor.recip()).collect(),
-            &self.transposed.operators.model.roles.idle,
+            &self.transposed.operator.model.roles.idle,
         )
     }
 
@@ -166,10 +166,10 @@ impl<T: AdiScalar> Jacobian for UnsplitAdjoint<'_, T> {
     }
 
     fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry)) {
-        let (point, form) = self.along.linearised(&self.transposed.volumes);
-        // This moves the operators to the time of the linearisation.
+        let (point, form) = ((self.along.t, &self.along.u[..]), self.along.form(&self.transposed.volumes));
+        // This moves the operator to the time of the linearisation.
         self.transposed.now.t = f64::NAN;
-        if self.transposed.operators.for_each_entry(point, &mut |entry| visit(form.apply(entry))).is_err() {
+        if self.transposed.operator.for_each_entry(point, &mut |entry| visit(form.apply(entry))).is_err() {
             visit(Entry { row: 0, column: 0, value: f64::NAN });
         }
     }
@@ -182,7 +182,7 @@ impl<T: AdiScalar> Jacobian for UnsplitAdjoint<'_, T> {
 
 impl<T: AdiScalar> BoxProblem<T> for UnsplitAdjoint<'_, T> {
     fn is_linear(&self) -> bool {
-        self.transposed.operators.has_constant_jacobian()
+        self.transposed.operator.has_constant_jacobian()
     }
 
     fn rhs(&mut self, time: T, x: &[T], out: &mut [T]) -> Result<(), AdiError> {
@@ -215,9 +215,9 @@ impl<T: AdiScalar> BoxProblem<T> for UnsplitAdjoint<'_, T> {
 impl<T: AdiScalar> Gradient<'_, T> {
     /// Visits each value with what `λ` is over it.
     fn convert(&self, t: T, values: &mut [T], convert: fn(f64, f64) -> f64) {
-        let (operators, mut slopes) = (self.operators.borrow(), Vec::new());
-        if operators.model.has_enthalpy() {
-            self.adjoint.path.with_state(t, &mut |u| operators.find_slopes(u, &mut slopes));
+        let (operator, mut slopes) = (self.operator.borrow(), Vec::new());
+        if operator.model.has_enthalpy() {
+            self.adjoint.path.with_state(t, &mut |u| operator.medium.find_slopes(&operator.model, u, &mut slopes));
         }
         for (index, (value, volume)) in values.iter_mut().zip(&*self.volumes).enumerate() {
             *value = T::of(convert(
@@ -228,8 +228,8 @@ impl<T: AdiScalar> Gradient<'_, T> {
     }
 
     fn pair_at(&self, point: (f64, &[T]), moments: &[AdjointMoment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
-        let (derivatives, operators) = (&mut *self.adjoint.derivatives.lock(), &*self.operators.borrow());
-        let (mut scratch, count, model) = (self.scratch.borrow_mut(), derivatives.count(), &operators.model);
+        let (derivatives, operator) = (&mut *self.adjoint.derivatives.lock(), &*self.operator.borrow());
+        let (mut scratch, count, model) = (self.scratch.borrow_mut(), derivatives.count(), &operator.model);
         scratch.resize(2 * moments.len() + 1, Vec::new());
         let Some((column, weighted)) = scratch.split_last_mut() else { return Ok(()) };
         let vectors = moments.iter().map(|moment| moment.values).chain(moments.iter().map(|moment| moment.slopes));
@@ -238,15 +238,16 @@ impl<T: AdiScalar> Gradient<'_, T> {
             out.extend(values.iter().zip(&*self.volumes).map(|(&value, &volume)| value * T::of(volume)));
         }
         let (values, slopes) = weighted.split_at(moments.len());
-        derivatives.watch(operators, DifferencedQuantity::Enthalpy, point)?;
+        let at = operator.at(point.0, point.1);
+        derivatives.watch(DifferencedQuantity::Enthalpy, at)?;
         for index in 0..count {
             let mut sums = vec![0.0; moments.len()];
-            derivatives.pair(operators, index, point, (values, column), &mut sums)?;
+            derivatives.pair(index, at, (values, column), &mut sums)?;
             // The sensitivity of `u` is that of the enthalpy less `e_p`. That of a given value is its own derivative.
             if derivatives.reads(DifferencedQuantity::Enthalpy, index) {
                 column.clear();
                 column.resize(point.1.len(), T::ZERO);
-                derivatives.add(operators, (DifferencedQuantity::Enthalpy, index), point, 1.0, column)?;
+                derivatives.add((DifferencedQuantity::Enthalpy, index), at, column)?;
                 sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum -= inner_product(column, slopes));
             }
             let shift = derivatives.shift(DifferencedQuantity::Given, index).filter(|_| self.needs_slopes());

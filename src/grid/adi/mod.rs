@@ -4,16 +4,18 @@
 
 mod active_set;
 mod adjoint;
-mod jacobian;
+mod bound;
 mod split;
+mod system;
 mod tangent;
 mod transposed;
 mod unsplit;
 mod variables;
+mod weights;
 
 pub(crate) use adjoint::GridAdjoint;
-pub(crate) use jacobian::{Form, MatrixReuse};
-pub(crate) use split::Stepping;
-pub(crate) use tangent::Variations;
+pub(crate) use bound::Bound;
+pub(crate) use system::GridSystem;
+pub(crate) use tangent::Sensitivities;
 pub(crate) use unsplit::unsplit;
 pub(crate) use variables::variables;

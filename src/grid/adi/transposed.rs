@@ -2,10 +2,9 @@
 //!
 //! They integrate `λ` over each node's volume and capacity. Conduction is then its own transpose, and keeps its matrices.
 
-use super::jacobian::{Form, MatrixReuse};
 use crate::error::AdiError;
 use crate::grid::derivatives::Diagonals;
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::terms::{AnyTerm, Form, Linearity, MatrixReuse, SpatialOperator, at_time};
 use crate::lines::{Entry, LineMatrix, LineSolver, StageSource, for_product_parts};
 use crate::split::{Lines, Partitions, Path, SplitInfo, Stages, Variation, Visit, Work, singular};
 use crate::vector::{AdiScalar, Stage, add, in_parallel, zeroed};
@@ -14,7 +13,7 @@ use std::rc::Rc;
 
 /// The forward solution at one time.
 #[derive(Clone, Default)]
-pub(super) struct Along<T> {
+pub(super) struct ForwardState<T> {
     pub t: f64,
     /// Empty if the problem is linear.
     pub u: Vec<T>,
@@ -23,13 +22,15 @@ pub(super) struct Along<T> {
 }
 
 pub(super) struct Transposed<'p, T> {
-    pub operators: Operators<T>,
+    pub operator: SpatialOperator<T>,
     path: &'p dyn Path<T>,
     pub volumes: Rc<Vec<f64>>,
-    pub now: Along<T>,
-    /// For each linear direction that is not its own transpose.
+    pub now: ForwardState<T>,
+    info: SplitInfo,
+    /// For each implicit term that is made of lines, and is not its own transpose.
     lines: Vec<Option<LineSolver<T>>>,
-    mixed: Diagonals<T>,
+    /// The transposes of the explicit terms that are linear.
+    assembled: Diagonals<T>,
     pub channel: usize,
     /// Empty without a running cost. It goes with the last direction.
     forcing: Vec<T>,
@@ -69,71 +70,74 @@ fn transpose<T: AdiScalar>(matrix: &LineMatrix<T>, volumes: &[f64]) -> Result<Op
     }))
 }
 
-impl<T> Along<T> {
-    pub fn linearised<'a>(&'a self, volumes: &'a [f64]) -> ((f64, &'a [T]), Form<'a>) {
-        ((self.t, &self.u), Form { left: &self.factors, right: volumes, is_transposed: true })
+impl<T> ForwardState<T> {
+    /// The form of a term's Jacobian in the adjoint equations.
+    pub fn form<'a>(&'a self, volumes: &'a [f64]) -> Form<'a> {
+        Form { left: &self.factors, right: volumes, is_transposed: true }
     }
+}
+
+/// Whether a term's transpose is kept as a matrix, since it would be slow to find again for each product.
+fn is_assembled<T: AdiScalar>(term: &AnyTerm<T>) -> bool {
+    matches!(term, AnyTerm::Explicit(_)) && term.dependence().on_state == Linearity::Linear
 }
 
 impl<'p, T: AdiScalar> Transposed<'p, T> {
     pub fn new(
-        operators: Operators<T>,
+        operator: SpatialOperator<T>,
         path: &'p dyn Path<T>,
         volumes: Rc<Vec<f64>>,
         time: T,
     ) -> Result<Self, AdiError> {
         let mut transposed = Self {
             path,
-            now: Along { t: f64::NAN, u: Vec::new(), factors: Vec::new() },
-            lines: operators.directions.iter().map(|_| None).collect(),
-            mixed: Diagonals::EMPTY,
+            now: ForwardState { t: f64::NAN, u: Vec::new(), factors: Vec::new() },
+            info: operator.split_info(0),
+            lines: (0..operator.implicit()).map(|_| None).collect(),
+            assembled: Diagonals::EMPTY,
             channel: 0,
             forcing: zeroed(usize::from(path.is_forced()) * volumes.len())?,
             forced: None,
-            kept: vec![f64::NAN; operators.info.implicit],
+            kept: vec![f64::NAN; operator.implicit()],
             circulation: 0.0,
             volumes,
-            operators,
+            operator,
         };
         transposed.move_to(-time.as_f64(), true)?;
         Ok(transposed)
     }
 
     fn move_to(&mut self, t: f64, is_first: bool) -> Result<(), AdiError> {
-        let Self { operators, path, volumes, now, lines, mixed, .. } = self;
+        let Self { operator, path, volumes, now, lines, assembled, .. } = self;
         (now.t, self.forced) = (f64::NAN, None);
-        operators.update(t).map_err(at_time(t))?;
-        if operators.reaction.is_some() || operators.directions.iter().any(|own| own.nonlinear().is_some()) {
-            path.with_state(T::of(t), &mut |u| operators.with_values(t, u, |_, u| u.clone_into(&mut now.u)));
+        operator.update(t).map_err(at_time(t))?;
+        let SpatialOperator { model, medium, terms, .. } = &*operator;
+        if !operator.is_linear() {
+            path.with_state(T::of(t), &mut |u| u.clone_into(&mut now.u));
+            model.impose(medium.moment(t), &mut now.u);
         }
-        if is_first || operators.model.has_enthalpy() {
-            operators.find_slopes(&now.u, &mut now.factors);
+        if is_first || model.has_enthalpy() {
+            medium.find_slopes(model, &now.u, &mut now.factors);
             now.factors.resize(volumes.len(), 1.0);
             now.factors.iter_mut().zip(&**volumes).for_each(|(factor, volume)| *factor /= volume);
         }
-        for (lines, own) in lines.iter_mut().zip(&operators.directions) {
-            if let Some(own) = own.linear().filter(|own| is_first || own.varies()) {
-                *lines = transpose(own.lines.matrix(), volumes)?.map(|matrix| LineSolver::new(matrix, Par::Seq));
+        let has_changed = |term: &AnyTerm<T>| is_first || term.dependence().jacobian_on_time || model.has_enthalpy();
+        for (lines, term) in lines.iter_mut().zip(terms).filter(|(_, term)| has_changed(term)) {
+            if let Some(term) = term.as_lines() {
+                *lines = transpose(term.lines().matrix(), volumes)?.map(|matrix| LineSolver::new(matrix, Par::Seq));
             }
         }
-        let is_steady =
-            !operators.model.has_enthalpy() && !operators.mixed.iter().any(|term| term.has_varying_entries());
-        if !operators.mixed.is_empty() && (is_first || !is_steady) {
-            let form = now.linearised(volumes).1;
-            *mixed = Diagonals::new(volumes.len(), 1.0, |visit| {
+        let (linear, form) = (|| terms.iter().filter(|term| is_assembled(term)), now.form(volumes));
+        if linear().any(has_changed) {
+            *assembled = Diagonals::new(volumes.len(), 1.0, |visit| {
                 let mut add = |entry: Entry| {
                     let entry = form.apply(entry);
                     visit(entry);
-                    visit(Entry {
-                        column: entry.row,
-                        value: if entry.row == entry.column { 0.0 } else { entry.value },
-                        ..entry
-                    });
+                    // The diagonal stands for the row's sum.
+                    let value = if entry.row == entry.column { 0.0 } else { entry.value };
+                    visit(Entry { column: entry.row, value, ..entry });
                 };
-                operators
-                    .mixed
-                    .iter()
-                    .for_each(|term| term.for_each_entry(&operators.model, operators.medium.moment(t), &mut add));
+                linear().for_each(|term| term.entries(operator.at(t, &now.u), &mut add));
             })?;
         }
         now.t = t;
@@ -157,33 +161,37 @@ impl<'p, T: AdiScalar> Transposed<'p, T> {
     }
 
     fn lines(&self, axis: usize) -> Option<&LineSolver<T>> {
-        self.lines.get(axis)?.as_ref().or(self.operators.directions[axis].linear().map(|own| &own.lines))
+        self.lines.get(axis)?.as_ref().or(self.operator.terms[axis].as_lines().map(|term| term.lines()))
     }
 
-    /// Factorises a partition if it is a linear direction, and then returns its [unit](Lines::units).
+    /// Factorises a partition if it is made of lines, and then returns its [unit](Lines::units).
     fn prepare(&mut self, partition: usize, time: T, h: f64, gamma: f64) -> Result<Option<usize>, AdiError> {
         match self.lines.get_mut(partition) {
             None => {}
             Some(Some(lines)) => lines.prepare(gamma * h).map_err(|_| singular(partition, time, h))?,
-            Some(None) => self.operators.prepare(partition, -time, h, gamma)?,
+            Some(None) => self.operator.prepare(partition, -time, h, gamma)?,
         }
         Ok(self.lines(partition).map(LineSolver::unit))
     }
 
     fn forcing(&self, partition: usize) -> Option<&[T]> {
-        Some(&self.forcing[..]).filter(|forcing| !forcing.is_empty() && partition + 1 == self.lines.len())
+        Some(&self.forcing[..]).filter(|forcing| !forcing.is_empty() && partition + 1 == self.info.shape.len())
     }
 
     /// `out += scale ·` a partition, at the time that has been followed.
     pub fn add(&self, partition: usize, scale: T, x: &[T], out: &mut [T]) {
-        self.operators.add_nonlinear_product(partition, self.now.linearised(&self.volumes), scale.as_f64(), x, out);
+        let (operator, form) = (&self.operator, self.now.form(&self.volumes));
+        let terms = operator.terms_of(partition).filter_map(|place| operator.state_terms().get(place));
+        for term in terms.filter(|term| term.as_lines().is_none() && !is_assembled(term)) {
+            term.add_product(operator.at(self.now.t, &self.now.u), form, scale.as_f64(), x, out);
+        }
         if let Some(matrix) = self.lines(partition).map(LineSolver::matrix) {
             for_product_parts([matrix].into_iter(), out, &|offset, out| matrix.add_product(scale, x, offset, out));
         }
-        if partition == self.operators.info.implicit {
-            let mixed = &self.mixed;
+        if partition == operator.implicit() {
+            let assembled = &self.assembled;
             in_parallel(&mut *out, x.len(), |_, offset, out| {
-                mixed.add_product(scale, x, offset, out);
+                assembled.add_product(scale, x, offset, out);
             });
         }
         self.forcing(partition).into_iter().for_each(|forcing| add(out, scale.as_f64(), forcing));
@@ -224,10 +232,10 @@ impl<T: AdiScalar> Stages<T> for Transposed<'_, T> {
             },
         );
         let is_kept = std::mem::replace(&mut self.kept[partition], f64::NAN) == self.now.t;
-        let sharing = if is_kept { MatrixReuse::Reuse } else { MatrixReuse::Keep };
-        let outcome =
-            self.operators.solve_linearised(partition, self.now.linearised(&self.volumes), (gamma_h, sharing), stage.y);
-        outcome.map_err(at_time(self.now.t))?;
+        let reuse = if is_kept { MatrixReuse::Reuse } else { MatrixReuse::Keep };
+        let (at, form) = (self.operator.at(self.now.t, &self.now.u), self.now.form(&self.volumes));
+        let term = self.operator.terms[partition].as_newton();
+        term.into_iter().for_each(|term| term.solve_linearised(at, form, gamma_h, reuse, stage.y));
         self.kept[partition] = self.now.t;
         stage.finish();
         Ok(())
@@ -247,7 +255,7 @@ impl<T: AdiScalar> Stages<T> for Transposed<'_, T> {
 
 impl<T: AdiScalar> Partitions<T> for Transposed<'_, T> {
     fn info(&self) -> &SplitInfo {
-        &self.operators.info
+        &self.info
     }
 
     fn with_variation(&mut self, variation: Variation<'_, T>, visit: Visit<'_, T>) -> Result<(), AdiError> {
@@ -259,8 +267,8 @@ impl<T: AdiScalar> Partitions<T> for Transposed<'_, T> {
 
     fn stiffness(&mut self, time: T, _: &[T]) -> Result<f64, AdiError> {
         self.follow(time)?;
-        self.circulation = self.operators.find_circulation((self.now.t, &self.now.u));
-        Ok(self.operators.fastest_rate((self.now.t, &self.now.u)))
+        self.circulation = self.operator.circulation(self.now.t, &self.now.u);
+        Ok(self.operator.fastest_rate(self.now.t, &self.now.u))
     }
 
     fn circulation(&self) -> f64 {
@@ -268,11 +276,11 @@ impl<T: AdiScalar> Partitions<T> for Transposed<'_, T> {
     }
 
     fn factor_bytes(&self) -> usize {
-        self.operators.factor_bytes()
+        self.operator.factor_bytes()
     }
 
     fn take_work(&mut self) -> Work {
         let own: usize = self.lines.iter_mut().flatten().map(|lines| std::mem::take(&mut lines.factorisations)).sum();
-        Work { factorisations: own + self.operators.take_factorisations(), ..Work::default() }
+        Work { factorisations: own + self.operator.take_factorisations(), ..Work::default() }
     }
 }

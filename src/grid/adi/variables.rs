@@ -2,19 +2,16 @@
 //!
 //! The user's is `u`, with the given values of its time, and nowhere below its bound.
 
+use super::bound::Bound;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives, Shift};
-use crate::grid::materials::{Enthalpy, Medium};
+use crate::grid::materials::Medium;
 use crate::grid::model::Model;
-use crate::grid::terms::Bound;
 use crate::ranks::Ranks;
 use crate::split::Variables;
 use crate::vector::{AdiScalar, Tolerances, in_parallel, precompiled};
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
-
-/// The least tolerance of an enthalpy, in units of its rounding.
-const LEAST_TOLERANCE: f64 = 2000.0;
 
 struct Conversion<T> {
     model: Arc<Model>,
@@ -145,41 +142,5 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
             let mut pairs = earlier.iter().zip(&bound.values).enumerate();
             pairs.any(|(index, (&old, &new))| (new - old).as_f64() > tolerances.at(index, new))
         }))
-    }
-}
-
-impl Enthalpy {
-    /// Finds `u` from the enthalpies `y`, starting from the values that it has.
-    pub fn find_values<T: AdiScalar>(&self, medium: &Medium, y: &[T], u: &mut [T]) {
-        in_parallel(u, y.len(), |_, offset, u| {
-            let cursor = &mut medium.cursor();
-            for (index, u) in (offset..).zip(u) {
-                *u = T::of(self.invert(cursor, index, y[index].as_f64(), u.as_f64()).0);
-            }
-        });
-    }
-
-    /// The same, and the tolerances of the enthalpies that go with those of `u`.
-    ///
-    /// Inside a latent heat that of `u` would allow any error, which shows once the node has left it.
-    pub fn find_tolerances<T: AdiScalar>(
-        &self,
-        medium: &Medium,
-        asked: &Tolerances<T>,
-        y: &[T],
-        u: &mut [T],
-        out: &mut [T],
-    ) {
-        let rounding = asked.relative().min(LEAST_TOLERANCE * T::EPSILON.as_f64());
-        in_parallel((u, out), y.len(), |_, offset, (u, out)| {
-            let cursor = &mut medium.cursor();
-            for (index, (u, out)) in (offset..).zip(u.iter_mut().zip(out)) {
-                let (value, slope) = self.invert(cursor, index, y[index].as_f64(), u.as_f64());
-                *u = T::of(value);
-                let (of_value, of_heat) = (asked.at(index, *u), asked.at(index, y[index]));
-                let tolerance = (of_value / slope).min(of_value.max(of_heat)).max(rounding * y[index].as_f64().abs());
-                *out = T::of(if asked.ignores(index) { 1e6 * tolerance } else { tolerance });
-            }
-        });
     }
 }

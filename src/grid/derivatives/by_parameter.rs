@@ -3,24 +3,24 @@
 //! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
 //! evaluated on both sides, for the parameters that their [`QuotientMonitor`] has seen them read.
 
-use super::monitor::{QuotientMonitor, TermInput};
+use super::monitor::QuotientMonitor;
 use super::quantity::DifferencedQuantity;
-use super::shifted::{Shift, Shifted};
+use super::shifted::{Shift, Shifted, make_lean};
 use super::stored::Stored;
 use crate::difference::{Fault, size_of_values};
 use crate::error::AdiError;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::terms::{At, SpatialOperator, at_time};
 use crate::vector::{AdiScalar, CHUNK, in_parallel, inner_product, precompiled, pseudo_random, require_memory, zeroed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) struct Derivatives<T> {
     /// At the parameters' own values.
-    pub centre: Operators<T>,
+    pub centre: SpatialOperator<T>,
     /// For each parameter.
     pub shifted: Vec<Shifted<T>>,
-    /// For each parameter: that of each direction, and the time of its boundary terms.
+    /// For each parameter: that of each implicit partition, and the time of its boundary terms.
     stored: Vec<(Vec<Stored<T>>, f64)>,
     pub watches: Vec<QuotientMonitor<T>>,
     /// A term's values above and below a parameter's value.
@@ -62,28 +62,28 @@ impl<T: AdiScalar> Derivatives<T> {
             let remedy = "take the difference of two runs, since they jump where the solution meets the bound";
             return Err(AdiError::Unsupported { feature: "sensitivities with a lower bound", remedy });
         }
-        let (refuse, mut u) = (at_time(medium.t0), zeroed::<T>(model.mesh.unknowns())?);
+        let mut u = zeroed::<T>(model.mesh.unknowns())?;
         // The initial state may be flat, and so hide the conduction.
         model.initialise(medium.moment(medium.t0), &mut u);
         for values in u.chunks_mut(model.mesh.block) {
             let ripple = 0.01 * size_of_values(values);
             values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
         }
-        let [centre, solver] = [(); 2].map(|()| Operators::new(model, medium, medium.t0, None).map_err(&refuse));
-        let (centre, solver) = (centre?, solver?);
-        let watches = centre.watched_terms().into_iter().map(QuotientMonitor::new).collect();
+        let centre = SpatialOperator::new(model, medium, medium.t0).map_err(at_time(medium.t0))?;
+        let at = At { model, medium, slack: &Default::default(), t: medium.t0, u: &u };
+        let watches = DifferencedQuantity::all_varying(&centre).into_iter().map(QuotientMonitor::new).collect();
         let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, scratch: Default::default() };
         for index in 0..medium.p.len() {
-            require_memory(8 * (Medium::bytes(model) + Operators::<T>::bytes(model)))?;
+            require_memory(8 * (Medium::bytes(model) + SpatialOperator::<T>::bytes(model)))?;
             let mut shifted = Shifted::new(model, medium, index, scales.get(index).copied());
             if scales.is_empty() {
                 shifted.find_far_step(&mut own.centre, &u)?;
             }
             own.stored.push((shifted.stored(&own.centre)?, f64::NAN));
             own.shifted.push(shifted);
-            own.begin_watching(TermInput { solver: &solver, point: (medium.t0, &u) }, index)?;
+            own.begin_watching(at, index)?;
         }
-        own.centre.make_lean();
+        make_lean(&mut own.centre);
         Ok(own)
     }
 
@@ -102,8 +102,8 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Brings the derivatives of the boundary terms and of the given values by a parameter to a point's time.
-    pub fn update(&mut self, solver: &Operators<T>, index: usize, point: (f64, &[T])) -> Result<(), AdiError> {
-        let is_new = std::mem::replace(&mut self.stored[index].1, f64::NAN) != point.0;
+    pub fn update(&mut self, index: usize, at: At<'_, T>) -> Result<(), AdiError> {
+        let is_new = std::mem::replace(&mut self.stored[index].1, f64::NAN) != at.t;
         for place in 0..self.watches.len() {
             let (term, reading) = (self.watches[place].term, &self.watches[place].readings[index]);
             let is_due = reading.is_due();
@@ -112,31 +112,31 @@ impl<T: AdiScalar> Derivatives<T> {
                 && (is_new || is_due)
             {
                 if is_due {
-                    self.evaluate(TermInput { solver, point }, place, index)?;
+                    self.evaluate(at, place, index)?;
                 }
                 if let DifferencedQuantity::Data(axis) = term {
                     let nodes = self.watches[place].readings[index].nodes;
-                    let data = self.shifted[index].data_quotient(axis, nodes, point.0);
-                    self.stored[index].0[axis].data = data.map_err(at_time(point.0))?;
+                    let data = self.shifted[index].data_quotient(axis, nodes, at.t);
+                    self.stored[index].0[axis].data = data.map_err(at_time(at.t))?;
                 }
             }
         }
-        self.stored[index].1 = point.0;
+        self.stored[index].1 = at.t;
         Ok(())
     }
 
-    /// For each direction.
+    /// The stored derivative by a parameter of each implicit partition.
     pub fn stored(&self, index: usize) -> &[Stored<T>] {
         &self.stored[index].0
     }
 
     /// Watches the boundary terms and the given values, where they depend on the time.
-    pub fn watch_walls(&mut self, solver: &Operators<T>, point: (f64, &[T])) -> Result<(), AdiError> {
-        let given = solver.model.roles.vary.then_some(DifferencedQuantity::Given);
-        (0..solver.directions.len())
+    pub fn watch_walls(&mut self, at: At<'_, T>) -> Result<(), AdiError> {
+        let given = at.model.roles.vary.then_some(DifferencedQuantity::Given);
+        (0..self.centre.implicit())
             .map(DifferencedQuantity::Data)
             .chain(given)
-            .try_for_each(|term| self.watch(solver, term, point))
+            .try_for_each(|term| self.watch(term, at))
     }
 
     /// Whether a term has been seen to read a parameter.
@@ -144,19 +144,17 @@ impl<T: AdiScalar> Derivatives<T> {
         self.watches.iter().any(|watch| watch.term == term && watch.readings[index].is_read)
     }
 
-    /// `out += scale ·` a term's derivative by a parameter.
+    /// Adds to `out` a term's derivative by a parameter.
     pub fn add(
         &mut self,
-        solver: &Operators<T>,
         (term, index): (DifferencedQuantity, usize),
-        point: (f64, &[T]),
-        scale: f64,
+        at: At<'_, T>,
         out: &mut [T],
     ) -> Result<(), AdiError> {
         if let Some(place) = self.watches.iter().position(|own| own.term == term && own.readings[index].is_read) {
-            self.evaluate(TermInput { solver, point }, place, index)?;
+            self.evaluate(at, place, index)?;
             let inverse_span = self.watches[place].readings[index].shift.inverse_span;
-            let ([high, low], scale) = (&self.scratch, T::of(scale * inverse_span));
+            let ([high, low], scale) = (&self.scratch, T::of(inverse_span));
             in_parallel(
                 out,
                 high.len(),
@@ -173,80 +171,71 @@ impl<T: AdiScalar> Derivatives<T> {
 
     /// Brings a parameter's stored terms to a point, and returns the other rates that read it. The first parameter at a
     /// point watches them for all.
-    fn rates_at(
-        &mut self,
-        solver: &Operators<T>,
-        index: usize,
-        point: (f64, &[T]),
-    ) -> Result<Vec<DifferencedQuantity>, AdiError> {
-        let mut terms: Vec<DifferencedQuantity> =
-            self.watches.iter().map(|own| own.term).filter(|term| term.is_dense_rate()).collect();
+    fn rates_at(&mut self, index: usize, at: At<'_, T>) -> Result<Vec<DifferencedQuantity>, AdiError> {
+        let mut terms: Vec<DifferencedQuantity> = self
+            .watches
+            .iter()
+            .map(|own| own.term)
+            .filter(|term| matches!(term, DifferencedQuantity::Term(_)))
+            .collect();
         if index == 0 {
-            self.watch_walls(solver, point)?;
-            terms.iter().try_for_each(|&term| self.watch(solver, term, point))?;
+            self.watch_walls(at)?;
+            terms.iter().try_for_each(|&term| self.watch(term, at))?;
         }
-        self.update(solver, index, point)?;
+        self.update(index, at)?;
         terms.retain(|&term| self.reads(term, index));
         Ok(terms)
     }
 
     /// `out` = the derivative of the whole right-hand side by a parameter. Those at one point come in order.
-    pub fn whole(
-        &mut self,
-        solver: &Operators<T>,
-        index: usize,
-        point: (f64, &[T]),
-        out: &mut [T],
-    ) -> Result<(), AdiError> {
-        let (terms, stored) = (self.rates_at(solver, index, point)?, self.stored(index));
-        in_parallel(&mut *out, point.1.len(), |_, offset, out| {
+    pub fn of_rhs(&mut self, index: usize, at: At<'_, T>, out: &mut [T]) -> Result<(), AdiError> {
+        let (terms, stored) = (self.rates_at(index, at)?, self.stored(index));
+        in_parallel(&mut *out, at.u.len(), |_, offset, out| {
             out.fill(T::ZERO);
             stored.iter().for_each(|stored| {
-                stored.add(1.0, point.1, offset, out);
+                stored.add(1.0, at.u, offset, out);
             });
         });
-        terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, out))
+        terms.into_iter().try_for_each(|term| self.add((term, index), at, out))
     }
 
-    /// Adds the products of the same with some vectors to `sums`. It takes time only where the derivative is not zero.
+    /// Adds the products of the right-hand side's derivative by a parameter with some vectors to `sums`. It takes time only where the derivative is not zero.
     pub fn pair(
         &mut self,
-        solver: &Operators<T>,
         index: usize,
-        point: (f64, &[T]),
+        at: At<'_, T>,
         (vectors, scratch): (&[Vec<T>], &mut Vec<T>),
         sums: &mut [f64],
     ) -> Result<(), AdiError> {
-        let (terms, length) = (self.rates_at(solver, index, point)?, point.1.len());
+        let (terms, length) = (self.rates_at(index, at)?, at.u.len());
         let mut add_products = |offset: usize, part: &[T]| {
             sums.iter_mut().zip(vectors).for_each(|(sum, vector)| *sum += inner_product(part, &vector[offset..]));
         };
         let mut offset = 0;
         while offset < length {
             let part = &mut [T::ZERO; 4 * CHUNK][..(length - offset).min(4 * CHUNK)];
-            let next = self.stored(index).iter().map(|stored| stored.add(1.0, point.1, offset, part)).min();
+            let next = self.stored(index).iter().map(|stored| stored.add(1.0, at.u, offset, part)).min();
             add_products(offset, part);
             offset = next.unwrap_or(length);
         }
         if !terms.is_empty() {
             scratch.clear();
             scratch.resize(length, T::ZERO);
-            terms.into_iter().try_for_each(|term| self.add(solver, (term, index), point, 1.0, scratch))?;
+            terms.into_iter().try_for_each(|term| self.add((term, index), at, scratch))?;
             add_products(0, scratch);
         }
         Ok(())
     }
 }
 
-impl Fault {
-    pub fn of_parameter(self, index: usize, value: f64) -> AdiError {
-        let cause = match self {
-            Self::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
-            Self::Jump => "jump there; smooth the jump over a few cells, or make a jump in time a root",
-            Self::Scales => {
-                "depend on it at scales too far apart for one difference; give each use a parameter of its own"
-            }
-        };
-        AdiError::NotDifferentiable { parameter: index, value, cause }
-    }
+/// The error for a parameter of this `value` by which the search has found no derivative.
+pub(crate) fn not_differentiable(fault: Fault, index: usize, value: f64) -> AdiError {
+    let cause = match fault {
+        Fault::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
+        Fault::Jump => "jump there; smooth the jump over a few cells, or make a jump in time a root",
+        Fault::Scales => {
+            "depend on it at scales too far apart for one difference; give each use a parameter of its own"
+        }
+    };
+    AdiError::NotDifferentiable { parameter: index, value, cause }
 }

@@ -12,7 +12,7 @@ mod stored;
 mod switches;
 mod tracked;
 
-pub(crate) use by_parameter::{Derivatives, SharedDerivatives};
+pub(crate) use by_parameter::{Derivatives, SharedDerivatives, not_differentiable};
 pub(crate) use diagonals::Diagonals;
 pub(crate) use quantity::DifferencedQuantity;
 pub(crate) use sampled::Sampled;

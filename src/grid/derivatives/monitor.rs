@@ -3,25 +3,18 @@
 //! Once a step, a term is checked for parameters that it has begun to read, and each of its quotients for its error.
 //! One that has become too large gets a new step.
 
-use super::by_parameter::Derivatives;
+use super::by_parameter::{Derivatives, not_differentiable};
 use super::quantity::DifferencedQuantity;
-use super::shifted::{Shift, Shifted};
+use super::shifted::{Shift, Shifted, make_lean, shifted_operator};
 use crate::difference::{Accuracy, Quotient, StepSearch, Values};
 use crate::error::AdiError;
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::terms::{At, SpatialOperator, at_time};
 use crate::vector::{AdiScalar, Real, all_finite, pseudo_random};
 
 /// The uses of a quotient after a change of its step that are all checked, since a sharp feature is near.
 const CLOSE_CHECKS: usize = 32;
 /// A term of the state alone changes little in one step, so it is checked only once in so many.
 const STEPS_PER_CHECK: usize = 4;
-
-/// Where a term is evaluated, and the operators of the solver that asks for it.
-#[derive(Clone, Copy)]
-pub(crate) struct TermInput<'s, T> {
-    pub solver: &'s Operators<T>,
-    pub point: (f64, &'s [T]),
-}
 
 /// How a term is differenced by one parameter.
 pub(crate) struct ParameterQuotient {
@@ -49,7 +42,7 @@ pub(crate) struct QuotientMonitor<T> {
     /// How often it has been watched.
     count: usize,
     /// With all unread parameters shifted at once, by a little and by much, which shows that they still play no part.
-    scouts: Option<[Operators<T>; 2]>,
+    scouts: Option<[SpatialOperator<T>; 2]>,
 }
 
 impl<T> QuotientMonitor<T> {
@@ -89,39 +82,27 @@ fn widened<T: AdiScalar>(values: &[T]) -> Vec<f64> {
     values.iter().copied().map(Real::as_f64).collect()
 }
 
-impl<T: AdiScalar> Operators<T> {
-    /// A term's values, unless it is refused.
-    pub fn values_at(
-        &mut self,
-        TermInput { solver, point }: TermInput<'_, T>,
-        term: DifferencedQuantity,
-    ) -> Option<Vec<T>> {
-        let mut values = Vec::new();
-        self.term_as(solver, term, point, &mut values).ok().map(|()| values)
-    }
-}
-
 impl<T: AdiScalar> Shifted<T> {
     /// A term's values at another value of the parameter, unless either is refused.
-    pub fn values_at(&mut self, value: f64, site: TermInput<'_, T>, term: DifferencedQuantity) -> Option<Vec<T>> {
-        self.at(value).ok()?.values_at(site, term)
+    pub fn values_at(&mut self, value: f64, at: At<'_, T>, term: DifferencedQuantity) -> Option<Vec<T>> {
+        term.values_at(self.at(value).ok()?, at)
     }
 
     fn search(
         &mut self,
-        site: TermInput<'_, T>,
+        at: At<'_, T>,
         term: DifferencedQuantity,
         centre: Values<'_>,
         peaks: &[f64],
     ) -> Result<ParameterQuotient, AdiError> {
         let (index, steps) = (self.index, self.steps);
-        let function = &mut |value: f64| Some(widened(&self.values_at(value, site, term)?));
+        let function = &mut |value: f64| Some(widened(&self.values_at(value, at, term)?));
         let quotient = StepSearch { centre, steps, peaks, function }.common();
-        let Quotient { nodes, groups, .. } = &*quotient.map_err(|fault| fault.of_parameter(index, centre.at))?;
+        let Quotient { nodes, groups, .. } = &*quotient.map_err(|fault| not_differentiable(fault, index, centre.at))?;
         Ok(ParameterQuotient {
             is_read: !groups.iter().all(Accuracy::is_flat),
             nodes: *nodes,
-            shift: self.shift(*nodes).map_err(at_time(site.point.0))?,
+            shift: self.shift(*nodes).map_err(at_time(at.t))?,
             peaks: (0..groups.len()).map(|group| *peaks.get(group).unwrap_or(&0.0)).collect(),
             left: groups.iter().map(Accuracy::error).collect(),
             checks: 0,
@@ -133,13 +114,9 @@ impl<T: AdiScalar> Shifted<T> {
 
 impl<T: AdiScalar> Derivatives<T> {
     /// A term's values at the parameters' own.
-    fn unshifted(
-        &mut self,
-        TermInput { solver, point }: TermInput<'_, T>,
-        term: DifferencedQuantity,
-    ) -> Result<Vec<T>, AdiError> {
+    fn unshifted(&mut self, at: At<'_, T>, term: DifferencedQuantity) -> Result<Vec<T>, AdiError> {
         let mut values = Vec::new();
-        self.centre.term_as(solver, term, point, &mut values).map_err(at_time(point.0))?;
+        term.evaluate_at(&mut self.centre, at, &mut values).map_err(at_time(at.t))?;
         Ok(values)
     }
 
@@ -157,23 +134,23 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Chooses the first steps of the next parameter.
-    pub fn begin_watching(&mut self, site: TermInput<'_, T>, index: usize) -> Result<(), AdiError> {
+    pub fn begin_watching(&mut self, at: At<'_, T>, index: usize) -> Result<(), AdiError> {
         for place in 0..self.watches.len() {
             let term = self.watches[place].term;
-            let values = widened(&self.unshifted(site, term)?);
+            let values = widened(&self.unshifted(at, term)?);
             let centre = self.centred(index, &values);
-            let reading = self.shifted[index].search(site, term, centre, &[])?;
+            let reading = self.shifted[index].search(at, term, centre, &[])?;
             self.watches[place].readings.push(reading);
         }
         self.tidy(index);
         Ok(())
     }
 
-    /// Gives a term's quotient the step that suits a site, where the term has these `values`.
-    fn retune(&mut self, site: TermInput<'_, T>, place: usize, index: usize, values: &[f64]) -> Result<(), AdiError> {
+    /// Gives a term's quotient the step that suits a point, where the term has these `values`.
+    fn retune(&mut self, at: At<'_, T>, place: usize, index: usize, values: &[f64]) -> Result<(), AdiError> {
         let (centre, watch) = (self.centred(index, values), &mut self.watches[place]);
         let old = &mut watch.readings[index];
-        let new = self.shifted[index].search(site, watch.term, centre, &old.peaks)?;
+        let new = self.shifted[index].search(at, watch.term, centre, &old.peaks)?;
         let (checks, patience) =
             if new.nodes == old.nodes { (0, 2 * old.patience) } else { (CLOSE_CHECKS, old.patience) };
         *old = ParameterQuotient { is_read: true, checks, patience, ..new };
@@ -182,32 +159,26 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Finds out which parameters a term reads at a point, and has their quotients checked at their next use.
-    pub fn watch(
-        &mut self,
-        solver: &Operators<T>,
-        term: DifferencedQuantity,
-        point: (f64, &[T]),
-    ) -> Result<(), AdiError> {
-        let (site, place) = (TermInput { solver, point }, self.watches.iter().position(|watch| watch.term == term));
+    pub fn watch(&mut self, term: DifferencedQuantity, at: At<'_, T>) -> Result<(), AdiError> {
+        let place = self.watches.iter().position(|watch| watch.term == term);
         let Some(place) = place else { return Ok(()) };
         if self.watches[place].readings.iter().any(|own| !own.is_read) {
-            self.scout(site, place)?;
+            self.scout(at, place)?;
         }
         let watch = &mut self.watches[place];
-        if watch.count.is_multiple_of(STEPS_PER_CHECK) || term.may_read_time(&solver.model) {
+        if watch.count.is_multiple_of(STEPS_PER_CHECK) || term.may_read_time(&self.centre) {
             watch.readings.iter_mut().for_each(|own| own.checks = own.checks.max(1));
         }
         watch.count += 1;
         Ok(())
     }
 
-    fn scout(&mut self, site: TermInput<'_, T>, place: usize) -> Result<(), AdiError> {
+    fn scout(&mut self, at: At<'_, T>, place: usize) -> Result<(), AdiError> {
         let term = self.watches[place].term;
-        let values = self.unshifted(site, term)?;
+        let values = self.unshifted(at, term)?;
         let is_same = |other: Option<Vec<T>>| other.is_some_and(|other| other == values);
         let scouts = self.watches[place].scouts.as_mut();
-        if !all_finite(&values)
-            || scouts.is_some_and(|own| own.iter_mut().all(|own| is_same(own.values_at(site, term))))
+        if !all_finite(&values) || scouts.is_some_and(|own| own.iter_mut().all(|own| is_same(term.values_at(own, at))))
         {
             return Ok(());
         }
@@ -220,9 +191,9 @@ impl<T: AdiScalar> Derivatives<T> {
                 usable.push(self.watches[place].readings[index].nodes[1]);
             }
             if !self.watches[place].readings[index].is_read
-                && !usable.into_iter().all(|value| is_same(shifted.values_at(value, site, term)))
+                && !usable.into_iter().all(|value| is_same(shifted.values_at(value, at, term)))
             {
-                self.retune(site, place, index, &widened(&values))?;
+                self.retune(at, place, index, &widened(&values))?;
                 self.watches[place].scouts = None;
             }
         }
@@ -234,8 +205,8 @@ impl<T: AdiScalar> Derivatives<T> {
                     own.value() + share * (own.scouts()[kind] - own.value())
                 };
                 let p: Vec<f64> = self.shifted.iter().zip(&*readings).map(moved).collect();
-                let mut operators = Operators::shifted(&self.centre.model, &self.centre.medium, &p).ok()?;
-                operators.make_lean();
+                let mut operators = shifted_operator(&self.centre.model, &self.centre.medium, &p).ok()?;
+                make_lean(&mut operators);
                 Some(operators)
             });
             *scouts = near.zip(far).map(Into::into);
@@ -244,28 +215,22 @@ impl<T: AdiScalar> Derivatives<T> {
     }
 
     /// Leaves a term's values at the two ends of its quotient in the scratch vectors.
-    fn evaluate_ends(
-        &mut self,
-        TermInput { solver, point }: TermInput<'_, T>,
-        place: usize,
-        index: usize,
-    ) -> Result<(), AdiError> {
+    fn evaluate_ends(&mut self, at: At<'_, T>, place: usize, index: usize) -> Result<(), AdiError> {
         let (QuotientMonitor { term, readings, .. }, shifted) = (&self.watches[place], &mut self.shifted[index]);
         let mut ends = readings[index].nodes.into_iter().zip(&mut self.scratch);
-        ends.try_for_each(|(value, scratch)| shifted.at(value)?.term_as(solver, *term, point, scratch))
-            .map_err(at_time(point.0))
+        ends.try_for_each(|(value, scratch)| term.evaluate_at(shifted.at(value)?, at, scratch)).map_err(at_time(at.t))
     }
 
     /// Leaves a term's values at the two ends of its quotient in the scratch vectors, after any check that is due.
-    pub fn evaluate(&mut self, site: TermInput<'_, T>, place: usize, index: usize) -> Result<(), AdiError> {
-        let has_ends = self.evaluate_ends(site, place, index).is_ok();
+    pub fn evaluate(&mut self, at: At<'_, T>, place: usize, index: usize) -> Result<(), AdiError> {
+        let has_ends = self.evaluate_ends(at, place, index).is_ok();
         let (term, reading) = (self.watches[place].term, &mut self.watches[place].readings[index]);
         if has_ends && !reading.is_due() && self.scratch.iter().all(|end| all_finite(end)) {
             return Ok(());
         }
         reading.checks = reading.checks.saturating_sub(1);
-        let (nodes, values) = (reading.nodes, widened(&self.unshifted(site, term)?));
-        let (centre, between) = (self.centred(index, &values), self.shifted[index].values_at(nodes[2], site, term));
+        let (nodes, values) = (reading.nodes, widened(&self.unshifted(at, term)?));
+        let (centre, between) = (self.centred(index, &values), self.shifted[index].values_at(nodes[2], at, term));
         let sides = between
             .filter(|_| has_ends)
             .map(|between| [&self.scratch[0], &self.scratch[1], &between].map(|own| widened(own)));
@@ -276,7 +241,7 @@ impl<T: AdiScalar> Derivatives<T> {
         if is_sound {
             return Ok(());
         }
-        self.retune(site, place, index, &values)?;
-        self.evaluate_ends(site, place, index)
+        self.retune(at, place, index, &values)?;
+        self.evaluate_ends(at, place, index)
     }
 }

@@ -1,120 +1,108 @@
-//! The terms of a grid problem one at a time, so that each can be differenced by itself.
+//! What is differenced by a parameter, each with a step of its own: the terms, and the few quantities that are no rates.
 
 use crate::grid::error::GridError;
-use crate::grid::model::Model;
-use crate::grid::terms::{Direction, Operators, SourceTerm};
-use crate::lines::for_product_parts;
+use crate::grid::terms::{At, SpatialOperator};
 use crate::vector::{AdiScalar, in_parallel};
 
-/// A term whose derivatives depend on the time or the state in a way that only its closures know.
+/// A vector with one entry for each of the state's.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum DifferencedQuantity {
-    Direction(usize),
-    /// The boundary terms of a linear direction whose matrix is steady.
+    /// A term, by its place in the operator.
+    Term(usize),
+    /// The boundary data of a term whose matrix of lines is steady.
     Data(usize),
-    Source,
-    /// The implicit reaction, or else the explicit terms.
-    Others {
-        is_implicit: bool,
-    },
-    /// The enthalpy, the capacity and the given values in the state, which are no rates.
     Enthalpy,
     Capacity,
+    /// The Dirichlet values that have a place in the state.
     Given,
 }
 
 impl DifferencedQuantity {
+    /// All whose derivatives may change along a run. The others are [`Stored`](super::stored::Stored).
+    pub fn all_varying<T: AdiScalar>(operator: &SpatialOperator<T>) -> Vec<Self> {
+        let of_terms = operator.terms.iter().enumerate().filter_map(|(place, term)| {
+            let dependence = term.dependence();
+            if term.as_lines().is_some() && !dependence.jacobian_on_time {
+                return dependence.value_on_time.then_some(Self::Data(place));
+            }
+            (term.as_forcing().is_none() || dependence.value_on_time).then_some(Self::Term(place))
+        });
+        let (has_enthalpy, has_given) = (operator.model.has_enthalpy(), operator.model.roles.has_given);
+        let others = [(Self::Enthalpy, has_enthalpy), (Self::Capacity, has_enthalpy), (Self::Given, has_given)];
+        of_terms.chain(others.into_iter().filter_map(|(own, is_present)| is_present.then_some(own))).collect()
+    }
+
     /// Whether it may depend on the time, and not only on the state.
-    pub fn may_read_time(self, model: &Model) -> bool {
+    pub fn may_read_time<T: AdiScalar>(self, operator: &SpatialOperator<T>) -> bool {
         match self {
-            Self::Direction(axis) => model.species.iter().any(|species| species.may_read_time(axis)),
+            Self::Term(place) | Self::Data(place) => {
+                let dependence = operator.terms[place].dependence();
+                dependence.value_on_time || dependence.reads_given && operator.model.roles.vary
+            }
             Self::Enthalpy | Self::Capacity => false,
-            Self::Given => model.roles.vary,
-            Self::Data(_) | Self::Source | Self::Others { .. } => true,
+            Self::Given => operator.model.roles.vary,
         }
     }
 
-    /// Whether its derivative is added to a rate as a whole vector.
-    pub fn is_dense_rate(self) -> bool {
-        matches!(self, Self::Direction(_) | Self::Source | Self::Others { .. })
+    /// Whether it has a rate or a flux that the user computes from `u`. A property only enters by its integral.
+    pub fn may_jump_in_state<T: AdiScalar>(self, operator: &SpatialOperator<T>) -> bool {
+        matches!(self, Self::Term(place) if operator.terms[place].dependence().may_jump_in_state)
     }
-}
 
-impl<T: AdiScalar> Operators<T> {
-    pub fn term(&mut self, term: DifferencedQuantity, (t, u): (f64, &[T]), out: &mut [T]) -> Result<(), GridError> {
-        let (model, medium, length) = (&*self.model, &*self.medium, out.len());
-        match (term, &medium.enthalpy) {
-            (DifferencedQuantity::Direction(axis), _) => {
-                self.directions[axis].update(model, medium, t)?;
-                match &self.directions[axis] {
-                    Direction::Nonlinear(own) => own.assign(model, medium, (t, u), out),
-                    Direction::Linear(own) => {
-                        for_product_parts([own.lines.matrix()].into_iter(), out, &|offset, out| {
-                            out.fill(T::ZERO);
-                            own.lines.matrix().add_product(T::ONE, u, offset, out);
-                            own.data.add(1.0, offset, out);
-                        })
-                    }
-                }
+    /// Writes its value at the operator's parameters.
+    pub fn evaluate<T: AdiScalar>(
+        self,
+        operator: &mut SpatialOperator<T>,
+        (t, u): (f64, &[T]),
+        out: &mut [T],
+    ) -> Result<(), GridError> {
+        if let Self::Term(place) | Self::Data(place) = self {
+            operator.update_terms(place..place + 1, t)?;
+        }
+        match self {
+            // A parameter acts through the Dirichlet values too.
+            Self::Term(place) if operator.terms[place].dependence().reads_given => {
+                operator.with_given(t, u, |operator, u| operator.terms[place].assign(operator.at(t, u), out))
             }
-            (DifferencedQuantity::Data(axis), _) => {
-                self.directions[axis].update(model, medium, t)?;
+            Self::Term(place) => operator.terms[place].assign(operator.at(t, u), out),
+            Self::Data(place) => {
                 out.fill(T::ZERO);
-                self.directions[axis].linear().into_iter().for_each(|own| _ = own.data.add(1.0, 0, out));
+                operator.terms[place].as_lines().into_iter().for_each(|term| _ = term.add_data(1.0, 0, out));
             }
-            (DifferencedQuantity::Given, _) => {
+            Self::Given => {
                 out.fill(T::ZERO);
-                model.impose(medium.moment(t), out);
+                operator.model.impose(operator.medium.moment(t), out);
             }
-            (DifferencedQuantity::Source, _) => in_parallel(out, length, |_, offset, out| {
-                out.fill(T::ZERO);
-                SourceTerm::Evaluated.add(model, medium, t, 1.0, offset, out);
-            }),
-            (DifferencedQuantity::Others { is_implicit }, _) => {
-                out.fill(T::ZERO);
-                self.with_values(t, u, |own, u| own.add_others(is_implicit, (t, u), 1.0, out))?
-            }
-            (DifferencedQuantity::Enthalpy | DifferencedQuantity::Capacity, Some(enthalpy)) => {
-                in_parallel(out, length, |_, offset, out| {
+            Self::Enthalpy | Self::Capacity => {
+                let medium = &*operator.medium;
+                let Some(enthalpy) = &medium.enthalpy else { return Ok(()) };
+                in_parallel(out, u.len(), |_, offset, out| {
                     let cursor = &mut medium.cursor();
                     for (index, out) in (offset..).zip(out) {
                         let (capacity, heat) = enthalpy.at(cursor, index, u[index].as_f64());
-                        *out = T::of(if term == DifferencedQuantity::Enthalpy { heat } else { capacity });
+                        *out = T::of(if self == Self::Enthalpy { heat } else { capacity });
                     }
-                })
+                });
             }
-            (DifferencedQuantity::Enthalpy | DifferencedQuantity::Capacity, None) => {}
         }
         Ok(())
     }
 
-    /// A term's values in `scratch`. The `solver`'s reaction knows the tolerances, and so the edges of the domain.
-    pub fn term_as(
-        &mut self,
-        solver: &Self,
-        term: DifferencedQuantity,
-        point: (f64, &[T]),
-        scratch: &mut Vec<T>,
+    /// Leaves in `out` its value at the operator's parameters, with the time, the state and the slack of a solver.
+    pub fn evaluate_at<T: AdiScalar>(
+        self,
+        operator: &mut SpatialOperator<T>,
+        at: At<'_, T>,
+        out: &mut Vec<T>,
     ) -> Result<(), GridError> {
-        self.reaction.clone_from(&solver.reaction);
-        scratch.resize(point.1.len(), T::ZERO);
-        self.term(term, point, scratch)
+        operator.slack = *at.slack;
+        out.resize(at.u.len(), T::ZERO);
+        self.evaluate(operator, (at.t, at.u), out)
     }
 
-    pub fn watched_terms(&self) -> Vec<DifferencedQuantity> {
-        let of_direction = |(axis, own): (usize, &Direction<T>)| match own.linear() {
-            Some(own) if !own.varies() => own.has_varying_data().then_some(DifferencedQuantity::Data(axis)),
-            _ => Some(DifferencedQuantity::Direction(axis)),
-        };
-        let others = [
-            (DifferencedQuantity::Source, self.model.species.iter().any(|species| species.source.is_varying())),
-            (DifferencedQuantity::Others { is_implicit: true }, self.reaction(true).is_some()),
-            (DifferencedQuantity::Others { is_implicit: false }, self.info.has_explicit),
-            (DifferencedQuantity::Enthalpy, self.model.has_enthalpy()),
-            (DifferencedQuantity::Capacity, self.model.has_enthalpy()),
-            (DifferencedQuantity::Given, self.model.roles.has_given),
-        ];
-        let others = others.into_iter().filter_map(|(term, is_present)| is_present.then_some(term));
-        self.directions.iter().enumerate().filter_map(of_direction).chain(others).collect()
+    /// The value that [`Self::evaluate_at`] finds, unless it is refused.
+    pub fn values_at<T: AdiScalar>(self, operator: &mut SpatialOperator<T>, at: At<'_, T>) -> Option<Vec<T>> {
+        let mut values = Vec::new();
+        self.evaluate_at(operator, at, &mut values).ok().map(|()| values)
     }
 }

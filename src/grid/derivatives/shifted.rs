@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
-use crate::grid::terms::{Direction, Operators, SourceTerm, at_time};
+use crate::grid::terms::{SpatialOperator, at_time};
 use crate::vector::{AdiScalar, Real};
 use std::sync::Arc;
 
@@ -26,7 +26,7 @@ pub(crate) struct Shifted<T> {
     pub model: Arc<Model>,
     medium: Arc<Medium>,
     /// By the parameter's value, the oldest first. A value that is refused has its error.
-    made: Vec<(f64, Result<Operators<T>, GridError>)>,
+    made: Vec<(f64, Result<SpatialOperator<T>, GridError>)>,
     in_use: Vec<f64>,
     /// Whether the linear and steady parts have been differenced, and so are no longer needed.
     is_lean: bool,
@@ -40,30 +40,26 @@ impl Shift {
     }
 }
 
-impl<T: AdiScalar> Operators<T> {
-    /// The terms at other parameters, in the scales of `medium`.
-    pub fn shifted(model: &Arc<Model>, medium: &Medium, p: &[f64]) -> Result<Self, GridError> {
-        Self::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0, None)
-    }
+/// The terms at the parameters `p`, in the scales of `medium`.
+pub(super) fn shifted_operator<T: AdiScalar>(
+    model: &Arc<Model>,
+    medium: &Medium,
+    p: &[f64],
+) -> Result<SpatialOperator<T>, GridError> {
+    SpatialOperator::new(model, &Arc::new(medium.shifted(model, p)?), medium.t0)
+}
 
-    /// What the terms and the enthalpy make of `u` at the start.
-    fn response(&mut self, u: &[T]) -> Result<Vec<f64>, GridError> {
-        let ([mut rates, mut heats], t) = ([(); 2].map(|()| vec![T::ZERO; u.len()]), self.medium.t0);
-        self.rhs(t, u, &mut rates)?;
-        self.term(DifferencedQuantity::Enthalpy, (t, u), &mut heats)?;
-        Ok(rates.into_iter().chain(heats).map(Real::as_f64).collect())
-    }
+/// What the terms and the enthalpy make of `u` at the start.
+fn response<T: AdiScalar>(operator: &mut SpatialOperator<T>, u: &[T]) -> Result<Vec<f64>, GridError> {
+    let ([mut rates, mut heats], t) = ([(); 2].map(|()| vec![T::ZERO; u.len()]), operator.medium.t0);
+    operator.rhs(t, u, &mut rates)?;
+    DifferencedQuantity::Enthalpy.evaluate(operator, (t, u), &mut heats)?;
+    Ok(rates.into_iter().chain(heats).map(Real::as_f64).collect())
+}
 
-    /// Drops the matrices and the source that never change.
-    pub fn make_lean(&mut self) {
-        for direction in &mut self.directions {
-            match direction {
-                Direction::Linear(own) if !own.varies() => drop(own.take_lines()),
-                _ => {}
-            }
-        }
-        self.source = SourceTerm::None;
-    }
+/// Frees the parts of the terms that never change, once they have been differenced.
+pub(super) fn make_lean<T: AdiScalar>(operator: &mut SpatialOperator<T>) {
+    operator.terms.iter_mut().for_each(|term| term.drop_steady_parts());
 }
 
 impl<T: AdiScalar> Shifted<T> {
@@ -81,7 +77,7 @@ impl<T: AdiScalar> Shifted<T> {
         [self.steps.first(T::EPSILON.as_f64()), self.steps.far].map(|step| self.value() + step)
     }
 
-    pub fn at(&mut self, value: f64) -> Result<&mut Operators<T>, GridError> {
+    pub fn at(&mut self, value: f64) -> Result<&mut SpatialOperator<T>, GridError> {
         let place = self.made.iter().position(|made| made.0 == value).unwrap_or_else(|| {
             if self.made.len() >= self.in_use.len() + MOST_SPARE
                 && let Some(oldest) = self.made.iter().position(|made| !self.in_use.contains(&made.0))
@@ -90,8 +86,8 @@ impl<T: AdiScalar> Shifted<T> {
             }
             let mut p = self.medium.p.clone();
             p[self.index] = value;
-            let mut operators = Operators::shifted(&self.model, &self.medium, &p);
-            operators.iter_mut().filter(|_| self.is_lean).for_each(Operators::make_lean);
+            let mut operators = shifted_operator(&self.model, &self.medium, &p);
+            operators.iter_mut().filter(|_| self.is_lean).for_each(make_lean);
             self.made.push((value, operators));
             self.made.len() - 1
         });
@@ -99,14 +95,14 @@ impl<T: AdiScalar> Shifted<T> {
     }
 
     /// Makes the far step one that the operators accept. For a parameter of zero, it grows until the terms respond at `u`.
-    pub fn find_far_step(&mut self, centre: &mut Operators<T>, u: &[T]) -> Result<(), AdiError> {
+    pub fn find_far_step(&mut self, centre: &mut SpatialOperator<T>, u: &[T]) -> Result<(), AdiError> {
         let (value, mut steps) = (self.value(), self.steps);
         while steps.far > 1e2 * steps.size && self.at(value + steps.far).is_err() {
             steps.far *= 1e-4;
         }
         if value == 0.0 {
-            let unmoved = centre.response(u).map_err(at_time(self.medium.t0))?;
-            steps.reach_out(&unmoved, |far| self.at(far).ok()?.response(u).ok());
+            let unmoved = response(centre, u).map_err(at_time(self.medium.t0))?;
+            steps.reach_out(&unmoved, |far| response(self.at(far).ok()?, u).ok());
         }
         self.steps = steps;
         Ok(())
@@ -121,7 +117,7 @@ impl<T: AdiScalar> Shifted<T> {
     pub fn keep(&mut self, values: Vec<f64>) {
         self.made.retain(|made| values.contains(&made.0));
         if !std::mem::replace(&mut self.is_lean, true) {
-            self.made.iter_mut().flat_map(|made| &mut made.1).for_each(Operators::make_lean);
+            self.made.iter_mut().flat_map(|made| &mut made.1).for_each(make_lean);
         }
         self.in_use = values;
     }

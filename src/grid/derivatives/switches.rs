@@ -8,8 +8,7 @@ use super::quantity::DifferencedQuantity;
 use super::shifted::Shifted;
 use crate::difference::{Bracket, Discontinuity, Stretch};
 use crate::error::AdiError;
-use crate::grid::model::Condition;
-use crate::grid::terms::Operators;
+use crate::grid::terms::SpatialOperator;
 use crate::vector::{AdiScalar, max_abs, precompiled};
 use std::borrow::Cow;
 
@@ -38,10 +37,10 @@ impl<T: AdiScalar> SharedDerivatives<T> {
          -> Result<(), AdiError> {
             for place in 0..derivatives.watches.len() {
                 let term = derivatives.watches[place].term;
-                if term.may_read_time(&derivatives.centre.model) {
+                if term.may_read_time(&derivatives.centre) {
                     derivatives.check_in_time(place, stretch)?;
                 }
-                if !may_jump_in_state && derivatives.has_closure_of_state(term) {
+                if !may_jump_in_state && term.may_jump_in_state(&derivatives.centre) {
                     derivatives.check_in_state(place, stretch)?;
                 }
             }
@@ -58,7 +57,7 @@ impl<T: AdiScalar> SharedDerivatives<T> {
                       delays: &[f64]|
          -> Result<(), AdiError> {
             for place in 0..derivatives.watches.len() {
-                if derivatives.watches[place].term.may_read_time(&derivatives.centre.model) {
+                if derivatives.watches[place].term.may_read_time(&derivatives.centre) {
                     derivatives.check_at_root(place, around, delays)?;
                 }
             }
@@ -68,12 +67,12 @@ impl<T: AdiScalar> SharedDerivatives<T> {
 }
 
 fn values_of<T: AdiScalar>(
-    operators: &mut Operators<T>,
+    operators: &mut SpatialOperator<T>,
     term: DifferencedQuantity,
     point: (f64, &[T]),
 ) -> Option<Vec<T>> {
     let mut values = vec![T::ZERO; point.1.len()];
-    operators.term(term, point, &mut values).ok().map(|()| values)
+    term.evaluate(operators, point, &mut values).ok().map(|()| values)
 }
 
 /// The least jump that is not taken for rounding, as a share of the largest value of its term.
@@ -87,17 +86,6 @@ fn least_masked_jump<T: AdiScalar>() -> f64 {
 }
 
 impl<T: AdiScalar> Derivatives<T> {
-    /// Whether a term has a rate or a flux that the user computes from `u`. A property only enters by its integral.
-    fn has_closure_of_state(&self, term: DifferencedQuantity) -> bool {
-        let (species, is_closure) =
-            (&self.centre.model.species, |own: &Condition| matches!(own, Condition::Nonlinear(_)));
-        match term {
-            DifferencedQuantity::Others { is_implicit } => self.centre.reaction(is_implicit).is_some(),
-            DifferencedQuantity::Direction(axis) => species.iter().any(|own| own.conditions(axis).any(is_closure)),
-            _ => false,
-        }
-    }
-
     /// A term's values, whose size is noted.
     fn noted_values(&mut self, place: usize, point: (f64, &[T])) -> Option<Vec<T>> {
         let (watch, block) = (&mut self.watches[place], self.centre.model.mesh.block);

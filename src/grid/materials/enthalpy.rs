@@ -20,7 +20,7 @@ struct Mixture {
     terms: Range<usize>,
 }
 
-/// The enthalpy of nodes that all have the same mixture, with one table in it.
+/// A [`Mixture`] with one table in it, which several nodes share.
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) struct Shared {
     pub linear: f64,

@@ -53,8 +53,7 @@ impl PolynomialPiece {
     }
 
     /// Evaluates the polynomial and its integral for so many packs of values, whose sums do not wait for each other.
-    /// Returns false, and writes nothing,
-    /// unless the piece holds them all.
+    /// Returns false, and writes nothing, unless the piece holds them all.
     #[inline(always)]
     pub fn at_packs<L: Lanes<f64>, const PACKS: usize>(
         &self,

@@ -1,12 +1,13 @@
 //! The materials of the [`model`](super::model) for one set of parameters: tables of the properties that depend on `u`
 //! and of their integrals, and the capacity and the enthalpy of each node.
 
+mod conversion;
 mod enthalpy;
 mod fit;
 mod laws;
 mod medium;
 mod table;
 
-pub(crate) use enthalpy::{Enthalpy, Shared};
+pub(crate) use enthalpy::Shared;
 pub(crate) use medium::{Capacity, MeanCapacity, Medium, has_row_scales};
 pub(crate) use table::Cursor;

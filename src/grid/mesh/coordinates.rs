@@ -111,7 +111,7 @@ impl Mesh {
         self.stretching(axis).map(|other| [Weight::Radius, Weight::Sine][other].at(point[other])).product()
     }
 
-    /// The measure across the line through a node, and the factor on its links.
+    /// The length of a unit of an axis on the line through a node, and the factor on its links.
     pub fn line_metric(&self, axis: usize, node: &Node) -> (f64, f64) {
         self.stretching(axis).fold((1.0, 1.0), |(length, tie), other| {
             let (side, at) = (&self.axes[other], node[other]);

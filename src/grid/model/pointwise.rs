@@ -3,7 +3,6 @@
 use super::field::Moment;
 use crate::grid::mesh::Mesh;
 use crate::grid::{MAX_SPECIES, Point};
-use crate::split::Slack;
 use crate::vector::{AdiScalar, contiguous};
 use faer::{MatMut, MatRef};
 use std::ops::Range;
@@ -100,18 +99,18 @@ pub(crate) fn scatter<T>(values: &[f64], columns: MatMut<'_, T>, first: usize, s
     }
 }
 
+/// A reaction as the user states it.
 #[derive(Clone)]
 pub(crate) struct Reaction {
     pub rates: RunFunction,
     /// By rows. With it the reaction is implicit.
     pub jacobian: Option<RunFunction>,
-    /// Of each species.
-    pub slack: [Slack; MAX_SPECIES],
+    /// The absolute tolerance of each species.
     pub atols: [f64; MAX_SPECIES],
 }
 
 impl Reaction {
     pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
-        Self { rates, jacobian, slack: Default::default(), atols: [0.0; _] }
+        Self { rates, jacobian, atols: [0.0; _] }
     }
 }

@@ -2,13 +2,14 @@
 
 use super::builder::GridBuilder;
 use super::equations::GridEquations;
+use super::rates::RateEquations;
 use super::sensors::readings;
 use super::sharing::Sharing;
+use crate::grid::adi::GridSystem;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Axis;
 use crate::grid::model::{GridSpec, Model};
-use crate::grid::terms::Operators;
 use crate::ranks::{Call, Division, bits};
 use crate::vector::AdiScalar;
 use diffsol::{Matrix, OdeBuilder, OdeEquations, OdeSolverProblem};
@@ -61,10 +62,10 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let domain = GridSpec { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, division };
         let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
         ranks
-            .require_memory(Medium::bytes(&model).saturating_add(Operators::<M::T>::bytes(&model)))
+            .require_memory(Medium::bytes(&model).saturating_add(GridSystem::<M::T>::bytes(&model)))
             .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
         let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
-        Operators::<M::T>::new(&model, &medium, self.t0, None)?;
+        RateEquations::<M::T>::new(&model, &medium, self.t0)?;
         // Last, since the errors above can name a position.
         ranks.agree(constants)?;
         model.check_facets()?;

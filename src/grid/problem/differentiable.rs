@@ -5,7 +5,7 @@
 use super::equations::{GridEquations, GridFunction, GridInit, GridRhs};
 use crate::difference::{Fault, Stretch};
 use crate::error::AdiError;
-use crate::grid::derivatives::Sampled;
+use crate::grid::derivatives::{Sampled, not_differentiable};
 use crate::grid::model::Moment;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
@@ -79,7 +79,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     ) -> bool {
         let outcome = (0..self.p.len()).filter(|&index| is_wanted(index)).try_for_each(|index| {
             let column = function.by_parameter(index, self.param_scales.get(index).copied());
-            let column = column.map_err(|fault| fault.of_parameter(index, self.p[index]))?;
+            let column = column.map_err(|fault| not_differentiable(fault, index, self.p[index]))?;
             visit(index, &column.into_iter().map(M::T::of).collect::<Vec<_>>());
             Ok(())
         });
@@ -92,7 +92,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         GridInit(self).with_sampled(t, |init| {
             (0..self.p.len()).try_for_each(|index| {
                 let outcome = init.by_parameter(index, self.param_scales.get(index).copied());
-                outcome.map(drop).map_err(|fault| fault.of_parameter(index, self.p[index]))
+                outcome.map(drop).map_err(|fault| not_differentiable(fault, index, self.p[index]))
             })
         })
     }
@@ -123,7 +123,7 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridRhs<'_, M> {
     ) -> bool {
         let (t, derivatives) = (t.as_f64(), logged(self.0.derivatives()));
         derivatives
-            .and_then(|own| self.0.with_operators(t, |operators| Ok(operators.for_each_derivative(own, (t, x), visit))))
+            .and_then(|own| self.0.with_rates(t, |rates| Ok(rates.for_each_derivative(own, (t, x), visit))))
             .and_then(logged)
             .is_some()
     }
@@ -252,16 +252,14 @@ impl<M: Matrix<T: AdiScalar>> ConstantOpSensAdjoint for GridInit<'_, M> {
 impl<M: Matrix<T: AdiScalar>> NonLinearOpAdjoint for GridRhs<'_, M> {
     fn jac_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
         y.for_each_batch_host([x, v], |y, [x, v], _| {
-            let outcome =
-                self.0.with_operators(t.as_f64(), |operators| operators.transposed_product(t.as_f64(), x, v, y));
+            let outcome = self.0.with_rates(t.as_f64(), |rates| rates.transposed_product(t.as_f64(), x, v, y));
             y.iter_mut().for_each(|y| *y = -*y);
             poison_unless(outcome.is_some(), y);
         });
     }
 
     fn adjoint_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
-        let entries =
-            with_slice(x, |x| self.0.with_operators(t.as_f64(), |operators| operators.jacobian_entries(t.as_f64(), x)));
+        let entries = with_slice(x, |x| self.0.with_rates(t.as_f64(), |rates| rates.jacobian_entries(t.as_f64(), x)));
         entries.iter().for_each(|entries| set_negated_transpose(y, entries));
     }
 

@@ -1,13 +1,14 @@
 //! A grid problem as diffsol's `OdeEquations`.
 
 use super::functions::{Functions, StateFunction};
+use super::rates::RateEquations;
 use crate::error::AdiError;
-use crate::grid::adi::{GridAdjoint, Variations, unsplit, variables};
+use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
 use crate::grid::derivatives::SharedDerivatives;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::terms::at_time;
 use crate::lines::parallelism;
 use crate::ranks::{Call, OutOfStep, Ranks};
 use crate::split::{NewtonSettings, OwnSplit, Partitions, Path, SplitInfo, UnsplitReason, Variables};
@@ -42,7 +43,7 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     /// Made again on first use after a change of the parameters.
     medium: OnceCell<Result<Arc<Medium>, GridError>>,
     /// Made on first use: the ADI solver has its own.
-    operators: RefCell<Option<Operators<M::T>>>,
+    rates: RefCell<Option<RateEquations<M::T>>>,
     derivatives: OnceCell<SharedDerivatives<M::T>>,
 }
 
@@ -63,7 +64,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             param_scales,
             derivatives: OnceCell::new(),
             context: M::C::default(),
-            operators: RefCell::new(None),
+            rates: RefCell::new(None),
         }
     }
 
@@ -141,48 +142,46 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         Ok(GridAdjoint { model: self.model.clone(), medium, derivatives, path, tolerances, par })
     }
 
-    /// New operators for the ADI solver.
-    fn solver_operators(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Operators<M::T>, AdiError> {
-        self.ranks().require_memory(Operators::<M::T>::bytes(&self.model))?;
-        let operators = self.medium().and_then(|medium| Operators::new(&self.model, medium, t.as_f64(), Some(newton)));
-        let mut operators = operators.map_err(at_time(t.as_f64()))?;
+    /// A new system for an ADI solver.
+    fn system(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<GridSystem<M::T>, AdiError> {
+        self.ranks().require_memory(GridSystem::<M::T>::bytes(&self.model))?;
+        let system = self.medium().and_then(|medium| GridSystem::new(&self.model, medium, t.as_f64(), newton));
+        let mut system = system.map_err(at_time(t.as_f64()))?;
         if newton.tolerances.blocks().count() > 1 {
-            operators.variations = Some(Variations::new(self.derivatives()?.clone(), newton.is_adaptive()));
+            system.sensitivities = Some(Sensitivities::new(self.derivatives()?.clone(), newton.is_adaptive()));
         }
-        Ok(operators)
+        Ok(system)
     }
 
     /// diffsol's operators cannot fail, so a bad coefficient is logged, and `None` returned.
-    pub(super) fn with_operators<R>(
+    pub(super) fn with_rates<R>(
         &self,
         t: f64,
-        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+        work: impl FnOnce(&mut RateEquations<M::T>) -> Result<R, GridError>,
     ) -> Option<R> {
         if !self.ranks().is_alone() {
             log::error!("{ONLY_ADI}");
             return None;
         }
-        self.with_own_operators(t, work)
+        self.with_own_rates(t, work)
     }
 
     /// This rank's part of the right-hand side.
     #[cfg(feature = "mpi")]
     pub(crate) fn own_rate(&self, x: &M::V, t: f64) -> M::V {
         let mut rate = M::V::zeros(x.len(), self.context.clone());
-        rate.for_each_batch_host([x], |rate, [x], _| {
-            _ = self.with_own_operators(t, |operators| operators.rate(t, x, rate))
-        });
+        rate.for_each_batch_host([x], |rate, [x], _| _ = self.with_own_rates(t, |rates| rates.rate(t, x, rate)));
         rate
     }
 
-    fn with_own_operators<R>(
+    fn with_own_rates<R>(
         &self,
         t: f64,
-        work: impl FnOnce(&mut Operators<M::T>) -> Result<R, GridError>,
+        work: impl FnOnce(&mut RateEquations<M::T>) -> Result<R, GridError>,
     ) -> Option<R> {
-        let outcome = match &mut *self.operators.borrow_mut() {
-            Some(operators) => work(operators),
-            none => self.medium().and_then(|medium| work(none.insert(Operators::new(&self.model, medium, t, None)?))),
+        let outcome = match &mut *self.rates.borrow_mut() {
+            Some(rates) => work(rates),
+            none => self.medium().and_then(|medium| work(none.insert(RateEquations::new(&self.model, medium, t)?))),
         };
         outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
     }
@@ -207,7 +206,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Ok(self.solver_operators(newton, t)?.into_split())
+        Ok(self.system(newton, t)?.into_split())
     }
 
     fn unsplit(
@@ -217,13 +216,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        unsplit(
-            self.solver_operators(newton, t)?,
-            (t, y),
-            SplitInfo::unsplit(reason),
-            newton,
-            parallelism(&self.context),
-        )
+        unsplit(self.system(newton, t)?, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
     }
 }
 
@@ -288,7 +281,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
 impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
     fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
         y.for_each_batch_host([x], |y, [x], _| {
-            if self.0.with_operators(t.as_f64(), |operators| operators.rate(t.as_f64(), x, y)).is_none() {
+            if self.0.with_rates(t.as_f64(), |rates| rates.rate(t.as_f64(), x, y)).is_none() {
                 y.fill(M::T::of(f64::NAN));
             }
         });
@@ -298,7 +291,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridRhs<'_, M> {
 impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
     fn jac_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
         y.for_each_batch_host([x, v], |y, [x, v], _| {
-            if self.0.with_operators(t.as_f64(), |operators| operators.rate_product(t.as_f64(), x, v, y)).is_none() {
+            if self.0.with_rates(t.as_f64(), |rates| rates.rate_product(t.as_f64(), x, v, y)).is_none() {
                 y.fill(M::T::of(f64::NAN));
             }
         });
@@ -307,7 +300,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
     fn jacobian_inplace(&self, x: &M::V, t: M::T, y: &mut M) {
         // With a bad coefficient the old matrix stays; the right-hand side's NaN stops the solver.
         let Some(entries) =
-            with_slice(x, |x| self.0.with_operators(t.as_f64(), |operators| operators.jacobian_entries(t.as_f64(), x)))
+            with_slice(x, |x| self.0.with_rates(t.as_f64(), |rates| rates.jacobian_entries(t.as_f64(), x)))
         else {
             return;
         };
@@ -324,8 +317,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
             return None;
         }
         let state = ConstantOp::call(&eqn.init(), M::T::of(eqn.t0));
-        let entries =
-            with_slice(&state, |y| eqn.with_operators(eqn.t0, |operators| operators.jacobian_entries(eqn.t0, y)));
+        let entries = with_slice(&state, |y| eqn.with_rates(eqn.t0, |rates| rates.jacobian_entries(eqn.t0, y)));
         let Some(entries) = entries else { return Some(M::Sparsity::new_diagonal(size)) };
         M::Sparsity::try_from_indices(size, size, entries.iter().map(|entry| (entry.row, entry.column)).collect()).ok()
     }
@@ -372,7 +364,7 @@ impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
     }
 
     fn set_params(&mut self, p: &M::V) {
-        self.operators.take();
+        self.rates.take();
         self.medium.take();
         self.derivatives.take();
         // This cannot fail, so the next use does. Until then the closures keep parameters that they can index.

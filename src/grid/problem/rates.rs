@@ -4,32 +4,56 @@
 //! their steps short. With it, their Newton iteration would take a node that has to leave the bound for converged.
 
 use crate::error::AdiError;
+use crate::grid::adi::Bound;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::error::GridError;
-use crate::grid::terms::{Operators, at_time};
+use crate::grid::materials::Medium;
+use crate::grid::model::Model;
+use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, max_abs, precompiled};
+use std::sync::Arc;
 
 /// The relaxation over a node's stiffness or the typical one, and over the rate at which the initial state changes.
 const PER_STIFFNESS: f64 = 100.0;
 const PER_CHANGE: f64 = 1e4;
 
-impl<T: AdiScalar> Operators<T> {
-    pub fn choose_relaxation(&mut self, t: f64) -> Result<(), GridError> {
-        if self.bound.is_some() && self.stepping.is_none() {
-            let [mut u, mut rates] = [(); 2].map(|()| vec![T::ZERO; self.model.mesh.unknowns()]);
-            self.model.initialise(self.medium.moment(t), &mut u);
-            self.rhs(t, &u, &mut rates)?;
+pub(super) struct RateEquations<T> {
+    operator: SpatialOperator<T>,
+    bound: Option<Bound<T>>,
+    /// The rate at which each entry is drawn to the bound.
+    relaxations: Vec<f64>,
+}
+
+impl<T: AdiScalar> RateEquations<T> {
+    /// Evaluates and checks every coefficient at `t`.
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, t: f64) -> Result<Self, GridError> {
+        precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, t: f64| -> Result<RateEquations<T>, GridError> {
+            let (operator, bound) =
+                (SpatialOperator::new(model, medium, t)?, Bound::of(model, model.mesh.ranks(), false));
+            let mut own = RateEquations { operator, bound, relaxations: Vec::new() };
+            own.choose_relaxation(t).map(|()| own)
+        })
+    }
+
+    fn choose_relaxation(&mut self, t: f64) -> Result<(), GridError> {
+        if let Some(bound) = &mut self.bound {
+            bound.update(&self.operator.model, &self.operator.medium, t)?;
+            let [mut u, mut rates] = [(); 2].map(|()| vec![T::ZERO; self.operator.model.mesh.unknowns()]);
+            self.operator.model.initialise(self.operator.medium.moment(t), &mut u);
+            self.operator.rhs(t, &u, &mut rates)?;
             let mut diagonal = vec![0.0; u.len()];
-            self.for_each_entry((t, &u), &mut |Entry { row, column, value }| {
+            self.operator.for_each_entry((t, &u), &mut |Entry { row, column, value }| {
                 diagonal[row] += if row == column { value.abs() } else { 0.0 }
             })?;
             let logarithms = || diagonal.iter().filter(|rate| rate.is_normal()).map(|rate| rate.ln());
             let (typical, change) =
                 ((logarithms().sum::<f64>() / logarithms().count() as f64).exp(), max_abs(&rates) / max_abs(&u));
             // Rough data changes at the rate of the stiffness.
-            let rates =
-                [PER_STIFFNESS * typical, if change > self.fastest_rate((t, &u)) { PER_CHANGE * change } else { 0.0 }];
+            let rates = [
+                PER_STIFFNESS * typical,
+                if change > self.operator.fastest_rate(t, &u) { PER_CHANGE * change } else { 0.0 },
+            ];
             let least = rates.into_iter().filter(|rate| rate.is_normal()).reduce(f64::max).unwrap_or(PER_CHANGE);
             self.relaxations = diagonal.iter().map(|own| least.max(PER_STIFFNESS * own)).collect();
         }
@@ -38,13 +62,13 @@ impl<T: AdiScalar> Operators<T> {
 
     /// The least `u'` that the bound allows each entry; empty without one.
     fn floors(&mut self, t: f64, u: &[T]) -> Result<Vec<f64>, GridError> {
-        let (Some(bound), elapsed) = (&mut self.bound, t - self.medium.t0) else { return Ok(Vec::new()) };
+        let (Some(bound), elapsed) = (&mut self.bound, t - self.operator.medium.t0) else { return Ok(Vec::new()) };
         // From the side that the run comes from, since the bound may jump at a stop time.
         let span = elapsed.abs().max(1e-3 * t.abs()).max(1e3 / self.relaxations[0]);
         let earlier = t - T::EPSILON.as_f64().sqrt() * if elapsed > 0.0 { span } else { -span };
-        bound.update(&self.model, &self.medium, earlier)?;
+        bound.update(&self.operator.model, &self.operator.medium, earlier)?;
         let mut floors: Vec<f64> = bound.values.iter().map(|value| value.as_f64()).collect();
-        bound.update(&self.model, &self.medium, t)?;
+        bound.update(&self.operator.model, &self.operator.medium, t)?;
         for ((floor, rate), (now, u)) in floors.iter_mut().zip(&self.relaxations).zip(bound.values.iter().zip(u)) {
             let motion = Some((now.as_f64() - *floor) / (t - earlier)).filter(|motion| motion.is_finite());
             *floor = motion.unwrap_or(0.0) + rate * (now.as_f64() - u.as_f64());
@@ -54,10 +78,10 @@ impl<T: AdiScalar> Operators<T> {
 
     /// `u'`.
     pub fn rate(&mut self, t: f64, u: &[T], out: &mut [T]) -> Result<(), GridError> {
-        let operators = self;
-        precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T], out: &mut [T]| -> Result<(), GridError> {
-            operators.rhs(t, u, out)?;
-            let (floors, Operators { model, medium, .. }) = (operators.floors(t, u)?, operators);
+        let equations = self;
+        precompiled!(|equations: &mut RateEquations<T>, t: f64, u: &[T], out: &mut [T]| -> Result<(), GridError> {
+            equations.operator.rhs(t, u, out)?;
+            let (floors, SpatialOperator { model, medium, .. }) = (equations.floors(t, u)?, &equations.operator);
             if let Some(enthalpy) = &medium.enthalpy {
                 let cursor = &mut medium.cursor();
                 for (index, (out, u)) in out.iter_mut().zip(u).enumerate() {
@@ -76,10 +100,10 @@ impl<T: AdiScalar> Operators<T> {
 
     /// What multiplies each row of the terms' Jacobian, and what is added to its diagonal; empty if nothing is.
     fn corrections(&mut self, t: f64, u: &[T]) -> Result<Vec<(f64, f64)>, GridError> {
-        let medium = self.medium.clone();
+        let medium = self.operator.medium.clone();
         let (Some(enthalpy), cursor) = (&medium.enthalpy, &mut medium.cursor()) else { return Ok(Vec::new()) };
         let mut rates = vec![T::ZERO; u.len()];
-        self.rhs(t, u, &mut rates)?;
+        self.operator.rhs(t, u, &mut rates)?;
         let of_row = |(index, (u, rate)): (usize, (&T, T))| {
             let (capacity, curvature) =
                 (enthalpy.at(cursor, index, u.as_f64()).0, enthalpy.curvature(cursor, index, u.as_f64()));
@@ -90,10 +114,15 @@ impl<T: AdiScalar> Operators<T> {
 
     /// The Jacobian of `u'`, times `v`.
     pub fn rate_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
-        let operators = self;
-        precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T], v: &[T], out: &mut [T]| -> Result<(), GridError> {
-            let corrections = operators.corrections(t, u)?;
-            operators.with_values(t, u, |operators, u| operators.product((t, u), v, out))?;
+        let equations = self;
+        precompiled!(|equations: &mut RateEquations<T>,
+                      t: f64,
+                      u: &[T],
+                      v: &[T],
+                      out: &mut [T]|
+         -> Result<(), GridError> {
+            let corrections = equations.corrections(t, u)?;
+            equations.operator.with_given(t, u, |operator, u| operator.product((t, u), v, out))?;
             for ((out, &v), (scale, diagonal)) in out.iter_mut().zip(v).zip(corrections) {
                 *out = T::of(scale) * *out + T::of(diagonal) * v;
             }
@@ -101,17 +130,22 @@ impl<T: AdiScalar> Operators<T> {
         })
     }
 
-    /// Its transpose, times `v`.
+    /// The transposed Jacobian of `u'`, times `v`.
     pub fn transposed_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
-        let operators = self;
-        precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T], v: &[T], out: &mut [T]| -> Result<(), GridError> {
-            let corrections = operators.corrections(t, u)?;
+        let equations = self;
+        precompiled!(|equations: &mut RateEquations<T>,
+                      t: f64,
+                      u: &[T],
+                      v: &[T],
+                      out: &mut [T]|
+         -> Result<(), GridError> {
+            let corrections = equations.corrections(t, u)?;
             out.fill(T::ZERO);
             out.iter_mut().zip(v).zip(&corrections).for_each(|((out, &v), (_, diagonal))| *out = T::of(*diagonal) * v);
             let mut add = |Entry { row, column, value }: Entry| {
                 out[column] += T::of(corrections.get(row).map_or(value, |(scale, _)| scale * value)) * v[row];
             };
-            operators.with_values(t, u, |operators, u| operators.for_each_entry((t, u), &mut add))
+            equations.operator.with_given(t, u, |operator, u| operator.for_each_entry((t, u), &mut add))
         })
     }
 
@@ -122,13 +156,13 @@ impl<T: AdiScalar> Operators<T> {
         point: (f64, &[T]),
         visit: &mut dyn FnMut(usize, &[T]),
     ) -> Result<(), AdiError> {
-        let operators = self;
-        precompiled!(|operators: &mut Operators<T>,
+        let equations = self;
+        precompiled!(|equations: &mut RateEquations<T>,
                       derivatives: &SharedDerivatives<T>,
                       point: (f64, &[T]),
                       visit: &mut dyn FnMut(usize, &[T])|
          -> Result<(), AdiError> {
-            if operators.model.is_changing_phase(point.1) {
+            if equations.operator.model.is_changing_phase(point.1) {
                 let feature = "derivatives through a latent heat in terms of `u`, whose rate jumps there";
                 let remedy =
                     "use `adi_sens` or `adi_solver_adjoint` on the builder's own problem, which follow the enthalpy";
@@ -136,15 +170,16 @@ impl<T: AdiScalar> Operators<T> {
             }
             let (derivatives, mut slopes) = (&mut *derivatives.lock(), Vec::new());
             let [mut rates, mut column, mut capacities] = [(); 3].map(|()| vec![T::ZERO; point.1.len()]);
-            if operators.model.has_enthalpy() {
-                operators.rhs(point.0, point.1, &mut rates).map_err(at_time(point.0))?;
-                operators.find_slopes(point.1, &mut slopes);
-                derivatives.watch(operators, DifferencedQuantity::Capacity, point)?;
+            if equations.operator.model.has_enthalpy() {
+                equations.operator.rhs(point.0, point.1, &mut rates).map_err(at_time(point.0))?;
+                equations.operator.medium.find_slopes(&equations.operator.model, point.1, &mut slopes);
             }
+            let at = equations.operator.at(point.0, point.1);
+            derivatives.watch(DifferencedQuantity::Capacity, at)?;
             (0..derivatives.count()).try_for_each(|index| {
-                derivatives.whole(operators, index, point, &mut column)?;
+                derivatives.of_rhs(index, at, &mut column)?;
                 capacities[..slopes.len()].fill(T::ZERO);
-                derivatives.add(operators, (DifferencedQuantity::Capacity, index), point, 1.0, &mut capacities)?;
+                derivatives.add((DifferencedQuantity::Capacity, index), at, &mut capacities)?;
                 for (out, (&slope, (&rate, &capacity))) in
                     column.iter_mut().zip(slopes.iter().zip(rates.iter().zip(&capacities)))
                 {
@@ -156,12 +191,12 @@ impl<T: AdiScalar> Operators<T> {
         })
     }
 
-    /// Its entries, each position once. The positions never change, so some hold zero.
+    /// The entries of the Jacobian of `u'`, each position once. The positions never change, so some hold zero.
     pub fn jacobian_entries(&mut self, t: f64, u: &[T]) -> Result<Vec<Entry>, GridError> {
-        let operators = self;
-        precompiled!(|operators: &mut Operators<T>, t: f64, u: &[T]| -> Result<Vec<Entry>, GridError> {
-            let corrections = operators.corrections(t, u)?;
-            let mut entries = operators.with_values(t, u, |operators, u| operators.by_columns((t, u)))?;
+        let equations = self;
+        precompiled!(|equations: &mut RateEquations<T>, t: f64, u: &[T]| -> Result<Vec<Entry>, GridError> {
+            let corrections = equations.corrections(t, u)?;
+            let mut entries = equations.operator.with_given(t, u, |operator, u| by_columns(operator, (t, u)))?;
             entries.chunk_by_mut(|a, b| a.column == b.column).for_each(|column| column.sort_by_key(|entry| entry.row));
             entries.dedup_by(|next, kept| {
                 let is_repeat = (next.row, next.column) == (kept.row, kept.column);
@@ -175,18 +210,18 @@ impl<T: AdiScalar> Operators<T> {
             Ok(entries)
         })
     }
+}
 
-    /// A counting sort of the terms' entries.
-    fn by_columns(&mut self, point: (f64, &[T])) -> Result<Vec<Entry>, GridError> {
-        let size = point.1.len();
-        let mut ends = vec![0; size + 1];
-        self.for_each_entry(point, &mut |entry| ends[entry.column + 1] += 1)?;
-        (0..size).for_each(|column| ends[column + 1] += ends[column]);
-        let mut entries = vec![Entry { row: 0, column: 0, value: 0.0 }; ends[size]];
-        self.for_each_entry(point, &mut |entry| {
-            entries[ends[entry.column]] = entry;
-            ends[entry.column] += 1;
-        })?;
-        Ok(entries)
-    }
+/// A counting sort of the terms' entries.
+fn by_columns<T: AdiScalar>(operator: &mut SpatialOperator<T>, point: (f64, &[T])) -> Result<Vec<Entry>, GridError> {
+    let size = point.1.len();
+    let mut ends = vec![0; size + 1];
+    operator.for_each_entry(point, &mut |entry| ends[entry.column + 1] += 1)?;
+    (0..size).for_each(|column| ends[column + 1] += ends[column]);
+    let mut entries = vec![Entry { row: 0, column: 0, value: 0.0 }; ends[size]];
+    operator.for_each_entry(point, &mut |entry| {
+        entries[ends[entry.column]] = entry;
+        ends[entry.column] += 1;
+    })?;
+    Ok(entries)
 }

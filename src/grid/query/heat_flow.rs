@@ -10,6 +10,7 @@ use crate::grid::flux::{Exchange, Line, LineSite};
 use crate::grid::materials::MeanCapacity;
 use crate::grid::mesh::within;
 use crate::grid::model::Role;
+use crate::grid::terms::reaction_rates;
 use crate::grid::{MAX_DIMENSIONS, Node};
 use std::collections::BTreeMap;
 
@@ -107,7 +108,9 @@ fn demand(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
     let rate = one_sided_slope(&|t| at(t, species), t, step);
     let stored = medium.mean_heat(&mut medium.cursor(), &mean, at(t, species)).0 * rate;
     let values: Vec<f64> = (0..model.mesh.species).map(|species| at(t, species)).collect();
-    let reacted =
-        model.reaction.as_ref().map_or(0.0, |reaction| reaction.at(&point, medium.moment(t), &values)[species]);
+    let reacted = model
+        .reaction
+        .as_ref()
+        .map_or(0.0, |reaction| reaction_rates(reaction, &point, medium.moment(t), &values)[species]);
     Ok(stored - reacted - model.species[species].source.at(&point, medium.moment(t)))
 }

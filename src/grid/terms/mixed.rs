@@ -1,5 +1,7 @@
 //! Mixed derivatives, as products of central first differences.
 
+use super::point::{At, Form};
+use super::term::{AnyTerm, Dependence, Linearity, Term, TermKind};
 use crate::grid::Node;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
@@ -15,8 +17,54 @@ const MIXED: ValueRule = ValueRule {
     ..ValueRule::finite("mixed coefficient")
 };
 
-/// One term `m ∂_k ∂_l u` of one species.
-pub(crate) struct Mixed {
+/// All mixed derivatives of a problem, as one explicit term.
+struct MixedTerm(Vec<MixedDerivative>);
+
+pub(super) fn mixed_kind<T: AdiScalar>() -> TermKind<T> {
+    fn make<T: AdiScalar>(model: &Model, _: &Medium) -> Vec<AnyTerm<T>> {
+        let all = MixedDerivative::all(model);
+        if all.is_empty() { Vec::new() } else { vec![AnyTerm::Explicit(Box::new(MixedTerm(all)))] }
+    }
+    TermKind { bytes: MixedDerivative::bytes, make }
+}
+
+impl<T: AdiScalar> Term<T> for MixedTerm {
+    fn dependence(&self) -> Dependence {
+        Dependence {
+            on_state: Linearity::Linear,
+            value_on_time: self.0.iter().any(|own| own.field.is_varying() || own.has_varying_faces),
+            jacobian_on_time: self.0.iter().any(|own| own.has_varying_entries),
+            reads_given: true,
+            may_jump_in_state: false,
+        }
+    }
+
+    fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        self.0.iter_mut().try_for_each(|own| own.update(model, medium, t))
+    }
+
+    fn add(&self, at: At<'_, T>, scale: f64, out: &mut [T]) {
+        self.0.iter().for_each(|own| own.add(&at.model.mesh, (scale, true), at.u, out));
+    }
+
+    fn entries(&self, at: At<'_, T>, visit: &mut dyn FnMut(Entry)) {
+        self.0.iter().for_each(|own| own.for_each_entry(at.model, at.medium.moment(at.t), &mut *visit));
+    }
+
+    fn add_product(&self, at: At<'_, T>, form: Form<'_>, scale: f64, v: &[T], out: &mut [T]) {
+        let (mesh, roles) = (&at.model.mesh, &at.model.roles);
+        // The stencil's kernel reads the entries that are no unknowns too. All ranks must take the same way.
+        let are_zero = || mesh.ranks().is_alone() && roles.idle.iter().all(|&index| v[index] == T::ZERO);
+        if form.is_plain() && (roles.are_all_free() || are_zero()) {
+            return self.0.iter().for_each(|own| own.add(mesh, (scale, false), v, out));
+        }
+        let ghosts = mesh.ghosts(&|index| v[index].as_f64());
+        self.entries(at, &mut form.multiplier(at.model, scale, (v, &ghosts), out));
+    }
+}
+
+/// One derivative `m ∂_k ∂_l u` of one species.
+struct MixedDerivative {
     species: usize,
     axes: [usize; 2],
     field: AnyField,
@@ -30,6 +78,8 @@ pub(crate) struct Mixed {
     edges: Vec<Edge>,
     /// Whether the conditions on the two axes' faces depend on the time.
     has_varying_faces: bool,
+    /// Whether its matrix depends on the time.
+    has_varying_entries: bool,
 }
 
 /// `∂_k ∂_l u` at the first or last unknown along either axis, where the conditions or the ghosts come in.
@@ -49,9 +99,9 @@ fn most_edges(mesh: &Mesh, axes: &[usize; 2]) -> usize {
     axes.iter().map(|&axis| 2 * mesh.block / mesh.axes[axis].count).sum::<usize>().min(mesh.block)
 }
 
-impl Mixed {
+impl MixedDerivative {
     /// The memory of [`Self::all`] the terms.
-    pub fn bytes(model: &Model) -> usize {
+    fn bytes(model: &Model) -> usize {
         let of_term = |(axes, field): &([usize; 2], AnyField)| {
             let nodes: usize = axes.iter().map(|&axis| model.mesh.axes[axis].nodes.len()).sum();
             nodes * size_of::<([(usize, f64); 3], [f64; 3])>()
@@ -61,7 +111,7 @@ impl Mixed {
         model.species.iter().flat_map(|species| &species.mixed).map(of_term).sum()
     }
 
-    pub fn all(model: &Model) -> Vec<Self> {
+    fn all(model: &Model) -> Vec<Self> {
         let slopes = |axis: usize| -> Vec<_> {
             (0..model.mesh.axes[axis].nodes.len()).map(|node| model.mesh.axes[axis].slope(node)).collect()
         };
@@ -74,6 +124,11 @@ impl Mixed {
             .map(|(species, (axes, field))| Self {
                 species,
                 axes,
+                has_varying_entries: field.is_varying()
+                    || axes
+                        .iter()
+                        .flat_map(|&axis| model.species[species].conditions(axis))
+                        .any(|condition| condition.coefficient().is_some_and(AnyField::is_varying)),
                 field,
                 values: Vec::new(),
                 time: None,
@@ -88,7 +143,7 @@ impl Mixed {
             .collect()
     }
 
-    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+    fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         let (time, moment) = (self.time.take(), medium.moment(t));
         let is_due = |varies: bool| time.is_none_or(|time| varies && time != moment.t);
         if is_due(self.field.is_varying()) {
@@ -164,21 +219,12 @@ impl Mixed {
         self.edges = edges;
     }
 
-    pub fn varies(&self) -> bool {
-        self.field.is_varying()
-    }
-
-    /// Whether anything in its matrix may depend on the time.
-    pub fn has_varying_entries(&self) -> bool {
-        self.varies() || self.has_varying_faces
-    }
-
     fn coefficient(&self, within_block: usize) -> f64 {
         self.values[within_block.min(self.values.len() - 1)]
     }
 
     /// `out += scale · m ∂_k ∂_l u`, without the boundary data unless `has_data`.
-    pub fn add<T: AdiScalar>(&self, mesh: &Mesh, (scale, has_data): (f64, bool), y: &[T], out: &mut [T]) {
+    fn add<T: AdiScalar>(&self, mesh: &Mesh, (scale, has_data): (f64, bool), y: &[T], out: &mut [T]) {
         let ghosts = mesh.ghosts_along(&self.axes, &|index| y[index].as_f64());
         let value = |index: usize| y.get(index).map_or_else(|| ghosts[index - y.len()], |value| value.as_f64());
         let (y_block, out) = (&y[self.species * mesh.block..], &mut out[self.species * mesh.block..][..mesh.block]);
@@ -201,7 +247,7 @@ impl Mixed {
         }
     }
 
-    /// The same on a run along axis 0, from the unknown `first` of the species on, which is at `node`.
+    /// Adds the term away from the edges, on a run along axis 0 from the unknown `first` of the species on, which is at `node`.
     fn add_interior<T: AdiScalar>(
         &self,
         mesh: &Mesh,
@@ -237,7 +283,7 @@ impl Mixed {
         });
     }
 
-    pub fn for_each_entry(&self, model: &Model, moment: Moment<'_>, mut visit: impl FnMut(Entry)) {
+    fn for_each_entry(&self, model: &Model, moment: Moment<'_>, mut visit: impl FnMut(Entry)) {
         for index in 0..model.mesh.block {
             let row = self.species * model.mesh.block + index;
             self.stencil(model, moment, model.mesh.locate(index).1, |operand, weight| {

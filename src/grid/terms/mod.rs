@@ -1,14 +1,23 @@
-//! The terms of the right-hand side.
+//! The terms of the right-hand side, each defined once, and their sum.
+//!
+//! `term.rs` says what a term provides, `registry.rs` lists the kinds, and `operator.rs` loops over them. The systems of
+//! [`adi`](super::adi), the [`derivatives`](super::derivatives) and other solvers see the terms only through those loops.
 
-mod bound;
 mod direction;
 mod mixed;
+mod newton;
+mod node_solve;
 mod operator;
+mod point;
 mod reaction;
+mod registry;
 mod run_rows;
 mod source;
+mod stiffness;
+mod term;
 
-pub(crate) use bound::Bound;
-pub(crate) use direction::{Direction, NeighbourLinks, NewtonGoal, NewtonOutcome};
-pub(crate) use operator::{Operators, at_time};
-pub(crate) use source::SourceTerm;
+pub(crate) use newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
+pub(crate) use operator::{SpatialOperator, at_time};
+pub(crate) use point::{At, Form};
+pub(crate) use reaction::reaction_rates;
+pub(crate) use term::{AnyTerm, Linearity};

@@ -1,291 +1,241 @@
-//! The terms of a grid problem: the directions, a reaction, a bound and the rest.
-//!
-//! They are functions of `u`, and give the rate of the variable that is integrated: the enthalpy, if there is one.
+//! The sum of a problem's terms, and its parts in a split. Everything here is a loop over them.
 
-use super::bound::Bound;
-use super::direction::Direction;
-use super::mixed::Mixed;
-use super::source::SourceTerm;
+use super::point::{At, Form, Slacks};
+use super::registry::kinds;
+use super::term::{AnyTerm, Linearity};
 use crate::error::AdiError;
-use crate::grid::MAX_DIMENSIONS;
-use crate::grid::adi::{Stepping, Variations};
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
-use crate::grid::model::{Model, Reaction};
+use crate::grid::model::Model;
 use crate::lines::{Entry, for_product_parts};
-use crate::split::{NewtonSettings, Origin, Slack, SplitInfo};
+use crate::split::{Origin, Slack, SplitInfo, singular};
 use crate::vector::{AdiScalar, Tolerances, precompiled};
 use std::ops::Range;
 use std::sync::Arc;
 
-pub(crate) struct Operators<T> {
+/// The right-hand side of a grid problem as a function of `u`, for one set of parameters.
+pub(crate) struct SpatialOperator<T> {
     pub model: Arc<Model>,
     pub medium: Arc<Medium>,
-    pub info: SplitInfo,
-    pub directions: Vec<Direction<T>>,
-    pub mixed: Vec<Mixed>,
-    pub reaction: Option<Reaction>,
-    pub source: SourceTerm<T>,
-    pub bound: Option<Bound<T>>,
-    /// The last `u`, with its given values; empty if the state can stand for it.
-    pub values: Vec<T>,
-    /// Only the ADI solver has this. For other solvers the state is `u`.
-    pub stepping: Option<Stepping<T>>,
-    /// With sensitivities.
-    pub variations: Option<Variations<T>>,
-    /// The rate at which each entry of other solvers' states is drawn to the bound.
-    pub relaxations: Vec<f64>,
+    pub slack: Slacks,
+    /// The implicit terms in the order of their partitions, then the explicit ones, and then the forcing.
+    pub terms: Vec<AnyTerm<T>>,
+    /// The places of the explicit terms.
+    explicit: Range<usize>,
+    /// Scratch space for [`Self::with_given`].
+    given: Vec<T>,
 }
 
+/// The places of some terms.
+pub(crate) type Selection = std::iter::Chain<Range<usize>, Range<usize>>;
+
+/// Turns the refusal of a coefficient into the solver's error at the time `t`.
 pub(crate) fn at_time(t: f64) -> impl Fn(GridError) -> AdiError {
     move |cause| AdiError::InvalidCoefficient { t, cause: cause.to_string() }
 }
 
-/// Whether `u` needs a vector of its own. The directions know the given values, but other terms read them.
-fn needs_values(model: &Model) -> bool {
-    let reads_given = model.reaction.is_some() || model.species.iter().any(|species| !species.mixed.is_empty());
-    model.has_enthalpy() || reads_given && model.roles.has_given
-}
-
-impl<T: AdiScalar> Operators<T> {
-    /// The most memory that they take, with a vector to spare for a source.
+impl<T: AdiScalar> SpatialOperator<T> {
+    /// The most memory that it takes.
     pub fn bytes(model: &Model) -> usize {
-        let directions: usize = (0..model.mesh.axes.len()).map(|axis| Direction::<T>::bytes(model, axis)).sum();
-        let vectors = 1
-            + usize::from(needs_values(model))
-            + usize::from(model.has_enthalpy())
-            + 2 * usize::from(model.has_lower_bound());
-        directions
-            + Mixed::bytes(model)
-            + 4 * model.mesh.halo.size() * size_of::<f64>()
-            + vectors * model.mesh.unknowns() * size_of::<T>()
-    }
-
-    /// Evaluates and checks every coefficient at `t`. Only the ADI solver has `newton`.
-    pub fn new(
-        model: &Arc<Model>,
-        medium: &Arc<Medium>,
-        t: f64,
-        newton: Option<&NewtonSettings<T>>,
-    ) -> Result<Self, GridError> {
-        precompiled!(|model: &Arc<Model>,
-                      medium: &Arc<Medium>,
-                      t: f64,
-                      newton: Option<&NewtonSettings<T>>|
-         -> Result<Operators<T>, GridError> {
-            let (mesh, mixed) = (&model.mesh, Mixed::all(model));
-            let is_implicit = model.reaction.as_ref().map(|reaction| reaction.jacobian.is_some());
-            let info = SplitInfo {
-                origin: Origin::Grid,
-                uses_multigrid: false,
-                shape: mesh.axes.iter().map(|side| side.chain.length()).collect(),
-                species: mesh.species,
-                implicit: mesh.axes.len()
-                    + usize::from(is_implicit == Some(true))
-                    + usize::from(model.has_lower_bound()),
-                has_explicit: is_implicit == Some(false) || !mixed.is_empty(),
-            };
-
-            let mut operators = Operators {
-                model: model.clone(),
-                medium: medium.clone(),
-                info,
-                directions: (0..mesh.axes.len()).map(|axis| Direction::new(model, axis)).collect(),
-                mixed,
-                reaction: model.reaction.clone(),
-                source: SourceTerm::new(model, medium, t),
-                bound: Bound::of(model, mesh.ranks(), newton.is_some()),
-                values: vec![T::ZERO; if needs_values(model) { mesh.unknowns() } else { 0 }],
-                stepping: newton.map(|newton| Stepping::new(model, newton)),
-                variations: None,
-                relaxations: Vec::new(),
-            };
-            newton.iter().for_each(|newton| operators.set_slack(&newton.tolerances));
-            operators.update(t)?;
-            if !operators.values.is_empty() {
-                model.initialise(medium.moment(t), &mut operators.values);
-            }
-            operators.choose_relaxation(t)?;
-            Ok(operators)
+        precompiled!(|model: &Model| -> usize {
+            let terms: usize = kinds::<T>().map(|kind| (kind.bytes)(model)).sum();
+            let given = usize::from(model.roles.has_given) * model.mesh.unknowns() * size_of::<T>();
+            terms + given + 4 * model.mesh.halo.size() * size_of::<f64>()
         })
     }
 
-    /// Lets the reaction take values that are within their tolerance outside its domain.
+    /// Makes the terms, and evaluates and checks their coefficients at `t`.
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, t: f64) -> Result<Self, GridError> {
+        precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, t: f64| -> Result<SpatialOperator<T>, GridError> {
+            let mut terms: Vec<AnyTerm<T>> = kinds().flat_map(|kind| (kind.make)(model, medium)).collect();
+            let group = |term: &AnyTerm<T>| match term {
+                AnyTerm::Lines(_) | AnyTerm::Newton(_) => 0,
+                AnyTerm::Explicit(_) => 1,
+                AnyTerm::Forcing(_) => 2,
+            };
+            terms.sort_by_key(group);
+            let [first, end] = [1, 2].map(|later| terms.partition_point(|term| group(term) < later));
+            let (model, medium, slack) = (model.clone(), medium.clone(), Slacks::default());
+            let mut operator = SpatialOperator { model, medium, slack, terms, explicit: first..end, given: Vec::new() };
+            operator.update(t).map(|()| operator)
+        })
+    }
+
+    /// Lets the user's closures take values that are within their tolerance outside their domain.
     pub fn set_slack(&mut self, tolerances: &Tolerances<T>) {
-        let slack = std::array::from_fn(|species| Slack::of(tolerances, species * self.model.mesh.block));
-        self.reaction.iter_mut().for_each(|reaction| reaction.slack = slack);
+        self.slack = std::array::from_fn(|species| Slack::of(tolerances, species * self.model.mesh.block));
     }
 
-    pub fn update(&mut self, t: f64) -> Result<(), GridError> {
-        let (model, medium) = (&*self.model, &*self.medium);
-        self.directions.iter_mut().try_for_each(|direction| direction.update(model, medium, t))?;
-        self.bound.iter_mut().try_for_each(|bound| bound.update(model, medium, t))?;
-        self.mixed.iter_mut().try_for_each(|term| term.update(model, medium, t))
+    pub fn at<'a>(&'a self, t: f64, u: &'a [T]) -> At<'a, T> {
+        At { model: &self.model, medium: &self.medium, slack: &self.slack, t, u }
     }
 
-    /// The same before the derivatives at `u` are asked for.
-    pub fn update_at(&mut self, (t, u): (f64, &[T])) -> Result<(), GridError> {
-        self.update(t)?;
-        self.directions.iter_mut().for_each(|direction| direction.look_across(&self.model, u));
-        Ok(())
+    /// The number of implicit terms. Each is the partition of its own place, and the first are the directions.
+    pub fn implicit(&self) -> usize {
+        self.explicit.start
+    }
+
+    /// The terms that depend on `u`.
+    pub fn state_terms(&self) -> &[AnyTerm<T>] {
+        &self.terms[..self.explicit.end]
+    }
+
+    /// The places of the terms that do not depend on `u`, if they belong to this partition: that of the last direction.
+    pub fn forcing_of(&self, partition: usize) -> Range<usize> {
+        if partition + 1 == self.model.mesh.axes.len() { self.explicit.end..self.terms.len() } else { 0..0 }
+    }
+
+    /// The terms of a partition. Any that follows the implicit terms is the explicit one.
+    pub fn terms_of(&self, partition: usize) -> Selection {
+        let own = if partition < self.implicit() { partition..partition + 1 } else { self.explicit.clone() };
+        own.chain(self.forcing_of(partition))
+    }
+
+    pub fn all_terms(&self) -> Selection {
+        (0..self.terms.len()).chain(0..0)
+    }
+
+    /// The split into these terms, with so many `more` implicit partitions after them.
+    pub fn split_info(&self, more: usize) -> SplitInfo {
+        SplitInfo {
+            origin: Origin::Grid,
+            uses_multigrid: false,
+            shape: self.model.mesh.axes.iter().map(|side| side.chain.length()).collect(),
+            species: self.model.mesh.species,
+            implicit: self.implicit() + more,
+            has_explicit: !self.explicit.is_empty(),
+        }
+    }
+
+    pub fn is_linear(&self) -> bool {
+        self.terms.iter().all(|term| term.dependence().on_state != Linearity::Nonlinear)
     }
 
     pub fn has_constant_jacobian(&self) -> bool {
-        let is_constant = |direction: &Direction<T>| direction.linear().is_some_and(|own| !own.varies());
-        self.reaction.is_none()
-            && self.bound.is_none()
-            && self.directions.iter().all(is_constant)
-            && !self.mixed.iter().any(Mixed::varies)
+        self.is_linear() && !self.terms.iter().any(|term| term.dependence().jacobian_on_time)
     }
 
-    pub fn reaction(&self, is_implicit: bool) -> Option<&Reaction> {
-        self.reaction.as_ref().filter(|reaction| reaction.jacobian.is_some() == is_implicit)
+    /// Whether a term needs the state to hold the Dirichlet values of its time.
+    pub fn reads_given(&self) -> bool {
+        self.model.roles.has_given && self.terms.iter().any(|term| term.dependence().reads_given)
     }
 
-    /// Lends the `u` that goes with a state.
-    pub fn with_values<R>(&mut self, t: f64, y: &[T], work: impl FnOnce(&mut Self, &[T]) -> R) -> R {
-        if !needs_values(&self.model) {
-            return work(self, y);
+    /// Lends `u` with the Dirichlet values of the time `t` in it, as far as any term reads them there.
+    pub fn with_given<R>(&mut self, t: f64, u: &[T], work: impl FnOnce(&mut Self, &[T]) -> R) -> R {
+        if !self.reads_given() {
+            return work(self, u);
         }
-        let mut values = std::mem::take(&mut self.values);
-        values.resize(y.len(), T::ZERO);
-        match self.medium.enthalpy.as_ref().filter(|_| self.stepping.is_some()) {
-            Some(enthalpy) => enthalpy.find_values(&self.medium, y, &mut values),
-            None => values.copy_from_slice(y),
-        }
-        self.model.impose(self.medium.moment(t), &mut values);
-        let result = work(self, &values);
-        self.values = values;
+        let mut given = std::mem::take(&mut self.given);
+        u.clone_into(&mut given);
+        self.model.impose(self.medium.moment(t), &mut given);
+        let result = work(self, &given);
+        self.given = given;
         result
     }
 
-    /// `out = scale · f(t, u)` for some directions. The last one brings the source.
-    pub fn sum_directions(
-        &mut self,
-        axes: Range<usize>,
-        (t, u): (f64, &[T]),
-        scale: f64,
-        out: &mut [T],
-    ) -> Result<(), GridError> {
-        let (model, medium, has_source) = (&*self.model, &*self.medium, axes.end == self.directions.len());
-        self.directions[axes.clone()].iter_mut().try_for_each(|direction| direction.update(model, medium, t))?;
-        if has_source {
-            self.source.update(model, medium, t);
-        }
-        self.directions[axes.clone()].iter_mut().for_each(|direction| direction.look_across(model, u));
-        let (directions, source) = (&self.directions[axes], if has_source { &self.source } else { &SourceTerm::None });
-        let linear = || directions.iter().filter_map(Direction::linear);
-        for_product_parts(linear().map(|direction| direction.lines.matrix()), out, &|offset, out| {
+    /// Brings some terms to a time.
+    pub fn update_terms(&mut self, mut places: impl Iterator<Item = usize>, t: f64) -> Result<(), GridError> {
+        places.try_for_each(|place| self.terms[place].update(&self.model, &self.medium, t))
+    }
+
+    /// Brings the terms that have a Jacobian to a time.
+    pub fn update(&mut self, t: f64) -> Result<(), GridError> {
+        self.update_terms(0..self.explicit.end, t)
+    }
+
+    /// Brings the terms that have a Jacobian to a time and a state.
+    pub fn linearise(&mut self, t: f64, u: &[T]) -> Result<(), GridError> {
+        self.update(t)?;
+        self.terms.iter_mut().for_each(|term| term.fetch_ghosts(&self.model, u));
+        Ok(())
+    }
+
+    /// `out = scale · f(t, u)` for the sum of some terms.
+    pub fn sum(&mut self, places: Selection, (t, u): (f64, &[T]), scale: f64, out: &mut [T]) -> Result<(), GridError> {
+        self.update_terms(places.clone(), t)?;
+        places.clone().for_each(|place| self.terms[place].fetch_ghosts(&self.model, u));
+        let (at, terms) = (self.at(t, u), || places.clone().map(|place| &self.terms[place]));
+        // What works on any part of the rows shares one pass through the memory.
+        let lines = || terms().filter_map(AnyTerm::as_lines);
+        for_product_parts(lines().map(|term| term.lines().matrix()), out, &|offset, out| {
             out.fill(T::ZERO);
-            for direction in linear() {
-                direction.lines.matrix().add_product(T::of(scale), u, offset, out);
-                direction.data.add(scale, offset, out);
+            for term in lines() {
+                term.lines().matrix().add_product(T::of(scale), u, offset, out);
+                term.add_data(scale, offset, out);
             }
-            source.add(model, medium, t, scale, offset, out);
+            terms().filter_map(AnyTerm::as_forcing).for_each(|term| term.add_rows(at, scale, offset, out));
         });
-        linear().for_each(|direction| direction.add_across_cuts(model, scale, u, out));
-        directions
-            .iter()
-            .filter_map(Direction::nonlinear)
-            .for_each(|direction| direction.add(model, medium, (t, u), scale, out));
+        lines().for_each(|term| term.add_across_cuts(at.model, scale, u, out));
+        let others = terms().filter(|term| matches!(term, AnyTerm::Newton(_) | AnyTerm::Explicit(_)));
+        others.for_each(|term| term.add(at, scale, out));
         Ok(())
     }
 
-    /// `out += scale · f(t, u)` for the implicit reaction, or else for the explicit terms.
-    pub fn add_others(
-        &mut self,
-        is_implicit: bool,
-        (t, u): (f64, &[T]),
-        scale: f64,
-        out: &mut [T],
-    ) -> Result<(), GridError> {
-        for term in self.mixed.iter_mut().filter(|_| !is_implicit) {
-            term.update(&self.model, &self.medium, t)?;
-            term.add(&self.model.mesh, (scale, true), u, out);
-        }
-        if let Some(reaction) = self.reaction(is_implicit) {
-            reaction.add(&self.model, &self.medium, (t, u), scale, out);
-        }
-        Ok(())
+    /// `out = f(t, u)`, at any `u`: the Dirichlet values in it do not count.
+    pub fn rhs(&mut self, t: f64, u: &[T], out: &mut [T]) -> Result<(), GridError> {
+        self.with_given(t, u, |own, u| own.sum(own.all_terms(), (t, u), 1.0, out))
     }
 
-    /// The whole right-hand side at a state, without the bound.
-    pub fn rhs(&mut self, t: f64, y: &[T], out: &mut [T]) -> Result<(), GridError> {
-        self.with_values(t, y, |operators, u| {
-            operators.sum_directions(0..operators.directions.len(), (t, u), 1.0, out)?;
-            [true, false].into_iter().try_for_each(|is_implicit| operators.add_others(is_implicit, (t, u), 1.0, out))
-        })
-    }
-
-    /// Its derivatives by `u`, times `v`.
+    /// `out` = the Jacobian at `(t, u)` times `v`.
     pub fn product(&mut self, (t, u): (f64, &[T]), v: &[T], out: &mut [T]) -> Result<(), GridError> {
-        self.update_at((t, u))?;
-        let (model, medium) = (&*self.model, &*self.medium);
-        let matrices =
-            || self.directions.iter().filter_map(Direction::linear).map(|direction| direction.lines.matrix());
-        for_product_parts(matrices(), out, &|offset, out| {
+        self.linearise(t, u)?;
+        let (at, lines) = (self.at(t, u), || self.terms.iter().filter_map(AnyTerm::as_lines));
+        for_product_parts(lines().map(|term| term.lines().matrix()), out, &|offset, out| {
             out.fill(T::ZERO);
-            matrices().for_each(|matrix| matrix.add_product(T::ONE, v, offset, out));
+            lines().for_each(|term| term.lines().matrix().add_product(T::ONE, v, offset, out));
         });
-        let linear = self.directions.iter().filter_map(Direction::linear);
-        linear.for_each(|direction| direction.add_across_cuts(model, 1.0, v, out));
-        // The quick product would read the entries that are given.
-        let quick = if model.roles.are_all_free() { self.mixed.len() } else { 0 };
-        self.mixed[..quick].iter().for_each(|term| term.add(&model.mesh, (1.0, false), v, out));
-        let reads_ghosts = quick < self.mixed.len() || self.directions.iter().any(|own| own.nonlinear().is_some());
-        let ghosts = if reads_ghosts { model.mesh.ghosts(&|index| v[index].as_f64()) } else { Vec::new() };
-        let mut add = |Entry { row, column, value }: Entry| {
-            if model.roles.is_free(column) {
-                out[row] += T::of(value) * v.get(column).copied().unwrap_or_else(|| T::of(ghosts[column - v.len()]));
-            }
-        };
-        self.mixed[quick..].iter().for_each(|term| term.for_each_entry(model, medium.moment(t), &mut add));
-        self.directions
-            .iter()
-            .filter_map(Direction::nonlinear)
-            .for_each(|own| own.for_each_entry(model, medium, (t, u), &mut add));
-        self.reaction.iter().for_each(|reaction| reaction.for_each_entry(model, medium, (t, u), &mut add));
+        lines().for_each(|term| term.add_across_cuts(at.model, 1.0, v, out));
+        let others = self.state_terms().iter().filter(|term| term.as_lines().is_none());
+        others.for_each(|term| term.add_product(at, Form::PLAIN, 1.0, v, out));
         Ok(())
     }
 
-    /// Visits its derivatives by `u`; one position may come more than once, to be summed.
+    /// Visits the entries of the Jacobian at `(t, u)`. One position may come more than once, to be summed.
     pub fn for_each_entry(&mut self, (t, u): (f64, &[T]), visit: &mut dyn FnMut(Entry)) -> Result<(), GridError> {
-        self.update_at((t, u))?;
-        let (model, medium) = (&*self.model, &*self.medium);
+        self.linearise(t, u)?;
+        let (at, roles) = (self.at(t, u), &self.model.roles);
+        if roles.are_all_free() {
+            self.terms.iter().for_each(|term| term.entries(at, visit));
+            return Ok(());
+        }
         let mut visit = |entry: Entry| {
-            if entry.row == entry.column || model.roles.is_free(entry.row) && model.roles.is_free(entry.column) {
+            if entry.row == entry.column || roles.is_free(entry.row) && roles.is_free(entry.column) {
                 visit(entry);
             }
         };
-        self.directions.iter().for_each(|direction| direction.for_each_entry(model, medium, (t, u), &mut visit));
-        self.mixed.iter().for_each(|term| term.for_each_entry(model, medium.moment(t), &mut visit));
-        self.reaction.iter().for_each(|reaction| reaction.for_each_entry(model, medium, (t, u), &mut visit));
+        self.terms.iter().for_each(|term| term.entries(at, &mut visit));
         Ok(())
     }
 
-    /// About the spectral radius of the implicit terms, which have been brought to the point.
-    pub fn fastest_rate(&self, (t, u): (f64, &[T])) -> f64 {
-        let (model, medium, cursor) = (&*self.model, &*self.medium, &mut self.medium.cursor());
-        let mut size = |Entry { column, value, .. }: Entry| match &medium.enthalpy {
-            // The ghost's own rank has a larger entry for it.
-            _ if column >= u.len() => 0.0,
-            Some(enthalpy) => value.abs() / enthalpy.at(cursor, column, u[column].as_f64()).0,
-            None => value.abs(),
-        };
-        let mut fastest = 0.0_f64;
-        if let Some(reaction) = self.reaction(true) {
-            reaction.for_each_entry(model, medium, (t, u), |entry| fastest = fastest.max(size(entry)));
+    /// Brings an implicit term to the time of a stage, and factorises it if it is made of lines.
+    pub fn prepare(&mut self, partition: usize, t: T, h: f64, gamma: f64) -> Result<(), AdiError> {
+        self.update_terms(partition..partition + 1, t.as_f64()).map_err(at_time(t.as_f64()))?;
+        let AnyTerm::Lines(term) = &mut self.terms[partition] else { return Ok(()) };
+        term.factorise(&self.model, gamma * h).map_err(|_| singular(partition, t, h))
+    }
+
+    /// Prepares the first two directions for a stage, and returns their [units](crate::split::Lines::units).
+    pub fn prepare_lines(&mut self, t: T, h: f64, gamma: f64) -> Result<[Option<usize>; 2], AdiError> {
+        let mut units = [None; 2];
+        for (axis, unit) in units.iter_mut().enumerate().take(self.model.mesh.axes.len()) {
+            self.prepare(axis, t, h, gamma)?;
+            *unit = self.terms[axis].as_lines().filter(|term| !term.is_cut()).map(|term| term.lines().unit());
         }
-        let of_direction = |direction: &Direction<T>| {
-            direction.linear().map(|own| own.lines.matrix().norm()).unwrap_or_else(|| {
-                let mut largest = 0.0_f64;
-                direction.for_each_entry(model, medium, (t, u), |entry| largest = largest.max(size(entry)));
-                2.0 * largest
-            })
-        };
-        let mut rates = [0.0; MAX_DIMENSIONS + 1];
-        rates.iter_mut().zip(self.directions.iter().map(of_direction)).for_each(|(rate, own)| *rate = own);
-        rates[MAX_DIMENSIONS] = fastest;
-        model.mesh.ranks().maxima(rates).iter().sum()
+        Ok(units)
+    }
+
+    /// The factorisations since the last call.
+    pub fn take_factorisations(&mut self) -> usize {
+        let count =
+            |term: &mut AnyTerm<T>| if let AnyTerm::Lines(term) = term { term.take_factorisations() } else { 0 };
+        self.terms.iter_mut().map(count).sum()
+    }
+
+    /// The memory that the stage solves will take.
+    pub fn factor_bytes(&self) -> usize {
+        let factors = self.terms.iter().filter_map(AnyTerm::as_lines).map(|term| term.lines().factor_bytes());
+        let newton = self.terms.iter().filter_map(AnyTerm::as_newton).map(|term| term.working_bytes(&self.model));
+        let [own, shared] = newton.fold([0; 2], |all, term| [all[0] + term[0], all[1].max(term[1])]);
+        factors.sum::<usize>() + own + shared
     }
 }

@@ -1,7 +1,10 @@
 //! The reaction term: its rates, its Jacobian, and Newton's iteration at each node.
 
+use super::newton::{MatrixReuse, NewtonInput, NewtonOutcome};
+use super::node_solve::{correct, eliminate};
+use super::point::{At, Form, Slacks};
 use super::run_rows::RunRows;
-use crate::grid::adi::Form;
+use super::term::{AnyTerm, Dependence, Linearity, NewtonTerm, Term, TermKind};
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Mesh;
@@ -11,8 +14,6 @@ use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
 use faer::{MatMut, MatRef};
 
-/// Newton's iteration at a node ends with a correction this small, relative to the values.
-const NEWTON_TOLERANCE: f64 = 1e-11;
 /// Near the singular end of a rate such as `u^0.2`, an iteration only multiplies a value. So many of those are not counted.
 const MOST_CLIMBS: usize = 200;
 const USUAL_FLOORS: [f64; MAX_SPECIES] = [1e-3; _];
@@ -25,7 +26,79 @@ fn by_species<'y, T>(mesh: &Mesh, y: &'y [T]) -> MatRef<'y, T> {
     MatRef::from_column_major_slice(y, mesh.block, mesh.species)
 }
 
-impl Reaction {
+/// The reaction of all species. It is implicit if the user has given its Jacobian.
+struct ReactionTerm(Reaction);
+
+/// A reaction's closures, with the slack that they are called with.
+struct Kinetics<'a> {
+    reaction: &'a Reaction,
+    slack: &'a Slacks,
+}
+
+pub(super) fn reaction_kind<T: AdiScalar>() -> TermKind<T> {
+    fn make<T: AdiScalar>(reaction: &Reaction) -> AnyTerm<T> {
+        let term = Box::new(ReactionTerm(reaction.clone()));
+        if reaction.jacobian.is_some() { AnyTerm::Newton(term) } else { AnyTerm::Explicit(term) }
+    }
+    TermKind { bytes: |_| 0, make: |model, _| model.reaction.iter().map(make).collect() }
+}
+
+impl ReactionTerm {
+    fn with<'a>(&'a self, slack: &'a Slacks) -> Kinetics<'a> {
+        Kinetics { reaction: &self.0, slack }
+    }
+}
+
+impl<T: AdiScalar> Term<T> for ReactionTerm {
+    fn dependence(&self) -> Dependence {
+        let on_state = Linearity::Nonlinear;
+        Dependence { on_state, value_on_time: true, jacobian_on_time: true, reads_given: true, may_jump_in_state: true }
+    }
+
+    fn update(&mut self, _: &Model, _: &Medium, _: f64) -> Result<(), GridError> {
+        Ok(())
+    }
+
+    fn add(&self, at: At<'_, T>, scale: f64, out: &mut [T]) {
+        self.with(at.slack).add(at, scale, out);
+    }
+
+    fn entries(&self, at: At<'_, T>, visit: &mut dyn FnMut(Entry)) {
+        self.with(at.slack).for_each_entry(at, visit);
+    }
+
+    fn add_product(&self, at: At<'_, T>, form: Form<'_>, scale: f64, v: &[T], out: &mut [T]) {
+        self.with(at.slack).for_each_entry(at, form.multiplier(at.model, scale, (v, &[]), out));
+    }
+}
+
+impl<T: AdiScalar> NewtonTerm<T> for ReactionTerm {
+    fn solve(&self, input: NewtonInput<'_, T>, stage: &mut Stage<'_, T>) -> NewtonOutcome {
+        let NewtonInput { model, medium, slack, goal, mut values, .. } = input;
+        values.iter_mut().for_each(|values| medium.find_values(model, stage.t.as_f64(), stage.y, values));
+        let iterations = self.with(slack).solve((model, medium), goal.most_iterations, stage, values.as_deref());
+        let outcome = iterations.map_or(NewtonOutcome::Diverged, |iterations| NewtonOutcome::Converged { iterations });
+        stage.finish();
+        outcome.of_all(model.mesh.ranks())
+    }
+
+    fn solve_linearised(&self, at: At<'_, T>, form: Form<'_>, gamma_h: f64, _: MatrixReuse, x: &mut [T]) {
+        self.with(at.slack).solve_linearised(at, form, gamma_h, x);
+    }
+
+    fn check_jacobian(&self, at: At<'_, T>) -> Result<(), GridError> {
+        at.model.mesh.ranks().agree(self.with(at.slack).check_jacobian(at))
+    }
+}
+
+/// The rates of a reaction at one point.
+pub(crate) fn reaction_rates(reaction: &Reaction, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
+    let mut rates = vec![0.0; u.len()];
+    Kinetics { reaction, slack: &Slacks::default() }.call(&reaction.rates, NodeRun::at(point, moment), u, &mut rates);
+    rates
+}
+
+impl Kinetics<'_> {
     /// Calls `function`, and again on the edge of the domain at the nodes that are just outside it.
     fn call(&self, function: &RunFunction, run: NodeRun<'_>, u: &[f64], out: &mut [f64]) {
         out.fill(0.0);
@@ -44,8 +117,11 @@ impl Reaction {
     /// For each species, the size that a smaller value counts as in a difference. Units may make a whole species tiny.
     fn floors<T: AdiScalar>(&self, mesh: &Mesh, u: &[T]) -> [f64; MAX_SPECIES] {
         let mut floors = USUAL_FLOORS;
-        for ((floor, atol), values) in
-            floors.iter_mut().zip(self.atols).zip(u.chunks(mesh.block)).filter(|_| self.jacobian.is_none())
+        for ((floor, atol), values) in floors
+            .iter_mut()
+            .zip(self.reaction.atols)
+            .zip(u.chunks(mesh.block))
+            .filter(|_| self.reaction.jacobian.is_none())
         {
             *floor = Some((1e3 * atol).max(1e-2 * max_abs(values)).min(*floor))
                 .filter(|own| *own > 1e-200)
@@ -56,7 +132,7 @@ impl Reaction {
 
     /// The user's Jacobian, or else central differences.
     fn differentiate(&self, run: NodeRun<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
-        if let Some(jacobian) = &self.jacobian {
+        if let Some(jacobian) = &self.reaction.jacobian {
             return self.call(jacobian, run, u, out);
         }
         let count = u.len() / run.nodes();
@@ -66,7 +142,7 @@ impl Reaction {
                 let (mut moved, mut rates) = (EMPTY, EMPTY);
                 moved[..u.len()].copy_from_slice(u);
                 moved[column..u.len()].iter_mut().step_by(count).for_each(|u| *u += sign * delta(*u));
-                self.call(&self.rates, run, &moved[..u.len()], &mut rates[..u.len()]);
+                self.call(&self.reaction.rates, run, &moved[..u.len()], &mut rates[..u.len()]);
                 rates
             };
             let (above, below, mut middle) = (shifted(1.0), shifted(-1.0), None);
@@ -84,22 +160,15 @@ impl Reaction {
         }
     }
 
-    /// The rates at one point.
-    pub fn at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
-        let mut rates = vec![0.0; u.len()];
-        self.call(&self.rates, NodeRun::at(point, moment), u, &mut rates);
-        rates
-    }
-
     /// `out += scale · r(u)`.
-    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, y): (f64, &[T]), scale: f64, out: &mut [T]) {
+    fn add<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>, scale: f64, out: &mut [T]) {
         let mesh = &model.mesh;
         let work = |offset: usize, mut out: MatMut<'_, T>| {
             let (mut u, mut rates) = (EMPTY, EMPTY);
             NodeRun::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
                 let u = run.gather(by_species(mesh, y), first, &mut u);
                 let rates = &mut rates[..u.len()];
-                self.call(&self.rates, run, u, rates);
+                self.call(&self.reaction.rates, run, u, rates);
                 RunRows { model, medium, first }.scale_rows(1, rates);
                 scatter(rates, out.as_mut(), first - offset, |out, rate| *out += T::of(scale * rate).flushed());
             });
@@ -109,13 +178,7 @@ impl Reaction {
     }
 
     /// Visits the derivatives by `u`.
-    pub fn for_each_entry<T: AdiScalar>(
-        &self,
-        model: &Model,
-        medium: &Medium,
-        (t, y): (f64, &[T]),
-        mut visit: impl FnMut(Entry),
-    ) {
+    fn for_each_entry<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>, mut visit: impl FnMut(Entry)) {
         let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
         let floors = self.floors(mesh, y);
         NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
@@ -134,7 +197,7 @@ impl Reaction {
 
     /// Solves `Y = r + γh·rates(Y)` from the guess in `stage.y`, whose `values` come with it unless they are the same.
     /// Returns the most iterations that a node took, or `None` if one did not converge.
-    pub fn solve<T: AdiScalar>(
+    fn solve<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),
         limit: usize,
@@ -161,10 +224,10 @@ impl Reaction {
     }
 
     /// Solves with `I − γh · form` at `(t, u)`, in place.
-    pub fn solve_linearised<T: AdiScalar>(
+    fn solve_linearised<T: AdiScalar>(
         &self,
-        (model, medium): (&Model, &Medium),
-        ((t, u), form): ((f64, &[T]), Form<'_>),
+        At { model, medium, t, u, .. }: At<'_, T>,
+        form: Form<'_>,
         gamma_h: f64,
         x: &mut [T],
     ) {
@@ -216,7 +279,7 @@ impl Reaction {
             let (place, mut u) =
                 (RunRows { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
             u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
-            self.call(&self.rates, run, u.as_deref().unwrap_or(y), rates);
+            self.call(&self.reaction.rates, run, u.as_deref().unwrap_or(y), rates);
             self.differentiate(run, u.as_deref().unwrap_or(y), &USUAL_FLOORS, blocks);
             place.scale_rows(1, rates);
             place.scale_rows(count, blocks);
@@ -249,13 +312,8 @@ impl Reaction {
 
     /// Fails if the user's Jacobian has no value around a node at which the rates have one. A single singular point, as
     /// `u^0.2` has at zero, is no fault.
-    pub fn check_jacobian<T: AdiScalar>(
-        &self,
-        model: &Model,
-        medium: &Medium,
-        (t, y): (f64, &[T]),
-    ) -> Result<(), GridError> {
-        let (Some(jacobian), mesh, mut outcome) = (&self.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
+    fn check_jacobian<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>) -> Result<(), GridError> {
+        let (Some(jacobian), mesh, mut outcome) = (&self.reaction.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
         let (count, [mut u, mut blocks]) = (mesh.species, [EMPTY; 2]);
         NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let (u, blocks) =
@@ -266,11 +324,11 @@ impl Reaction {
                     continue;
                 };
                 let (run, value, mut rates) = (run.part(at..at + 1), block[place], vec![0.0; count]);
-                self.call(&self.rates, run, u, &mut rates);
+                self.call(&self.reaction.rates, run, u, &mut rates);
                 let mut has_value_beside = |way: f64| {
                     let moved = u
                         .iter()
-                        .zip(&self.slack)
+                        .zip(self.slack)
                         .map(|(&u, slack)| slack.clamp(u))
                         .zip(1..)
                         .map(|(u, number)| u + way * 1e-6 * f64::from(number) * u.abs().max(1e-3));
@@ -289,64 +347,5 @@ impl Reaction {
             }
         });
         outcome
-    }
-}
-
-/// One correction of the open nodes, from their Jacobians and residuals. It closes those that need no other.
-/// Returns whether one has more than doubled a value, and kept its sign.
-#[inline(always)]
-fn correct(
-    count: usize,
-    (gamma_h, slack): (f64, f64),
-    blocks: &mut [f64],
-    residuals: &mut [f64],
-    u: &mut [f64],
-    is_open: &mut [bool],
-) -> bool {
-    let mut is_climbing = false;
-    let systems = blocks.chunks_exact_mut(count * count).zip(residuals.chunks_exact_mut(count));
-    for ((block, change), (u, is_open)) in systems.zip(u.chunks_exact_mut(count).zip(is_open)) {
-        if !*is_open {
-            continue;
-        }
-        // An infinite slope would hold the node where it is. So it steps without, and is done if that is within its tolerance.
-        let is_singular = block.iter().any(|entry| entry.is_infinite());
-        if is_singular {
-            block.iter_mut().filter(|entry| entry.is_infinite()).for_each(|entry| *entry = 0.0);
-        }
-        block.iter_mut().for_each(|entry| *entry *= -gamma_h);
-        (0..count).for_each(|species| block[species * count + species] += 1.0);
-        eliminate(block, change);
-        let floor = 1e-3 * u.iter().fold(1e-250, |largest, u| u.abs().max(largest));
-        is_climbing |= u.iter().zip(&*change).any(|(u, change)| *u != 0.0 && change * u.signum() > u.abs());
-        u.iter_mut().zip(&*change).for_each(|(u, change)| *u += change);
-        let allowed = if is_singular { slack } else { 0.0 };
-        let is_small = |(u, change): (&f64, &f64)| {
-            change.abs() <= (NEWTON_TOLERANCE * (u.abs() + floor)).max(allowed) && u.is_finite()
-        };
-        *is_open = !u.iter().zip(&*change).all(is_small);
-    }
-    is_climbing
-}
-
-/// Gaussian elimination with pivoting, in place: nalgebra's and faer's would allocate at every node.
-#[inline(always)]
-fn eliminate(matrix: &mut [f64], x: &mut [f64]) {
-    let n = x.len();
-    for k in 0..n {
-        let best =
-            (k + 1..n).fold(k, |best, i| if matrix[i * n + k].abs() >= matrix[best * n + k].abs() { i } else { best });
-        if best != k {
-            (k..n).for_each(|j| matrix.swap(k * n + j, best * n + j));
-            x.swap(k, best);
-        }
-        for i in k + 1..n {
-            let factor = matrix[i * n + k] / matrix[k * n + k];
-            (k + 1..n).for_each(|j| matrix[i * n + j] -= factor * matrix[k * n + j]);
-            x[i] -= factor * x[k];
-        }
-    }
-    for k in (0..n).rev() {
-        x[k] = (x[k] - (k + 1..n).map(|j| matrix[k * n + j] * x[j]).sum::<f64>()) / matrix[k * n + k];
     }
 }

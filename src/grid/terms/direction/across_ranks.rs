@@ -1,11 +1,12 @@
 //! Newton's iteration on lines that go on in other ranks. All batches take each iteration together, so that one exchange
 //! serves a whole face, and each keeps its workspace meanwhile.
 
-use super::iteration::{Iteration, NewtonGoal, NewtonOutcome};
+use super::iteration::Iteration;
 use super::nonlinear::{NonlinearDirection, Parts, load, unload};
 use super::workspace::Workspace;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
+use crate::grid::terms::newton::{NewtonGoal, NewtonOutcome};
 use crate::lines::find_spikes;
 use crate::ranks::{Interface, Ranks, Response};
 use crate::vector::{AdiScalar, Stage, for_chunks, is_worth_threads, vectorised};
@@ -109,7 +110,7 @@ impl NonlinearDirection {
         model.mesh.halo.chain(self.axis).map_or(0, |_| bytes + 2 * Interface::bytes(self.layout.lines()))
     }
 
-    /// [`Self::solve`] for lines that are cut. The outcome is that of all ranks.
+    /// Solves a completed stage of lines that are cut. The outcome is that of all ranks.
     pub fn solve_across<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),

@@ -122,7 +122,7 @@ impl LineBatch {
         }
         for &face_flux in &line.face_fluxes {
             let ends = [row(face_flux.interval), row(face_flux.interval + 1)];
-            if let (Conductor::Curve(table), 0.0) = (face_flux.conductor, face_flux.rate) {
+            if let (Conductor::Tabulated(table), 0.0) = (face_flux.conductor, face_flux.rate) {
                 add_weight(layers, size, Some(table), (ends[0].0, 1), ends[0].1 * face_flux.conductance);
                 add_weight(layers, size, Some(table), (ends[1].0, 0), ends[1].1 * face_flux.conductance);
             } else if ends[0].1 + ends[1].1 > 0.0 {

@@ -4,43 +4,8 @@ use super::batch::{LineBatch, close_ring};
 use super::workspace::Workspace;
 use crate::grid::flux::LineSite;
 use crate::grid::materials::{Cursor, Shared};
-use crate::ranks::Ranks;
+use crate::grid::terms::newton::{NewtonGoal, NewtonOutcome};
 use crate::vector::{LANES, Lanes, Pack, all_finite, in_packs, with_lanes};
-
-/// When the iteration on a batch ends.
-#[derive(Clone, Copy)]
-pub(crate) struct NewtonGoal<'a> {
-    /// The error that it may leave at a node: a share of the value, plus an amount for each species.
-    pub relative: f64,
-    pub absolute: &'a [f64],
-    pub most_iterations: usize,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum NewtonOutcome {
-    Converged {
-        iterations: usize,
-    },
-    Diverged,
-    /// Already at the first guess.
-    NotFinite,
-}
-
-impl NewtonOutcome {
-    /// The worst of any rank.
-    pub fn of_all(self, ranks: &Ranks) -> Self {
-        let own = match self {
-            Self::Converged { iterations } => iterations as f64,
-            Self::Diverged => f64::MAX,
-            Self::NotFinite => f64::INFINITY,
-        };
-        match ranks.max(own) {
-            f64::INFINITY => Self::NotFinite,
-            f64::MAX => Self::Diverged,
-            most => Self::Converged { iterations: most as usize },
-        }
-    }
-}
 
 /// The range of `u` before and after a correction, and its largest square over the error allowed.
 struct Correction {

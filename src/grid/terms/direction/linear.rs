@@ -6,18 +6,21 @@ use crate::grid::face::Face;
 use crate::grid::flux::{Exchange, Line, LineSite};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyField, Model, Role};
-use crate::lines::{Balance, Band, Centre, CutLines, Entry, LineMatrix, LineSolver, Singular};
-use crate::vector::AdiScalar;
+use crate::grid::terms::point::{At, Form};
+use crate::grid::terms::term::{Dependence, LineTerm, Linearity, Term};
+use crate::lines::{Balance, Band, Centre, CutLines, Entry, LineMatrix, LineSolver, Singular, for_product_parts};
+use crate::vector::{AdiScalar, Stage};
 use faer::Par;
 
 pub(crate) struct LinearDirection<T> {
     axis: usize,
-    pub lines: LineSolver<T>,
-    pub data: BoundaryData,
-    /// Where the lines go on in other ranks. Their matrix has the links to those as leaks.
-    pub cut: Option<CutLines<T>>,
+    lines: LineSolver<T>,
+    data: BoundaryData,
+    /// Where the lines go on in other ranks. Their matrix has the links to those in its row sums.
+    cut: Option<CutLines<T>>,
     /// The `γh` that both are factorised for.
     step: Option<f64>,
+    /// Whether the matrix and the data depend on the time.
     varies: (bool, bool),
     /// The time of the matrix and of the data.
     times: (Option<f64>, Option<f64>),
@@ -63,78 +66,8 @@ impl<T: AdiScalar> LinearDirection<T> {
         }
     }
 
-    /// Whether the matrix depends on the time.
-    pub fn varies(&self) -> bool {
-        self.varies.0
-    }
-
-    /// Whether the boundary terms do.
-    pub fn has_varying_data(&self) -> bool {
-        self.varies.1
-    }
-
-    /// Gives the matrix away. One that does not vary is not made again.
-    pub fn take_lines(&mut self) -> LineSolver<T> {
-        let LineMatrix { layout, band, .. } = *self.lines.matrix();
-        std::mem::replace(&mut self.lines, LineSolver::new(LineMatrix::new(layout, band), Par::Seq))
-    }
-
-    /// Brings the matrix and the boundary terms to a time.
-    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);
-        if is_due(self.times.0, self.varies.0) {
-            (self.times, self.step) = ((None, None), None);
-            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
-            self.times.0 = Some(t);
-        }
-        if is_due(self.times.1, self.varies.1) {
-            self.data.evaluate(model, medium.moment(t));
-            self.times.1 = Some(t);
-        }
-        Ok(())
-    }
-
-    /// Factorises the matrix of a stage, unless that is done already.
-    pub fn prepare(&mut self, model: &Model, gamma_h: f64) -> Result<(), Singular> {
-        if self.step.take() != Some(gamma_h) {
-            if model.mesh.ranks().any(self.lines.prepare(gamma_h).is_err()) {
-                return Err(Singular);
-            }
-            let (matrix, links, cuts) =
-                (self.lines.matrix(), &self.data.weights, model.mesh.axes[self.axis].chain.cuts());
-            let describe = |line: usize, rows: &mut [Balance]| {
-                let (entry, last) = (matrix.entries_of_line(line), rows.len() - 1);
-                for (position, row) in rows.iter_mut().enumerate() {
-                    // As the matrix has rounded them, so that they cancel.
-                    let link = |end: usize| {
-                        if cuts[end] && position == end * last { T::of(links[end][line]).as_f64() } else { 0.0 }
-                    };
-                    let [below, sum, above] = [
-                        entry(position, 0) + link(0),
-                        entry(position, 1) + (link(0) + link(1)),
-                        entry(position, 2) + link(1),
-                    ];
-                    *row = [gamma_h * below, 1.0 - gamma_h * sum, gamma_h * above];
-                }
-            };
-            self.cut.iter_mut().for_each(|cut| cut.factorise(&describe));
-        }
-        self.step = Some(gamma_h);
-        Ok(())
-    }
-
-    /// Completes `out += scale · A u` with what the ghosts add.
-    pub fn add_across_cuts(&self, model: &Model, scale: f64, u: &[T], out: &mut [T]) {
-        if self.cut.is_some() {
-            let ghosts = model.mesh.ghosts_along(&[self.axis], &|index| u[index].as_f64());
-            for Entry { row, column, value } in self.links_to_ghosts(model).filter(|link| link.value != 0.0) {
-                out[row] += T::of(scale * value * ghosts[column - u.len()]);
-            }
-        }
-    }
-
     /// The entries of the matrix whose columns are ghosts.
-    pub fn links_to_ghosts(&self, model: &Model) -> impl Iterator<Item = Entry> {
+    fn links_to_ghosts(&self, model: &Model) -> impl Iterator<Item = Entry> {
         let (mesh, layout) = (&model.mesh, self.lines.matrix().layout);
         let faces = (0..2).filter_map(|end| Some((end, mesh.unknowns() + mesh.halo.face(self.axis, end)?)));
         faces.flat_map(move |(end, first)| {
@@ -164,6 +97,117 @@ impl<T: AdiScalar> LinearDirection<T> {
         });
         data.scattered.sort_unstable_by_key(|datum| datum.index);
         outcome.map(drop)
+    }
+}
+
+impl<T: AdiScalar> Term<T> for LinearDirection<T> {
+    fn dependence(&self) -> Dependence {
+        let (jacobian_on_time, value_on_time) = self.varies;
+        let on_state = Linearity::Linear;
+        Dependence { on_state, value_on_time, jacobian_on_time, reads_given: false, may_jump_in_state: false }
+    }
+
+    fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);
+        if is_due(self.times.0, self.varies.0) {
+            (self.times, self.step) = ((None, None), None);
+            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
+            self.times.0 = Some(t);
+        }
+        if is_due(self.times.1, self.varies.1) {
+            self.data.evaluate(model, medium.moment(t));
+            self.times.1 = Some(t);
+        }
+        Ok(())
+    }
+
+    fn add(&self, at: At<'_, T>, scale: f64, out: &mut [T]) {
+        self.add_product(at, Form::PLAIN, scale, at.u, out);
+        self.data.add(scale, 0, out);
+    }
+
+    fn entries(&self, at: At<'_, T>, visit: &mut dyn FnMut(Entry)) {
+        self.lines.matrix().for_each_entry(&mut *visit);
+        self.links_to_ghosts(at.model).for_each(visit);
+    }
+
+    fn add_product(&self, at: At<'_, T>, form: Form<'_>, scale: f64, v: &[T], out: &mut [T]) {
+        if !form.is_plain() {
+            return self.entries(at, &mut form.multiplier(at.model, scale, (v, &[]), out));
+        }
+        let matrix = self.lines.matrix();
+        for_product_parts([matrix].into_iter(), out, &|offset, out| matrix.add_product(T::of(scale), v, offset, out));
+        self.add_across_cuts(at.model, scale, v, out);
+    }
+
+    fn drop_steady_parts(&mut self) {
+        if !self.varies.0 {
+            let LineMatrix { layout, band, .. } = *self.lines.matrix();
+            self.lines = LineSolver::new(LineMatrix::new(layout, band), Par::Seq);
+        }
+    }
+}
+
+impl<T: AdiScalar> LineTerm<T> for LinearDirection<T> {
+    fn lines(&self) -> &LineSolver<T> {
+        &self.lines
+    }
+
+    fn add_data(&self, scale: f64, offset: usize, out: &mut [T]) -> usize {
+        self.data.add(scale, offset, out)
+    }
+
+    fn visit_data(&self, visit: &mut dyn FnMut(usize, f64)) {
+        self.data.terms().for_each(|(row, term)| visit(row, term));
+    }
+
+    fn factorise(&mut self, model: &Model, gamma_h: f64) -> Result<(), Singular> {
+        if self.step.take() != Some(gamma_h) {
+            if model.mesh.ranks().any(self.lines.prepare(gamma_h).is_err()) {
+                return Err(Singular);
+            }
+            let (matrix, links, cuts) =
+                (self.lines.matrix(), &self.data.weights, model.mesh.axes[self.axis].chain.cuts());
+            let describe = |line: usize, rows: &mut [Balance]| {
+                let (entry, last) = (matrix.entries_of_line(line), rows.len() - 1);
+                for (position, row) in rows.iter_mut().enumerate() {
+                    // As the matrix has rounded them, so that they cancel.
+                    let link = |end: usize| {
+                        if cuts[end] && position == end * last { T::of(links[end][line]).as_f64() } else { 0.0 }
+                    };
+                    let [below, sum, above] = [
+                        entry(position, 0) + link(0),
+                        entry(position, 1) + (link(0) + link(1)),
+                        entry(position, 2) + link(1),
+                    ];
+                    *row = [gamma_h * below, 1.0 - gamma_h * sum, gamma_h * above];
+                }
+            };
+            self.cut.iter_mut().for_each(|cut| cut.factorise(&describe));
+        }
+        self.step = Some(gamma_h);
+        Ok(())
+    }
+
+    fn take_factorisations(&mut self) -> usize {
+        std::mem::take(&mut self.lines.factorisations)
+    }
+
+    fn is_cut(&self) -> bool {
+        self.cut.is_some()
+    }
+
+    fn add_across_cuts(&self, model: &Model, scale: f64, u: &[T], out: &mut [T]) {
+        if self.cut.is_some() {
+            let ghosts = model.mesh.ghosts_along(&[self.axis], &|index| u[index].as_f64());
+            for Entry { row, column, value } in self.links_to_ghosts(model).filter(|link| link.value != 0.0) {
+                out[row] += T::of(scale * value * ghosts[column - u.len()]);
+            }
+        }
+    }
+
+    fn complete_across_cuts(&mut self, stage: &mut Stage<'_, T>) {
+        self.cut.iter_mut().for_each(|cut| cut.complete_stage(stage));
     }
 }
 
@@ -200,7 +244,7 @@ fn find_rows(
         }
     }
 
-    // A link to a given value is a leak, and a term of the data.
+    // A link to a given value is a boundary flux: it goes into the row sum and into the data.
     let mut cut = |position: usize, way: usize| {
         let weight = std::mem::take(&mut rows[position][2 * way]);
         rows[position][1] -= weight;

@@ -6,11 +6,10 @@
 mod across_ranks;
 mod batch;
 mod boundary_data;
-mod either;
 mod iteration;
+mod kind;
 mod linear;
 mod nonlinear;
 mod workspace;
 
-pub(crate) use either::{Direction, NeighbourLinks};
-pub(crate) use iteration::{NewtonGoal, NewtonOutcome};
+pub(crate) use kind::direction_kind;

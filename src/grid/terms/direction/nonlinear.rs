@@ -1,14 +1,16 @@
 //! The terms along one axis where they are not linear. Each batch of lines has its own Newton iteration, in the cache.
 
 use super::batch::{LineBatch, close_ring};
-use super::iteration::{Iteration, NewtonGoal, NewtonOutcome};
+use super::iteration::Iteration;
 use super::workspace::{Workspace, gather, scatter};
 use crate::grid::Node;
-use crate::grid::adi::{Form, MatrixReuse};
 use crate::grid::error::GridError;
 use crate::grid::flux::{Line, LineSite};
 use crate::grid::materials::Medium;
-use crate::grid::model::{AnyProperty, Model};
+use crate::grid::model::{AnyProperty, Condition, Model};
+use crate::grid::terms::newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
+use crate::grid::terms::point::{At, Form};
+use crate::grid::terms::term::{Dependence, Linearity, NewtonTerm, Term};
 use crate::lines::{Entry, Layout};
 use crate::vector::{AdiScalar, Divide, LANES, Stage, for_chunks, is_worth_threads, vectorised};
 use faer::reborrow::Reborrow;
@@ -26,7 +28,9 @@ pub(crate) struct NonlinearDirection {
     pub batches: Vec<LineBatch>,
     /// For each line, the value beyond each end that is a cut.
     beyond: [Vec<f64>; 2],
+    /// Whether the coefficients depend on the time.
     varies: bool,
+    dependence: Dependence,
     time: Option<f64>,
     line: Line,
     /// For workspaces. A thread takes one out, since the user's code must not run under a lock.
@@ -63,11 +67,20 @@ impl NonlinearDirection {
                 .step_by(WIDTH)
                 .map(move |lane| LineBatch::new(first + lane * lane_step, lane_step, WIDTH.min(group - lane)))
         };
+        let reads_time = model.species.iter().any(|species| species.may_read_time(axis));
+        let mut conditions = model.species.iter().flat_map(|species| species.conditions(axis));
         Self {
             axis,
             layout,
             group,
             batches: (0..layout.unknowns()).step_by(group * layout.length).flat_map(of_group).collect(),
+            dependence: Dependence {
+                on_state: Linearity::Nonlinear,
+                value_on_time: reads_time,
+                jacobian_on_time: reads_time,
+                reads_given: false,
+                may_jump_in_state: conditions.any(|own| matches!(own, Condition::Nonlinear(_))),
+            },
             varies: model.species.iter().any(|species| species.varies(axis)),
             beyond: model.mesh.axes[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
             time: None,
@@ -76,35 +89,9 @@ impl NonlinearDirection {
         }
     }
 
-    /// The memory that the solves will take, with that of a look at the links.
-    pub fn working_bytes(&self) -> usize {
-        let workspaces = rayon::current_num_threads() * Workspace::size(self.layout.length, WIDTH.min(self.group));
-        (workspaces + 2 * self.layout.unknowns()) * size_of::<f64>()
-    }
-
     pub fn site<'m>(&self, model: &'m Model, medium: &'m Medium, t: f64, first: usize) -> LineSite<'m> {
         let (species, node) = (first / model.mesh.block, Node::default());
         LineSite { model, medium, moment: medium.moment(t), species, axis: self.axis, node }
-    }
-
-    /// Brings the coefficients to a time.
-    pub fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        if self.time.is_none_or(|time| self.varies && time != t) {
-            self.time = None;
-            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
-            self.time = Some(t);
-        }
-        Ok(())
-    }
-
-    /// Fetches the values beyond the cuts, for the terms and their derivatives at `u`.
-    pub fn look_across<T: AdiScalar>(&mut self, model: &Model, u: &[T]) {
-        if let Some(chain) = model.mesh.halo.chain(self.axis) {
-            chain.swap(
-                &[0, 1].map(|end| self.layout.face(end).map(|index| u[index].as_f64()).collect()),
-                &mut self.beyond,
-            );
-        }
     }
 
     fn assemble(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
@@ -187,34 +174,8 @@ impl NonlinearDirection {
         batch.linearise(site, &mut site.medium.cursor(), workspace);
     }
 
-    /// `out += scale · f(t, u)`.
-    pub fn add<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), scale: f64, out: &mut [T]) {
-        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
-            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
-            gather(out.rb(), workspace.y);
-            workspace.y.iter_mut().zip(&*workspace.rates).for_each(|(sum, rate)| *sum += scale * rate);
-            scatter(workspace.y, out);
-        };
-        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
-    }
-
-    /// `out = f(t, u)`.
-    pub fn assign<T: AdiScalar>(&self, model: &Model, medium: &Medium, (t, u): (f64, &[T]), out: &mut [T]) {
-        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
-            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
-            scatter(workspace.rates, out);
-        };
-        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
-    }
-
     /// Visits the derivatives of `f(t, u)` by the entries of `u`.
-    pub fn for_each_entry<T: AdiScalar>(
-        &self,
-        model: &Model,
-        medium: &Medium,
-        (t, u): (f64, &[T]),
-        mut visit: impl FnMut(Entry),
-    ) {
+    fn for_each_entry<T: AdiScalar>(&self, At { model, medium, t, u, .. }: At<'_, T>, mut visit: impl FnMut(Entry)) {
         let (Layout { length, stride, .. }, is_ring) = (self.layout, model.mesh.axes[self.axis].is_ring());
         let ghosts = [0, 1].map(|end| Some(self.layout.unknowns() + model.mesh.halo.face(self.axis, end)?));
         for batch in &self.batches {
@@ -269,35 +230,8 @@ impl NonlinearDirection {
         }
     }
 
-    /// Solves with `I − γh · form` at `(t, u)`, in place.
-    pub fn solve_linearised<T: AdiScalar>(
-        &self,
-        (model, medium): (&Model, &Medium),
-        ((t, u), form): ((f64, &[T]), Form<'_>),
-        (gamma_h, sharing): (f64, MatrixReuse),
-        x: &mut [T],
-    ) {
-        let work = |batch: &LineBatch, x: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
-            if sharing != MatrixReuse::Reuse {
-                self.form(&self.site(model, medium, t, batch.first), batch, (u, form), workspace);
-            }
-            let kept = &mut *batch.kept.lock().unwrap_or_else(PoisonError::into_inner);
-            for (own, kept) in [&mut *workspace.below, workspace.diagonal, workspace.above].into_iter().zip(kept) {
-                match sharing {
-                    MatrixReuse::None => {}
-                    MatrixReuse::Keep => (*own).clone_into(kept),
-                    MatrixReuse::Reuse => own.copy_from_slice(kept),
-                }
-            }
-            gather(x.rb(), workspace.known);
-            workspace.solve_for_known(gamma_h, model.mesh.axes[self.axis].is_ring());
-            scatter(workspace.changes, x);
-        };
-        self.for_batches((x, |x| self.view_mut(x)), work, |(), ()| ());
-    }
-
-    /// Solves a completed stage. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.
-    pub fn solve<T: AdiScalar>(
+    /// Solves a completed stage of lines that are not cut. With an enthalpy, `guesses` holds values near those of its `u`, and receives them.
+    fn solve_uncut<T: AdiScalar>(
         &self,
         (model, medium): (&Model, &Medium),
         goal: NewtonGoal<'_>,
@@ -332,6 +266,95 @@ impl NonlinearDirection {
             ((self.view_mut(y), self.view_mut(f)), guesses.map(|guesses| self.view_mut(guesses)))
         };
         self.for_numbers((((&mut *stage.y, &mut *stage.f), guesses), view), work, merge)
+    }
+}
+
+impl<T: AdiScalar> Term<T> for NonlinearDirection {
+    fn dependence(&self) -> Dependence {
+        self.dependence
+    }
+
+    fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
+        if self.time.is_none_or(|time| self.varies && time != t) {
+            self.time = None;
+            model.mesh.ranks().agree(self.assemble(model, medium, t))?;
+            self.time = Some(t);
+        }
+        Ok(())
+    }
+
+    fn fetch_ghosts(&mut self, model: &Model, u: &[T]) {
+        if let Some(chain) = model.mesh.halo.chain(self.axis) {
+            chain.swap(
+                &[0, 1].map(|end| self.layout.face(end).map(|index| u[index].as_f64()).collect()),
+                &mut self.beyond,
+            );
+        }
+    }
+
+    fn add(&self, At { model, medium, t, u, .. }: At<'_, T>, scale: f64, out: &mut [T]) {
+        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
+            gather(out.rb(), workspace.y);
+            workspace.y.iter_mut().zip(&*workspace.rates).for_each(|(sum, rate)| *sum += scale * rate);
+            scatter(workspace.y, out);
+        };
+        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
+    fn assign(&self, At { model, medium, t, u, .. }: At<'_, T>, out: &mut [T]) {
+        let work = |batch: &LineBatch, out: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            self.linearise(&self.site(model, medium, t, batch.first), batch, u, workspace);
+            scatter(workspace.rates, out);
+        };
+        self.for_batches((out, |out| self.view_mut(out)), work, |(), ()| ());
+    }
+
+    fn entries(&self, at: At<'_, T>, visit: &mut dyn FnMut(Entry)) {
+        self.for_each_entry(at, visit);
+    }
+
+    fn add_product(&self, at: At<'_, T>, form: Form<'_>, scale: f64, v: &[T], out: &mut [T]) {
+        let ghosts = at.model.mesh.ghosts_along(&[self.axis], &|index| v[index].as_f64());
+        self.for_each_entry(at, form.multiplier(at.model, scale, (v, &ghosts), out));
+    }
+}
+
+impl<T: AdiScalar> NewtonTerm<T> for NonlinearDirection {
+    fn solve(&self, input: NewtonInput<'_, T>, stage: &mut Stage<'_, T>) -> NewtonOutcome {
+        let NewtonInput { model, medium, goal, values, scratch, .. } = input;
+        let guesses = values.filter(|_| medium.enthalpy.is_some());
+        match model.mesh.axes[self.axis].chain.is_cut() {
+            true => self.solve_across((model, medium), goal, stage, guesses, scratch),
+            false => self.solve_uncut((model, medium), goal, stage, guesses).of_all(model.mesh.ranks()),
+        }
+    }
+
+    fn solve_linearised(&self, at: At<'_, T>, form: Form<'_>, gamma_h: f64, reuse: MatrixReuse, x: &mut [T]) {
+        let At { model, medium, t, u, .. } = at;
+        let work = |batch: &LineBatch, x: MatMut<'_, T>, workspace: &mut Workspace<'_>| {
+            if reuse != MatrixReuse::Reuse {
+                self.form(&self.site(model, medium, t, batch.first), batch, (u, form), workspace);
+            }
+            let kept = &mut *batch.kept.lock().unwrap_or_else(PoisonError::into_inner);
+            for (own, kept) in [&mut *workspace.below, workspace.diagonal, workspace.above].into_iter().zip(kept) {
+                match reuse {
+                    MatrixReuse::None => {}
+                    MatrixReuse::Keep => (*own).clone_into(kept),
+                    MatrixReuse::Reuse => own.copy_from_slice(kept),
+                }
+            }
+            gather(x.rb(), workspace.known);
+            workspace.solve_for_known(gamma_h, model.mesh.axes[self.axis].is_ring());
+            scatter(workspace.changes, x);
+        };
+        self.for_batches((x, |x| self.view_mut(x)), work, |(), ()| ());
+    }
+
+    fn working_bytes(&self, model: &Model) -> [usize; 2] {
+        let workspaces = rayon::current_num_threads() * Workspace::size(self.layout.length, WIDTH.min(self.group));
+        // Two vectors are for the links from which the circulation is found.
+        [(workspaces + 2 * self.layout.unknowns()) * size_of::<f64>(), self.bytes_across(model)]
     }
 }
 

@@ -1,0 +1,47 @@
+//! What the multigrid and the adjoint need to know of a grid: its shape, and the weights that make conduction symmetric.
+
+use crate::grid::materials::Medium;
+use crate::grid::model::Model;
+use crate::lines::{Band, Centre, Layout, LineAxis, Shape};
+use crate::multigrid::Volumes;
+
+/// The box of a problem's unknowns, with the species as one more axis.
+pub(super) fn shape_of(model: &Model) -> Shape {
+    let mesh = &model.mesh;
+    let axis = |layout: Layout, is_cyclic: bool, is_species: bool| LineAxis {
+        layout,
+        band: Band { half: 1, is_cyclic, centre: Centre::RowSum },
+        is_species,
+    };
+    let directions = mesh.axes.iter().enumerate().map(|(k, side)| axis(mesh.layout(k), side.is_ring(), false));
+    let species = (mesh.species > 1).then(|| axis(Layout::new(mesh.unknowns(), mesh.species, mesh.block), false, true));
+    Shape { axes: directions.chain(species).collect() }
+}
+
+/// The weights of the rows that make conduction symmetric. They mean nothing for entries that are not free.
+pub(super) fn row_weights(model: &Model, medium: &Medium) -> Vec<f64> {
+    let mut volumes = vec![1.0];
+    for side in &model.mesh.axes {
+        // Relative to the box, so that no unit of length makes them underflow.
+        let whole: f64 = (0..side.distinct()).map(|node| side.volume(node)).sum();
+        let cells = (side.first..side.first + side.count).map(|node| side.volume(node) / whole);
+        volumes = cells.flat_map(|cell| volumes.iter().map(move |inner| cell * inner)).collect();
+    }
+    if model.body.is_masked() {
+        volumes.iter_mut().zip(&medium.fills).for_each(|(volume, fill)| *volume *= fill);
+    }
+    let mut volumes = volumes.repeat(model.mesh.species);
+    let largest = model.mesh.ranks().max(medium.row_scales.iter().copied().fold(0.0, f64::max));
+    volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
+    volumes
+}
+
+/// Gives some entries too little volume to disturb the coarse levels.
+pub(super) fn with_light_pins(mut volumes: Vec<f64>, pinned: &[usize]) -> Volumes {
+    if !pinned.is_empty() {
+        pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
+        let least = volumes.iter().copied().fold(1.0, f64::min);
+        pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
+    }
+    Volumes::Exact(volumes)
+}
