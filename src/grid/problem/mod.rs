@@ -13,6 +13,8 @@ mod queries;
 mod rates;
 mod sensors;
 mod sharing;
+#[cfg(test)]
+mod term_tests;
 
 pub use builder::GridBuilder;
 pub use equations::GridEquations;
