@@ -5,7 +5,7 @@ use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
-use crate::solver::{Adi, AdiOptions, AdiState, Hooks, Splitting, checked_tolerances, rate, solver};
+use crate::solver::{Adi, AdiOptions, AdiState, HookedProblem, Splitting, checked_tolerances, solver};
 use crate::split::{Split, SplitSource};
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
@@ -207,13 +207,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         if self.eqn.mass().is_some() {
             return Err(OdeSolverError::MassMatrixNotSupported.into());
         }
-        Adi::new(
-            self,
-            SplitSource::Declared { split, eqn: &self.eqn },
-            Splitting::Always,
-            Hooks { consistency: |_, _| Ok(()), jacobian: |_, _, _| None, rate, variations: 0 },
-            None,
-        )
+        Adi::new(HookedProblem::plain(self), SplitSource::Declared { split, eqn: &self.eqn }, Splitting::Always, None)
     }
 
     fn adi_solver_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(
@@ -290,7 +284,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
 
 /// What comes before any derivative by the parameters.
 fn require_parameters<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
-    checked_tolerances(problem, 0, (&Ranks::ALONE, 1.0))?;
+    checked_tolerances(&HookedProblem::plain(problem), 0, (&Ranks::ALONE, 1.0))?;
     GridEquations::within(&problem.eqn).map_or(Ok(()), |grid| grid.check_derivatives(problem.t0))?;
     AdiError::require(
         problem.eqn.rhs().nparams() > 0,

@@ -5,11 +5,10 @@
 
 use super::recent::hermite_weights;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
-use crate::solver::{Adi, AdiState};
+use crate::solver::{AdiState, AnyProblem, Driver};
 use crate::split::Variables;
 use crate::vector::{AdiScalar, Real, batches};
-use diffsol::{LinearSolver, OdeEquations, OdeSolverMethod, OdeSolverState, OdeSolverStopReason};
+use diffsol::{LinearSolver, Matrix, OdeSolverState, OdeSolverStopReason};
 use std::rc::Rc;
 
 /// The steps between the checkpoints of a short run. A long one gets as many as make its memory least.
@@ -34,33 +33,33 @@ struct Knot<T> {
     dy: Vec<T>,
 }
 
-pub(super) struct Replay<'a, Eqn: OdeEquations<T: AdiScalar>, Method, LS> {
-    solver: Adi<'a, Eqn, Method, LS>,
-    variables: Rc<dyn Variables<Eqn::T>>,
-    end: Eqn::T,
-    checkpoints: Vec<AdiState<Eqn::V>>,
+pub(super) struct Replay<'a, M: Matrix<T: AdiScalar>, LS> {
+    problem: Box<dyn AnyProblem<M> + 'a>,
+    driver: Driver<'a, M, LS>,
+    variables: Rc<dyn Variables<M::T>>,
+    end: M::T,
+    checkpoints: Vec<AdiState<M::V>>,
     /// The steps after at most two checkpoints, by their numbers. The one that was used last comes last.
-    intervals: Vec<(usize, Vec<Knot<Eqn::T>>)>,
+    intervals: Vec<(usize, Vec<Knot<M::T>>)>,
     /// The two ends of the step that was used last, as enthalpies.
-    step: Option<[Knot<Eqn::T>; 2]>,
+    step: Option<[Knot<M::T>; 2]>,
 }
 
-impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>>
-    Replay<'a, Eqn, Method, LS>
-{
-    /// Runs the `solver` from its state to the `end`, and keeps checkpoints on the way.
+impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Replay<'a, M, LS> {
+    /// Runs the `driver` from its state to the `end`, and keeps checkpoints on the way.
     pub fn new(
-        solver: Adi<'a, Eqn, Method, LS>,
-        variables: Rc<dyn Variables<Eqn::T>>,
-        end: Eqn::T,
+        problem: Box<dyn AnyProblem<M> + 'a>,
+        driver: Driver<'a, M, LS>,
+        variables: Rc<dyn Variables<M::T>>,
+        end: M::T,
     ) -> Result<Self, AdiError> {
-        let checkpoints = vec![solver.state_clone()];
-        let mut replay = Self { solver, variables, end, checkpoints, intervals: Vec::new(), step: None };
+        let checkpoints = vec![driver.checkpoint(&*problem)];
+        let mut replay = Self { problem, driver, variables, end, checkpoints, intervals: Vec::new(), step: None };
         let (mut steps, mut spacing) = (0, FEWEST_STEPS);
         while replay.advance()? {
             steps += 1;
             if steps % spacing == 0 {
-                replay.checkpoints.push(replay.solver.state_clone());
+                replay.checkpoints.push(replay.driver.checkpoint(&*replay.problem));
             }
             if CHECKPOINT_SIZE * replay.checkpoints.len() > 2 * spacing {
                 replay.checkpoints = replay.checkpoints.into_iter().step_by(2).collect();
@@ -72,12 +71,13 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
 
     /// Takes a step, and returns whether there are more before the end.
     fn advance(&mut self) -> Result<bool, AdiError> {
-        self.solver.stop_at(self.end)?;
-        Ok(self.solver.try_step()? != OdeSolverStopReason::TstopReached && self.solver.state().t < self.end)
+        self.driver.stop_at(self.end)?;
+        Ok(self.driver.step(&*self.problem)? != OdeSolverStopReason::TstopReached
+            && self.driver.state.as_ref().t < self.end)
     }
 
-    fn knot(&self) -> Knot<Eqn::T> {
-        let state = self.solver.state();
+    fn knot(&self) -> Knot<M::T> {
+        let state = self.driver.state.as_ref();
         Knot { t: state.t.as_f64(), y: batches(state.y), dy: batches(state.dy) }
     }
 
@@ -89,9 +89,9 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         }
         self.intervals.drain(..self.intervals.len().saturating_sub(1));
         let next = self.checkpoints.get(number + 1).map_or(self.end, |own| own.as_ref().t);
-        self.solver.set_state(self.checkpoints[number].clone());
+        self.driver.set_state(self.checkpoints[number].clone());
         let (mut knots, mut has_more) = (vec![self.knot()], true);
-        while has_more && self.solver.state().t < next {
+        while has_more && self.driver.state.as_ref().t < next {
             has_more = self.advance()?;
             knots.push(self.knot());
         }
@@ -100,14 +100,12 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     }
 }
 
-impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Interpolant<Eqn::T>
-    for Replay<'a, Eqn, Method, LS>
-{
+impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Interpolant<M::T> for Replay<'a, M, LS> {
     fn span(&self) -> [f64; 2] {
         [self.checkpoints[0].as_ref().t, self.end].map(Real::as_f64)
     }
 
-    fn state(&mut self, t: f64, out: &mut [Eqn::T]) -> Result<(), AdiError> {
+    fn state(&mut self, t: f64, out: &mut [M::T]) -> Result<(), AdiError> {
         self.load(self.checkpoints.partition_point(|own| own.as_ref().t.as_f64() <= t).saturating_sub(1))?;
         let knots = &self.intervals[self.intervals.len() - 1].1;
         let ends = &knots[knots.partition_point(|own| own.t <= t).saturating_sub(1)..];

@@ -10,8 +10,8 @@ use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::solver::{
-    AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Record, check_pair, check_stop, checked_tolerances,
-    inverse_sizes, least_rtol, rounding,
+    AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Driver, HookedProblem, Record, check_pair, check_stop,
+    checked_tolerances, inverse_sizes, least_rtol, rounding,
 };
 use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, SplitInfo, SplitSource};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, with_slice, zeroed};
@@ -101,7 +101,7 @@ pub(crate) fn terminal_state<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>,
     problem: &OdeSolverProblem<Eqn>,
     equations: &AdjointEquations<'a, Eqn, S>,
 ) -> AdiState<Eqn::V> {
-    let mut state = AdiState::initial(problem).into_common();
+    let mut state = AdiState::initial(&HookedProblem::plain(problem)).into_common();
     let zeros = |length: usize| Eqn::V::zeros(length, equations.aug_context().clone());
     [state.s, state.ds] = [state.y.len(); 2].map(zeros);
     [state.sg, state.dsg] = [problem.eqn.rhs().nparams(); 2].map(zeros);
@@ -218,7 +218,7 @@ where
             is_explicit: problem.adjoint_atol.is_some(),
             gradient: gradient
                 .map(|(rtol, atol)| (rtol.as_f64(), batches(atol).into_iter().map(Real::as_f64).collect())),
-            inverse_sizes: inverse_sizes(problem),
+            inverse_sizes: inverse_sizes(&HookedProblem::plain(problem)),
         })
     }
 
@@ -251,7 +251,8 @@ where
         let (states, channels, span) =
             (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
         Ranks::ALONE.require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
-        let own: Rc<Tolerances<_>> = Rc::new(checked_tolerances(problem, order, (&Ranks::ALONE, 1.0))?);
+        let own: Rc<Tolerances<_>> =
+            Rc::new(checked_tolerances(&HookedProblem::plain(problem), order, (&Ranks::ALONE, 1.0))?);
         let grid = GridEquations::with_own_split(&problem.eqn, options.shape.as_deref());
         let grid = grid.map(|grid| grid.adjoint(forward, own.clone())).transpose()?;
         let pairing: Box<dyn Pairing<_>> = match &grid {
@@ -306,11 +307,13 @@ where
         forward.replay.take();
         let start =
             forward.equations.checkpointing_first_state(forward.ends.partition_point(|end| end.as_f64() < last));
-        let (start, mut state) = (start.as_ref(), AdiState::initial(problem));
+        let (start, mut state) = (start.as_ref(), AdiState::initial(&HookedProblem::plain(problem)));
         (*state.fields().t, *state.fields().y) = (start.t, start.y.clone());
-        let mut solver = crate::solver::solver::<_, Method, LS>(problem, self.options.clone(), None, Some(state))?;
-        solver.config_mut().clone_from(&self.config);
-        let mut replay = Replay::new(solver, grid.variables(start.t, 0)?.ok_or(LOST)?, Eqn::T::of(last))?;
+        let (hooked, source) = (HookedProblem::plain(problem), SplitSource::Own(grid));
+        let mut driver = Driver::<_, LS>::new(&hooked, Method::TABLEAU, source, self.options.splitting, Some(state))?;
+        driver.configure(&self.config);
+        let mut replay =
+            Replay::new(Box::new(hooked), driver, grid.variables(start.t, 0)?.ok_or(LOST)?, Eqn::T::of(last))?;
 
         // Checkpoints that the user has made may hide a change of the state.
         let (t, mut own) = (last - rounding::<Eqn::T>(last), zeroed(forward.nstates())?);

@@ -4,7 +4,7 @@ use super::DistributedEquations;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::{Call, bits};
-use crate::solver::{Adi, AdiConfig, AdiOptions, AdiState, Hooks};
+use crate::solver::{Adi, AdiConfig, AdiOptions, AdiState, HookedProblem};
 use crate::split::SplitSource;
 use crate::vector::{AdiScalar, Real};
 use diffsol::{DiffsolError, FaerSparseMat, LinearSolver, Matrix, OdeSolverProblem, OdeSolverState};
@@ -104,13 +104,9 @@ impl<M: Matrix<T: AdiScalar>> DistributedProblem<M> {
             let remedy = "leave it out, since the grid brings its own";
             return Err(AdiError::Unsupported { feature: "a stated shape on a distributed problem", remedy });
         }
-        let hooks = Hooks::<DistributedEquations<M>> {
-            consistency: |_, _| Ok(()),
-            jacobian: |_, _, _| None,
-            rate: |eqn, y, t| eqn.own_rate(y, t.as_f64()),
-            variations: 0,
-        };
-        Adi::new(&self.0, SplitSource::Own(grid), options.splitting, hooks, state)
+        let rate = |eqn: &DistributedEquations<M>, y: &M::V, t: M::T| eqn.own_rate(y, t.as_f64());
+        let hooked = HookedProblem { rate, ..HookedProblem::plain(&self.0) };
+        Adi::new(hooked, SplitSource::Own(grid), options.splitting, state)
     }
 }
 

@@ -1,6 +1,7 @@
 //! Makes the solver for a problem that has a Jacobian, with the grid's own split or with one to be detected.
 
-use super::adi::{Adi, Hooks};
+use super::adi::Adi;
+use super::any_problem::HookedProblem;
 use super::options::AdiOptions;
 use super::state::AdiState;
 use crate::error::AdiError;
@@ -11,7 +12,7 @@ use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     BacktrackingLineSearch, DiffsolError, LinearOp, LinearSolver, Matrix, NewtonNonlinearSolver, NoLineSearch,
-    NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsImplicit, OdeSolverProblem, Op, StateRefMut,
+    NonLinearOp, NonLinearOpJacobian, OdeEquationsImplicit, OdeSolverProblem, Op, StateRefMut,
 };
 
 /// From the problem's initial state, unless one is given. With a `forcing` it has sensitivities.
@@ -31,18 +32,13 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
             supply: options.supply.into(),
         },
     };
-    Adi::new(
-        problem,
-        source,
-        options.splitting,
-        Hooks {
-            consistency: set_consistent::<Eqn, LS>,
-            jacobian: assemble_jacobian,
-            rate,
-            variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
-        },
-        state,
-    )
+    let hooked = HookedProblem {
+        consistency: set_consistent::<Eqn, LS>,
+        jacobian: assemble_jacobian,
+        variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
+        ..HookedProblem::plain(problem)
+    };
+    Adi::new(hooked, source, options.splitting, state)
 }
 
 fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
@@ -63,10 +59,6 @@ fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
     (search.c, search.tau, search.max_iter) =
         (options.armijo_constant, options.step_reduction_factor, options.max_linesearch_iterations);
     state.set_consistent(problem, &mut NewtonNonlinearSolver::new(LS::default(), search))
-}
-
-pub(crate) fn rate<Eqn: OdeEquations>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Eqn::V {
-    eqn.rhs().call(y, t)
 }
 
 fn assemble_jacobian<Eqn: OdeEquationsImplicit>(eqn: &Eqn, y: &Eqn::V, t: Eqn::T) -> Option<Eqn::M> {

@@ -1,15 +1,16 @@
 //! The solution and its integral within the last step.
 
-use super::adi::Adi;
+use super::any_problem::AnyProblem;
+use super::core::Driver;
 use super::state::AdiState;
 use super::validate::check_shape;
 use crate::error::AdiError;
-use crate::method::AdiMethod;
 use crate::ranks::Call;
 use crate::solver::engine::just_after;
 use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
+use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
-use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverStopReason, Vector};
+use diffsol::{LinearSolver, NonLinearOp, OdeSolverStopReason, Vector};
 
 /// How often the quadrature of an output may halve an interval.
 const MAX_BISECTIONS: usize = 12;
@@ -23,14 +24,20 @@ pub(super) enum Quantity {
     SensitivitySlopes,
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
-    pub(super) fn clamp_to_step(&self, t: Eqn::T) -> Eqn::T {
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
+    pub(super) fn clamp_to_step(&self, t: M::T) -> M::T {
         let first = self.previous.divided.as_ref().map_or(self.previous.t, |divided| divided.0).as_f64();
         let last = self.state.common.t.as_f64();
-        Eqn::T::of(t.as_f64().max(first.min(last)).min(first.max(last)))
+        M::T::of(t.as_f64().max(first.min(last)).min(first.max(last)))
     }
 
-    pub(super) fn interpolate_quantity(&self, quantity: Quantity, t: Eqn::T, out: &mut Eqn::V) -> Result<(), AdiError> {
+    pub(super) fn interpolate_quantity(
+        &self,
+        problem: &dyn AnyProblem<M>,
+        quantity: Quantity,
+        t: M::T,
+        out: &mut M::V,
+    ) -> Result<(), AdiError> {
         let current = self.state.quantity(quantity);
         check_shape(current, out)?;
         if t == self.state.common.t {
@@ -41,10 +48,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             return Err(OdeSolverError::InterpolationTimeOutsideCurrentStep.into());
         }
         match (&self.previous.divided, quantity) {
-            (Some(beginning), _) => {
-                out.copy_from(self.replay(beginning, t).map_err(|error| self.advise(error))?.quantity(quantity))
-            }
-            (None, Quantity::Integral) => *out = self.integral_at(t),
+            (Some(beginning), _) => out
+                .copy_from(self.replay(problem, beginning, t).map_err(|error| self.advise(error))?.quantity(quantity)),
+            (None, Quantity::Integral) => *out = self.integral_at(problem, t),
             (None, Quantity::State | Quantity::Slope) => self.polynomial(t.as_f64(), quantity == Quantity::Slope, out),
             (None, Quantity::Sensitivities | Quantity::SensitivitySlopes) => {
                 let mut whole = self.previous.y.clone();
@@ -55,8 +61,40 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         Ok(())
     }
 
+    /// A quantity at a time of the last step, in a new vector.
+    pub(super) fn interpolated(
+        &self,
+        problem: &dyn AnyProblem<M>,
+        quantity: Quantity,
+        t: M::T,
+    ) -> Result<M::V, AdiError> {
+        let now = self.state.quantity(quantity);
+        let mut value = M::V::zeros(now.len(), now.context().clone());
+        self.interpolate_quantity(problem, quantity, t, &mut value).map(|()| value)
+    }
+
+    /// Moves the state back to a time of the last step.
+    pub(super) fn move_back(&mut self, problem: &dyn AnyProblem<M>, t: M::T) -> Result<(), AdiError> {
+        let at = |quantity: Quantity, is_integrated: bool| match is_integrated {
+            true => self.interpolated(problem, quantity, t),
+            false => Ok(self.state.quantity(quantity).clone()),
+        };
+        let (y, dy) = (at(Quantity::State, true)?, at(Quantity::Slope, true)?);
+        let (g, has_variations) = (at(Quantity::Integral, problem.settings().integrate_out)?, problem.variations() > 0);
+        let (s, ds) = (at(Quantity::Sensitivities, has_variations)?, at(Quantity::SensitivitySlopes, has_variations)?);
+        let state = self.state_mut();
+        (*state.t, *state.y, *state.dy, *state.g, *state.s, *state.ds) = (t, y, dy, g, s, ds);
+        self.update_output_rate(problem);
+        Ok(())
+    }
+
     /// No polynomial follows rough data through a step of the graded start, or a fast transient, so the step is taken again.
-    fn replay(&self, (from, y, g): &(Eqn::T, Eqn::V, Eqn::V), t: Eqn::T) -> Result<AdiState<Eqn::V>, AdiError> {
+    fn replay(
+        &self,
+        problem: &dyn AnyProblem<M>,
+        (from, y, g): &(M::T, M::V, M::V),
+        t: M::T,
+    ) -> Result<AdiState<M::V>, AdiError> {
         self.ranks().meet(Call::Query, t.as_f64().to_bits())?;
         let h = if t == *from { self.state.common.h } else { t - *from };
         let mut state = AdiState::at(*from, h, self.state.common.y.clone(), g.len());
@@ -64,22 +102,24 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         (own.g, own.s, own.ds) = (g.clone(), like.s.clone(), like.ds.clone());
         unstack(y, &mut own.y, &mut own.s);
         let mut solver = Self::from_state(
-            self.problem,
+            problem,
+            self.engine.tableau,
             self.engine.tolerances.clone(),
             self.engine.partitioner.clone(),
             self.engine.splitting,
-            self.hooks.clone(),
             state,
         )?;
         (solver.roots, solver.engine.default_tolerances) = (None, self.engine.default_tolerances.clone());
         solver.engine.trajectory.observations = self.engine.trajectory.observations.clone();
         solver.stop = Some(t).filter(|_| !self.engine.is_fixed);
-        while t != *from && solver.try_step()? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed {}
+        while t != *from && solver.try_step(problem)? == OdeSolverStopReason::InternalTimestep && !self.engine.is_fixed
+        {
+        }
         Ok(solver.state)
     }
 
     /// As many of the stack's rows as `out` has.
-    fn polynomial(&self, t: f64, is_slope: bool, out: &mut Eqn::V) {
+    fn polynomial(&self, t: f64, is_slope: bool, out: &mut M::V) {
         let (previous, common) = (&self.previous, &self.state.common);
         let Some(segment) = previous.segment else { return };
         let span = common.t.as_f64() - previous.t.as_f64();
@@ -88,7 +128,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
             return with_slice(if is_slope { dy } else { y }, |now| copy_batches_in(out, now));
         }
         let place = (span, (t - previous.t.as_f64()) / span);
-        let polynomial = |ends: [&[Eqn::T]; 4], is_slope: bool, out: &mut [Eqn::T]| {
+        let polynomial = |ends: [&[M::T]; 4], is_slope: bool, out: &mut [M::T]| {
             self.engine.stepper.interpolate((&self.engine.trajectory.history, segment), ends, place, is_slope, out);
         };
         out.for_each_batch_host([&previous.y, &previous.dy, y, dy], |out, ends, _| {
@@ -97,7 +137,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
                 return polynomial(ends, is_slope, out);
             };
             let ([mut y0, mut dy0, mut y1, mut dy1], mut other) = (ends.map(<[_]>::to_vec), out.to_vec());
-            variables.encode(just_after::<Eqn::T>(previous.t.as_f64(), span), &mut y0, Some(&mut dy0));
+            variables.encode(just_after::<M::T>(previous.t.as_f64(), span), &mut y0, Some(&mut dy0));
             variables.encode(common.t.as_f64(), &mut y1, Some(&mut dy1));
             let (y, mut dy) = if is_slope { (&mut other[..], Some(out)) } else { (out, None) };
             polynomial([&y0, &dy0, &y1, &dy1], false, y);
@@ -107,41 +147,42 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
     }
 
     /// The integrated output at `t`, from its value at the previous point.
-    pub(super) fn integral_at(&self, t: Eqn::T) -> Eqn::V {
+    pub(super) fn integral_at(&self, problem: &dyn AnyProblem<M>, t: M::T) -> M::V {
         let (from, to) = (self.previous.t.as_f64(), t.as_f64());
         if self.previous.g.is_empty() {
             return self.previous.g.clone();
         }
-        self.refine(from, to, self.gauss(from, to), MAX_BISECTIONS) + &self.previous.g
+        self.refine(problem, from, to, self.gauss(problem, from, to), MAX_BISECTIONS) + &self.previous.g
     }
 
     /// The three-point Gauss rule, which is exact for the interpolant itself.
-    fn gauss(&self, from: f64, to: f64) -> Eqn::V {
+    fn gauss(&self, problem: &dyn AnyProblem<M>, from: f64, to: f64) -> M::V {
         let (mut y, mut rate) = (self.state.common.y.clone(), self.previous.g.clone());
-        let mut sum = Eqn::V::zeros(rate.len(), rate.context().clone());
+        let mut sum = M::V::zeros(rate.len(), rate.context().clone());
         for (node, weight) in [(-1.0, 5.0), (0.0, 8.0), (1.0, 5.0)] {
             let t = 0.5 * (from + to + node * 0.6_f64.sqrt() * (to - from));
             self.polynomial(t, false, &mut y);
-            match self.problem.eqn.out() {
-                Some(out) => out.call_inplace(&y, Eqn::T::of(t), &mut rate),
+            match problem.out() {
+                Some(out) => out.call_inplace(&y, M::T::of(t), &mut rate),
                 None => rate.copy_from(&y),
             }
-            sum.axpy(Eqn::T::of(weight / 18.0 * (to - from)), &rate, Eqn::T::ONE);
+            sum.axpy(M::T::of(weight / 18.0 * (to - from)), &rate, M::T::ONE);
         }
         sum
     }
 
     /// Bisects until the output tolerances are met, so that a lively output costs no steps.
-    fn refine(&self, from: f64, to: f64, whole: Eqn::V, bisections: usize) -> Eqn::V {
-        let Some((rtol, atol)) = self.problem.out_rtol.zip(self.problem.out_atol.as_ref()) else {
+    fn refine(&self, problem: &dyn AnyProblem<M>, from: f64, to: f64, whole: M::V, bisections: usize) -> M::V {
+        let Some((rtol, atol)) = problem.settings().out_rtol.zip(problem.settings().out_atol) else {
             return whole;
         };
         let middle = 0.5 * (from + to);
-        let (first, second) = (self.gauss(from, middle), self.gauss(middle, to));
+        let (first, second) = (self.gauss(problem, from, middle), self.gauss(problem, middle, to));
         let halves = first.clone() + &second;
         let error = (whole - &halves).squared_norm(&(halves.clone() + &self.previous.g), atol, rtol);
-        if error > Eqn::T::of(0.01) && bisections > 0 {
-            return self.refine(from, middle, first, bisections - 1) + self.refine(middle, to, second, bisections - 1);
+        if error > M::T::of(0.01) && bisections > 0 {
+            return self.refine(problem, from, middle, first, bisections - 1)
+                + self.refine(problem, middle, to, second, bisections - 1);
         }
         halves
     }

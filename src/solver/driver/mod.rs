@@ -3,8 +3,10 @@
 
 mod adi;
 mod advice;
+mod any_problem;
 mod construct;
 mod contract;
+mod core;
 mod interpolate;
 mod options;
 mod reset;
@@ -18,10 +20,11 @@ mod tolerances;
 mod validate;
 
 pub use adi::Adi;
-pub(crate) use adi::Hooks;
 pub(crate) use advice::Advice;
-pub(crate) use construct::{rate, solver};
+pub(crate) use any_problem::{AnyProblem, HookedProblem};
+pub(crate) use construct::solver;
 pub(crate) use contract::lend;
+pub(crate) use core::Driver;
 pub use options::AdiOptions;
 pub use state::AdiState;
 pub(crate) use stock::Stock;

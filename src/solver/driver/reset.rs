@@ -16,11 +16,11 @@ use diffsol::{
 impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
     /// The state at a time, moved onto the algebraic equations, and its slope. The solver's own state is lost.
     fn settled(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<[Eqn::V; 2], AdiError> {
-        let mut common = self.state.clone().into_common();
+        let mut common = self.driver.state.clone().into_common();
         (common.t, common.y) = (t, y.clone());
         self.set_state(AdiState::new_from_common(common));
-        self.take_over()?;
-        Ok([self.state.common.y.clone(), self.state.common.dy.clone()])
+        self.driver.take_over(&self.problem)?;
+        Ok([self.driver.state.common.y.clone(), self.driver.state.common.dy.clone()])
     }
 }
 
@@ -28,15 +28,15 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
     for Adi<'_, Eqn, Method, LS>
 {
     fn rate(&mut self, t: Eqn::T, y: &Eqn::V) -> Result<Eqn::V, AdiError> {
-        if self.problem.eqn.mass().is_none() {
-            return Ok((self.hooks.rate)(&self.problem.eqn, y, t));
+        if self.problem.own.eqn.mass().is_none() {
+            return Ok((self.problem.rate)(&self.problem.own.eqn, y, t));
         }
         let [_, slope] = self.settled(t, y)?;
         Ok(slope)
     }
 
     fn root_by_parameters(&self, index: usize, t: Eqn::T, y: &Eqn::V) -> Vec<f64> {
-        let (Some(root), count) = (self.problem.eqn.root(), self.hooks.variations) else { return Vec::new() };
+        let (Some(root), count) = (self.problem.own.eqn.root(), self.problem.variations) else { return Vec::new() };
         let by_parameter = |parameter: usize| {
             let mut column = Eqn::V::zeros(root.nout(), y.context().clone());
             root.sens_mul_inplace(y, t, &unit_vector(parameter, count, y.context()), &mut column);
@@ -46,10 +46,10 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
     }
 
     fn complete(&mut self, t: Eqn::T, y: &Eqn::V, slope: &mut Eqn::V) -> Result<(), AdiError> {
-        if self.problem.eqn.mass().is_none() {
+        if self.problem.own.eqn.mass().is_none() {
             return Ok(());
         }
-        let (h, elapsed) = (self.state.step_size(), (t - self.problem.t0).as_f64());
+        let (h, elapsed) = (self.driver.state.step_size(), (t - self.problem.own.t0).as_f64());
         let step = (1e-2 * h.abs()).max(1e-5 * elapsed.abs()).max(root_margin::<Eqn::T>(t.as_f64(), h)).copysign(h);
         let (step, old) = (t - Eqn::T::of(t.as_f64() - step), slope.clone());
         // What the constraints add to a straight line back in time, differenced at second order.
@@ -73,24 +73,24 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
 
     /// The reset, with what the root's movement adds to the sensitivities. After an error the state is as it was.
     pub(super) fn reset_sensitivities(&mut self, root: usize) -> Result<(), AdiError> {
-        if self.hooks.variations == 0 {
+        if self.problem.variations == 0 {
             return Err(NO_SENSITIVITIES);
         }
-        check_state(self.problem, &self.state(), self.hooks.variations)?;
-        let before = AdiState::new_from_common(self.state.clone().into_common());
+        check_state(&self.problem, &self.state())?;
+        let before = AdiState::new_from_common(self.driver.state.clone().into_common());
         let outcome = self.state_after(&before, root).and_then(|after| {
             self.set_state(after);
-            self.take_over()
+            self.driver.take_over(&self.problem)
         });
         match outcome {
-            Ok(()) => self.unchecked_from = None,
+            Ok(()) => self.driver.unchecked_from = None,
             Err(_) => self.set_state(before),
         }
-        outcome.map_err(|error| self.advise(error))
+        outcome.map_err(|error| self.driver.advise(error))
     }
 
     fn state_after(&mut self, before: &AdiState<Eqn::V>, index: usize) -> Result<AdiState<Eqn::V>, AdiError> {
-        let (problem, count, old) = (self.problem, self.hooks.variations, before.as_ref());
+        let (problem, count, old) = (self.problem.own, self.problem.variations, before.as_ref());
         let missing = AdiError::InvalidInput {
             name: "`apply_reset_with_sens`",
             requirement: "needs a problem with a root and a reset function",
@@ -98,7 +98,7 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
         let (root, reset) = problem.eqn.root().zip(problem.eqn.reset()).ok_or(missing)?;
         let mut after = before.clone();
         after.common.y = reset.call(old.y, old.t);
-        check_reset(problem, after.as_ref(), count)?;
+        check_reset(&self.problem, after.as_ref())?;
         let Crossing { speed, drift } = crossing(problem, (&root, index), &reset, (&old, &after.common.y), self)?;
         let mut values = Vec::new();
         for (parameter, lane) in batches(old.s).chunks(old.y.len()).enumerate() {

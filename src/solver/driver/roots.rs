@@ -1,23 +1,24 @@
 //! The search of the last step for a root, and for jumps of the equations that needed one.
 
-use super::adi::Adi;
+use super::any_problem::AnyProblem;
+use super::core::Driver;
+use super::interpolate::Quantity;
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::event::root_margin;
-use crate::grid::GridEquations;
-use crate::method::AdiMethod;
 use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice};
-use diffsol::{LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod, Op, Vector};
+use diffsol::Matrix;
+use diffsol::{LinearSolver, NonLinearOp, Op, Vector};
 use std::cell::{Cell, RefCell};
 
 /// A root function that notes when it gives NaN, which diffsol's search takes for no change of sign.
-struct Watched<F: Op> {
+struct NanCheck<F: Op> {
     function: F,
     failed_at: Cell<Option<f64>>,
 }
 
-impl<F: Op> Op for Watched<F> {
+impl<F: Op> Op for NanCheck<F> {
     type T = F::T;
     type V = F::V;
     type M = F::M;
@@ -40,7 +41,7 @@ impl<F: Op> Op for Watched<F> {
     }
 }
 
-impl<F: NonLinearOp<T: AdiScalar>> NonLinearOp for Watched<F> {
+impl<F: NonLinearOp<T: AdiScalar>> NonLinearOp for NanCheck<F> {
     fn call_inplace(&self, y: &F::V, t: F::T, out: &mut F::V) {
         self.function.call_inplace(y, t, out);
         if with_slice(out, |out| out.iter().any(|value| value.as_f64().is_nan())) {
@@ -51,7 +52,7 @@ impl<F: NonLinearOp<T: AdiScalar>> NonLinearOp for Watched<F> {
     }
 }
 
-impl<F: Op> Watched<F> {
+impl<F: Op> NanCheck<F> {
     fn new(function: F) -> Self {
         Self { function, failed_at: Cell::new(None) }
     }
@@ -62,26 +63,26 @@ impl<F: Op> Watched<F> {
     }
 }
 
-impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M>> Adi<'_, Eqn, Method, LS> {
+impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
     /// Begins the next search at the state. A NaN there is no sign, as `0 / 0` at the start often is.
-    pub(super) fn arm_roots(&self) {
-        if let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root()) {
+    pub(super) fn arm_roots(&self, problem: &dyn AnyProblem<M>) {
+        if let Some((finder, root)) = self.roots.as_ref().zip(problem.root()) {
             finder.init(&root, &self.state.common.y, self.state.common.t);
         }
     }
 
     /// With sensitivities, fails if a parameter moves a jump of the terms before the state, or before a `root`.
-    pub(super) fn check_switches(&mut self, root: Option<Eqn::T>) -> Result<(), AdiError> {
-        let Some(grid) = GridEquations::within(&self.problem.eqn).filter(|_| self.hooks.variations > 0) else {
+    pub(super) fn check_switches(&mut self, problem: &dyn AnyProblem<M>, root: Option<M::T>) -> Result<(), AdiError> {
+        let Some(grid) = problem.grid().filter(|_| problem.variations() > 0) else {
             return Ok(());
         };
         let (t, h) = (self.state.common.t.as_f64(), self.state.step_size());
         let first = self.previous.divided.as_ref().map_or(self.previous.t, |divided| divided.0).as_f64();
-        let margin = root_margin::<Eqn::T>(t, t - self.problem.t0.as_f64()).copysign(h);
+        let margin = root_margin::<M::T>(t, t - problem.settings().t0.as_f64()).copysign(h);
         let (from, to) = (self.unchecked_from.unwrap_or(first + margin), root.map_or(t, |root| root.as_f64()) - margin);
         let is_ahead = (to - from) * h > 0.0;
         if is_ahead {
-            let run = [self.problem.t0.as_f64(), self.finite_stop().unwrap_or(t)];
+            let run = [problem.settings().t0.as_f64(), self.finite_stop().unwrap_or(t)];
             let may_jump_in_state = self.engine.partitioner.is_detected() && self.roots.is_some();
             with_slice(&self.previous.y, |before| {
                 with_slice(&self.state.common.y, |now| {
@@ -94,14 +95,14 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         Ok(())
     }
 
-    pub(super) fn find_root(&self) -> Result<Option<(Eqn::T, usize)>, AdiError> {
-        let Some((finder, root)) = self.roots.as_ref().zip(self.problem.eqn.root().map(Watched::new)) else {
+    pub(super) fn find_root(&self, problem: &dyn AnyProblem<M>) -> Result<Option<(M::T, usize)>, AdiError> {
+        let Some((finder, root)) = self.roots.as_ref().zip(problem.root().map(NanCheck::new)) else {
             return Ok(None);
         };
         // diffsol's search unwraps, and may stray outside the step by a rounding error.
         let failure = RefCell::new(None);
-        let interpolate = |t: Eqn::T, y: &mut Eqn::V| {
-            if let Err(error) = self.interpolate_inplace(self.clamp_to_step(t), y) {
+        let interpolate = |t: M::T, y: &mut M::V| {
+            if let Err(error) = self.interpolate_quantity(problem, Quantity::State, self.clamp_to_step(t), y) {
                 failure.replace(Some(error));
             }
             Ok(())
@@ -110,10 +111,10 @@ impl<Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eqn::M
         root.outcome()?;
         if found.is_some() {
             // It would otherwise begin its next search at the start of this step.
-            self.arm_roots();
+            self.arm_roots(problem);
         }
         match (failure.into_inner(), found) {
-            (Some(error), _) => Err(error.into()),
+            (Some(error), _) => Err(error),
             (_, Some((t, _))) if t.as_f64().is_nan() => {
                 Err(AdiError::not_finite(self.previous.t.as_f64(), self.state.common.h.as_f64()))
             }

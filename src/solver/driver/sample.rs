@@ -7,7 +7,7 @@ use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
     Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver, NonLinearOp, OdeEquations, OdeSolverMethod,
-    OdeSolverStopReason, Op, Vector, VectorViewMut,
+    OdeSolverStopReason, Op, VectorViewMut,
 };
 
 pub(super) type DenseOutput<V> = (<V as DefaultDenseMatrix>::M, OdeSolverStopReason<<V as diffsol::VectorCommon>::T>);
@@ -29,15 +29,15 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
     }
 
     pub(super) fn scratch_for_samples(&self, count: usize) -> <Eqn::V as DefaultDenseMatrix>::M {
-        let eqn = &self.problem.eqn;
+        let eqn = &self.problem.own.eqn;
         eqn.context().dense_mat_zeros::<Eqn::V>(eqn.out().map_or(eqn.rhs().nstates(), |out| out.nout()), count)
     }
 
     /// Returns the last of some times, which have to follow the state in order.
     pub(super) fn check_times(&self, times: &[Eqn::T]) -> Result<Eqn::T, DiffsolError> {
-        let is_forward = self.state.step_size() > 0.0;
+        let is_forward = self.driver.state.step_size() > 0.0;
         let in_order = |a: &&Eqn::T, b: &&Eqn::T| if is_forward { a <= b } else { a >= b };
-        let are_sorted = [&self.state.common.t].into_iter().chain(times).is_sorted_by(in_order);
+        let are_sorted = [&self.driver.state.common.t].into_iter().chain(times).is_sorted_by(in_order);
         times.last().copied().filter(|_| are_sorted).ok_or(OdeSolverError::InvalidTEval.into())
     }
 
@@ -48,12 +48,13 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
         mut write: impl FnMut(&Self, usize, Eqn::T) -> Result<(), DiffsolError>,
         reset: impl Fn(&mut Self, usize) -> Result<(), DiffsolError>,
     ) -> Result<(usize, OdeSolverStopReason<Eqn::T>), DiffsolError> {
-        let (is_forward, mut written) = (self.state.step_size() > 0.0, 0);
+        let (is_forward, mut written) = (self.driver.state.step_size() > 0.0, 0);
         let in_order = |a: Eqn::T, b: Eqn::T| if is_forward { a <= b } else { a >= b };
         self.set_stop_time(self.check_times(times)?)?;
         loop {
             let reason = self.step()?;
-            let reached = if let OdeSolverStopReason::RootFound(t, _) = reason { t } else { self.state.common.t };
+            let reached =
+                if let OdeSolverStopReason::RootFound(t, _) = reason { t } else { self.driver.state.common.t };
             while let Some(&t) = times.get(written).filter(|&&t| in_order(t, reached)) {
                 write(self, written, t)?;
                 written += 1;
@@ -63,7 +64,7 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
                 OdeSolverStopReason::TstopReached => return Ok((written, reason)),
                 OdeSolverStopReason::RootFound(t, root) => {
                     self.state_mut_back(t)?;
-                    if self.problem.eqn.reset().is_some() {
+                    if self.problem.own.eqn.reset().is_some() {
                         reset(self, root)?;
                         continue;
                     }
@@ -78,15 +79,9 @@ impl<Eqn: OdeEquations<T: AdiScalar, V: DefaultDenseMatrix>, Method: AdiMethod, 
     }
 
     fn output_at(&self, t: Eqn::T) -> Result<Eqn::V, DiffsolError> {
-        let common = &self.state.common;
-        let (quantity, length) = if self.problem.integrate_out {
-            (Quantity::Integral, common.g.len())
-        } else {
-            (Quantity::State, common.y.len())
-        };
-        let mut value = Eqn::V::zeros(length, common.y.context().clone());
-        self.interpolate_quantity(quantity, t, &mut value)?;
-        Ok(match self.problem.eqn.out() {
+        let quantity = if self.problem.own.integrate_out { Quantity::Integral } else { Quantity::State };
+        let value = self.driver.interpolated(&self.problem, quantity, t)?;
+        Ok(match self.problem.own.eqn.out() {
             Some(out) if quantity == Quantity::State => out.call(&value, t),
             _ => value,
         })

@@ -1,6 +1,7 @@
 //! The solver with forward sensitivities, as diffsol sees it.
 
 use super::adi::Adi;
+use super::any_problem::HookedProblem;
 use super::state::AdiState;
 use super::stock::Stock;
 use super::validate::check_solution;
@@ -36,7 +37,8 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
     pub(crate) fn initial_with_sensitivities<Eqn: OdeEquationsImplicitSens<T = V::T, V = V, C = V::C>>(
         problem: &OdeSolverProblem<Eqn>,
     ) -> Result<Self, AdiError> {
-        let (mut state, init, context) = (Self::initial(problem), problem.eqn.init(), problem.context());
+        let (mut state, init, context) =
+            (Self::initial(&HookedProblem::plain(problem)), problem.eqn.init(), problem.context());
         let (length, parameters) = (state.common.y.len(), problem.eqn.rhs().nparams());
         let (lanes, mut values) = (context.clone_with_nbatch(parameters).map_err(DiffsolError::from)?, Vec::new());
         for index in 0..parameters {
@@ -57,13 +59,13 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
 {
     /// The output at `t`, and then its derivative by each parameter.
     fn outputs_at(&self, t: Eqn::T) -> Result<Vec<Eqn::V>, DiffsolError> {
-        let (y, s, count) = (self.interpolate(t)?, self.interpolate_sens(t)?, self.hooks.variations);
+        let (y, s, count) = (self.interpolate(t)?, self.interpolate_sens(t)?, self.problem.variations);
         let lanes = (0..count).map(|index| {
             let mut lane = y.clone();
             lane.get_batch_mut(0).copy_from_view(&s.get_batch(index));
             lane
         });
-        let Some(out) = self.problem.eqn.out() else { return Ok([y.clone()].into_iter().chain(lanes).collect()) };
+        let Some(out) = self.problem.own.eqn.out() else { return Ok([y.clone()].into_iter().chain(lanes).collect()) };
         let mut outputs = vec![out.call(&y, t)];
         for (index, lane) in lanes.enumerate() {
             let derivative = total_derivative(&out, (&y, t), &lane, &unit_vector(index, count, y.context()));
@@ -114,16 +116,16 @@ impl<'a, Eqn: OdeEquationsImplicitSens<T: AdiScalar> + 'a, Method: AdiMethod, LS
     where
         Eqn::V: DefaultDenseMatrix,
     {
-        if self.hooks.variations == 0 {
+        if self.problem.variations == 0 {
             return Err(NO_SENSITIVITIES.into());
         }
-        if self.problem.integrate_out {
+        if self.problem.own.integrate_out {
             let remedy = "use `adi_solver_adjoint`, or make the integral a state";
             return Err(
                 AdiError::Unsupported { feature: "forward sensitivities of an integrated output", remedy }.into()
             );
         }
-        let mut samples = vec![self.scratch_for_samples(t_eval.len()); 1 + self.hooks.variations];
+        let mut samples = vec![self.scratch_for_samples(t_eval.len()); 1 + self.problem.variations];
         let write = |solver: &Self, column: usize, t: Eqn::T| {
             samples.iter_mut().zip(solver.outputs_at(t)?).for_each(|(all, now)| all.column_mut(column).copy_from(&now));
             Ok(())

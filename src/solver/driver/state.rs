@@ -1,13 +1,14 @@
 //! The solver's state, as diffsol passes it around.
 
+use super::any_problem::AnyProblem;
 use super::validate::output_count;
 use crate::solver::engine::Saved;
 use crate::vector::{AdiScalar, Real, stack, unstack};
+use diffsol::Matrix;
 
 use diffsol::ode_solver::state::StateCommon;
 use diffsol::{
-    AugmentedOdeEquations, ConstantOp, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef,
-    StateRefMut, Vector,
+    AugmentedOdeEquations, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef, StateRefMut, Vector,
 };
 
 /// The state of an [`Adi`](crate::Adi) solver.
@@ -79,8 +80,8 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
     }
 
     /// The problem's initial state, with zero slopes.
-    pub(crate) fn initial<Eqn: OdeEquations<T = V::T, V = V>>(problem: &OdeSolverProblem<Eqn>) -> Self {
-        Self::at(problem.t0, problem.h0, problem.eqn.init().call(problem.t0), output_count(problem))
+    pub(crate) fn initial<M: Matrix<T = V::T, V = V>>(problem: &dyn AnyProblem<M>) -> Self {
+        Self::at(problem.settings().t0, problem.settings().h0, problem.initial_state(), output_count(problem))
     }
 
     /// A state with zero slopes and outputs.

@@ -1,10 +1,12 @@
 //! Checks of a problem and a state before they are used.
 
+use super::any_problem::AnyProblem;
 use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, with_slice};
+use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, DefaultDenseMatrix, OdeEquations, OdeSolverProblem, Op, Scalar, Solution, StateRef, Vector};
+use diffsol::{Context, DefaultDenseMatrix, Op, Scalar, Solution, StateRef, Vector};
 
 /// The least relative tolerance of adaptive steps, in units of rounding, as measured on the shipped methods.
 /// Below it the error estimates are noise, which no step size reduces.
@@ -19,31 +21,34 @@ pub(crate) fn least_rtol(order: usize) -> f64 {
 /// Checks everything about a problem that does not need its equations evaluated.
 ///
 /// Only a `free_share` of the state can have an error, and the RMS norm is to be that of this part.
-pub(crate) fn checked_tolerances<Eqn: OdeEquations<T: AdiScalar>>(
-    problem: &OdeSolverProblem<Eqn>,
+pub(crate) fn checked_tolerances<M: Matrix<T: AdiScalar>>(
+    problem: &dyn AnyProblem<M>,
     order: usize,
     (ranks, free_share): (&Ranks, f64),
-) -> Result<Tolerances<Eqn::T>, AdiError> {
+) -> Result<Tolerances<M::T>, AdiError> {
     ranks.agree(check_problem(problem))?;
     let tolerances =
-        with_slice(&problem.atol, |atol| Tolerances::among(ranks, problem.rtol, atol)).scaled(free_share.sqrt());
-    Ok(if problem.ode_options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
+        with_slice(problem.settings().atol, |atol| Tolerances::among(ranks, problem.settings().rtol, atol))
+            .scaled(free_share.sqrt());
+    Ok(if problem.settings().ode_options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
 }
 
-fn check_problem<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
-    let (eqn, options) = (&problem.eqn, &problem.ode_options);
-    if problem.context().nbatch() != 1 || problem.atol.context().nbatch() != 1 {
+fn check_problem<M: Matrix<T: AdiScalar>>(problem: &dyn AnyProblem<M>) -> Result<(), AdiError> {
+    let (options, states) = (problem.settings().ode_options, problem.settings().states);
+    if problem.settings().context.nbatch() != 1 || problem.settings().atol.context().nbatch() != 1 {
         return Err(AdiError::Unsupported {
             feature: "batched contexts",
             remedy: "solve each batch as its own problem",
         });
     }
-    let states = eqn.rhs().nstates();
+
     AdiError::require(states > 0, "the problem", "has no states; give `init` a length above zero")?;
-    AdiError::require_length("the right-hand side", eqn.rhs().nout(), states)?;
-    AdiError::require_length("the initial state", eqn.init().nout(), states)?;
-    check_pair("`atol`", problem.rtol, &problem.atol, states)?;
-    if let (true, Some(rtol), Some(atol)) = (problem.integrate_out, problem.out_rtol, &problem.out_atol) {
+    AdiError::require_length("the right-hand side", problem.lengths()[0], states)?;
+    AdiError::require_length("the initial state", problem.lengths()[1], states)?;
+    check_pair("`atol`", problem.settings().rtol, problem.settings().atol, states)?;
+    if let (true, Some(rtol), Some(atol)) =
+        (problem.settings().integrate_out, problem.settings().out_rtol, problem.settings().out_atol)
+    {
         check_pair("`out_atol`", rtol, atol, output_count(problem))?;
     }
     let newton = options.nonlinear_solver_tolerance.as_f64();
@@ -69,22 +74,22 @@ pub(crate) fn check_pair<V: Vector<T: AdiScalar>>(
 }
 
 /// The length of the integrated output: zero unless `integrate_out` is set.
-pub(super) fn output_count<Eqn: OdeEquations>(problem: &OdeSolverProblem<Eqn>) -> usize {
-    let count = problem.eqn.out().map_or(problem.eqn.rhs().nstates(), |out| out.nout());
-    if problem.integrate_out { count } else { 0 }
+pub(super) fn output_count<M: Matrix<T: AdiScalar>>(problem: &dyn AnyProblem<M>) -> usize {
+    let count = problem.out().map_or(problem.settings().states, |out| out.nout());
+    if problem.settings().integrate_out { count } else { 0 }
 }
 
-/// The state has to have so many `variations`.
-pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
-    problem: &OdeSolverProblem<Eqn>,
-    state: &StateRef<'_, Eqn::V>,
-    variations: usize,
+/// Fails unless a state fits the problem, with its sensitivities, and is finite.
+pub(super) fn check_state<M: Matrix<T: AdiScalar>>(
+    problem: &dyn AnyProblem<M>,
+    state: &StateRef<'_, M::V>,
 ) -> Result<(), AdiError> {
+    let variations = problem.variations();
     if variations == 0 && !state.s.is_empty() {
         return Err(OdeSolverError::SensitivityNotSupported.into());
     }
-    let (states, outputs) = (problem.eqn.rhs().nstates(), output_count(problem));
-    let fits = |(vector, length): (&Eqn::V, usize)| vector.len() == length && vector.context().nbatch() == 1;
+    let (states, outputs) = (problem.settings().states, output_count(problem));
+    let fits = |(vector, length): (&M::V, usize)| vector.len() == length && vector.context().nbatch() == 1;
     let has_lanes = [state.s, state.ds].iter().all(|own| own.len() == states && own.context().nbatch() == variations);
     if variations > 0 && !has_lanes
         || ![(state.y, states), (state.dy, states), (state.g, outputs), (state.dg, outputs)].into_iter().all(fits)
@@ -94,19 +99,22 @@ pub(super) fn check_state<Eqn: OdeEquations<T: AdiScalar>>(
     AdiError::require(state.t.as_f64().is_finite(), "the initial time", "must be finite")?;
     let (h, name) = (state.h.as_f64(), "the step size `h0`");
     AdiError::require(h.is_finite(), name, "must be finite; its sign is the direction of time")?;
-    AdiError::require(h.is_normal() || !problem.ode_options.fixed_step, name, "must not be zero with `fixed_step`")?;
+    AdiError::require(
+        h.is_normal() || !problem.settings().ode_options.fixed_step,
+        name,
+        "must not be zero with `fixed_step`",
+    )?;
     let is_finite = with_slice(state.y, all_finite) && with_slice(state.g, all_finite) && all_finite(&batches(state.s));
     AdiError::require(is_finite, "the initial state", "must not contain NaN or infinity")
 }
 
 /// [`check_state`] for the state that a reset has made.
-pub(super) fn check_reset<Eqn: OdeEquations<T: AdiScalar>>(
-    problem: &OdeSolverProblem<Eqn>,
-    state: StateRef<'_, Eqn::V>,
-    variations: usize,
+pub(super) fn check_reset<M: Matrix<T: AdiScalar>>(
+    problem: &dyn AnyProblem<M>,
+    state: StateRef<'_, M::V>,
 ) -> Result<(), AdiError> {
     AdiError::require(with_slice(state.y, all_finite), "the state after a reset", "must not contain NaN or infinity")?;
-    check_state(problem, &state, variations)
+    check_state(problem, &state)
 }
 
 /// Fails where diffsol would panic on the times that a solution asks for. One that only has a final time has none yet.
