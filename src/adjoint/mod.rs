@@ -1,4 +1,6 @@
 //! The adjoint solver: the same engine, run against the time along a checkpointed solution.
+//!
+//! It stands on the [solver](crate::solver), and takes the transposed terms of a grid problem from the [grid](crate::grid).
 
 mod contract;
 mod equations;

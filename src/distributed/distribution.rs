@@ -70,10 +70,9 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// Every rank calls it with the same description. From then on, a panic on any of them ends the job.
     ///
     /// # Errors
-    /// Every rank gets the same error. The causes are those of [`Self::build`], if the grid cannot be cut so, or if it has
-    /// a root or an output
-    /// function and the [`Distribution`] does not say how that sees the state. Only a rank whose thread may not call
-    /// MPI, by the granted thread level, fails alone.
+    /// Every rank gets the same error. Besides the causes of [`Self::build`], the grid may be too small for the cuts, or
+    /// have a root or an output function without the [`Distribution`] saying how that sees the state. Only a rank whose
+    /// thread may not call MPI, by the granted thread level, fails alone.
     pub fn build_distributed<'c>(self, ranks: impl Into<Distribution<'c>>) -> Result<DistributedProblem<M>, GridError> {
         let Distribution { communicator, mut sharing } = ranks.into();
         let transport = Arc::new(Mpi::new(communicator)?);

@@ -1,4 +1,6 @@
 //! Arrays and solutions in the formats of other programs.
+//!
+//! It adds methods to the types of the [grid builder](crate::grid), behind the features `npy` and `vtk`.
 
 #[cfg(feature = "vtk")]
 mod collection;

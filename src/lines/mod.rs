@@ -1,4 +1,6 @@
 //! Matrices made of independent banded lines: storage, factorisation and solves.
+//!
+//! The splits, the grid's directions and the multigrid's smoother all solve their lines here.
 
 mod circulation;
 mod cut;

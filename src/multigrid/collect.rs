@@ -1,7 +1,6 @@
 //! Reduces a Jacobian to the finest level's stencil.
 
 use super::cut::Cut;
-use super::solver::Jacobian;
 use super::stencil::{Coupling, Links, Stencil};
 use super::volumes::infer;
 use crate::lines::{Entry, Layout, Shape};
@@ -11,6 +10,25 @@ use crate::ranks::Halo;
 const REACH: isize = 4;
 /// The widest block of species that the line kernel takes.
 const COUPLING_REACH: isize = 15;
+
+/// A Jacobian `J` on a box.
+pub(crate) trait Jacobian {
+    fn shape(&self) -> &Shape;
+    /// Columns past the last row are its ghosts. The shape is that of this rank's box.
+    fn halo(&self) -> &Halo {
+        Halo::NONE
+    }
+
+    fn volumes(&self) -> Volumes;
+    /// The relative error of the entries.
+    fn rounding(&self) -> f64;
+    /// Whether it is held as a sparse matrix, so that a sparse LU of any size is a fair last resort.
+    fn is_assembled(&self) -> bool;
+    /// One position may come more than once, to be summed.
+    fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry));
+    /// `out = J v`. It is called only if `J` is more than links between neighbours.
+    fn product(&mut self, v: &[f64], out: &mut [f64]);
+}
 
 /// What is known of the weights that make the rows of a Jacobian conserve its fluxes.
 pub(crate) enum Volumes {

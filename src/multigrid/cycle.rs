@@ -1,10 +1,11 @@
 //! The levels, and the W-cycle over them.
 
+use super::breakdown::Breakdown;
 use super::clusters::Clusters;
 use super::coarsen::{Transfer, coarsen};
 use super::gather::gathered_size;
 use super::smoother::Smoother;
-use super::stencil::Stencil;
+use super::stencil::{DOMINANCE, Stencil};
 use crate::error::AdiError;
 use crate::lines::SparseLu;
 use crate::ranks::Ranks;
@@ -13,8 +14,6 @@ use std::ops::RangeInclusive;
 
 /// More would suit line Jacobi alone, but leaves too much of the steps that a coarse correction has.
 const DAMPING: f64 = 0.6;
-/// Smoothing alone solves a level whose links are no more than this many times the rest of its diagonal.
-pub(super) const DOMINANCE: f64 = 1.5;
 /// From this hindrance on, an error that a pair of planes passes from one side to the other takes too long to decay.
 const BRIDGING: f64 = 3e3;
 /// The size of the coarsest level, which is solved directly, and its largest share of the finest.
@@ -28,18 +27,6 @@ const WORK_DECAY: f64 = 0.75;
 
 /// What it takes to hand a link to the sparse LU, whose own allocations can fail.
 const BYTES_PER_LINK: usize = 200;
-
-/// Why a matrix cannot be solved with.
-pub(crate) enum Breakdown {
-    Singular,
-    Memory(AdiError),
-}
-
-impl From<AdiError> for Breakdown {
-    fn from(error: AdiError) -> Self {
-        Self::Memory(error)
-    }
-}
 
 /// What merges into the cells of the coarse levels.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

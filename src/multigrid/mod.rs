@@ -4,6 +4,7 @@
 //! singular. `docs/multigrid.md` gives the reasons for the design.
 
 mod balance;
+mod breakdown;
 mod clusters;
 mod coarsen;
 mod collect;
@@ -18,7 +19,7 @@ mod solver;
 mod stencil;
 mod volumes;
 
-pub(crate) use collect::Volumes;
-pub(crate) use cycle::Breakdown;
+pub(crate) use breakdown::Breakdown;
+pub(crate) use collect::{Jacobian, Volumes};
 pub use plugin::Multigrid;
-pub(crate) use solver::{BoxSolver, Calibration, Goal, Jacobian};
+pub(crate) use solver::{BoxSolver, Calibration, Goal};

@@ -5,6 +5,9 @@ use crate::lines::{Band, Centre, Entry, Layout};
 use crate::ranks::{Chain, Ranks};
 use crate::vector::{Simd, in_parallel};
 
+/// Smoothing alone solves a level whose links are no more than this many times the rest of its diagonal.
+pub(super) const DOMINANCE: f64 = 1.5;
+
 /// The conductances along one direction, each stored at the unknown below its gap.
 #[derive(Clone, Debug)]
 pub(super) struct Links {

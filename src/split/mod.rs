@@ -1,4 +1,6 @@
 //! A right-hand side as a sum of partitions: declared by the user, or found from the Jacobian.
+//!
+//! The [stepper](crate::step) knows a problem only through the traits here. The grid builder implements them too.
 
 mod adjoint;
 mod declared;

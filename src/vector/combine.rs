@@ -1,14 +1,11 @@
 //! Linear combinations of many vectors in one pass over memory.
 
 use super::{
-    AdiScalar, CHUNK, Lanes, Lookahead, Pack, Portable, Simd, for_chunks, in_packs, in_parallel, is_worth_threads,
-    precompiled, vectorised, with_lanes,
+    AdiScalar, BLOCK, CHUNK, Lanes, Lookahead, Pack, Portable, Simd, for_chunks, in_packs, in_parallel,
+    is_worth_threads, precompiled, vectorised, with_lanes,
 };
 use crate::error::AdiError;
 use crate::ranks::Ranks;
-
-/// The elements that a pass over many vectors takes from each in turn. Their sums fill the registers.
-pub(crate) const BLOCK: usize = 32;
 
 /// `Σ weight · data[start..]` over pairs of a weight and a start.
 #[derive(Clone, Copy)]

@@ -13,7 +13,7 @@ mod scalar;
 mod share;
 mod simd;
 
-pub(crate) use combine::{BLOCK, Combination, Previous, Stage, add, difference, set_slopes};
+pub(crate) use combine::{Combination, Previous, Stage, add, difference, set_slopes};
 pub(crate) use divide::{Divide, contiguous};
 pub(crate) use host::{
     batches, copy_batches_in, copy_in, copy_out, stack, unit_vector, unstack, with_slice, with_slice_mut,
@@ -27,4 +27,4 @@ pub(crate) use parallel::{CHUNK, THREADED_UNKNOWNS, for_chunks, in_parallel, is_
 pub(crate) use precompiled::precompiled;
 pub use scalar::AdiScalar;
 pub(crate) use scalar::{pseudo_random, sealed::Real};
-pub(crate) use simd::{Lookahead, Simd, vectorised};
+pub(crate) use simd::{BLOCK, Lookahead, Simd, vectorised};

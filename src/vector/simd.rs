@@ -1,8 +1,11 @@
 //! The processor's SIMD instructions, chosen at run time so that users need no compiler flags.
 
-use super::{AdiScalar, BLOCK};
+use super::AdiScalar;
 #[cfg(target_arch = "x86_64")]
 use pulp::x86::V3;
+
+/// The elements that a pass over many vectors takes from each in turn. Their sums fill the registers.
+pub(crate) const BLOCK: usize = 32;
 
 /// What the code inside [`vectorised`] may use. Once inlined there, it is a constant.
 #[derive(Clone, Copy)]

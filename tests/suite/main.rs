@@ -27,6 +27,7 @@ mod grid;
 mod grid_errors;
 mod hard;
 mod kernels;
+mod layers;
 mod limits;
 mod lines;
 mod materials;

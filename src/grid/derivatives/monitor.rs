@@ -30,7 +30,7 @@ pub(crate) struct ParameterQuotient {
     checks: usize,
     /// The failed checks since the last search, and how many make a new one. Searches that gain nothing get rarer.
     failures: usize,
-    patience: usize,
+    allowed_failures: usize,
 }
 
 pub(crate) struct QuotientMonitor<T> {
@@ -74,7 +74,7 @@ impl ParameterQuotient {
         let mut failed = each.filter(|&((own, &peak), _)| error(own, peak) > goal * own.size().max(peak)).peekable();
         let is_unseen = groups.iter().all(Accuracy::is_flat) && self.peaks.iter().all(|&peak| peak == 0.0);
         self.failures += usize::from(is_unseen || failed.peek().is_some());
-        is_lost || self.failures > self.patience || failed.any(|((own, _), left)| own.error() > 4.0 * left)
+        is_lost || self.failures > self.allowed_failures || failed.any(|((own, _), left)| own.error() > 4.0 * left)
     }
 }
 
@@ -107,7 +107,7 @@ impl<T: AdiScalar> Shifted<T> {
             left: groups.iter().map(Accuracy::error).collect(),
             checks: 0,
             failures: 0,
-            patience: 1,
+            allowed_failures: 1,
         })
     }
 }
@@ -151,9 +151,9 @@ impl<T: AdiScalar> Derivatives<T> {
         let (centre, watch) = (self.centred(index, values), &mut self.watches[place]);
         let old = &mut watch.readings[index];
         let new = self.shifted[index].search(at, watch.term, centre, &old.peaks)?;
-        let (checks, patience) =
-            if new.nodes == old.nodes { (0, 2 * old.patience) } else { (CLOSE_CHECKS, old.patience) };
-        *old = ParameterQuotient { is_read: true, checks, patience, ..new };
+        let (checks, allowed_failures) =
+            if new.nodes == old.nodes { (0, 2 * old.allowed_failures) } else { (CLOSE_CHECKS, old.allowed_failures) };
+        *old = ParameterQuotient { is_read: true, checks, allowed_failures, ..new };
         self.tidy(index);
         Ok(())
     }

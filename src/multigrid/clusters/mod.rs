@@ -5,9 +5,9 @@ mod border;
 mod graph;
 mod grouping;
 
-use super::cycle::{Breakdown, DOMINANCE};
+use super::breakdown::Breakdown;
 use super::gather::{gathered_size, is_due};
-use super::stencil::Stencil;
+use super::stencil::{DOMINANCE, Stencil};
 use crate::error::AdiError;
 use crate::lines::SparseLu;
 use crate::ranks::Ranks;

@@ -6,8 +6,9 @@
 
 use super::{BoxSolver, Jacobian};
 use crate::error::AdiError;
+use crate::multigrid::breakdown::Breakdown;
 use crate::multigrid::clusters::Clusters;
-use crate::multigrid::cycle::{Breakdown, Coarsening, Hierarchy};
+use crate::multigrid::cycle::{Coarsening, Hierarchy};
 use crate::vector::{Simd, dot, pseudo_random};
 
 /// The reduction of the error over which the iteration is measured.

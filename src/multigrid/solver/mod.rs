@@ -4,36 +4,18 @@ mod calibration;
 
 pub(crate) use calibration::Calibration;
 
-use super::collect::{Volumes, collect, collecting_bytes};
-use super::cycle::{Breakdown, Hierarchy};
+use super::breakdown::Breakdown;
+use super::collect::{Jacobian, collect, collecting_bytes};
+use super::cycle::Hierarchy;
 use super::gmres::Gmres;
 use crate::error::AdiError;
-use crate::lines::{Entry, Shape, SparseLu};
-use crate::ranks::{Halo, Ranks};
+use crate::lines::{Entry, SparseLu};
+use crate::ranks::Ranks;
 use crate::vector::in_parallel;
 use faer::Par;
 
 /// What one run of GMRES can gain.
 const BEST_REDUCTION: f64 = 1e-6;
-
-/// A Jacobian `J` on a box.
-pub(crate) trait Jacobian {
-    fn shape(&self) -> &Shape;
-    /// Columns past the last row are its ghosts. The shape is that of this rank's box.
-    fn halo(&self) -> &Halo {
-        Halo::NONE
-    }
-
-    fn volumes(&self) -> Volumes;
-    /// The relative error of the entries.
-    fn rounding(&self) -> f64;
-    /// Whether it is held as a sparse matrix, so that a sparse LU of any size is a fair last resort.
-    fn is_assembled(&self) -> bool;
-    /// One position may come more than once, to be summed.
-    fn for_each_entry(&mut self, visit: &mut dyn FnMut(Entry));
-    /// `out = J v`. It is called only if `J` is more than links between neighbours.
-    fn product(&mut self, v: &[f64], out: &mut [f64]);
-}
 
 /// The error at which a solve stops: a share of the solution, kept between two RMS values in tolerances.
 #[derive(Clone, Copy)]
