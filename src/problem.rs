@@ -284,7 +284,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
 
 /// What comes before any derivative by the parameters.
 fn require_parameters<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Result<(), AdiError> {
-    checked_tolerances(&HookedProblem::plain(problem), 0, (&Ranks::ALONE, 1.0))?;
+    checked_tolerances(&HookedProblem::plain(problem), 0.0, (&Ranks::ALONE, 1.0))?;
     GridEquations::within(&problem.eqn).map_or(Ok(()), |grid| grid.check_derivatives(problem.t0))?;
     AdiError::require(
         problem.eqn.rhs().nparams() > 0,

@@ -11,7 +11,7 @@ use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Driver, HookedProblem, Record, check_pair, check_stop,
-    checked_tolerances, inverse_sizes, least_rtol, rounding,
+    checked_tolerances, inverse_sizes, rounding,
 };
 use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, SplitInfo, SplitSource};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, with_slice, zeroed};
@@ -248,20 +248,21 @@ where
         asked: Asked<Eqn::T>,
     ) -> Result<BackwardRun<'p, Eqn::T>, AdiError> {
         let (problem, order, options) = (self.problem, Method::TABLEAU.order(), &self.options);
+        let tuning = Method::TABLEAU.tuning();
         let (states, channels, span) =
             (forward.nstates(), forward.equations.max_index(), forward.span[1] - forward.span[0]);
         Ranks::ALONE.require_vectors::<Eqn::T>((2 * FEWEST_STEPS + 4 * order).saturating_mul(channels), states)?;
         let own: Rc<Tolerances<_>> =
-            Rc::new(checked_tolerances(&HookedProblem::plain(problem), order, (&Ranks::ALONE, 1.0))?);
+            Rc::new(checked_tolerances(&HookedProblem::plain(problem), tuning.step.least_rtol, (&Ranks::ALONE, 1.0))?);
         let grid = GridEquations::with_own_split(&problem.eqn, options.shape.as_deref());
         let grid = grid.map(|grid| grid.adjoint(forward, own.clone())).transpose()?;
         let pairing: Box<dyn Pairing<_>> = match &grid {
             Some(grid) => grid.pairing()?,
             None => Box::new(forward),
         };
-        let mut weighing = Weighing::new(asked, &own, (states, channels), least_rtol(order));
+        let mut weighing = Weighing::new(asked, &own, (states, channels), tuning.step.least_rtol);
         let tolerances = Rc::new(weighing.tolerances(pairing.volumes(), &[]).ok_or(LOST)?);
-        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, order);
+        let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, &tuning.solve);
         let (rest, settings) = (zeroed(states * channels)?, (options.splitting, &self.config, &self.record));
         let start = (-self.state.as_ref().t, &rest[..]);
         let engine = if let Some(grid) = grid {
@@ -273,7 +274,7 @@ where
                 eqn: forward,
                 forcing,
                 sides: options.shape.clone(),
-                order,
+                largest_correlation: tuning.defect.largest_correlation,
                 supply: Default::default(),
             };
             let partitioner = ProblemPartitioner::<_, LS>::new(source, newton, &rest[..states]);

@@ -1,8 +1,11 @@
-//! Methods as constant tableaux, and their linear stability.
+//! Methods as constant tableaux, with their tuning and their linear stability. The stepper and the solver read a method
+//! only through [`GlmTableau`].
 
 mod declare;
 pub mod stability;
 mod tableau;
+mod tuning;
 
 pub(crate) use tableau::dense;
 pub use tableau::{AdiMethod, BaseMethod, GlmTableau};
+pub(crate) use tuning::{CostTuning, SolveTuning, StepTuning, Tuning};

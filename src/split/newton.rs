@@ -3,16 +3,11 @@
 //! diffsol's test accepts an error near the tolerance. Here the other directions amplify what a
 //! stage leaves, so the iteration aims far lower, and has to tell rounding from divergence.
 
+use crate::method::SolveTuning;
 use crate::multigrid::Goal;
 use crate::vector::{AdiScalar, Tolerances};
 use diffsol::OdeSolverOptions;
 use std::rc::Rc;
-
-/// The share of its guess's error that the multigrid may leave in a stage. The next guesses
-/// extrapolate what is left, and with a larger share it would grow until it held the steps back.
-const MULTIGRID_SHARE: f64 = 0.1;
-/// How many times more error it may leave than Newton's iteration in a split.
-const MULTIGRID_SLACK: f64 = 15.0;
 
 #[derive(Clone)]
 pub(crate) struct NewtonSettings<T> {
@@ -22,23 +17,22 @@ pub(crate) struct NewtonSettings<T> {
     /// Fixed steps have no tolerance to go by, and iterate to rounding.
     goal: f64,
     max_iterations: usize,
-    /// Each order past 3 amplifies what the multigrid leaves about ten times more.
-    multigrid_scale: f64,
-    /// Jacobians that one stage may evaluate. With fixed steps, a failure is final.
+    tuning: &'static SolveTuning,
+    /// Jacobians that one stage may evaluate.
     pub max_jacobians: usize,
     pub steps_per_jacobian: usize,
 }
 
 impl<T: AdiScalar> NewtonSettings<T> {
-    pub fn new(tolerances: Rc<Tolerances<T>>, options: &OdeSolverOptions<T>, order: usize) -> Self {
-        let acceptable = 0.1 * options.nonlinear_solver_tolerance.as_f64();
+    pub fn new(tolerances: Rc<Tolerances<T>>, options: &OdeSolverOptions<T>, tuning: &'static SolveTuning) -> Self {
+        let acceptable = tuning.acceptable_share * options.nonlinear_solver_tolerance.as_f64();
         Self {
             tolerances,
             acceptable,
-            goal: if options.fixed_step { 0.0 } else { 0.05 * acceptable },
+            goal: if options.fixed_step { 0.0 } else { tuning.goal_share * acceptable },
             max_iterations: options.max_nonlinear_solver_iterations,
-            multigrid_scale: 0.1_f64.powi(order.saturating_sub(3) as i32),
-            max_jacobians: if options.fixed_step { 8 } else { 2 },
+            tuning,
+            max_jacobians: if options.fixed_step { tuning.fixed_jacobians } else { tuning.adaptive_jacobians },
             steps_per_jacobian: options.update_rhs_jacobian_after_steps,
         }
     }
@@ -75,9 +69,10 @@ impl<T: AdiScalar> NewtonSettings<T> {
     /// An unsplit step damps it, so it only has to be small beside the local error, which is
     /// tightened with the accuracy.
     pub fn multigrid_goal(&self, state_norm: f64) -> Goal {
-        let goal = self.multigrid_scale * self.goal / (1e-4 * state_norm).max(1.0).powf(0.25);
-        let [least, most] = [goal, MULTIGRID_SLACK * goal].map(|goal| goal.max(2.0 * T::EPSILON.as_f64() * state_norm));
-        Goal { share: self.multigrid_scale * MULTIGRID_SHARE, least, most }
+        let SolveTuning { multigrid_scale, multigrid_share, multigrid_slack, .. } = self.tuning;
+        let goal = multigrid_scale * self.goal / (1e-4 * state_norm).max(1.0).powf(0.25);
+        let [least, most] = [goal, multigrid_slack * goal].map(|goal| goal.max(2.0 * T::EPSILON.as_f64() * state_norm));
+        Goal { share: multigrid_scale * multigrid_share, least, most }
     }
 
     pub fn multigrid_test(&self, state_norm: f64) -> NewtonTest {

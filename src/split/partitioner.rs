@@ -59,13 +59,13 @@ pub(crate) enum SplitSource<'a, M: Matrix> {
         eqn: &'a dyn Equations<M>,
     },
     Own(&'a dyn OwnSplit<M::T>),
-    /// With the sides of the grid if the user states them, and the method's order.
+    /// With the sides of the grid if the user states them, and the correlation that the method bears explicitly.
     Jacobian {
         eqn: &'a dyn ImplicitEquations<M>,
         /// Present if the state has variations.
         forcing: Option<&'a dyn Forcing<M>>,
         sides: Option<Vec<usize>>,
-        order: usize,
+        largest_correlation: f64,
         supply: Cell<Supply>,
     },
 }
@@ -155,7 +155,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
     }
 
     fn built_for(&self, mode: SolveMode, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
-        let (eqn, sides, order, supply) = match (&self.source, mode) {
+        let (eqn, sides, largest_correlation, supply) = match (&self.source, mode) {
             (SplitSource::Declared { split, eqn }, _) => {
                 let operators = OperatorSplit::new(split, &self.domain, self.newton.clone())?;
                 return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
@@ -164,7 +164,9 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
                 return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
             }
             (SplitSource::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
-            (SplitSource::Jacobian { eqn, sides, order, supply, .. }, _) => (*eqn, sides.as_deref(), *order, supply),
+            (SplitSource::Jacobian { eqn, sides, largest_correlation, supply, .. }, _) => {
+                (*eqn, sides.as_deref(), *largest_correlation, supply)
+            }
         };
         let rhs =
             ClampedFunction { op: Implicit::Rhs(eqn), domain: self.domain.clone(), forcing: self.source.forcing() };
@@ -180,7 +182,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
             Ok(reading)
         };
         match mode {
-            SolveMode::Split => match read()?.map(|reading| reading.split(order, t, y)) {
+            SolveMode::Split => match read()?.map(|reading| reading.split(largest_correlation, t, y)) {
                 Ok(detected) if detected.is_safe() => Ok(Built::Detected(Box::new(detected))),
                 Ok(detected) => {
                     let origin = Origin::Unsplit(UnsplitReason::StrongCoupling);

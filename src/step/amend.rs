@@ -12,14 +12,8 @@ use crate::error::AdiError;
 use crate::split::Partitions;
 use crate::vector::{AdiScalar, add};
 
-/// A term of the expansion below this many tolerances is left out.
-const NEGLIGIBLE_TERM: f64 = 0.01;
 /// The fraction of a step over which the second derivative is taken.
 const DIFFERENCE: f64 = -0.1;
-/// How far the expansion may be from the integral of its slopes, in tolerances.
-const LARGEST_RESIDUAL: f64 = 8.0;
-/// The lifetimes, in steps, from which a mode may count as slow. The longer, the less the steps notice.
-const SLOW_LIFETIMES: [f64; 4] = [216.0, 36.0, 6.0, 1.0];
 
 /// A change of the solution, at the end of the history or within the next step.
 pub(crate) struct Change<'c, T> {
@@ -89,25 +83,25 @@ impl<T: AdiScalar> Stepper<T> {
         Ok(self.tolerances.norm(&excess, y))
     }
 
-    /// Takes the slowest modes of a change into the history, so that at most `limit` tolerances are left.
+    /// Takes the slowest modes of a change into the history, so that only a small transient is left.
     /// Returns false if that cannot be done; the history may then be spoilt.
     pub fn amend(
         &mut self,
         history: &mut History<T>,
         partitions: &mut dyn Partitions<T>,
         change: &mut Change<'_, T>,
-        limit: f64,
     ) -> Result<bool, AdiError> {
+        let tuning = &self.scheme.tableau.tuning().change;
         let mut tangent = self.tangent(partitions, change.times, change.y, change.delta)?;
-        for lifetime in SLOW_LIFETIMES {
+        for lifetime in tuning.slow_lifetimes {
             let slow = tangent.filter(change.delta, lifetime, 3)?;
             let rest = self.ranks().combination(&[(1.0, change.delta), (-1.0, &slow)])?;
-            if self.tolerances.norm(&rest, change.y) <= limit {
+            if self.tolerances.norm(&rest, change.y) <= tuning.largest_transient {
                 change.delta.copy_from_slice(&rest);
                 let expansion = self.expand(&mut tangent, change, slow)?;
                 let residual = self.amend_slopes(history, &mut tangent, &expansion, change.lag)?;
                 self.shift(history, 1.0, 1.0, &expansion[0]);
-                let is_sound = self.tolerances.norm(&residual, change.y) <= LARGEST_RESIDUAL;
+                let is_sound = self.tolerances.norm(&residual, change.y) <= tuning.largest_error;
                 return Ok(is_sound
                     && self.ranks().all_finite(history.vectors.data())
                     && self.ranks().all_finite(change.slope));
@@ -124,7 +118,7 @@ impl<T: AdiScalar> Stepper<T> {
         slow: Vec<T>,
     ) -> Result<Vec<Vec<T>>, AdiError> {
         let (y, h) = (change.y, change.times.h);
-        let counts = |v: &[T]| self.tolerances.norm(v, y) >= NEGLIGIBLE_TERM;
+        let counts = |v: &[T]| self.tolerances.norm(v, y) >= self.scheme.tableau.tuning().change.negligible_term;
         let (first, mut expansion) = (tangent.total_response(0.0, y, &slow)?, vec![slow]);
         let base = self.ranks().combination(&[(1.0, y), (DIFFERENCE * h, change.slope)])?;
         if counts(&first) {

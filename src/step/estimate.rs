@@ -11,11 +11,6 @@ use std::ops::Range;
 /// Elements per task.
 const GRAIN: usize = 32 * CHUNK;
 
-/// The defect at the worst node counts as much as an RMS this many times smaller. Past order 3,
-/// the error there is further above the defect.
-const WORST_NODE_ALLOWANCE: f64 = 6.0;
-const HIGH_ORDER_ALLOWANCE: f64 = 4.0;
-
 /// Where a step leaves its result.
 pub(crate) struct Output<'a, T> {
     /// During the step, this holds the last stage of the second direction, unless that is the last.
@@ -95,7 +90,7 @@ impl<T: AdiScalar> Estimator<T> {
                 .map(|(column, weights)| (column * columns.stride, weights))
                 .filter(|term| term.1 != [T::ZERO; 3])
                 .collect(),
-            worst_node_allowance: if tableau.order() > 3 { HIGH_ORDER_ALLOWANCE } else { WORST_NODE_ALLOWANCE },
+            worst_node_allowance: tableau.tuning().defect.worst_node_allowance,
         }
     }
 

@@ -14,9 +14,6 @@ use crate::method::{GlmTableau, dense};
 use crate::vector::AdiScalar;
 use nalgebra::{DMatrix, DVector};
 
-/// The share of the defect that [`HistoryUpdate::Drain`] removes.
-const DRAINED_SHARE: f64 = 0.5;
-
 /// The most that a step's vectors may take, for a cache to hold them beside the history.
 const CACHED_BYTES: usize = 12 << 20;
 
@@ -137,7 +134,7 @@ impl Scheme {
                 _ => self.defect(direction),
             };
             return self.externals(direction, ratio, HistoryUpdate::Rescale, false)
-                - &self.spread * removed * DRAINED_SHARE;
+                - &self.spread * removed * self.tableau.tuning().defect.drained_share;
         }
         if history_update == HistoryUpdate::Flatten && direction == 0 {
             let sum = |first: usize, history_update| {

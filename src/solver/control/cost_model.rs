@@ -1,45 +1,35 @@
-//! The counted work from which the cheaper way is chosen, in split steps.
+//! Counts the work of split and unsplit steps, from which the [strategy](super::strategy) chooses the cheaper kind.
+//! The unit is the work of one split step.
 
 use super::strategy::Accepted;
-
-/// The work of an unsplit step, until some have been counted.
-const FIRST_UNSPLIT_STEP: f64 = 6.0;
-/// The loss at which the split is first left. It doubles each time, and so does the wait to return.
-const FIRST_SWITCH_THRESHOLD: f64 = 10.0;
-const WAIT_PER_SWITCH_THRESHOLD: f64 = 10.0;
-/// A defect can raise the local error too, and hide what it costs. So any step that it may hold
-/// back counts as a small loss, which a step that goes on growing earns back.
-const LEAST_LOSS: f64 = 0.025;
-const GAIN_PER_GROWTH: f64 = 6.0;
-/// What a step that is not held back earns, and what a failed try or a purge loses with the shorter steps after it.
-const GAIN_PER_STEP: f64 = 0.1;
-const LOSS_PER_FAILURE: f64 = 3.0;
-/// What a change of the solution loses if it ends in a new start.
-const LOSS_PER_CHANGE: f64 = 6.0;
+use crate::method::CostTuning;
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CostModel {
+    tuning: &'static CostTuning,
     /// The recent mean for an unsplit step.
     unsplit_step: f64,
-    /// Since the split was left.
+    /// The work since the split was left.
     unsplit_work: f64,
     /// What the split has lately cost more than unsplit steps would have.
     lost: f64,
-    /// The same for changes. The growth after their starts does not earn it back.
+    /// What changes of the solution from outside have cost in new starts. The growth after those does not earn it back.
     lost_to_changes: f64,
+    /// The loss at which the split is left.
     switch_threshold: f64,
-    /// Since the last start.
+    /// The longest split step since the last start.
     pub longest_split_step: f64,
 }
 
 impl CostModel {
-    pub fn new() -> Self {
+    pub fn new(tuning: &'static CostTuning) -> Self {
         Self {
-            unsplit_step: FIRST_UNSPLIT_STEP,
+            tuning,
+            unsplit_step: tuning.first_unsplit_step,
             unsplit_work: 0.0,
             lost: 0.0,
             lost_to_changes: 0.0,
-            switch_threshold: FIRST_SWITCH_THRESHOLD,
+            switch_threshold: tuning.first_switch_threshold,
             longest_split_step: 0.0,
         }
     }
@@ -50,39 +40,45 @@ impl CostModel {
 
     pub fn book_split(&mut self, step: &Accepted, may_be_held_back: bool) {
         let longest = self.longest_split_step.max(step.h.abs());
-        let growth = (longest / std::mem::replace(&mut self.longest_split_step, longest)).min(3.0);
-        let loss =
-            if may_be_held_back { (1.0 - self.unsplit_step / step.headroom).max(LEAST_LOSS) } else { -GAIN_PER_STEP };
-        self.lost = (self.lost + loss + LOSS_PER_FAILURE * (step.work - 1.0) - GAIN_PER_GROWTH * growth.ln()).max(0.0);
+        let growth =
+            (longest / std::mem::replace(&mut self.longest_split_step, longest)).min(self.tuning.most_counted_growth);
+        let loss = if may_be_held_back {
+            (1.0 - self.unsplit_step / step.headroom).max(self.tuning.least_loss)
+        } else {
+            -self.tuning.gain_per_step
+        };
+        self.lost = (self.lost + loss + self.tuning.loss_per_failure * (step.work - 1.0)
+            - self.tuning.gain_per_growth * growth.ln())
+        .max(0.0);
     }
 
     pub fn book_reinitialisation(&mut self) {
-        self.lost += LOSS_PER_FAILURE;
+        self.lost += self.tuning.loss_per_failure;
     }
 
-    /// Returns whether there have been too many.
+    /// Books a change from outside that has ended in a new start. Returns whether there have been too many.
     pub fn book_lost_change(&mut self) -> bool {
-        self.lost_to_changes += LOSS_PER_CHANGE;
+        self.lost_to_changes += self.tuning.loss_per_change;
         self.lost_to_changes > self.switch_threshold
     }
 
     pub fn book_unsplit(&mut self, work: f64) {
         self.unsplit_work += work;
-        // One step with a calibration and failures must not stand for all.
-        self.unsplit_step += 0.05 * (work.min(4.0 * self.unsplit_step) - self.unsplit_step);
+        let counted = work.min(self.tuning.largest_outlier * self.unsplit_step);
+        self.unsplit_step += self.tuning.latest_weight * (counted - self.unsplit_step);
     }
 
     pub fn split_loses(&self) -> bool {
         self.lost > self.switch_threshold
     }
 
-    /// Whether steps so many times longer than the split's are worth at least half of their work.
+    /// Whether steps so many times longer than the split's are worth their work.
     pub fn unsplit_pays(&self, gain: f64) -> bool {
-        gain >= 0.5 * self.unsplit_step
+        gain >= self.tuning.least_return * self.unsplit_step
     }
 
     pub fn has_waited(&self) -> bool {
-        self.unsplit_work >= WAIT_PER_SWITCH_THRESHOLD * self.switch_threshold
+        self.unsplit_work >= self.tuning.wait_per_switch_threshold * self.switch_threshold
     }
 
     pub fn back_off(&mut self) {

@@ -1,12 +1,10 @@
 //! The step sizes of the graded start, which land on every multiple of the fixed step.
 
+use crate::method::GlmTableau;
+
 /// A whole step in ticks, of which every size in use is a whole number.
 const WHOLE: u64 = 3 << MAX_LEVELS;
 const MAX_LEVELS: u32 = 45;
-/// The start begins where the step times the stiffness is this.
-const FIRST_STIFFNESS: f64 = 0.03;
-/// From this step times stiffness on, rounding errors are no longer damped.
-const UNDAMPED_STIFFNESS: f64 = 4.0;
 /// The whole steps by which the start is over.
 const LONGEST: u64 = 12;
 
@@ -31,26 +29,19 @@ impl Default for Grading {
 
 impl Grading {
     /// `stiffness` is the spectral radius times the whole step.
-    pub fn new(order: usize, stiffness: f64) -> Self {
+    pub fn new(method: &GlmTableau, stiffness: f64) -> Self {
+        let tuning = &method.tuning().start;
         // Without stiffness, the derivatives that the start lacks still have to be made small.
-        let for_accuracy = 3 * order as u32 - 2;
-        let levels = ((stiffness / FIRST_STIFFNESS).log2().ceil() as u32).max(for_accuracy).min(MAX_LEVELS);
-        // Doubling multiplies the rounding errors in the highest derivative by 2^p.
-        let gentle = if order > 3 { (WHOLE as f64 * UNDAMPED_STIFFNESS / stiffness) as u64 } else { u64::MAX };
-        Self { finest: WHOLE >> levels, gentle, ..Self::default() }
-    }
-
-    /// This start of a DIMSIM, with the filter that its stiffness calls for.
-    ///
-    /// It damps the errors, and then gives `order + 1` clean solutions a whole step apart. Order 3 is
-    /// L-stable. Order 4 keeps 0.45 of a stiff error per step, and its errors grow as the cube of the stiffness.
-    pub fn filtered(self, order: usize, stiffness: f64) -> Self {
-        let filter_steps = match order {
-            3 if stiffness > 1e3 => 10,
-            4 if stiffness > 250.0 => 16 + (3.75 * (stiffness / 250.0).ln()).min(48.0) as usize,
-            _ => 0,
-        };
-        Self { filter_steps, ..self }
+        let for_accuracy = 3 * method.order() as u32 - 2;
+        let levels = ((stiffness / tuning.first_stiffness).log2().ceil() as u32).max(for_accuracy).min(MAX_LEVELS);
+        let gentle = tuning.gentle_from.map_or(u64::MAX, |from| (WHOLE as f64 * from / stiffness) as u64);
+        // Only a DIMSIM can return to the split from the solutions that the filter leaves.
+        let filter = tuning.filter.filter(|filter| method.has_error_estimate() && stiffness > filter.from);
+        let filter_steps = filter.map_or(0, |filter| {
+            let further = filter.steps_per_e_fold * (stiffness / filter.from).ln();
+            filter.steps + further.min(filter.most_further_steps) as usize
+        });
+        Self { finest: WHOLE >> levels, gentle, filter_steps, ..Self::default() }
     }
 
     /// Whether the next step is the first of the filter.

@@ -1,16 +1,9 @@
 //! Chooses step sizes from the local error, in tolerances.
-//!
-//! `docs/how-it-works.md` gives the reasons; the constants were tuned on the problems of
-//! `tests/suite/accuracy.rs`.
 
 use super::config::AdiConfig;
+use crate::method::{GlmTableau, StepTuning};
 use crate::step::Estimates;
 use crate::vector::AdiScalar;
-
-/// The local error that a new step size aims at.
-const TARGET_ERROR: f64 = 0.5;
-/// Past this accuracy the local test is tightened, because the errors of more steps add up.
-const TIGHTENED_FROM: f64 = 1e4;
 
 /// How fast the step may grow.
 #[derive(Clone, Copy, Debug)]
@@ -23,11 +16,12 @@ pub(crate) struct Pace {
     pub swing: f64,
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug)]
 pub(crate) struct Controller {
     /// The next step, signed.
     pub h: f64,
     order: usize,
+    tuning: &'static StepTuning,
     last_error: f64,
     hold: Hold,
 }
@@ -42,22 +36,22 @@ struct Hold {
 }
 
 impl Controller {
-    pub fn new(h: f64, order: usize) -> Self {
-        Self { h, order, ..Self::default() }
+    pub fn new(h: f64, method: &GlmTableau) -> Self {
+        Self { h, order: method.order(), tuning: &method.tuning().step, last_error: 0.0, hold: Hold::default() }
     }
 
     pub fn raw_error(&self, estimates: &Estimates) -> f64 {
-        // At order 4 the residual understates the error, so the drift has to leave a margin alone.
-        estimates.residual.max(estimates.drift * if self.order > 3 { 2.0 } else { 1.0 })
+        estimates.residual.max(estimates.drift * self.tuning.drift_weight)
     }
 
     pub fn local_error(&self, estimates: &Estimates) -> f64 {
-        self.raw_error(estimates) * (estimates.solution / TIGHTENED_FROM).max(1.0).powf(0.75 / self.order as f64)
+        let excess = (estimates.solution / self.tuning.tightened_from).max(1.0);
+        self.raw_error(estimates) * excess.powf(self.tuning.tightening / self.order as f64)
     }
 
     /// The factor by which the step could grow with this local error.
     pub fn headroom(&self, error: f64) -> f64 {
-        (TARGET_ERROR / error).powf(1.0 / (self.order as f64 + 1.0))
+        (self.tuning.target_error / error).powf(1.0 / (self.order as f64 + 1.0))
     }
 
     /// Sets the size, and begins to hold it.
@@ -76,9 +70,9 @@ impl Controller {
         let (error, defect) = (self.local_error(estimates), estimates.defect);
         let (low, high) = self.hold.defects.unwrap_or((defect, defect));
         let (low, high) = (low.min(defect), high.max(defect));
-        self.hold =
-            Hold { steps: self.hold.steps + 1, error: error.max(0.7 * self.hold.error), defects: Some((low, high)) };
-        if self.hold.steps as f64 + 0.5 < pace.hold && (error <= 0.8 || self.hold.steps == 1) {
+        let remembered = self.tuning.error_memory * self.hold.error;
+        self.hold = Hold { steps: self.hold.steps + 1, error: error.max(remembered), defects: Some((low, high)) };
+        if self.hold.steps as f64 + 0.5 < pace.hold && (error <= self.tuning.alarming_error || self.hold.steps == 1) {
             return;
         }
 
@@ -87,8 +81,7 @@ impl Controller {
         // diffsol's default gain of ½ is meant for every step; here it acts once in several.
         let by_error = self.headroom(error).powf(2.0 * config.integral_gain)
             * trend.powf(config.proportional_gain / (self.order as f64 + 1.0));
-        // A smaller step cannot remove a defect, so it is the defect's movement that slows the growth.
-        let by_defect = (pace.swing / (high - low)).powf(0.17).max(0.9);
+        let by_defect = (pace.swing / (high - low)).powf(self.tuning.swing_gain).max(self.tuning.swing_shrink);
         let limit = pace.growth.min(config.maximum_timestep_growth.as_f64());
         let factor = by_error.min(by_defect).min(limit).max(config.minimum_timestep_shrink.as_f64());
         if factor >= config.minimum_timestep_growth.as_f64().min(limit)
@@ -103,7 +96,8 @@ impl Controller {
 
     /// After a step `h` with this local error, which is infinite if the step broke down.
     pub fn after_failure<T: AdiScalar>(&mut self, h: f64, error: f64, config: &AdiConfig<T>) {
-        let factor = (0.4 / error).powf(1.0 / (self.order as f64 + 1.0)).min(0.7);
+        let factor =
+            (self.tuning.retry_error / error).powf(1.0 / (self.order as f64 + 1.0)).min(self.tuning.retry_factor);
         self.resize(factor.max(config.minimum_timestep_shrink.as_f64().clamp(0.01, 0.9)) * h);
     }
 }

@@ -1,10 +1,13 @@
 //! The decisions alone, on made-up steps. The stiffness is 1, so a step is its own stiffness number.
 
 use super::strategy::{Accepted, Action, Strategy};
+use crate::method::AdiMethod;
 use crate::step::{Estimates, HistoryUpdate};
 
+crate::adi_dimsim!(order = 3);
+
 fn started(may_leave: bool) -> Strategy {
-    let mut strategy = Strategy::new(3);
+    let mut strategy = Strategy::new(&AdiDimsim3::TABLEAU);
     strategy.restart(may_leave);
     strategy.stiffness = 1.0;
     strategy

@@ -28,7 +28,7 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
             eqn: &problem.eqn,
             forcing,
             sides: options.shape,
-            order: Method::TABLEAU.order(),
+            largest_correlation: Method::TABLEAU.tuning().defect.largest_correlation,
             supply: options.supply.into(),
         },
     };

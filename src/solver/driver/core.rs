@@ -75,16 +75,19 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
         let vectors = 2 * (tableau.order() + 1) * source.fewest_partitions(splitting.first_mode()) + 4;
         let ranks = source.ranks();
         ranks.require_vectors::<M::T>(vectors.saturating_mul(1 + problem.variations()), problem.settings().states)?;
-        let (order, free_share) = (tableau.order(), source.free_share());
-        let own = checked_tolerances(problem, order, (&ranks, free_share))?;
-        let (tolerances, default_tolerances) =
-            if problem.variations() > 0 { with_sensitivities(problem, &own, order, free_share)? } else { (own, None) };
+        let (least_rtol, free_share) = (tableau.tuning().step.least_rtol, source.free_share());
+        let own = checked_tolerances(problem, least_rtol, (&ranks, free_share))?;
+        let (tolerances, default_tolerances) = if problem.variations() > 0 {
+            with_sensitivities(problem, &own, least_rtol, free_share)?
+        } else {
+            (own, None)
+        };
         let tolerances = Rc::new(tolerances);
         if !problem.settings().ode_options.fixed_step && !tableau.has_error_estimate() {
             return Err(AdiError::NoErrorEstimate { method: tableau.name() });
         }
         let state = state.unwrap_or_else(|| AdiState::initial(problem));
-        let newton = NewtonSettings::new(tolerances.clone(), problem.settings().ode_options, order);
+        let newton = NewtonSettings::new(tolerances.clone(), problem.settings().ode_options, &tableau.tuning().solve);
         let partitioner = with_slice(&state.common.y, |y| ProblemPartitioner::new(source, newton, y));
         let mut solver = Self::from_state(problem, tableau, tolerances, partitioner, splitting, state)?;
         solver.engine.default_tolerances = default_tolerances;

@@ -29,4 +29,4 @@ pub use options::AdiOptions;
 pub use state::AdiState;
 pub(crate) use stock::Stock;
 pub(crate) use tolerances::inverse_sizes;
-pub(crate) use validate::{check_pair, check_shape, check_stop, checked_tolerances, least_rtol};
+pub(crate) use validate::{check_pair, check_shape, check_stop, checked_tolerances};

@@ -1,7 +1,7 @@
 //! The tolerances of forward sensitivities.
 
 use super::any_problem::AnyProblem;
-use super::validate::{check_pair, least_rtol};
+use super::validate::check_pair;
 use crate::error::AdiError;
 use crate::solver::engine::DefaultTolerances;
 use crate::vector::{AdiScalar, Real, Tolerances, batches};
@@ -13,7 +13,7 @@ use diffsol::{Context, Vector};
 pub(super) fn with_sensitivities<M: Matrix<T: AdiScalar>>(
     problem: &dyn AnyProblem<M>,
     of_state: &Tolerances<M::T>,
-    order: usize,
+    least_rtol: f64,
     free_share: f64,
 ) -> Result<(Tolerances<M::T>, Option<DefaultTolerances>), AdiError> {
     let (states, parameters) = (problem.settings().states, problem.settings().parameters);
@@ -27,7 +27,7 @@ pub(super) fn with_sensitivities<M: Matrix<T: AdiScalar>>(
         return Err(OdeSolverError::BatchCountMismatch { expected: parameters, found }.into());
     }
     let values = batches(atol);
-    let least = if problem.settings().ode_options.fixed_step { 0.0 } else { least_rtol(order) };
+    let least = if problem.settings().ode_options.fixed_step { 0.0 } else { least_rtol };
     let own = |atol: &[M::T]| Tolerances::new(rtol, atol).scaled(free_share.sqrt()).at_least(least);
     Ok((of_state.with_variations(values.chunks(states).cycle().take(parameters).map(own).collect()), None))
 }

@@ -8,29 +8,19 @@ use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
 use diffsol::{Context, DefaultDenseMatrix, Op, Scalar, Solution, StateRef, Vector};
 
-/// The least relative tolerance of adaptive steps, in units of rounding, as measured on the shipped methods.
-/// Below it the error estimates are noise, which no step size reduces.
-pub(crate) fn least_rtol(order: usize) -> f64 {
-    match order {
-        ..=2 => 50.0,
-        3 => 100.0,
-        _ => 2000.0,
-    }
-}
-
 /// Checks everything about a problem that does not need its equations evaluated.
 ///
 /// Only a `free_share` of the state can have an error, and the RMS norm is to be that of this part.
 pub(crate) fn checked_tolerances<M: Matrix<T: AdiScalar>>(
     problem: &dyn AnyProblem<M>,
-    order: usize,
+    least_rtol: f64,
     (ranks, free_share): (&Ranks, f64),
 ) -> Result<Tolerances<M::T>, AdiError> {
     ranks.agree(check_problem(problem))?;
     let tolerances =
         with_slice(problem.settings().atol, |atol| Tolerances::among(ranks, problem.settings().rtol, atol))
             .scaled(free_share.sqrt());
-    Ok(if problem.settings().ode_options.fixed_step { tolerances } else { tolerances.at_least(least_rtol(order)) })
+    Ok(if problem.settings().ode_options.fixed_step { tolerances } else { tolerances.at_least(least_rtol) })
 }
 
 fn check_problem<M: Matrix<T: AdiScalar>>(problem: &dyn AnyProblem<M>) -> Result<(), AdiError> {

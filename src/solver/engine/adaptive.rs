@@ -11,17 +11,6 @@ use crate::split::{Partitioner, SolveMode};
 use crate::step::{Estimates, HistoryUpdate, Output, Segment, Times};
 use crate::vector::AdiScalar;
 
-/// The step of a start's finite difference, times the stiffness.
-const PROBE_STIFFNESS: f64 = 0.2;
-/// The error, in tolerances, that a start may leave in the history.
-const START_ERROR: f64 = 0.1;
-/// The most of the way to the stop time that a first step may go.
-const FIRST_SHARE: f64 = 0.05;
-/// A larger relative change is motion, however loose the tolerance.
-const RESTING_CHANGE: f64 = 1e-6;
-/// How often the stiffness is estimated again, since it may change with the time or the state.
-const STEPS_PER_STIFFNESS: usize = 32;
-
 /// The failures of one step so far.
 #[derive(Default)]
 struct Failures {
@@ -149,11 +138,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Starts with the largest step at which the derivatives that a start lacks do no harm.
     fn start_adaptive(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
         self.choose_mode(from)?;
-        let stiffness = self.begin_trajectory(from)?;
+        let (stiffness, tuning) = (self.begin_trajectory(from)?, &self.tableau.tuning().start);
         let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
-        let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(PROBE_STIFFNESS / stiffness);
+        let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(tuning.probe_stiffness / stiffness);
         // Derivatives from a shorter time than any step may take say nothing about the step, as at the zero of `u^0.2`.
-        let wanted = wanted.max(PROBE_STIFFNESS * self.config.minimum_timestep.as_f64());
+        let wanted = wanted.max(tuning.probe_stiffness * self.config.minimum_timestep.as_f64());
         let probe = wanted.min(span);
         self.trajectory.is_provisional = span < 1e-3 * wanted;
         let times = Times { start: from.t, h: probe.copysign(from.h), window: self.trajectory.window(from.h, stop) };
@@ -167,17 +156,18 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
 
         // The first missing term is h³ f'', and f'' is to f' about as f' is to f.
         let rate = (scales.curvature / scales.slope).min(1.0 / probe);
-        let by_error = (START_ERROR / (scales.curvature * rate)).cbrt();
+        let by_error = (tuning.error / (scales.curvature * rate)).cbrt();
         // A share of what remains would creep up on the stop time, if the run kept starting again.
         let approach = &mut self.trajectory.approach;
         *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
         let span = approach.1;
         // From rest there is nothing to go by, and a large step could pass over a source unseen.
-        let is_moving = scales.slope * from.h.abs().max(1.0) > (RESTING_CHANGE / self.tolerances.relative()).min(1.0);
-        let by_time = if is_moving { (FIRST_SHARE * span).max(probe) } else { probe };
+        let is_moving =
+            scales.slope * from.h.abs().max(1.0) > (tuning.resting_change / self.tolerances.relative()).min(1.0);
+        let by_time = if is_moving { (tuning.first_share * span).max(probe) } else { probe };
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
-        self.trajectory.controller = Controller::new(h.copysign(from.h), self.tableau.order());
+        self.trajectory.controller = Controller::new(h.copysign(from.h), &self.tableau);
         self.trajectory.is_live = true;
         Ok(())
     }
@@ -201,7 +191,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     ) -> Result<Option<Advance>, AdiError> {
         self.count_step(estimates);
         self.record.charged_steps += 1;
-        let trajectory = &mut self.trajectory;
+        let (trajectory, tuning) = (&mut self.trajectory, self.tableau.tuning());
         if let Some(stop) = stop.filter(|_| is_to_stop) {
             // A stop costs a step either way, so it is no part of the comparison.
             trajectory.work = 0.0;
@@ -213,7 +203,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();
         let t = stop.filter(|stop| (t - stop) * h >= 0.0).unwrap_or(t);
         trajectory.steps += 1;
-        if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(STEPS_PER_STIFFNESS) {
+        if self.own_split.implicit > 1 && trajectory.steps.is_multiple_of(tuning.step.steps_per_stiffness) {
             let (stack, (_, trajectory, partitions)) = (self.stack, self.parts());
             trajectory.strategy.stiffness =
                 partitions.stiffness(T::of(t), stack.state(trajectory.history.solution()))?;
@@ -225,7 +215,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         match action {
             Action::None => controller.after_success(estimates, strategy.pace(h), &self.config),
             Action::Hold | Action::LeaveSplit => controller.resize(h),
-            Action::Rebuild | Action::Restart => controller.resize(0.85 * h),
+            Action::Rebuild | Action::Restart => controller.resize(tuning.defect.reinitialised_factor * h),
         }
         if self.trajectory.controller.h.abs() < h.abs() {
             self.check_size(from)?;

@@ -143,9 +143,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             });
         }
         let stiffness = self.begin_trajectory(from)? * from.h.abs();
-        let grading = Grading::new(self.tableau.order(), stiffness);
-        let grading =
-            if self.tableau.has_error_estimate() { grading.filtered(self.tableau.order(), stiffness) } else { grading };
+        let grading = Grading::new(&self.tableau, stiffness);
         let (stepper, trajectory, partitions) = self.parts();
         stepper.start(
             &mut trajectory.history,

@@ -6,9 +6,6 @@ use crate::error::AdiError;
 use crate::split::Partitioner;
 use crate::vector::AdiScalar;
 
-/// How far a state may be from its algebraic equations, in tolerances. No step size makes up for that.
-const MOST_INCONSISTENCY: f64 = 0.2;
-
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Notes the equations just before the stop time `t`, unless it adjoins one that has not been left yet.
     /// If that fails, a new start will meet the error.
@@ -29,6 +26,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// the state has to be made consistent there.
     pub fn depart(&mut self, from: &SolutionPoint<'_, T>) -> Result<Option<T>, AdiError> {
         let after = T::of(just_after::<T>(from.t, from.h));
+        let allowed = self.tableau.tuning().change.most_inconsistency;
         let (stepper, trajectory, partitions) = self.parts();
         if std::mem::take(&mut trajectory.is_live) {
             let Some(before) = trajectory.slope_at_stop.take() else {
@@ -38,7 +36,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let jump = trajectory.controller.h.abs() * stepper.jump(partitions, before, after, from.y)?;
             trajectory.is_live = !trajectory.is_provisional && jump <= 1.0;
         }
-        let is_inconsistent = stepper.inconsistency(partitions, after, from.y)? > MOST_INCONSISTENCY;
+        let is_inconsistent = stepper.inconsistency(partitions, after, from.y)? > allowed;
         trajectory.is_live &= !is_inconsistent;
         Ok(is_inconsistent.then_some(after))
     }

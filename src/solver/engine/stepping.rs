@@ -13,11 +13,6 @@ use crate::step::{Estimates, History, HistoryUpdate, Output, Sample, Segment, St
 use crate::vector::{AdiScalar, Tolerances, add};
 use std::rc::Rc;
 
-/// What the multigrid's work counts as, in line sweeps of a split step. It takes longer, but to count
-/// it in full saves no work: a split that is kept for longer loses more steps than the cost model sees.
-const SWEEPS_PER_CYCLE: usize = 6;
-const SWEEPS_PER_UNSPLIT_STAGE: usize = 2;
-
 /// The point before the state, and the vectors that come and go in a run.
 const SPARE_VECTORS: usize = 5;
 
@@ -138,8 +133,8 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             slope_at_stop: None,
             transient: None,
             approach: (f64::NAN, 0.0),
-            controller: Controller::default(),
-            strategy: Strategy::new(tableau.order()),
+            controller: Controller::new(0.0, &tableau),
+            strategy: Strategy::new(&tableau),
             work: 0.0,
             grading: Grading::default(),
             growth: Growth::default(),
@@ -293,8 +288,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         if !self.info.is_unsplit() {
             return 1.0;
         }
-        let stages = self.tableau.c().len();
-        (SWEEPS_PER_CYCLE * work.cycles + SWEEPS_PER_UNSPLIT_STAGE * stages) as f64
+        let (stages, tuning) = (self.tableau.c().len(), &self.tableau.tuning().cost);
+        (tuning.sweeps_per_cycle * work.cycles + tuning.sweeps_per_unsplit_stage * stages) as f64
             / (stages * self.own_split.partitions()) as f64
     }
 

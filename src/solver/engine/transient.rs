@@ -11,14 +11,6 @@ use crate::split::{Partitioner, SolveMode};
 use crate::step::{Change, Segment, Times};
 use crate::vector::{AdiScalar, add};
 
-/// A transient that moves by less than this in a step, in tolerances, joins the history as a constant.
-const SETTLED: f64 = 0.005;
-/// The size of a transient that needs no care, and the most that a change may leave.
-const SMALL: f64 = 8.0;
-const LARGEST: f64 = 300.0;
-/// The most that a whole step of a transient and two half steps may differ by.
-const LARGEST_DIFFERENCE: f64 = 8.0;
-
 impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Whether a fixed start is in its unsplit end, whose history is to be replaced by differences of past solutions.
     fn awaits_samples(&self) -> bool {
@@ -57,14 +49,14 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         self.trajectory.strategy.after_change(self.trajectory.history.step_size());
         let mut rest = self.tolerances.ranks.combination(&[(1.0, after), (-1.0, &y)])?;
         let is_amendable = !(self.trajectory.history.is_fresh() || self.awaits_samples());
-        let size = self.tolerances.norm(&rest, &y);
+        let (size, tuning) = (self.tolerances.norm(&rest, &y), &self.tableau.tuning().change);
         let lag = if self.is_fixed { 0.0 } else { t - self.trajectory.origin - self.trajectory.elapsed };
         let (stepper, trajectory, partitions) = self.parts();
-        if size > SMALL {
+        if size > tuning.small_transient {
             let h = trajectory.history.step_size();
             let times = Times { start: t, h, window: trajectory.window(h, Some(t)) };
             let mut change = Change { y: &y, delta: &mut rest, slope, times, lag };
-            let mut amend = || stepper.amend(&mut trajectory.history, partitions, &mut change, LARGEST);
+            let mut amend = || stepper.amend(&mut trajectory.history, partitions, &mut change);
             if !is_amendable || unless_broken(amend())? != Some(true) {
                 log::debug!("the change at t = {t} is too large for the step; starting again");
                 return Ok(());
@@ -86,7 +78,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let Some(mut before) = self.trajectory.transient.take_if(|_| !matches!(advance.segment, Segment::Short)) else {
             return Ok(true);
         };
-        let awaits_samples = self.awaits_samples();
+        let (awaits_samples, tuning) = (self.awaits_samples(), &self.tableau.tuning().change);
         let (tolerances, (stepper, trajectory, partitions)) = (self.tolerances.clone(), self.parts());
         let (span, h) = (advance.t - from.t, trajectory.history.step_size());
         // With the step's own size, its factorisation serves.
@@ -95,17 +87,18 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let was_live = std::mem::take(&mut trajectory.is_live);
         let mut middle = tolerances.ranks.combination(&[(0.5, from.y), (-0.5, &before), (0.5, y)])?;
         partitions.constrain(times.at(0.0), &mut middle);
-        let evolved = stepper.evolve(partitions, times, [&middle, &before], tolerances.norm(&before, y) > SMALL);
+        let evolved =
+            stepper.evolve(partitions, times, [&middle, &before], tolerances.norm(&before, y) > tuning.small_transient);
         let Some((now, difference)) = unless_broken(evolved)? else { return Ok(false) };
         let size = tolerances.norm(&now, y);
-        if !(difference <= LARGEST_DIFFERENCE && size <= 2.0 * LARGEST) {
+        if !(difference <= tuning.largest_error && size <= 2.0 * tuning.largest_transient) {
             return Ok(false);
         }
         add(&mut before, -1.0, &now);
         let movement = tolerances.norm(&before, y);
-        (advance.is_smooth, trajectory.is_live) = (movement <= SMALL, was_live);
+        (advance.is_smooth, trajectory.is_live) = (movement <= tuning.small_transient, was_live);
         add(y, 1.0, &now);
-        if movement * (advance.h / span).max(1.0) < SETTLED && !awaits_samples {
+        if movement * (advance.h / span).max(1.0) < tuning.settled_transient && !awaits_samples {
             stepper.shift(&mut trajectory.history, 1.0, 1.0, &now);
         } else {
             trajectory.transient = Some(now);

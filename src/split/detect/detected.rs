@@ -45,7 +45,7 @@ fn refer_to<M: Matrix<T: AdiScalar>>(data: &mut Data<M>, lines: &[LineSolver<M::
 }
 
 impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
-    pub(super) fn new(reading: DetectedBox<'a, M>, order: usize, t: M::T, state: M::V) -> Self {
+    pub(super) fn new(reading: DetectedBox<'a, M>, largest_correlation: f64, t: M::T, state: M::V) -> Self {
         let DetectedBox { jacobian, shape, mass, .. } = &reading;
         let is_linked = |a: usize, b: usize| !mass.is_pinned(a) && !mass.is_pinned(b) && jacobian.rows.links(a, b);
         let ends: Vec<Ends> = shape.directions().map(|axis| Ends::new(axis, &is_linked)).collect();
@@ -56,7 +56,7 @@ impl<'a, M: Matrix<T: AdiScalar>> Detected<'a, M> {
             lines: axes
                 .map(|axis| LineSolver::new(LineMatrix::new(axis.layout, axis.band), parallelism(state.context())))
                 .collect(),
-            correlation: (if order <= 3 { 0.72 } else { 0.32 }, 0.0),
+            correlation: (largest_correlation, 0.0),
             watch: None,
             stiffness: 0.0,
             least_diagonals: Vec::new(),

@@ -66,9 +66,9 @@ impl<'a, M: Matrix<T: AdiScalar>> DetectedBox<'a, M> {
     }
 
     /// The order decides how much can be left explicit.
-    pub fn split(self, order: usize, t: M::T, y: &[M::T]) -> Detected<'a, M> {
+    pub fn split(self, largest_correlation: f64, t: M::T, y: &[M::T]) -> Detected<'a, M> {
         let state = M::V::from_slice(y, self.rhs.op.context());
-        Detected::new(self, order, t, state)
+        Detected::new(self, largest_correlation, t, state)
     }
 
     pub fn whole(self, t: M::T, y: &[M::T]) -> UnsplitDetected<'a, M> {
