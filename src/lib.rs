@@ -83,6 +83,7 @@ pub mod prelude {
 /// Runs the manual's code as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/adding-a-method.md")]
 #[doc = include_str!("../docs/choosing.md")]
 #[doc = include_str!("../docs/coupling.md")]
 #[doc = include_str!("../docs/data.md")]
@@ -90,10 +91,12 @@ pub mod prelude {
 #[doc = include_str!("../docs/grid-builder.md")]
 #[doc = include_str!("../docs/materials.md")]
 #[doc = include_str!("../docs/multigrid.md")]
+#[doc = include_str!("../docs/running.md")]
 #[doc = include_str!("../docs/sensitivities.md")]
 #[doc = include_str!("../docs/shapes.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
+#[doc = include_str!("../docs/tutorial.md")]
 struct Manual;
 
 #[cfg(all(doctest, feature = "diffsl-cranelift"))]

@@ -30,6 +30,7 @@ mod kernels;
 mod layers;
 mod limits;
 mod lines;
+mod manual;
 mod materials;
 mod model;
 mod multigrid;
