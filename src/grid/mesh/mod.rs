@@ -21,5 +21,5 @@ pub(crate) use cells::Corner;
 pub(crate) use centring::Centring;
 pub(crate) use coordinates::Coordinates;
 pub(crate) use nodes::{MARGIN, Mesh, Mesh1d, box_of};
-pub(crate) use region::{Region, region};
+pub(crate) use region::{Region, position, region};
 pub(crate) use window::{Window, within};

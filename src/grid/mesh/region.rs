@@ -7,5 +7,11 @@ use std::sync::Arc;
 pub(crate) type Region = Arc<dyn Fn(&Point) -> bool + Send + Sync>;
 
 pub(crate) fn region<const D: usize>(contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Region {
-    Arc::new(move |point| contains(std::array::from_fn(|k| point[k])))
+    Arc::new(move |point| contains(position(point)))
+}
+
+/// A point as the user's closures take it. With `array::from_fn`, their crate would compile much more for each closure.
+#[inline(always)]
+pub(crate) fn position<const D: usize>(point: &Point) -> [f64; D] {
+    *point.first_chunk().expect("a grid has at most four axes")
 }

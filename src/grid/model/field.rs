@@ -2,7 +2,7 @@
 
 use super::samples::ArrayField;
 use crate::grid::Point;
-use crate::grid::mesh::{Centring, GridArray};
+use crate::grid::mesh::{Centring, GridArray, position};
 use crate::vector::vectorised;
 use std::sync::Arc;
 
@@ -57,7 +57,7 @@ pub(super) type StateField = Arc<dyn Fn(&Point, Moment<'_>, f64) -> f64 + Send +
 pub(super) fn state_field<const D: usize>(
     value: impl Fn(f64, [f64; D], f64, &[f64]) -> f64 + Send + Sync + 'static,
 ) -> StateField {
-    Arc::new(move |point, Moment { t, p }, u| value(u, std::array::from_fn(|k| point[k]), t, p))
+    Arc::new(move |point, Moment { t, p }, u| value(u, position(point), t, p))
 }
 
 /// The value and the slope of a function of `u` whose size is about `scale`. It may have a value on one side only.
@@ -88,7 +88,7 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldClo
 
 impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldFunction for FieldClosure<F, D> {
     fn at(&self, point: &Point, Moment { t, p }: Moment<'_>) -> f64 {
-        (self.0)(std::array::from_fn(|k| point[k]), t, p)
+        (self.0)(position(point), t, p)
     }
 
     fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
