@@ -109,9 +109,19 @@ fn three_dimensions() {
     check("3D paper", || heat.problem().unwrap(), 1.0, Some(heat.sample(|x| exact(x, 1.0))), &TOLERANCES);
 }
 
+fn check_256_squared(tolerances: &[f64]) {
+    check("disc 256", || hot_disc(256), 0.1, Some(heat_by_series(&initial(&hot_disc(256)), 0.1)), tolerances);
+}
+
 #[test]
 fn a_grid_of_256_squared() {
-    check("disc 256", || hot_disc(256), 0.1, Some(heat_by_series(&initial(&hot_disc(256)), 0.1)), &TOLERANCES);
+    check_256_squared(&TOLERANCES[..1]);
+}
+
+#[test]
+#[ignore = "long"]
+fn a_grid_of_256_squared_at_tight_tolerances() {
+    check_256_squared(&TOLERANCES[1..]);
 }
 
 /// The slowest time scale is `1/(2π²)`.

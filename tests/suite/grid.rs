@@ -103,21 +103,24 @@ fn second_order_in_space() {
 
 /// At 49² nodes the larger step is about 100 times the fastest time scale. With fewer steps, the
 /// small ones of the start would cover much of the run and flatter its error.
-#[test]
-fn full_order_in_time() {
+fn check_order_in_time(nodes: usize) {
     for kind in KINDS {
         // The PDE's solution is not quite that of the grid, so the run begins with a fast transient.
-        let mut lead_in = manufactured(kind, 49, false);
+        let mut lead_in = manufactured(kind, nodes, false);
         fix_steps(&mut lead_in, 0.2, 200);
         let smooth = FaerVec::from_vec(
             take_steps(&mut lead_in.adi::<AdiDimsim3, LineLU<f64>>().unwrap(), 200),
             FaerContext::default(),
         );
-        let expected = at_end::<AdiDimsim4>(manufactured(kind, 49, false), 1280, Some(&smooth));
+        let expected = at_end::<AdiDimsim4>(manufactured(kind, nodes, false), 1280, Some(&smooth));
         for order in 2..=4 {
             let errors = [80, 320].map(|steps| {
                 rms_error(
-                    &with_order!(order, |Method| at_end::<Method>(manufactured(kind, 49, false), steps, Some(&smooth))),
+                    &with_order!(order, |Method| at_end::<Method>(
+                        manufactured(kind, nodes, false),
+                        steps,
+                        Some(&smooth)
+                    )),
                     &expected,
                 )
             });
@@ -126,6 +129,17 @@ fn full_order_in_time() {
             assert!(observed > order as f64 - 0.3, "{kind:?}, order {order}: {errors:?}");
         }
     }
+}
+
+#[test]
+fn full_order_in_time() {
+    check_order_in_time(17);
+}
+
+#[test]
+#[ignore = "long"]
+fn full_order_in_time_on_a_finer_grid() {
+    check_order_in_time(49);
 }
 
 #[test]

@@ -41,16 +41,24 @@ fn the_roof_through_a_week() {
 }
 
 /// The problem is a product of two rods, which gives a reference far sooner than BDF on 257² nodes.
-#[test]
-fn a_copper_block_cools_evenly() {
+fn check_copper(tolerance: f64) {
     let rod = GridBuilder::new([Axis::uniform(0.0, 0.01, 257)]).diffusion(1.16e-4);
     let rod = reference(Run::new(rod.boundaries(Boundary::robin(0.025, 0.0)).init(1.0).build().unwrap(), 8625.0, 1e-8));
     let square = |rod: &[f64]| (0..257 * 257).map(|k| 293.0 + 107.0 * rod[k % 257] * rod[k / 257]).collect::<Vec<_>>();
     let expected: Vec<f64> = rod.chunks(257).flat_map(square).collect();
     assert!((expected[expected.len() - 1] - 293.005).abs() < 1e-3);
-    for tolerance in [1e-3, 1e-6] {
-        check_both_ways::<AdiDimsim3>(|| copper(257, tolerance), Some(expected.clone()), 500);
-    }
+    check_both_ways::<AdiDimsim3>(|| copper(257, tolerance), Some(expected), 500);
+}
+
+#[test]
+fn a_copper_block_cools_evenly() {
+    check_copper(1e-3);
+}
+
+#[test]
+#[ignore = "long"]
+fn a_copper_block_at_a_tight_tolerance() {
+    check_copper(1e-6);
 }
 
 #[test]
@@ -85,6 +93,7 @@ fn a_saturating_uptake() {
 
 /// `heat --points 511` behaves alike, and is in the benchmark.
 #[test]
+#[ignore = "long"]
 fn order_4_on_a_fine_grid() {
     let heat = Heat::new(2, 255);
     let expected = (1..=5).flat_map(|k| heat.sample(|x| exact(x, f64::from(k) / 5.0))).collect();

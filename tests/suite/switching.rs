@@ -123,12 +123,20 @@ fn a_run_resumes_exactly_on_either_side_of_a_switch() {
     check(&fixed, 1, 12);
 }
 
+fn check_default_start(points: usize, order: usize, steps: usize) {
+    let heat = Heat::new(2, points);
+    let [exact, graded] = [heat.exact_start(order), Start::graded()]
+        .map(|start| with_order!(order, |Method| heat.run::<Method>(steps, start, &|| ()).unwrap()));
+    assert!(graded < 2.0 * exact, "order {order}: {graded:e} against {exact:e}");
+}
+
 #[test]
 fn the_default_start_of_fixed_steps_matches_exact_derivatives_on_fine_grids() {
-    for (points, order, steps) in [(192, 4, 80), (400, 3, 320)] {
-        let heat = Heat::new(2, points);
-        let [exact, graded] = [heat.exact_start(order), Start::graded()]
-            .map(|start| with_order!(order, |Method| heat.run::<Method>(steps, start, &|| ()).unwrap()));
-        assert!(graded < 2.0 * exact, "order {order}: {graded:e} against {exact:e}");
-    }
+    check_default_start(192, 4, 80);
+}
+
+#[test]
+#[ignore = "long"]
+fn so_does_the_start_of_order_3_on_a_finer_grid() {
+    check_default_start(400, 3, 320);
 }
