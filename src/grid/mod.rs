@@ -26,25 +26,17 @@ mod problem;
 
 pub use error::GridError;
 pub use face::Face;
-pub use mesh::Axis;
-pub use mesh::GridArray;
+pub use mesh::{Axis, GridArray};
 #[cfg(feature = "npy")]
-pub(crate) use mesh::Window;
-#[cfg(feature = "npy")]
-pub(crate) use mesh::runs;
-pub use model::Boundary;
-pub use model::Field;
-pub use model::{Material, Property};
+pub(crate) use mesh::{Window, runs};
+pub use model::{Boundary, Field, Material, Property};
 #[cfg(feature = "vtk")]
 pub(crate) use problem::Geometry;
-pub use problem::GridBuilder;
-pub use problem::GridEquations;
 #[cfg(feature = "mpi")]
 pub use problem::Reduction;
+pub use problem::{GridBuilder, GridEquations};
 #[cfg(feature = "mpi")]
-pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI};
-#[cfg(feature = "mpi")]
-pub(crate) use problem::{RootView, Sharing};
+pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};
 
 const MAX_DIMENSIONS: usize = 4;
 const MAX_SPECIES: usize = 16;

@@ -8,9 +8,8 @@ use crate::error::AdiError;
 use crate::ranks::Call;
 use crate::solver::engine::just_after;
 use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
-use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
-use diffsol::{LinearSolver, NonLinearOp, OdeSolverStopReason, Vector};
+use diffsol::{LinearSolver, Matrix, NonLinearOp, OdeSolverStopReason, Vector};
 
 /// How often the quadrature of an output may halve an interval.
 const MAX_BISECTIONS: usize = 12;

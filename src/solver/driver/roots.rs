@@ -8,8 +8,7 @@ use crate::error::AdiError;
 use crate::event::root_margin;
 use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice};
-use diffsol::Matrix;
-use diffsol::{LinearSolver, NonLinearOp, Op, Vector};
+use diffsol::{LinearSolver, Matrix, NonLinearOp, Op, Vector};
 use std::cell::{Cell, RefCell};
 
 /// A root function that notes when it gives NaN, which diffsol's search takes for no change of sign.

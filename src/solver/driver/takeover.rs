@@ -6,13 +6,10 @@ use super::state::{AdiState, StateSnapshot};
 use super::validate::{check_reset, check_state};
 use crate::error::AdiError;
 use crate::ranks::Call;
-use crate::solver::engine::entry;
-use crate::solver::engine::{Growth, SolutionPoint, StartKind, adjoins};
+use crate::solver::engine::{Growth, SolutionPoint, StartKind, adjoins, entry};
 use crate::split::Partitioner;
 use crate::vector::{AdiScalar, Real, with_slice, with_slice_mut};
-use diffsol::Matrix;
-use diffsol::{LinearSolver, OdeSolverState, StateRefMut, Vector};
-use diffsol::{NonLinearOp, StateRef};
+use diffsol::{LinearSolver, Matrix, NonLinearOp, OdeSolverState, StateRef, StateRefMut, Vector};
 use std::hash::{DefaultHasher, Hasher};
 
 impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {

@@ -5,9 +5,8 @@ use super::validate::check_pair;
 use crate::error::AdiError;
 use crate::solver::engine::DefaultTolerances;
 use crate::vector::{AdiScalar, Real, Tolerances, batches};
-use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, Vector};
+use diffsol::{Context, Matrix, Vector};
 
 /// The state's tolerances with those of its sensitivities, and the rule that sets the latter if the user has not.
 pub(super) fn with_sensitivities<M: Matrix<T: AdiScalar>>(

@@ -4,9 +4,8 @@ use super::any_problem::AnyProblem;
 use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, with_slice};
-use diffsol::Matrix;
 use diffsol::error::OdeSolverError;
-use diffsol::{Context, DefaultDenseMatrix, Op, Scalar, Solution, StateRef, Vector};
+use diffsol::{Context, DefaultDenseMatrix, Matrix, Op, Scalar, Solution, StateRef, Vector};
 
 /// Checks everything about a problem that does not need its equations evaluated.
 ///

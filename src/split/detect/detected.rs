@@ -1,12 +1,11 @@
 //! The partitions of a detected split.
 
-use super::DetectedBox;
 use super::apportion::Apportioned;
 use super::data::{Data, ROUNDING};
 use super::ends::Ends;
-use super::linear;
 use super::varied::{DetectedScratch, DetectedTangent};
 use super::watch::JacobianMonitor;
+use super::{DetectedBox, linear};
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, Linked, circulation, parallelism};
 use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work};

@@ -3,10 +3,9 @@
 //! Its forcing is divided among the directions as the state's data is. What does not belong to the ends of lines goes
 //! to the first, whose solve removes the noise that the stencils make of the splitting defect.
 
-use super::DetectedBox;
 use super::data::DataTerms;
 use super::ends::Ends;
-use super::linear;
+use super::{DetectedBox, linear};
 use crate::error::AdiError;
 use crate::lines::LineSolver;
 use crate::split::linearised::Linearised;

@@ -5,8 +5,7 @@ use super::apportion::Apportioned;
 use super::mass::DiagonalMass;
 use crate::lines::{Rows, Shape};
 use crate::vector::{AdiScalar, Real, pseudo_random, with_slice_mut};
-use diffsol::Matrix;
-use diffsol::Scalar;
+use diffsol::{Matrix, Scalar};
 
 struct DriftProbe<V> {
     direction: V,
