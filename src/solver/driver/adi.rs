@@ -100,7 +100,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     }
 
     /// Why the last `step` failed, if it did, with the fields and the remedy that
-    /// [`DiffsolError`] has no place for.
+    /// [`DiffsolError`](diffsol::DiffsolError) has no place for.
     pub fn last_error(&self) -> Option<&AdiError> {
         self.driver.last_error.as_ref()
     }
