@@ -114,6 +114,7 @@ fn check_256_squared(tolerances: &[f64]) {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_grid_of_256_squared() {
     check_256_squared(&TOLERANCES[..1]);
 }

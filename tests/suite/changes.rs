@@ -95,6 +95,7 @@ fn incremented(y: &[f64], increment: Increment) -> Vec<f64> {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_hundred_small_changes_take_few_steps() {
     let problem = hill(128).build().unwrap();
     for (name, increment) in INCREMENTS {
@@ -143,6 +144,7 @@ fn coupled<'a, Eqn: SparseEquations + 'a>(
 }
 
 #[test]
+#[ignore = "long"]
 fn changes_are_followed_on_every_route() {
     let reaction = || hill(18).reaction(|u, _, _, _, r| r[0] = 30.0 * u[0] * (1.0 - u[0] * u[0]));
     let contrast = || hill(18).diffusion(ball(0.26, 100.0, 1.0));

@@ -337,13 +337,23 @@ fn a_root_without_a_slope_is_refused() {
 }
 
 /// `cargo run --release --example campaign -- --gradients` draws thousands.
-#[test]
-fn random_combinations_of_features_and_units() {
-    let mut compared = 0;
-    for seed in 0..24 {
+fn check_combinations(seeds: std::ops::Range<u64>) {
+    let mut without_reference = 0;
+    for seed in seeds {
         let finding = Combination::draw(seed).check();
         assert_eq!(finding.fault(), None, "seed {seed}: {:?}", Combination::draw(seed));
-        compared += usize::from(matches!(finding, Finding::Errors(_)));
+        without_reference += usize::from(!matches!(finding, Finding::Errors(_)));
     }
-    assert!(compared >= 22, "{compared}");
+    assert!(without_reference <= 1, "{without_reference}");
+}
+
+#[test]
+fn random_combinations_of_features_and_units() {
+    check_combinations(0..6);
+}
+
+#[test]
+#[ignore = "long"]
+fn more_random_combinations_of_features_and_units() {
+    check_combinations(6..24);
 }

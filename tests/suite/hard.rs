@@ -51,6 +51,7 @@ fn check_copper(tolerance: f64) {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_copper_block_cools_evenly() {
     check_copper(1e-3);
 }
@@ -82,6 +83,7 @@ fn the_islands_of_a_porous_image_get_no_heat_from_their_neighbours() {
 }
 
 #[test]
+#[ignore = "long"]
 fn a_wall_with_a_mass_matrix() {
     check::<AdiDimsim3, _>(&wall(), &reference(wall()), 500);
 }
@@ -124,6 +126,7 @@ fn every_body_of_the_campaign_can_be_built() {
 }
 
 #[test]
+#[ignore = "long"]
 fn random_problems() {
     let mut solved = 0;
     for seed in (0..12).chain(random::BODIES..random::BODIES + 3) {

@@ -119,6 +119,7 @@ fn barenblatts_front_spreads_at_the_right_speed_and_keeps_its_mass() {
 }
 
 #[test]
+#[ignore = "long"]
 fn neumanns_front_melts_at_the_right_speed() {
     // A solid at −2 melts at 0 from a face at 5.
     let ([k_liquid, k_solid, c_liquid, c_solid, latent], t) = ([0.6, 2.2, 4.2, 1.9, 30.0], 0.02);

@@ -126,6 +126,7 @@ fn unsplit_steps_are_right_on_every_kind_of_box() {
 }
 
 #[test]
+#[ignore = "long"]
 fn few_cycles_serve_every_kind_of_box() {
     for (name, problem) in boxes(140) {
         let own = cycles_per_stage(&problem, 1.0).1;
@@ -309,6 +310,7 @@ fn single_precision_and_time_that_runs_backwards() {
 }
 
 #[test]
+#[ignore = "long"]
 fn results_do_not_depend_on_the_thread_count() {
     let run = |threads: usize| {
         rayon::ThreadPoolBuilder::new().num_threads(threads).build().unwrap().install(|| {

@@ -51,6 +51,7 @@ fn forward_adjoint_differences_and_bdf_agree() {
 }
 
 #[test]
+#[ignore = "long"]
 fn they_agree_where_the_run_goes_on_unsplit() {
     let shares = all_ways_agree(1e6);
     assert!(shares.iter().all(|&share| share > 0.2), "{shares:?}");

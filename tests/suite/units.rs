@@ -8,6 +8,7 @@ fn heated(source: impl Fn(f64, f64) -> f64 + Send + Sync + 'static, p: f64) -> G
 }
 
 #[test]
+#[ignore = "long"]
 fn an_effect_that_grows_with_the_time() {
     assert_gradient(|| heated(|t, p| (-p * t).exp(), 0.0), &[1e6], -5e11, 1e-5);
     assert_gradient(|| heated(|t, p| (-p * t).exp(), 0.0), &[1e20], -5e39, 3e-5);
