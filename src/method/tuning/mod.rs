@@ -23,7 +23,7 @@ pub(crate) struct Tuning {
 pub(crate) struct StepTuning {
     /// The local error that a new size aims at. The margin below 1 lets the size be held for several steps.
     pub target_error: f64,
-    /// The local error that a retry aims at.
+    /// The local error that a retry aims at. It is lower, which saves some work at order 2.
     pub retry_error: f64,
     /// The largest factor on a rejected step. A step that is rejected for its defect has a small local error, and has to
     /// shrink all the same.
@@ -160,8 +160,6 @@ pub(crate) struct CostTuning {
     pub first_unsplit_step: f64,
     /// The weight of the latest unsplit step in their mean.
     pub latest_weight: f64,
-    /// The most that one step counts as, in means, so that a calibration does not stand for all steps.
-    pub largest_outlier: f64,
     /// The loss at which the split is first left. It doubles each time, so that a run cannot go back and forth for ever.
     pub first_switch_threshold: f64,
     /// The unsplit work before the split is tried again, in switch thresholds.
@@ -172,8 +170,6 @@ pub(crate) struct CostTuning {
     pub gain_per_growth: f64,
     /// The most growth that one step earns for, which keeps the first step of a start from clearing all losses.
     pub most_counted_growth: f64,
-    /// What a step earns back if it is not held back.
-    pub gain_per_step: f64,
     /// What a failed try or a reinitialisation loses, with the shorter steps after it.
     pub loss_per_failure: f64,
     /// What a change of the solution from outside loses if it ends in a new start.

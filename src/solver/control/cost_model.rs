@@ -42,11 +42,8 @@ impl CostModel {
         let longest = self.longest_split_step.max(step.h.abs());
         let growth =
             (longest / std::mem::replace(&mut self.longest_split_step, longest)).min(self.tuning.most_counted_growth);
-        let loss = if may_be_held_back {
-            (1.0 - self.unsplit_step / step.headroom).max(self.tuning.least_loss)
-        } else {
-            -self.tuning.gain_per_step
-        };
+        let loss =
+            if may_be_held_back { (1.0 - self.unsplit_step / step.headroom).max(self.tuning.least_loss) } else { 0.0 };
         self.lost = (self.lost + loss + self.tuning.loss_per_failure * (step.work - 1.0)
             - self.tuning.gain_per_growth * growth.ln())
         .max(0.0);
@@ -64,8 +61,7 @@ impl CostModel {
 
     pub fn book_unsplit(&mut self, work: f64) {
         self.unsplit_work += work;
-        let counted = work.min(self.tuning.largest_outlier * self.unsplit_step);
-        self.unsplit_step += self.tuning.latest_weight * (counted - self.unsplit_step);
+        self.unsplit_step += self.tuning.latest_weight * (work - self.unsplit_step);
     }
 
     pub fn split_loses(&self) -> bool {
