@@ -284,15 +284,30 @@ impl<T: AdiScalar> StepSearch<'_, T> {
     /// Narrows a step whose unit is a guess until it changes no group by more than the group's own size.
     ///
     /// Over millions of units, a function is as straight as its steepest part, and that hides the others.
-    fn within_unit(&mut self, mut quotient: Rc<Quotient>, mut step: f64) -> (Rc<Quotient>, f64) {
-        let heights: Vec<f64> = self.centre.values.chunks(self.centre.group).map(max_abs).collect();
-        let changes = quotient.groups.iter().zip(heights).filter(|(_, height)| height.is_normal());
-        let change = changes.map(|(own, height)| own.size() * step / height).fold(0.0, f64::max);
-        if self.steps.is_guessed && change > 1.0 {
+    fn within_unit(&mut self, wide: Rc<Quotient>, step: f64) -> (Rc<Quotient>, f64) {
+        let heights = self.centre.values.chunks(self.centre.group).map(max_abs);
+        let each = wide.groups.iter().zip(heights).enumerate().filter(|(_, (_, height))| height.is_normal());
+        let changes = each.map(|(group, (own, height))| (group, own.size() * step / height));
+        let mut changes: Vec<_> = changes.filter(|own| self.steps.is_guessed && own.1 > 1.0).collect();
+        changes.sort_by(|a, b| b.1.total_cmp(&a.1));
+        for (group, change) in changes {
             let narrower = step / change.min(FARTHEST).log2().round().exp2() / FACTOR;
-            (quotient, step) = self.quotient(narrower, [true; 2]).map_or((quotient, step), |own| (own, narrower));
+            if !self.is_cancelled(&wide, narrower, group) {
+                return self.quotient(narrower, [true; 2]).map_or((wide, step), |own| (own, narrower));
+            }
         }
-        (quotient, step)
+        (wide, step)
+    }
+
+    /// Whether a group is small only because large numbers cancel in it, as in a root function at its root. Its size then
+    /// says nothing about the unit. Such a group is straight from afar, and flat or rough well within that size.
+    fn is_cancelled(&mut self, wide: &Quotient, narrower: f64, group: usize) -> bool {
+        let is_straight = wide.groups[group].is_useful() && wide.groups[group].bend < 0.5 * wide.groups[group].slope;
+        is_straight
+            && self.quotient(narrower / FACTOR.powi(4), [true; 2]).is_some_and(|fine| {
+                let own = fine.groups[group];
+                own.is_flat() || own.truncation > CLEAR_KINK * own.size()
+            })
     }
 
     /// The best quotient for each group.
