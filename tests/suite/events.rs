@@ -352,6 +352,15 @@ fn random_combinations_of_features_and_units() {
     check_combinations(0..6);
 }
 
+/// Each has a root, and a parameter of zero. A value that is small by cancellation must not be taken for its unit.
+#[test]
+fn a_parameter_of_zero_in_a_value_that_cancels() {
+    for seed in [572, 4935] {
+        let finding = Combination::draw(seed).check();
+        assert!(matches!(finding, Finding::Errors(_)) && finding.fault().is_none(), "{seed}: {:?}", finding.fault());
+    }
+}
+
 #[test]
 #[ignore = "long"]
 fn more_random_combinations_of_features_and_units() {

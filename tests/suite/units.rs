@@ -73,19 +73,6 @@ fn a_kink_beside_a_parameter_of_an_awkward_size() {
     assert!(forward.into_iter().chain([adjoint.unwrap()]).all(|found| (found + 0.5).abs() < 1e-4));
 }
 
-/// At its root the function is a few roundings from zero, which says nothing about the unit of the parameter.
-#[test]
-fn a_root_whose_level_is_a_parameter_of_zero() {
-    for count in 0..40 {
-        let (level, slope) = (1.1 + 0.02 * f64::from(count), 0.2 + 0.13 * f64::from(count));
-        let root = move |y: &[f64], p: &[f64], _: f64, out: &mut [f64]| {
-            out[0] = y.iter().sum::<f64>() - y.len() as f64 * level * (1.0 + slope * (1.0 + p[0]) - slope)
-        };
-        let grid = || heated(|_, _| 1.0, 0.0).root(root, 1).reset(|_, _, _, out| out.fill(0.0));
-        assert_gradient(grid, &[2.0], -level * slope, 1e-5);
-    }
-}
-
 /// Over a wide step, only the part that grows without bound shows.
 #[test]
 fn a_bounded_effect_beside_a_linear_one() {
