@@ -1,15 +1,11 @@
 //! The flux between two nodes through one material, where it is not linear in `u`.
 
 use super::line::LineSite;
+use super::quadrature::integrate;
 use crate::grid::Point;
 use crate::grid::materials::{Capacity, Cursor};
 use crate::grid::model::{AnyProperty, CONDUCTIVITY, with_slope};
 use std::sync::atomic::Ordering;
-
-/// The share by which a conductivity may differ along a link, and still count as linear there.
-const SMOOTH: f64 = 3e-3;
-/// The share of its scale by which `u` may differ there. Over a longer way, equal conductivities may hide a curve.
-const SHORT: f64 = 1e-3;
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Conductor {
@@ -70,22 +66,10 @@ impl Conductor {
                 [a.1 - b.1, a.0, -b.0]
             }
             Self::General { .. } => {
-                // Gauss's rule with two points.
-                let (drop, near) = (first - second, 0.5 + 0.5 / 3_f64.sqrt());
-                let places = [second + near * drop, first - near * drop];
-                let (a, b) = (self.value(site, cursor, places[0]), self.value(site, cursor, places[1]));
-                // The slopes times the drop. Where the two values are close, their secant serves for both.
-                let is_short = drop.abs() <= SHORT * site.medium.laws.scales[site.species];
-                let [rise_a, rise_b] = match is_short && (a - b).abs() <= SMOOTH * a {
-                    true => [(a - b) / (2.0 * near - 1.0); 2],
-                    false => places.map(|u| drop * self.at(site, cursor, u).1),
-                };
-                let mean = 0.5 * (a + b);
-                [
-                    mean * drop,
-                    mean + 0.5 * (near * rise_a + (1.0 - near) * rise_b),
-                    0.5 * ((1.0 - near) * rise_a + near * rise_b) - mean,
-                ]
+                let scale = site.medium.laws.scales[site.species];
+                let [integral, at_second, at_first] =
+                    integrate(|u| self.value(site, cursor, u), [second, first], scale);
+                [integral, at_first, -at_second]
             }
         }
     }

@@ -6,6 +6,7 @@
 mod face_flux;
 mod facet;
 mod line;
+mod quadrature;
 
 pub(crate) use face_flux::{Conductor, FaceFlux};
 pub(crate) use facet::{BoundaryFacet, Exchange};
