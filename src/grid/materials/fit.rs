@@ -11,6 +11,10 @@ const SHORT_TOLERANCE: f64 = 1e-6;
 /// As shares of the table's span: a short piece, and one in which a jump is left.
 const SHORT: f64 = 1e-3;
 const SHORTEST: f64 = 1e-13;
+/// The search for a peak closes in on an initial value down to this share of the span, with one point in each halving of
+/// the distance for so many of those over the span.
+const NEAREST: f64 = 1e-10;
+const SAMPLES_PER_OCTAVE_SAMPLE: usize = 32;
 /// A function that needs more pieces in one block, beyond those between its known breaks, is too rough to use.
 const MOST_PIECES: usize = 50_000;
 
@@ -131,6 +135,8 @@ pub(crate) struct Fit {
     pub breaks: Vec<f64>,
     /// The points over the table's span at which it is searched for a peak.
     pub samples: usize,
+    /// The least and the largest initial value. The solution may keep very close to them, so the search is finer there.
+    pub starts: [f64; 2],
 }
 
 impl Fit {
@@ -186,8 +192,19 @@ impl Fit {
         let spacing = span / self.samples as f64;
         let on_grid =
             (0..((high - low) / spacing) as usize + 1).map(|k| ((low / spacing).floor() + k as f64 + 0.5) * spacing);
-        let mut checks =
-            [low + inset, high - inset].into_iter().chain(between).chain(on_grid.filter(|&u| low < u && u < high));
+        let near_starts = self.starts.into_iter().flat_map(|start| self.closing_in(start, range, span));
+        let searched = on_grid.chain(near_starts).filter(|&u| low < u && u < high);
+        let mut checks = [low + inset, high - inset].into_iter().chain(between).chain(searched);
         checks.all(|u| self.value(u).is_some_and(|value| (value - piece.at(u).0).abs() <= allowed)).then_some(piece)
+    }
+
+    /// The points of a range whose distances from a `start` make a geometric series, which all pieces share.
+    fn closing_in(&self, start: f64, [low, high]: [f64; 2], span: f64) -> impl Iterator<Item = f64> + use<> {
+        let (per_octave, nearest) = ((self.samples / SAMPLES_PER_OCTAVE_SAMPLE) as f64, NEAREST * span);
+        let on_side = move |(way, near, far): (f64, f64, f64)| {
+            let [first, end] = [near, far].map(|distance| (per_octave * distance.max(nearest).log2()).ceil() as i64);
+            (first..end).map(move |step| start + way * (step as f64 / per_octave).exp2())
+        };
+        [(1.0, low - start, high - start), (-1.0, start - high, start - low)].into_iter().flat_map(on_side)
     }
 }

@@ -79,7 +79,7 @@ fn fit_of(
     property: &AnyProperty,
     heats: &[LatentHeat],
     kind: ValueRule,
-    point: Point,
+    Span { range: starts, point }: Span,
     Moment { t, p }: Moment<'_>,
 ) -> Fit {
     let (p, mut breaks) = (p.to_vec(), heats.iter().flat_map(|heat| [heat.from, heat.to]).collect::<Vec<_>>());
@@ -104,7 +104,7 @@ fn fit_of(
         }
         unusable => unusable,
     };
-    Fit { function: Box::new(function), least, breaks, samples }
+    Fit { function: Box::new(function), least, breaks, samples, starts }
 }
 
 impl Laws {
@@ -177,7 +177,7 @@ impl Laws {
         self.levels.push(of_materials.iter().flatten().next().map_or(0.0, |span| span.range[0]));
 
         let mut add = |property: &AnyProperty, heats: &[LatentHeat], kind: ValueRule, span: Span| {
-            let fit = fit_of(property, heats, kind, span.point, moment);
+            let fit = fit_of(property, heats, kind, span, moment);
             self.add_table(fit, span.range, wide)
                 .map_err(|value| model.refuse_property(kind, number, &span.point, Some(span.range[0]), value))
         };
