@@ -9,8 +9,8 @@ use std::ops::Range;
 
 /// How far outside a mask's cells a point of its true shape may be, in cells.
 const REACH: f64 = 0.75;
-/// How far from an axis or the centre a limit is taken, in half cells.
-const ASIDE: f64 = 0.01;
+/// How far from an axis or the centre a limit is taken, in cells.
+const ASIDE: f64 = 1e-3;
 /// A conductivity that differs by a larger factor from the next cell's counts as another material.
 const LARGEST_STEP: f64 = 1.25;
 
@@ -125,31 +125,33 @@ impl<'s> PointStencil<'s> {
             .map(move |node| (node, (0..self.cells.len()).map(|axis| weight(axis, node[axis])).product()))
     }
 
-    fn at(&self, point: &Point, derived: Option<usize>) -> f64 {
-        self.snapshot.model.mesh.ranks().sum(self.snapshot.own_share(self.weights_at(*point, derived)))
-    }
-
     /// The weights of this rank's nodes in the value.
     pub fn weights(&self) -> Vec<(Node, f64)> {
         self.weights_at(self.point, None).filter(|(node, _)| self.snapshot.model.mesh.holds(node)).collect()
     }
 
     pub fn value(&self) -> f64 {
-        self.at(&self.point, None)
+        self.snapshot.model.mesh.ranks().sum(self.snapshot.own_share(self.weights_at(self.point, None)))
     }
 
     pub fn gradient(&self) -> Vec<f64> {
         let (mesh, mut aside) = (&self.snapshot.model.mesh, self.point);
-        for (axis, side) in mesh.axes.iter().enumerate().filter(|&(axis, side)| side.weight.at(self.point[axis]) == 0.0)
-        {
-            aside[axis] += ASIDE * (side.midpoint(side.interval_at(aside[axis])) - aside[axis]);
-        }
-        let along = |axis: usize| match (self.at(&self.point, Some(axis)), mesh.unit_length(axis, &self.point)) {
-            // An angle has no length on an axis or at the centre, so the gradient there is a limit.
-            (slope, ..1e-12) if aside != self.point => {
-                (self.at(&aside, Some(axis)) - slope) / mesh.unit_length(axis, &aside)
+        // An angle has no length on an axis or at the centre, so the gradient there is a limit.
+        for (axis, side) in mesh.axes.iter().enumerate() {
+            let interval = side.interval_at(aside[axis]);
+            let least = ASIDE * side.length(interval);
+            for (end, inward) in [(interval, least), (interval + 1, -least)] {
+                if side.weight.at(side.nodes[end]) == 0.0 && (aside[axis] - side.nodes[end]).abs() < least {
+                    aside[axis] = side.nodes[end] + inward;
+                }
             }
-            (slope, length) => slope / length,
+        }
+        let along = |axis: usize| {
+            let point = if mesh.coordinates.is_angle(axis) { aside } else { self.point };
+            // The nodes at all angles of an axis are one point, so what they differ by is no slope.
+            let weights = self.weights_at(point, Some(axis));
+            let apart = weights.filter(|(node, _)| mesh.unit_length(axis, &mesh.point(node)) > 0.0);
+            mesh.ranks().sum(self.snapshot.own_share(apart)) / mesh.unit_length(axis, &point)
         };
         (0..mesh.axes.len()).map(along).collect()
     }
