@@ -39,7 +39,6 @@ pub use problem::{GridBuilder, GridEquations};
 pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};
 
 const MAX_DIMENSIONS: usize = 4;
-const MAX_SPECIES: usize = 16;
 
 /// A position, with zeros past the grid's dimensions.
 type Point = [f64; MAX_DIMENSIONS];

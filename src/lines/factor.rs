@@ -1,7 +1,7 @@
 //! Banded LU of `shift·I + scale·A` without pivoting, watched for the need of it.
 
 use super::elimination::{Elimination, MAX_GROWTH, slots};
-use super::layout::{Centre, MAX_HALF_BAND};
+use super::layout::Centre;
 use super::matrix::Pattern;
 use crate::vector::AdiScalar;
 
@@ -12,17 +12,20 @@ impl Elimination {
         if self.band.is_tridiagonal(self.length) {
             self.tridiagonal(matrix, ratios, factors)
         } else if half <= 4 {
-            self.rows::<S, T, 9>(half, matrix, factors)
+            self.rows(half, matrix, factors, &mut [0.0; 9])
         } else {
-            self.rows::<S, T, { 4 * MAX_HALF_BAND + 1 }>(half, matrix, factors)
+            self.rows(half, matrix, factors, &mut vec![0.0; slots(half)])
         }
     }
 
-    fn rows<S: AdiScalar, T: AdiScalar, const SCRATCH: usize>(
+    /// `row` is scratch space. Inlined, a short one has a known length.
+    #[inline(always)]
+    fn rows<S: AdiScalar, T: AdiScalar>(
         &self,
         half: usize,
         matrix: &Pattern<S>,
         factors: &mut [T],
+        row: &mut [f64],
     ) -> bool {
         let (lanes, row_size) = (matrix.lanes, slots(half) * matrix.lanes);
         let (factors, sums) = factors.split_at_mut(self.length * row_size);
@@ -31,7 +34,7 @@ impl Elimination {
         for turn in 0..self.length {
             let (done, rest) = factors.split_at_mut(turn * row_size);
             for lane in 0..lanes {
-                let mut row = self.load::<S, SCRATCH>(half, matrix, turn, lane);
+                self.load(half, matrix, (turn, lane), row);
                 let size: f64 = row.iter().map(|entry| entry.abs()).sum();
                 let mut growth = 0.0;
                 for slot in 0..half {
@@ -68,18 +71,12 @@ impl Elimination {
         is_stable
     }
 
-    /// The row eliminated at `turn`, with its columns in elimination order.
+    /// Reads the row that is eliminated at `turn`, with its columns in elimination order.
     #[inline(always)]
-    fn load<T: AdiScalar, const SCRATCH: usize>(
-        &self,
-        half: usize,
-        matrix: &Pattern<T>,
-        turn: usize,
-        lane: usize,
-    ) -> [f64; SCRATCH] {
+    fn load<T: AdiScalar>(&self, half: usize, matrix: &Pattern<T>, (turn, lane): (usize, usize), row: &mut [f64]) {
         let (band, length) = (self.band, self.length);
         let k = band.position_at(turn, length);
-        let mut row = [0.0; SCRATCH];
+        row.fill(0.0);
         row[half] = self.shift;
         for slot in 0..band.width() {
             let Some(column) = band.column(k, slot, length) else { continue };
@@ -88,6 +85,5 @@ impl Elimination {
                 row[half + band.turn_of(column, length) - turn] += self.scale * value.as_f64();
             }
         }
-        row
     }
 }

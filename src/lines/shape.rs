@@ -7,7 +7,10 @@ use crate::error::AdiError;
 
 /// Stencils may reach this far along a line, which leaves room for one-sided ones at its ends.
 const REACH: usize = 4;
-const MAX_SPECIES: usize = 9;
+/// An index that is no longer than this may couple all of its positions, whatever it stands for.
+const SHORT_INDEX: usize = 9;
+/// A longer index that is coupled in one way only is taken for an upwinded flow, and not for a chain of reactions.
+const LONGEST_CHAIN: usize = 64;
 const MAX_AXES: usize = 5;
 const MAX_CANDIDATES: usize = 10;
 const SAMPLED_ROWS: usize = 2048;
@@ -40,7 +43,7 @@ fn locate(
 }
 
 fn is_within_reach(from: usize, to: usize, length: usize) -> bool {
-    length <= MAX_SPECIES || from.abs_diff(to).min(length - from.abs_diff(to)) <= REACH
+    length <= SHORT_INDEX || from.abs_diff(to).min(length - from.abs_diff(to)) <= REACH
 }
 
 fn layouts(size: usize, strides: &[usize]) -> Vec<Layout> {
@@ -48,8 +51,8 @@ fn layouts(size: usize, strides: &[usize]) -> Vec<Layout> {
     strides.iter().zip(ends).map(|(&stride, &end)| Layout::new(size, end / stride, stride)).collect()
 }
 
-/// The share of the sampled entries that lie along one index.
-fn score(rows: &Rows, strides: &[usize]) -> f64 {
+/// The share of the sampled entries that lie along one index. Those along the index of the `species` may reach any way.
+fn score(rows: &Rows, strides: &[usize], species: Option<usize>) -> f64 {
     let (size, layouts) = (rows.size(), layouts(rows.size(), strides));
     // Steps of the golden ratio visit rows evenly without falling in with any stride.
     let sampled = (0..size.min(SAMPLED_ROWS)).map(|k| match size > SAMPLED_ROWS {
@@ -59,10 +62,19 @@ fn score(rows: &Rows, strides: &[usize]) -> f64 {
     let (mut along, mut all) = (0, 0);
     for entry in sampled.flat_map(|row| rows.row(row)).filter(|entry| entry.row != entry.column) {
         let place = locate(layouts.iter().copied(), &entry);
-        along += usize::from(place.is_some_and(|(axis, from, to)| is_within_reach(from, to, layouts[axis].length)));
+        let fits = |(axis, from, to)| Some(axis) == species || is_within_reach(from, to, layouts[axis].length);
+        along += usize::from(place.is_some_and(fits));
         all += 1;
     }
     along as f64 / all.max(1) as f64
+}
+
+/// The indices that could count more species than a short index has: the fastest and the slowest, if the nodes are more.
+fn many_species(rows: &Rows, strides: &[usize]) -> impl Iterator<Item = Option<usize>> + use<> {
+    let (size, layouts) = (rows.size(), layouts(rows.size(), strides));
+    let ends = [0, strides.len() - 1].into_iter();
+    ends.filter(move |&end| layouts[end].length > SHORT_INDEX && layouts[end].length < size / layouts[end].length)
+        .map(Some)
 }
 
 /// The frequent offsets from the diagonal that could be strides, in rising order.
@@ -87,8 +99,10 @@ impl Shape {
             chains.extend(longer);
         }
         // Interleaved species also read as a wider stencil: of equal readings, take the finer.
-        let scored = chains.into_iter().map(|chain| (score(rows, &chain), chain));
-        let (share, mut strides) = scored.max_by(|a, b| a.0.total_cmp(&b.0).then(a.1.len().cmp(&b.1.len())))?;
+        let readings =
+            chains.iter().flat_map(|chain| many_species(rows, chain).chain([None]).map(move |own| (chain, own)));
+        let scored = readings.map(|(chain, species)| (score(rows, chain, species), chain.clone(), species));
+        let (share, mut strides, many) = scored.max_by(|a, b| a.0.total_cmp(&b.0).then(a.1.len().cmp(&b.1.len())))?;
 
         // Species that never meet leave no offset, only cuts in the slowest index.
         let (size, last) = (rows.size(), strides[strides.len() - 1]);
@@ -97,16 +111,13 @@ impl Shape {
         if period > 1 && period < size / last {
             strides.push(period * last);
         }
-        let mut shape = Self::with_strides(rows, &strides);
-        if let Some(species) = [0, strides.len() - 1]
-            .into_iter()
-            .filter(|&axis| shape.looks_like_species(rows, axis))
-            .min_by_key(|&axis| shape.axes[axis].layout.length)
-        {
+        let mut shape = Self::with_strides(rows, &strides, many);
+        let likely = [0, strides.len() - 1].into_iter().filter(|&axis| shape.looks_like_species(rows, axis));
+        if let Some(species) = many.or_else(|| likely.min_by_key(|&axis| shape.axes[axis].layout.length)) {
             shape.axes[species].is_species = true;
         }
         let needed = if shape.directions().count() > 1 { 0.25 } else { 1.0 };
-        let is_grid = share >= needed && shape.directions().next().is_some() && size > MAX_SPECIES;
+        let is_grid = share >= needed && shape.directions().next().is_some() && size > SHORT_INDEX;
         is_grid.then(|| shape.finished())
     }
 
@@ -123,17 +134,20 @@ impl Shape {
         let strides =
             |lengths: &[usize]| (0..lengths.len()).map(|axis| lengths[..axis].iter().product()).collect::<Vec<_>>();
         if species == 1 {
-            return Ok(Self::with_strides(rows, &strides(sides)).finished());
+            return Ok(Self::with_strides(rows, &strides(sides), None).finished());
         }
         let (interleaved, blocks) = (strides(&[&[species], sides].concat()), strides(&[sides, &[species]].concat()));
-        let (axis, strides) =
-            if score(rows, &interleaved) > score(rows, &blocks) { (0, interleaved) } else { (sides.len(), blocks) };
-        let mut shape = Self::with_strides(rows, &strides);
+        let (axis, strides) = if score(rows, &interleaved, Some(0)) > score(rows, &blocks, Some(sides.len())) {
+            (0, interleaved)
+        } else {
+            (sides.len(), blocks)
+        };
+        let mut shape = Self::with_strides(rows, &strides, Some(axis));
         shape.axes[axis].is_species = true;
         Ok(shape.finished())
     }
 
-    fn with_strides(rows: &Rows, strides: &[usize]) -> Self {
+    fn with_strides(rows: &Rows, strides: &[usize], species: Option<usize>) -> Self {
         let layouts = layouts(rows.size(), strides);
         let mut reaches = vec![(0, 0); layouts.len()];
         // Entries with one offset have one reach, and to locate them all is slow.
@@ -146,16 +160,16 @@ impl Shape {
             let Some((axis, from, to)) = locate(layouts.iter().copied(), &entry) else { return };
             let (distance, length) = (from.abs_diff(to), layouts[axis].length);
             *is_counted = true;
-            if is_within_reach(from, to, length) {
+            if Some(axis) == species || is_within_reach(from, to, length) {
                 reaches[axis] = (reaches[axis].0.max(distance), reaches[axis].1.max(distance.min(length - distance)));
             }
         });
-        let axis = |(layout, (straight, around)): (Layout, (usize, usize))| {
-            let is_cyclic = straight > 2 * around || straight >= MAX_SPECIES;
+        let axis = |(index, (layout, (straight, around))): (usize, (Layout, (usize, usize)))| {
+            let is_cyclic = Some(index) != species && (straight > 2 * around || straight >= SHORT_INDEX);
             let band = Band { half: if is_cyclic { around } else { straight }, is_cyclic, centre: Centre::RowSum };
             LineAxis { layout, band, is_species: false }
         };
-        Self { axes: layouts.into_iter().zip(reaches).map(axis).collect() }
+        Self { axes: layouts.into_iter().zip(reaches).enumerate().map(axis).collect() }
     }
 
     /// Stencils are narrow and two-sided. A thin side of a grid is treated correctly as species too.
@@ -173,14 +187,18 @@ impl Shape {
                 && has_offset(1)
                 && has_offset(-1)
         };
-        band.half == 0 || layout.length == 2 || is_shortest && layout.length <= MAX_SPECIES && !is_stencil()
+        let is_chain = || (SHORT_INDEX + 1..=LONGEST_CHAIN).contains(&layout.length) && has_offset(1) != has_offset(-1);
+        band.half == 0
+            || layout.length == 2
+            || is_shortest && layout.length <= SHORT_INDEX && !is_stencil()
+            || self.axes.len() > 2 && is_chain()
     }
 
     /// Species are coupled in full blocks, whose row sums mean nothing.
     fn finished(mut self) -> Self {
         for axis in self.axes.iter_mut().filter(|axis| axis.is_species) {
             axis.band.centre = Centre::Diagonal;
-            if axis.layout.length <= MAX_SPECIES {
+            if axis.layout.length <= SHORT_INDEX {
                 (axis.band.half, axis.band.is_cyclic) = (axis.layout.length - 1, false);
             }
         }

@@ -8,8 +8,6 @@ use crate::ranks::Halo;
 
 /// Entries further away than this are no part of a stencil.
 const REACH: isize = 4;
-/// The widest block of species that the line kernel takes.
-const COUPLING_REACH: isize = 15;
 
 /// A Jacobian `J` on a box.
 pub(crate) trait Jacobian {
@@ -117,8 +115,8 @@ impl Collector {
         let distance = species
             .filter(|_| ghost.is_none())
             .map_or(0, |own| displacement(&own, false, row, own.position(column) as isize));
-        self.is_exact &= steps == isize::from(distance == 0) && distance.abs() <= COUPLING_REACH;
-        if steps > REACH || distance.abs() > COUPLING_REACH {
+        self.is_exact &= steps == isize::from(distance == 0);
+        if steps > REACH {
             return;
         }
         if distance != 0 {
@@ -157,10 +155,11 @@ impl Collector {
 
     /// Gives all ranks the same couplings, in the same order.
     fn align_couplings(&mut self) {
-        let mut is_used = [0.0; 2 * COUPLING_REACH as usize + 1];
-        self.stencil.couplings.iter().for_each(|own| is_used[(own.distance + COUPLING_REACH) as usize] = 1.0);
+        let reach = self.stencil.species.map_or(0, |species| species.length as isize - 1);
+        let mut is_used = vec![0.0; 2 * reach as usize + 1];
+        self.stencil.couplings.iter().for_each(|own| is_used[(own.distance + reach) as usize] = 1.0);
         self.stencil.ranks.maximise(&mut is_used);
-        for (distance, _) in (-COUPLING_REACH..).zip(is_used).filter(|(_, is_used)| *is_used > 0.0) {
+        for (distance, _) in (-reach..).zip(is_used).filter(|(_, is_used)| *is_used > 0.0) {
             self.couple(distance, Entry { row: 0, column: 0, value: 0.0 });
         }
         self.stencil.couplings.sort_by_key(|coupling| coupling.distance);

@@ -70,7 +70,7 @@ impl<T: AdiScalar> Derivatives<T> {
             values.iter_mut().enumerate().for_each(|(index, u)| *u += T::of(ripple * pseudo_random(index).abs()));
         }
         let centre = SpatialOperator::new(model, medium, medium.t0).map_err(at_time(medium.t0))?;
-        let at = At { model, medium, slack: &Default::default(), t: medium.t0, u: &u };
+        let at = At { model, medium, slack: &[], t: medium.t0, u: &u };
         let watches = DifferencedQuantity::all_varying(&centre).into_iter().map(QuotientMonitor::new).collect();
         let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, scratch: Default::default() };
         for index in 0..medium.p.len() {

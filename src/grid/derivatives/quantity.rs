@@ -95,7 +95,7 @@ impl DifferencedQuantity {
         at: At<'_, T>,
         out: &mut Vec<T>,
     ) -> Result<(), GridError> {
-        operator.slack = *at.slack;
+        at.slack.clone_into(&mut operator.slack);
         out.resize(at.u.len(), T::ZERO);
         self.evaluate(operator, (at.t, at.u), out)
     }

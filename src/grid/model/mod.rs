@@ -20,7 +20,7 @@ pub(crate) use field::{AnyField, Moment, Row, with_slope};
 pub(crate) use material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, DIFFUSIVITY, LatentHeat, interpolate};
 pub use material::{Material, Property};
 pub(crate) use pde::{GridSpec, Model};
-pub(crate) use pointwise::{Buffer, EMPTY, NodeRun, Reaction, RunFunction, over_runs, scatter};
+pub(crate) use pointwise::{Buffer, NodeRun, RUN_VALUES, Reaction, RunFunction, over_runs, scatter};
 pub(crate) use roles::{Role, centre_of_wall, face_of_wall};
 pub(crate) use rule::ValueRule;
 pub(crate) use species::{ADVECTION, INITIAL_STATE, LOWER_BOUND, Placement, Species, VELOCITY};

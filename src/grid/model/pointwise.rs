@@ -1,16 +1,50 @@
 //! The user's functions of the values at a node, called for a run of nodes at a time.
 
 use super::field::Moment;
+use crate::grid::Point;
 use crate::grid::mesh::Mesh;
-use crate::grid::{MAX_SPECIES, Point};
 use crate::vector::{AdiScalar, contiguous};
 use faer::{MatMut, MatRef};
-use std::ops::Range;
+use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
 
-/// Room for the values of a run: at least one node's Jacobian.
-pub(crate) type Buffer = [f64; MAX_SPECIES * MAX_SPECIES];
-pub(crate) const EMPTY: Buffer = [0.0; _];
+/// The values that a run holds, unless one node has more.
+pub(crate) const RUN_VALUES: usize = 256;
+
+/// Room for the values of a run, and at least for one node's Jacobian. It is on the stack unless the species are many.
+pub(crate) struct Buffer {
+    small: [f64; RUN_VALUES],
+    large: Vec<f64>,
+}
+
+impl Buffer {
+    #[inline]
+    pub fn new(species: usize) -> Self {
+        let entries = species * species;
+        Self { small: [0.0; _], large: vec![0.0; if entries > RUN_VALUES { entries } else { 0 }] }
+    }
+
+    #[inline]
+    pub fn several<const COUNT: usize>(species: usize) -> [Self; COUNT] {
+        std::array::from_fn(|_| Self::new(species))
+    }
+}
+
+impl Deref for Buffer {
+    type Target = [f64];
+
+    #[inline]
+    fn deref(&self) -> &[f64] {
+        if self.large.is_empty() { &self.small } else { &self.large }
+    }
+}
+
+impl DerefMut for Buffer {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut [f64] {
+        if self.large.is_empty() { &mut self.small } else { &mut self.large }
+    }
+}
 
 /// `|run, u, out|`, with `out` zero on entry.
 pub(crate) type RunFunction = Arc<dyn Fn(NodeRun<'_>, &[f64], &mut [f64]) + Send + Sync>;
@@ -56,7 +90,7 @@ impl<'a> NodeRun<'a> {
         (range, entries): (Range<usize>, usize),
         mut visit: impl FnMut(usize, NodeRun<'_>),
     ) {
-        let longest = EMPTY.len() / entries;
+        let longest = (RUN_VALUES / entries).max(1);
         mesh.for_each_row(range.start, range.len(), |_, node, row| {
             let runs = mesh.axes[0].nodes[node[0]..][..row.len()].chunks(longest);
             for (coordinates, first) in runs.zip(row.step_by(longest)) {
@@ -106,11 +140,11 @@ pub(crate) struct Reaction {
     /// By rows. With it the reaction is implicit.
     pub jacobian: Option<RunFunction>,
     /// The absolute tolerance of each species.
-    pub atols: [f64; MAX_SPECIES],
+    pub atols: Vec<f64>,
 }
 
 impl Reaction {
     pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
-        Self { rates, jacobian, atols: [0.0; _] }
+        Self { rates, jacobian, atols: Vec::new() }
     }
 }

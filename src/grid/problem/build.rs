@@ -54,7 +54,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         GridError::require(self.t0.is_finite(), "the initial time", "must be finite")?;
         let mut species = if self.species.is_empty() { vec![self.shared] } else { self.species };
         let mut atol: Vec<f64> = species.iter().map(|species| species.atol.unwrap_or(self.atol)).collect();
-        self.reaction.iter_mut().for_each(|reaction| reaction.atols[..atol.len()].copy_from_slice(&atol));
+        self.reaction.iter_mut().for_each(|reaction| reaction.atols = atol.clone());
         let are_sizes = self.param_scales.iter().all(|scale| scale.is_normal() && *scale > 0.0);
         let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
         GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;

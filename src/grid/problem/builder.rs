@@ -2,13 +2,16 @@
 
 use super::functions::{Functions, StateFunction};
 use super::sensors::Sensor;
+use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Axis, Coordinates, GridArray, Mask, region};
 use crate::grid::model::{AnyProperty, Boundary, Field, Material, Placement, Property, Reaction, Species, over_runs};
-use crate::grid::{MAX_DIMENSIONS, MAX_SPECIES};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix};
+
+/// A higher number is taken for a mistake: the Jacobian of one node alone would take 32 GB.
+const MOST_SPECIES: usize = 1 << 16;
 
 /// Builds a diffsol problem from a PDE on a box of `D` dimensions, 1 to 4:
 ///
@@ -110,12 +113,12 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// Makes the following terms, conditions and initial state those of one species, counted from 0.
     ///
-    /// What was set before the first such call holds for all species. There may be up to 16.
+    /// What was set before the first such call holds for all species.
     pub fn species(mut self, index: usize) -> Self {
-        if index >= MAX_SPECIES {
+        if index >= MOST_SPECIES {
             return self.refuse(GridError::InvalidInput {
                 name: "the species",
-                requirement: "must be numbered from 0 to at most 15",
+                requirement: "must be numbered from 0 on, and below 65,536",
             });
         }
         self.species.resize(self.species.len().max(index + 1), self.shared.clone());

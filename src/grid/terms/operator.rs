@@ -1,6 +1,6 @@
 //! The sum of a problem's terms, and its parts in a split. Everything here is a loop over them.
 
-use super::point::{At, Form, Slacks};
+use super::point::{At, Form};
 use super::registry::kinds;
 use super::term::{AnyTerm, Linearity};
 use crate::error::AdiError;
@@ -17,7 +17,7 @@ use std::sync::Arc;
 pub(crate) struct SpatialOperator<T> {
     pub model: Arc<Model>,
     pub medium: Arc<Medium>,
-    pub slack: Slacks,
+    pub slack: Vec<Slack>,
     /// The implicit terms in the order of their partitions, then the explicit ones, and then the forcing.
     pub terms: Vec<AnyTerm<T>>,
     /// The places of the explicit terms.
@@ -55,7 +55,7 @@ impl<T: AdiScalar> SpatialOperator<T> {
             };
             terms.sort_by_key(group);
             let [first, end] = [1, 2].map(|later| terms.partition_point(|term| group(term) < later));
-            let (model, medium, slack) = (model.clone(), medium.clone(), Slacks::default());
+            let (model, medium, slack) = (model.clone(), medium.clone(), Vec::new());
             let mut operator = SpatialOperator { model, medium, slack, terms, explicit: first..end, given: Vec::new() };
             operator.update(t).map(|()| operator)
         })
@@ -63,7 +63,8 @@ impl<T: AdiScalar> SpatialOperator<T> {
 
     /// Lets the user's closures take values that are within their tolerance outside their domain.
     pub fn set_slack(&mut self, tolerances: &Tolerances<T>) {
-        self.slack = std::array::from_fn(|species| Slack::of(tolerances, species * self.model.mesh.block));
+        let mesh = &self.model.mesh;
+        self.slack = (0..mesh.species).map(|species| Slack::of(tolerances, species * mesh.block)).collect();
     }
 
     pub fn at<'a>(&'a self, t: f64, u: &'a [T]) -> At<'a, T> {

@@ -1,6 +1,5 @@
 //! Where a term is evaluated, and the forms in which its Jacobian is used there.
 
-use crate::grid::MAX_SPECIES;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::lines::Entry;
@@ -8,7 +7,8 @@ use crate::split::Slack;
 use crate::vector::AdiScalar;
 
 /// For each species, how far a value may be outside the domain of the user's closures and count as on its edge.
-pub(crate) type Slacks = [Slack; MAX_SPECIES];
+/// It is empty until the tolerances are known.
+pub(crate) type Slacks = [Slack];
 
 /// A problem at a time and a state.
 #[derive(Clone, Copy)]

@@ -5,18 +5,19 @@ use super::node_solve::{correct, eliminate};
 use super::point::{At, Form, Slacks};
 use super::run_rows::RunRows;
 use super::term::{AnyTerm, Dependence, Linearity, NewtonTerm, Term, TermKind};
+use crate::grid::Point;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Mesh;
-use crate::grid::model::{Buffer, EMPTY, Model, Moment, NodeRun, Reaction, RunFunction, ValueRule, scatter};
-use crate::grid::{MAX_SPECIES, Point};
+use crate::grid::model::{Buffer, Model, Moment, NodeRun, RUN_VALUES, Reaction, RunFunction, ValueRule, scatter};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
 use faer::{MatMut, MatRef};
 
 /// Near the singular end of a rate such as `u^0.2`, an iteration only multiplies a value. So many of those are not counted.
 const MOST_CLIMBS: usize = 200;
-const USUAL_FLOORS: [f64; MAX_SPECIES] = [1e-3; _];
+/// The size that a smaller value counts as in a difference, unless its whole species is tiny.
+const USUAL_FLOOR: f64 = 1e-3;
 
 fn has_nan(values: &[f64]) -> bool {
     values.iter().any(|value| value.is_nan())
@@ -94,7 +95,7 @@ impl<T: AdiScalar> NewtonTerm<T> for ReactionTerm {
 /// The rates of a reaction at one point.
 pub(crate) fn reaction_rates(reaction: &Reaction, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
     let mut rates = vec![0.0; u.len()];
-    Kinetics { reaction, slack: &Slacks::default() }.call(&reaction.rates, NodeRun::at(point, moment), u, &mut rates);
+    Kinetics { reaction, slack: &[] }.call(&reaction.rates, NodeRun::at(point, moment), u, &mut rates);
     rates
 }
 
@@ -108,29 +109,27 @@ impl Kinetics<'_> {
         }
         let nodes = u.chunks(u.len() / run.nodes()).zip(out.chunks_mut(out.len() / run.nodes()));
         for (at, (u, out)) in nodes.enumerate().filter(|(_, (_, out))| has_nan(out)) {
-            let inside: [f64; MAX_SPECIES] = std::array::from_fn(|i| u.get(i).map_or(0.0, |&u| self.slack[i].clamp(u)));
             out.fill(0.0);
-            function(run.part(at..at + 1), &inside[..u.len()], out);
+            function(run.part(at..at + 1), &self.inside(u).collect::<Vec<_>>(), out);
         }
+    }
+
+    /// The values at a node, with those that are just outside the domain put on its edge.
+    fn inside(&self, u: &[f64]) -> impl Iterator<Item = f64> {
+        u.iter().enumerate().map(|(species, &u)| self.slack.get(species).copied().unwrap_or_default().clamp(u))
     }
 
     /// For each species, the size that a smaller value counts as in a difference. Units may make a whole species tiny.
-    fn floors<T: AdiScalar>(&self, mesh: &Mesh, u: &[T]) -> [f64; MAX_SPECIES] {
-        let mut floors = USUAL_FLOORS;
-        for ((floor, atol), values) in floors
-            .iter_mut()
-            .zip(self.reaction.atols)
-            .zip(u.chunks(mesh.block))
-            .filter(|_| self.reaction.jacobian.is_none())
-        {
-            *floor = Some((1e3 * atol).max(1e-2 * max_abs(values)).min(*floor))
-                .filter(|own| *own > 1e-200)
-                .unwrap_or(*floor);
-        }
-        floors
+    fn floors<T: AdiScalar>(&self, mesh: &Mesh, u: &[T]) -> Vec<f64> {
+        let floor = |(atol, values): (&f64, &[T])| {
+            let own = (1e3 * atol).max(1e-2 * max_abs(values)).min(USUAL_FLOOR);
+            if own > 1e-200 { own } else { USUAL_FLOOR }
+        };
+        let each = self.reaction.atols.iter().zip(u.chunks(mesh.block));
+        each.filter(|_| self.reaction.jacobian.is_none()).map(floor).collect()
     }
 
-    /// The user's Jacobian, or else central differences.
+    /// The user's Jacobian, or else central differences, which need the `floors`.
     fn differentiate(&self, run: NodeRun<'_>, u: &[f64], floors: &[f64], out: &mut [f64]) {
         if let Some(jacobian) = &self.reaction.jacobian {
             return self.call(jacobian, run, u, out);
@@ -139,7 +138,7 @@ impl Kinetics<'_> {
         for column in 0..count {
             let delta = |u: f64| 1e-5 * u.abs().max(floors[column]);
             let shifted = |sign: f64| {
-                let (mut moved, mut rates) = (EMPTY, EMPTY);
+                let [mut moved, mut rates] = Buffer::several(count);
                 moved[..u.len()].copy_from_slice(u);
                 moved[column..u.len()].iter_mut().step_by(count).for_each(|u| *u += sign * delta(*u));
                 self.call(&self.reaction.rates, run, &moved[..u.len()], &mut rates[..u.len()]);
@@ -164,7 +163,7 @@ impl Kinetics<'_> {
     fn add<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>, scale: f64, out: &mut [T]) {
         let mesh = &model.mesh;
         let work = |offset: usize, mut out: MatMut<'_, T>| {
-            let (mut u, mut rates) = (EMPTY, EMPTY);
+            let [mut u, mut rates] = Buffer::several(mesh.species);
             NodeRun::for_each(mesh, medium.moment(t), (offset..offset + out.nrows(), mesh.species), |first, run| {
                 let u = run.gather(by_species(mesh, y), first, &mut u);
                 let rates = &mut rates[..u.len()];
@@ -179,8 +178,8 @@ impl Kinetics<'_> {
 
     /// Visits the derivatives by `u`.
     fn for_each_entry<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>, mut visit: impl FnMut(Entry)) {
-        let (mesh, count, mut u, mut blocks) = (&model.mesh, model.mesh.species, EMPTY, EMPTY);
-        let floors = self.floors(mesh, y);
+        let (mesh, count) = (&model.mesh, model.mesh.species);
+        let ([mut u, mut blocks], floors) = (Buffer::several(count), self.floors(mesh, y));
         NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let blocks = &mut blocks[..run.nodes() * count * count];
             self.differentiate(run, run.gather(by_species(mesh, y), first, &mut u), &floors, blocks);
@@ -207,7 +206,8 @@ impl Kinetics<'_> {
         let (mesh, moment, gamma_h, known) =
             (&model.mesh, medium.moment(stage.t.as_f64()), stage.gamma * stage.h, &*stage.f);
         let work = |offset: usize, mut y: MatMut<'_, T>| {
-            let (mut most, [mut r, mut own, mut u], mut scratch) = (Some(0), [EMPTY; 3], [EMPTY; 3]);
+            let (mut most, [mut r, mut own, mut u], mut scratch) =
+                (Some(0), Buffer::several(mesh.species), Buffer::several(mesh.species));
             NodeRun::for_each(mesh, moment, (offset..offset + y.nrows(), mesh.species.pow(2)), |first, run| {
                 let r = run.gather(by_species(mesh, known), first, &mut r);
                 let own = run.gather(y.as_ref(), first - offset, &mut own);
@@ -233,7 +233,7 @@ impl Kinetics<'_> {
     ) {
         let (mesh, count, floors) = (&model.mesh, model.mesh.species, self.floors(&model.mesh, u));
         let work = |offset: usize, mut x: MatMut<'_, T>| {
-            let [mut values, mut blocks, mut own, mut matrix] = [EMPTY; 4];
+            let [mut values, mut blocks, mut own, mut matrix] = Buffer::several(count);
             NodeRun::for_each(mesh, medium.moment(t), (offset..offset + x.nrows(), count * count), |first, run| {
                 let blocks = &mut blocks[..run.nodes() * count * count];
                 self.differentiate(run, run.gather(by_species(mesh, u), first, &mut values), &floors, blocks);
@@ -269,9 +269,8 @@ impl Kinetics<'_> {
         (y, mut u): (&mut [f64], Option<&mut [f64]>),
         [rates, blocks, slopes]: &mut [Buffer; 3],
     ) -> Option<usize> {
-        let (count, mut is_open, mut open) = (y.len() / run.nodes(), [true; EMPTY.len()], 0..run.nodes());
-        let (slack, mut climbs) =
-            (self.slack.iter().take(count).map(|own| own.below_zero).fold(f64::INFINITY, f64::min), 0);
+        let (count, mut is_open, mut open) = (y.len() / run.nodes(), [true; RUN_VALUES], 0..run.nodes());
+        let (slack, mut climbs) = (self.slack.iter().map(|own| own.below_zero).reduce(f64::min).unwrap_or(0.0), 0);
         let outcome = (1..=limit.saturating_add(MOST_CLIMBS)).find_map(|iteration| {
             let (run, values) = (run.part(open.clone()), open.start * count..open.end * count);
             let (y, rates, blocks) =
@@ -280,7 +279,7 @@ impl Kinetics<'_> {
                 (RunRows { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
             u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
             self.call(&self.reaction.rates, run, u.as_deref().unwrap_or(y), rates);
-            self.differentiate(run, u.as_deref().unwrap_or(y), &USUAL_FLOORS, blocks);
+            self.differentiate(run, u.as_deref().unwrap_or(y), &[], blocks);
             place.scale_rows(1, rates);
             place.scale_rows(count, blocks);
             for (block, slopes) in
@@ -314,7 +313,7 @@ impl Kinetics<'_> {
     /// `u^0.2` has at zero, is no fault.
     fn check_jacobian<T: AdiScalar>(&self, At { model, medium, t, u: y, .. }: At<'_, T>) -> Result<(), GridError> {
         let (Some(jacobian), mesh, mut outcome) = (&self.reaction.jacobian, &model.mesh, Ok(())) else { return Ok(()) };
-        let (count, [mut u, mut blocks]) = (mesh.species, [EMPTY; 2]);
+        let (count, [mut u, mut blocks]) = (mesh.species, Buffer::several(mesh.species));
         NodeRun::for_each(mesh, medium.moment(t), (0..mesh.block, count * count), |first, run| {
             let (u, blocks) =
                 (run.gather(by_species(mesh, y), first, &mut u), &mut blocks[..run.nodes() * count * count]);
@@ -326,10 +325,8 @@ impl Kinetics<'_> {
                 let (run, value, mut rates) = (run.part(at..at + 1), block[place], vec![0.0; count]);
                 self.call(&self.reaction.rates, run, u, &mut rates);
                 let mut has_value_beside = |way: f64| {
-                    let moved = u
-                        .iter()
-                        .zip(self.slack)
-                        .map(|(&u, slack)| slack.clamp(u))
+                    let moved = self
+                        .inside(u)
                         .zip(1..)
                         .map(|(u, number)| u + way * 1e-6 * f64::from(number) * u.abs().max(1e-3));
                     block.fill(0.0);

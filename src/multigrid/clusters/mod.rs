@@ -19,7 +19,6 @@ use grouping::{Grouping, soften};
 const COARSEST: usize = 300;
 /// A level is visited twice if it has no more than this share of the nodes above.
 const SHARE_FOR_TWO_VISITS: f64 = 0.4;
-const MOST_SPECIES: usize = 16;
 
 #[derive(Debug)]
 struct ClusterLevel {
@@ -84,9 +83,11 @@ impl ClusterLevel {
     #[inline(always)]
     fn smooth(&mut self, species: usize, shift: f64, nodes: impl Iterator<Item = usize>) {
         self.graph.border.refresh(species, &mut self.x);
-        let mut residuals = [0.0; MOST_SPECIES];
+        // One value on the stack stays in a register.
+        let (mut one, mut several) = ([0.0], vec![0.0; if species > 1 { species } else { 0 }]);
+        let residuals = if species > 1 { &mut several[..] } else { &mut one };
         for node in nodes {
-            for (own, residual) in residuals[..species].iter_mut().enumerate() {
+            for (own, residual) in residuals.iter_mut().enumerate() {
                 *residual = self.graph.residual(species, (node, own), shift, &self.b, &self.x);
             }
             for row in node * species..(node + 1) * species {
@@ -151,7 +152,6 @@ impl Clusters {
     pub fn suit(stencil: &Stencil) -> bool {
         let species = stencil.species.map_or(1, |species| species.length);
         stencil.links.len() > 1
-            && species <= MOST_SPECIES
             && stencil.whole_size() >= COARSEST * species
             && stencil.ranks.all(stencil.size() < most_unknowns(&stencil.ranks))
     }
