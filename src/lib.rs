@@ -61,7 +61,9 @@ pub use error::AdiError;
 pub use files::VtkSeries;
 #[cfg(feature = "mpi")]
 pub use grid::Reduction;
-pub use grid::{Axis, Boundary, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property};
+pub use grid::{
+    Axis, Boundary, Extremum, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property,
+};
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};
 #[cfg(feature = "mpi")]

@@ -46,6 +46,25 @@ fn begin(file: &mut dyn Write, kind: &str) -> io::Result<()> {
     writeln!(file, r#"<VTKFile type="{kind}" version="1.0" byte_order="{order}" header_type="UInt64">"#)
 }
 
+/// Writes the elements of the fields, of which the `first` is shown, and that of the `hidden` cells. Tags have a `prefix`.
+fn write_data(
+    file: &mut dyn Write,
+    geometry: &Geometry,
+    (prefix, first): (&str, &str),
+    mut arrays: Vec<String>,
+    mut hidden: Option<String>,
+) -> io::Result<()> {
+    let place = if geometry.has_voxels { "Cell" } else { "Point" };
+    arrays.extend(hidden.take_if(|_| geometry.has_voxels));
+    writeln!(
+        file,
+        "<{prefix}{place}Data Scalars=\"{}\">\n{}\n</{prefix}{place}Data>",
+        escaped(first),
+        arrays.join("\n")
+    )?;
+    hidden.map_or(Ok(()), |hidden| writeln!(file, "<{prefix}CellData>\n{hidden}\n</{prefix}CellData>"))
+}
+
 /// The file that joins the ranks' `pieces`, each given by its nodes and its file. They hold fields of these `names`.
 pub(super) fn write_index(
     file: &mut dyn Write,
@@ -60,12 +79,8 @@ pub(super) fn write_index(
     let kind = format!("P{}", kind(geometry).0);
     begin(file, &kind)?;
     writeln!(file, r#"<{kind} WholeExtent="{}" GhostLevel="0">"#, extent(&geometry.whole.map(|nodes| 0..nodes)))?;
-    writeln!(file, r#"<PPointData Scalars="{}">"#, escaped(&names[0]))?;
-    names.iter().try_for_each(|name| writeln!(file, "{}", numbers(name)))?;
-    writeln!(file, "</PPointData>")?;
-    if !geometry.is_inside.is_empty() {
-        writeln!(file, "<PCellData>\n{}\n</PCellData>", array("UInt8", "vtkGhostType", 1))?;
-    }
+    let hidden = (!geometry.is_inside.is_empty()).then(|| array("UInt8", "vtkGhostType", 1));
+    write_data(file, geometry, ("P", &names[0]), names.iter().map(|name| numbers(name)).collect(), hidden)?;
     if geometry.points.is_empty() {
         writeln!(file, "<PCoordinates>\n{}\n</PCoordinates>", ["x", "y", "z"].map(numbers).join("\n"))?;
     } else {
@@ -77,21 +92,16 @@ pub(super) fn write_index(
     writeln!(file, "</{kind}>\n</VTKFile>")
 }
 
-/// `fields` are pairs of a name and the values on all nodes.
+/// `fields` are pairs of a name and the values on all nodes, or in all voxels.
 pub(super) fn write(file: &mut dyn Write, geometry: &Geometry, fields: &[(&str, &[f64])]) -> io::Result<()> {
     let ((kind, _), mut appendix) = (kind(geometry), Appendix::default());
     let extent = extent(&geometry.extent);
     let hidden: Vec<u8> = geometry.is_inside.iter().map(|&is_inside| if is_inside { 0 } else { HIDDEN_CELL }).collect();
     begin(file, kind)?;
     writeln!(file, "<{kind} WholeExtent=\"{extent}\">\n<Piece Extent=\"{extent}\">")?;
-    writeln!(file, r#"<PointData Scalars="{}">"#, escaped(fields[0].0))?;
-    for (name, values) in fields {
-        writeln!(file, "{}", appendix.add_numbers(name, 1, values))?;
-    }
-    writeln!(file, "</PointData>")?;
-    if !hidden.is_empty() {
-        writeln!(file, "<CellData>\n{}\n</CellData>", appendix.add("UInt8", "vtkGhostType", 1, &hidden))?;
-    }
+    let arrays = fields.iter().map(|(name, values)| appendix.add_numbers(name, 1, values)).collect();
+    let ghosts = (!hidden.is_empty()).then(|| appendix.add("UInt8", "vtkGhostType", 1, &hidden));
+    write_data(file, geometry, ("", fields[0].0), arrays, ghosts)?;
     if geometry.points.is_empty() {
         let axes =
             ["x", "y", "z"].into_iter().zip(&geometry.axes).map(|(name, nodes)| appendix.add_numbers(name, 1, nodes));

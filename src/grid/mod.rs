@@ -37,6 +37,7 @@ pub use problem::Reduction;
 pub use problem::{GridBuilder, GridEquations};
 #[cfg(feature = "mpi")]
 pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};
+pub use query::Extremum;
 
 const MAX_DIMENSIONS: usize = 4;
 

@@ -1,5 +1,6 @@
 //! Keeps an inexact solve from changing what the equations conserve.
 
+use super::Jacobian;
 use super::stencil::Stencil;
 use super::volumes::imbalance;
 use crate::lines::Layout;
@@ -11,9 +12,25 @@ const LARGEST_CORRECTION: f64 = 1.0;
 impl Stencil {
     /// Whether the links cancel in the sum of the rows, and some total can thus be conserved.
     pub fn may_conserve(&self) -> bool {
-        let leaks = self.totals(|index| self.leak[index].abs());
-        (!self.couplings.is_empty() || leaks.as_slice().contains(&0.0))
-            && self.ranks.max(imbalance(&self.links, |_| 1.0)) < 1e-10
+        self.has_closed_species() && self.ranks.max(imbalance(&self.links, |_| 1.0)) < 1e-10
+    }
+
+    fn has_closed_species(&self) -> bool {
+        !self.couplings.is_empty() || self.totals(|index| self.leak[index].abs()).as_slice().contains(&0.0)
+    }
+
+    /// As [`Self::may_conserve`], for a stencil that only approximates `−sign` times a Jacobian. That must have the same
+    /// totals, which a product shows. It overwrites two vectors.
+    pub fn may_conserve_for(&self, jacobian: &mut dyn Jacobian, sign: f64, [x, product]: [&mut [f64]; 2]) -> bool {
+        if !self.has_closed_species() {
+            return false;
+        }
+        x.iter_mut().enumerate().for_each(|(index, x)| *x = (index as f64).powi(2).sin());
+        jacobian.product(x, product);
+        let found = self.totals(|index| -sign * self.mass[index] * product[index]);
+        let sizes = self.totals(|index| (self.mass[index] * product[index]).abs());
+        let errors = found - self.totals_of_product(0.0, |index| x[index]).column_sum();
+        errors.iter().zip(&sizes).all(|(error, size)| error.abs() <= 1e-12 * size)
     }
 
     /// The sum over each species.

@@ -1,7 +1,8 @@
 //! The flux between two nodes through one material, where it is not linear in `u`.
 
-use super::line::LineSite;
 use super::quadrature::integrate;
+use super::series::Series;
+use super::site::LineSite;
 use crate::grid::Point;
 use crate::grid::materials::{Capacity, Cursor};
 use crate::grid::model::{AnyProperty, CONDUCTIVITY, with_slope};
@@ -22,6 +23,8 @@ pub(crate) struct FaceFlux {
     pub conductance: f64,
     pub capacity: Capacity,
     pub rate: f64,
+    /// What comes after the conductor on the way to the upper node, if anything.
+    pub series: Option<Series>,
 }
 
 /// `P / (e^P − 1)` and its derivative. It is the share of the conduction that exponential fitting adds to upwinding.
@@ -35,7 +38,7 @@ pub(super) fn bernoulli(peclet: f64) -> (f64, f64) {
 }
 
 impl Conductor {
-    fn value(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
+    pub fn value(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> f64 {
         match *self {
             Self::Linear(value) => value,
             Self::Tabulated(table) => cursor.at(table, u).0,
@@ -58,7 +61,7 @@ impl Conductor {
     }
 
     /// The integral of the conductivity from the second value to the first, and its derivatives by the two.
-    fn potential_drop(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
+    pub fn potential_drop(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, [first, second]: [f64; 2]) -> [f64; 3] {
         match *self {
             Self::Linear(value) => [value * (first - second), value, -value],
             Self::Tabulated(table) => {
@@ -76,11 +79,21 @@ impl Conductor {
 }
 
 impl FaceFlux {
-    /// The flux from the lower node to the upper, and its derivatives by their two values.
-    pub fn flux(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: [f64; 2]) -> [f64; 3] {
-        let conducted = self.conductor.potential_drop(site, cursor, u).map(|value| self.conductance * value);
+    /// The flux out of the lower node and that into the upper, each with its derivatives by their two values. If the flow
+    /// `is_incompressible`, what it would carry at a node's own value does not count for that node.
+    pub fn fluxes(
+        &self,
+        site: &LineSite<'_>,
+        cursor: &mut Cursor<'_>,
+        u: [f64; 2],
+        is_incompressible: bool,
+    ) -> [[f64; 3]; 2] {
+        let conducted = match &self.series {
+            None => self.conductor.potential_drop(site, cursor, u).map(|value| self.conductance * value),
+            Some(series) => series.flux((self.conductor, self.conductance), site, cursor, u),
+        };
         if self.rate == 0.0 {
-            return conducted;
+            return [conducted; 2];
         }
         let heats = u.map(|u| {
             let (capacity, heat) = self.capacity.table.map_or((0.0, 0.0), |table| site.medium.heat(cursor, table, u));
@@ -92,11 +105,18 @@ impl FaceFlux {
         let peclet = (carried[which] / conducted[which]).abs().min(1e3);
         let (share, slope) = bernoulli(peclet);
         let upwind = usize::from(self.rate < 0.0);
-        let mut flux = std::array::from_fn(|k| match k {
-            0 => share * conducted[0] + self.rate * heats[upwind].1,
+        let fitted: [f64; 3] = std::array::from_fn(|k| match k {
+            0 => share * conducted[0],
             _ => (share - peclet * slope) * conducted[k] + slope * carried[k],
         });
-        flux[1 + upwind] += self.rate * heats[upwind].0;
-        flux
+        [0, 1].map(|end| {
+            let (mut flux, mut heat) = (fitted, heats[upwind].1);
+            flux[1 + upwind] += self.rate * heats[upwind].0;
+            if is_incompressible {
+                heat -= heats[end].1;
+                flux[1 + end] -= self.rate * heats[end].0;
+            }
+            [flux[0] + self.rate * heat, flux[1], flux[2]]
+        })
     }
 }

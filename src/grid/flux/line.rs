@@ -3,125 +3,85 @@
 //! Fluxes are taken halfway between nodes, and a node on a face has the part of its volume that is in the body.
 //! Everything is divided by the cross-section of the line. A rank fills in its own nodes, and the intervals at them.
 
-use super::face_flux::{Conductor, FaceFlux, bernoulli};
+use super::face_flux::FaceFlux;
 use super::facet::BoundaryFacet;
+use super::site::LineSite;
+use super::skin::Skin;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::materials::{Capacity, Medium};
+use crate::grid::materials::Cursor;
 use crate::grid::mesh::{Corner, Mesh1d};
-use crate::grid::model::{
-    ADVECTION, AnyField, AnyProperty, CONDUCTIVITY, Condition, DIFFUSIVITY, Model, Moment, Row, Species, VELOCITY,
-    ValueRule,
-};
-use crate::grid::{Node, Point};
+use crate::grid::model::{ADVECTION, AnyField, Condition, Row, ValueRule};
 use std::ops::Range;
 
 /// The linear flux from a node to the next: `conductance · (u − u_next) + carried · u_upwind`.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq)]
 pub(crate) struct Link {
     pub conductance: f64,
     pub carried: f64,
 }
 
-/// Which line, and when.
+/// What a line is assembled for.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Purpose {
+    /// Alike walls at a node are merged.
+    #[default]
+    Solving,
+    /// The walls of all cells are kept apart, and a flow has the flux of all that it carries.
+    Reporting,
+    /// As for reporting, but nothing flows.
+    Conduction,
+}
+
+/// The volume that a flow would take out through a wall.
 #[derive(Clone, Copy)]
-pub(crate) struct LineSite<'m> {
-    pub model: &'m Model,
-    pub medium: &'m Medium,
-    pub moment: Moment<'m>,
-    pub species: usize,
-    pub axis: usize,
-    /// Any node on it.
-    pub node: Node,
+pub(super) struct WallFlow {
+    pub node: usize,
+    pub face: Face,
+    pub rate: f64,
+    pub is_blocked: bool,
 }
 
 #[derive(Default)]
 pub(crate) struct Line {
-    /// For each interval: the linear flux, and the share of the cross-section that is in the body.
+    pub purpose: Purpose,
+    /// Whether a node gains only what a flow brings beyond its own enthalpy.
+    pub(super) is_incompressible: bool,
+    /// For each interval: the linear flux, the volume that flows, and the share of its two halves that is in the body.
     pub links: Vec<Link>,
-    open: Vec<f64>,
+    pub(super) flows: Vec<f64>,
+    pub(super) fills: Vec<[f64; 2]>,
     /// For each distinct node: its volume, and the weights of `u_below − u` and `u_above − u` in what advection adds to it.
     pub volumes: Vec<f64>,
     pub drifts: Vec<[f64; 2]>,
     /// What is not linear in the fluxes, in the order of the intervals.
     pub face_fluxes: Vec<FaceFlux>,
-    /// In the order of the nodes.
     pub facets: Vec<BoundaryFacet>,
-    /// Whether the walls of all cells are kept apart, rather than merged where they are alike.
-    pub is_detailed: bool,
+    /// Unless it is for solving: the flows at the walls, and the walls that are not at their nodes.
+    pub(super) wall_flows: Vec<WallFlow>,
+    pub surfaces: Vec<(BoundaryFacet, Skin)>,
     /// Of the axis: halfway between the nodes, and each node's two parts.
     midpoints: Vec<f64>,
     halves: Vec<[f64; 2]>,
     conductivities: Vec<f64>,
+    /// The cells beside the line, or one that stands for them all if it `is_lumped`.
     pub(super) corners: Vec<Corner>,
-}
-
-impl<'m> LineSite<'m> {
-    pub fn side(&self) -> &'m Mesh1d {
-        &self.model.mesh.axes[self.axis]
-    }
-
-    pub fn own(&self) -> &'m Species {
-        &self.model.species[self.species]
-    }
-
-    /// The node at a position along the line.
-    pub fn at(&self, position: usize) -> Node {
-        std::array::from_fn(|axis| if axis == self.axis { position } else { self.node[axis] })
-    }
-
-    #[inline(always)]
-    pub fn checked(&self, kind: ValueRule, point: &Point, value: f64) -> Result<f64, GridError> {
-        if kind.allows(value) {
-            Ok(value)
-        } else {
-            Err(self.model.refuse(kind, (self.species, self.axis), point, value))
-        }
-    }
-
-    #[inline(always)]
-    pub fn value(&self, kind: ValueRule, field: &AnyField, point: &Point) -> Result<f64, GridError> {
-        self.checked(kind, point, field.at(point, self.moment))
-    }
-
-    /// How a cell conducts along the line, at a point on the line or else at one `within` the cell.
-    pub fn conductor(&self, cell: usize, on_line: &Point, within: &Point) -> Result<Conductor, GridError> {
-        let material = self.own().material_of(cell);
-        Ok(match &self.own().materials[material].conductivity[self.axis] {
-            AnyProperty::OnLinks(field) => Conductor::Linear(self.value(DIFFUSIVITY, field, on_line)?),
-            AnyProperty::InCells(field) => Conductor::Linear(self.value(CONDUCTIVITY, field, within)?),
-            _ => match self.medium.laws.conductivity(self.species, material, self.axis) {
-                Some(table) => Conductor::Tabulated(table),
-                None => Conductor::General { material, point: *within },
-            },
-        })
-    }
-
-    /// The conductivity and its kind, if the whole cross-section has that of the line, and nothing flows.
-    fn plain_conductivity(&self) -> Option<(&'m AnyField, ValueRule)> {
-        let is_plain = !self.model.body.is_masked() && self.own().velocity[self.axis].is_zero();
-        match &self.own().materials[..] {
-            [only] if is_plain => match &only.conductivity[self.axis] {
-                AnyProperty::OnLinks(field) => Some((field, DIFFUSIVITY)),
-                AnyProperty::InCells(field) if field.is_constant() => Some((field, CONDUCTIVITY)),
-                _ => None,
-            },
-            _ => None,
-        }
-    }
+    pub(super) is_lumped: bool,
 }
 
 impl Line {
     /// The memory of a line of so many nodes.
     pub fn bytes(nodes: usize) -> usize {
-        10 * nodes * size_of::<f64>()
+        12 * nodes * size_of::<f64>()
     }
 
-    pub fn new(side: &Mesh1d) -> Self {
+    pub fn new(side: &Mesh1d, purpose: Purpose) -> Self {
         let (intervals, nodes) = (side.nodes.len() - 1, side.distinct());
         Self {
             links: vec![Link::default(); intervals],
-            open: vec![0.0; intervals],
+            purpose,
+            flows: vec![0.0; intervals],
+            fills: vec![[0.0; 2]; intervals],
             volumes: vec![0.0; nodes],
             drifts: vec![[0.0; 2]; nodes],
             midpoints: (0..intervals).map(|interval| side.midpoint(interval)).collect(),
@@ -134,36 +94,52 @@ impl Line {
     pub fn assemble(&mut self, site: &LineSite<'_>) -> Result<(), GridError> {
         let (mesh, side) = (&site.model.mesh, site.side());
         let (unit, tie) = mesh.line_metric(site.axis, &site.node);
-        let is_whole = |face: Face| site.own().wall(face).whole().is_some();
-        let plain = site.plain_conductivity();
+        // A linear direction reads the data of an even face for itself. Else that may jump between the cells.
+        let is_even = |face: Face| {
+            let is_smooth = |own: &Condition| own.is_dirichlet() || own.data().is_none_or(|data| !data.is_closure());
+            let (wall, is_linear) = (site.own().wall(face), !site.model.is_nonlinear(site.axis));
+            wall.is_even()
+                && (is_linear || wall.conditions().all(|own| is_smooth(own) && !matches!(own, Condition::Nonlinear(_))))
+        };
+        let (plain, is_solving) = (site.plain_conductivity(), self.purpose == Purpose::Solving);
+        self.is_incompressible = is_solving && site.medium.is_incompressible[site.species];
+        self.is_lumped = plain.is_some()
+            && is_solving
+            && !side.has_voxels()
+            && is_even(Face::low(site.axis))
+            && is_even(Face::high(site.axis));
         self.face_fluxes.clear();
+        self.facets.clear();
         self.corners.clear();
-        if plain.is_some() && !self.is_detailed && is_whole(Face::low(site.axis)) && is_whole(Face::high(site.axis)) {
+        if self.is_lumped {
             let any_cell = std::array::from_fn(|axis| mesh.axes.get(axis).map_or(0, |side| side.known.place(0)));
-            self.corners.push(Corner { cell: any_cell, share: 1.0 });
+            self.corners.push(Corner { cell: any_cell, ends: 0, share: 1.0 });
         } else {
             self.corners.extend(mesh.around(&site.node, Some(site.axis)));
         }
-        match plain {
-            Some(conductivity) => side
-                .cells(0)
-                .ranges()
-                .try_for_each(|range| self.link_plainly(site, range, conductivity, tie / (unit * unit)))?,
-            None => side
-                .cells(0)
-                .ranges()
-                .flatten()
-                .try_for_each(|interval| self.link_by_cells(site, interval, (unit, tie)))?,
+        for mut intervals in side.held_intervals().ranges() {
+            match plain {
+                Some(conductivity) => self.link_plainly(site, intervals, conductivity, tie / (unit * unit))?,
+                None if side.has_voxels() => intervals.try_for_each(|own| self.link_voxels(site, own, unit))?,
+                None => intervals.try_for_each(|own| self.link_by_cells(site, own, (unit, tie)))?,
+            }
         }
-        for (node, (volume, halves)) in
-            side.held().zip(self.volumes[side.held()].iter_mut().zip(&self.halves[side.held()]))
-        {
-            let [below, above] =
-                side.intervals(node).map(|interval| interval.map_or(0.0, |interval| self.open[interval]));
-            *volume = below * halves[0] + above * halves[1];
+        for node in side.held() {
+            let ([below, above], halves) = (self.fills_at(side, node), self.halves[node]);
+            self.volumes[node] = match side.has_voxels() {
+                true => below.max(above) * (halves[0] + halves[1]),
+                false => below * halves[0] + above * halves[1],
+            };
         }
         self.find_drifts(site, unit)?;
         self.find_facets(site, unit)
+    }
+
+    /// The shares of a node's two halves that are in the body.
+    #[inline(always)]
+    fn fills_at(&self, side: &Mesh1d, node: usize) -> [f64; 2] {
+        let [below, above] = side.intervals(node);
+        [below.map_or(0.0, |interval| self.fills[interval][1]), above.map_or(0.0, |interval| self.fills[interval][0])]
     }
 
     fn link_plainly(
@@ -183,70 +159,14 @@ impl Line {
                 std::array::from_fn(|axis| if axis == site.axis { self.midpoints[interval] } else { through[axis] });
             site.checked(kind, &point, self.conductivities[interval])?;
         }
-        self.open[intervals.clone()].fill(1.0);
+        self.fills[intervals.clone()].fill([1.0; 2]);
+        self.flows[intervals.clone()].fill(0.0);
         for (interval, (link, conductivity)) in
             intervals.clone().zip(self.links[intervals.clone()].iter_mut().zip(&self.conductivities[intervals]))
         {
             let area = factor * side.weight.at(self.midpoints[interval]);
             *link = Link { conductance: conductivity * area / side.length(interval), carried: 0.0 };
         }
-        Ok(())
-    }
-
-    /// The cells beside an interval conduct in parallel.
-    fn link_by_cells(
-        &mut self,
-        site: &LineSite<'_>,
-        interval: usize,
-        (unit, tie): (f64, f64),
-    ) -> Result<(), GridError> {
-        let (LineSite { model, axis, .. }, side) = (*site, site.side());
-        let mut point = model.mesh.point(&site.node);
-        point[axis] = self.midpoints[interval];
-        let area = side.weight.at(point[axis]) / unit;
-        let per_conductivity = tie * area / (unit * side.length(interval));
-        let (mut link, mut open, mut velocity, first_face_flux) = (Link::default(), 0.0, None, self.face_fluxes.len());
-        let (mut first, mut is_uniform) = (None, true);
-        for &Corner { mut cell, share } in &self.corners {
-            cell[axis] = interval;
-            let index = model.mesh.cell_index(&cell);
-            if !model.body.contains(index) {
-                is_uniform = false;
-                continue;
-            }
-            open += share;
-            let rate = match velocity {
-                Some(rate) => rate,
-                None => *velocity.insert(area * site.value(VELOCITY, &site.own().velocity[axis], &point)?),
-            };
-            let conductor = site.conductor(index, &point, &model.mesh.centre(&cell))?;
-            let capacity = match rate {
-                0.0 => Capacity { linear: 0.0, table: None },
-                _ => site.medium.capacity(model, site.species, &cell)?,
-            };
-            if let (Conductor::Linear(conductivity), None) = (conductor, capacity.table) {
-                let (conductance, carried) = (conductivity * per_conductivity, rate * capacity.linear);
-                let fitted =
-                    if carried == 0.0 { conductance } else { conductance * bernoulli(carried.abs() / conductance).0 };
-                is_uniform &= *first.get_or_insert((fitted, carried)) == (fitted, carried);
-                link = Link { conductance: link.conductance + share * fitted, carried: link.carried + share * carried };
-                continue;
-            }
-            is_uniform = false;
-            let (conductance, rate) = (share * per_conductivity, share * rate);
-            match self.face_fluxes[first_face_flux..]
-                .iter_mut()
-                .find(|own| own.conductor == conductor && own.capacity == capacity)
-            {
-                Some(own) => (own.conductance, own.rate) = (own.conductance + conductance, own.rate + rate),
-                None => self.face_fluxes.push(FaceFlux { interval, conductor, conductance, capacity, rate }),
-            }
-        }
-        // Without the rounding of the shares, equal lines stay equal.
-        (self.links[interval], self.open[interval]) = match first.filter(|_| is_uniform) {
-            Some((conductance, carried)) => (Link { conductance, carried }, 1.0),
-            None => (link, open),
-        };
         Ok(())
     }
 
@@ -267,7 +187,7 @@ impl Line {
             }
             point[site.axis] = side.nodes[node];
             let (speed, halves) = (site.value(ADVECTION, field, &point)? / unit, self.halves[node]);
-            let open = intervals.map(|interval| interval.map_or(0.0, |interval| self.open[interval]));
+            let open = self.fills_at(side, node);
             let ([(_, low), _, (_, high)], common) = (side.slope(node), open[0].min(open[1]));
             for (half, central) in [low, high].into_iter().enumerate() {
                 let one_sided = intervals[half].map_or(0.0, |interval| [-1.0, 1.0][half] / side.length(interval));
@@ -278,13 +198,23 @@ impl Line {
         Ok(())
     }
 
+    /// All that passes an interval from its lower node to its upper, at their two values.
+    pub fn flux(&self, site: &LineSite<'_>, cursor: &mut Cursor<'_>, interval: usize, u: [f64; 2]) -> f64 {
+        let Link { conductance, carried } = self.links[interval];
+        let face_fluxes = &self.face_fluxes[self.face_fluxes.partition_point(|own| own.interval < interval)..];
+        let others = face_fluxes.iter().take_while(|own| own.interval == interval);
+        others.fold(conductance * (u[0] - u[1]) + carried * u[usize::from(carried < 0.0)], |sum, own| {
+            sum + own.fluxes(site, cursor, u, false)[0][0]
+        })
+    }
+
     /// The weights of `u_below − u`, of `u`, and of `u_above − u` in all that is linear and enters a node along the line.
     #[inline(always)]
     pub fn row(&self, side: &Mesh1d, node: usize) -> [f64; 3] {
         let [below, above] = side.intervals(node).map(|interval| interval.map_or(Link::default(), |i| self.links[i]));
         [
             below.conductance + below.carried.max(0.0) + self.drifts[node][0],
-            below.carried - above.carried,
+            if self.is_incompressible { 0.0 } else { below.carried - above.carried },
             above.conductance - above.carried.min(0.0) + self.drifts[node][1],
         ]
     }

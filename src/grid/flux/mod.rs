@@ -3,11 +3,22 @@
 //! Diffusion, conduction, flow, advection and the boundary conditions are discretised here and nowhere else. The
 //! [`terms`](super::terms) gather these fluxes over the grid, and a [`query`](super::query) adds them up to a heat flow.
 
+mod divergence;
 mod face_flux;
 mod facet;
+mod flow;
 mod line;
+mod links;
 mod quadrature;
+mod series;
+mod site;
+mod skin;
+mod tensor;
+mod walls;
 
+pub(crate) use divergence::medium_with_flows;
 pub(crate) use face_flux::{Conductor, FaceFlux};
 pub(crate) use facet::{BoundaryFacet, Exchange};
-pub(crate) use line::{Line, LineSite};
+pub(crate) use line::{Line, Purpose};
+pub(crate) use site::LineSite;
+pub(crate) use tensor::{CrossFlux, for_cross_fluxes, for_tensor_fluxes};

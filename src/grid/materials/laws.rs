@@ -71,7 +71,7 @@ impl Span {
 
 /// The corners of the cells at this rank's nodes.
 fn nodes_in_reach(model: &Model) -> impl Iterator<Item = Node> {
-    within(model.mesh.axes.iter().map(|side| side.cells(0).corners()))
+    within(model.mesh.axes.iter().map(|side| side.linked_nodes()))
 }
 
 /// What goes into the table of a property, or of the latent heats alone if it does not depend on `u`.
@@ -178,7 +178,7 @@ impl Laws {
 
         let mut add = |property: &AnyProperty, heats: &[LatentHeat], kind: ValueRule, span: Span| {
             let fit = fit_of(property, heats, kind, span, moment);
-            self.add_table(fit, span.range, wide)
+            self.add_table(fit, span.range, (wide, species.has_flow()))
                 .map_err(|value| model.refuse_property(kind, number, &span.point, Some(span.range[0]), value))
         };
         let mut own = vec![Own::default(); species.materials.len()];
@@ -197,7 +197,7 @@ impl Laws {
         for ((index, cell), span) in mesh.cells().enumerate().zip(of_cells) {
             let material = &species.materials[species.material_of(index)];
             if let Some(span) = span.filter(|_| material.has_general_capacity()) {
-                let span = Span { point: mesh.centre(&cell), ..span };
+                let span = Span { point: model.body.centre(mesh, &cell), ..span };
                 tables[index] = Some(add(&material.capacity, &material.latent_heats, CAPACITY, span)? as u32);
             }
         }
@@ -207,7 +207,7 @@ impl Laws {
     }
 
     /// Adds a table for values in a `range`, which may spread over a `wide` one. Fails with an unusable value.
-    fn add_table(&mut self, fit: Fit, range: [f64; 2], wide: [f64; 2]) -> Result<usize, f64> {
+    fn add_table(&mut self, fit: Fit, range: [f64; 2], (wide, has_flow): ([f64; 2], bool)) -> Result<usize, f64> {
         let [low, high] = range.map(&fit.function);
         if !(low >= fit.least && low.is_finite()) {
             return Err(low);
@@ -220,19 +220,20 @@ impl Laws {
         let samples = (0..=16).map(|k| (fit.function)(wide[0] + (wide[1] - wide[0]) * f64::from(k) / 16.0));
         // One that vanishes at the edge of its domain must not set the scale.
         let floor = fit.least.max(1e-9 * low);
-        let least = samples.chain([high]).filter(|&value| value >= floor).fold(low, f64::min);
+        let common = samples.filter(|&value| value >= floor).reduce(f64::min);
+        let least = common.into_iter().chain([high]).filter(|&value| value >= floor).fold(low, f64::min);
         let table = TabulatedProperty::new(fit, reference, wide);
-        self.gauges.push((least, least * reference - table.at(reference).1));
+        // A flow carries an enthalpy from one material into another, so equal ones must have the same zero.
+        let (slope, zero) = common.filter(|_| has_flow).map_or((least, reference), |common| (common, wide[0]));
+        self.gauges.push((least, slope * zero - table.at(zero).1));
         self.tables.push(table);
         Ok(self.tables.len() - 1)
     }
 
-    /// Puts the zero of each enthalpy where `other` has it. The tables stay, since those of other ranges have other errors.
-    pub fn take_zeros_of(&mut self, other: &Self) {
-        let own = self.gauges.iter_mut().zip(&self.tables);
-        for ((gauge, table), (&(least, _), &reference)) in own.zip(other.gauges.iter().zip(&other.references)) {
-            gauge.1 = least * reference - table.at(reference).1;
-        }
+    /// The tables of a species' capacities that this rank has.
+    pub fn capacities(&self, species: usize) -> impl Iterator<Item = usize> {
+        let of_cells = self.of_cells.get(species).into_iter().flatten().flatten().map(|&table| table as usize);
+        self.own.get(species).into_iter().flatten().filter_map(|own| own.capacity).chain(of_cells)
     }
 
     pub fn conductivity(&self, species: usize, material: usize, axis: usize) -> Option<usize> {

@@ -5,8 +5,11 @@ use super::laws::Laws;
 use super::table::Cursor;
 use crate::grid::Node;
 use crate::grid::error::GridError;
-use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, Model, Moment, Species, ValueRule};
+use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, LINEAR_CAPACITY, Model, Moment, Species, ValueRule};
 use crate::vector::AdiScalar;
+
+/// What stands in for a capacity of zero, as a share of the least other one.
+const NO_CAPACITY: f64 = 1e-9;
 
 /// `linear`, plus a table.
 #[derive(Clone, Copy, PartialEq)]
@@ -33,10 +36,32 @@ pub(crate) struct Medium {
     pub enthalpy: Option<Enthalpy>,
     /// For each node of a species, the share of its volume that is in the body; empty without a mask.
     pub fills: Vec<f64>,
+    /// For each species, whether its flow is taken as `c v·∇u`, and not as the divergence of what it carries.
+    pub is_incompressible: Vec<bool>,
+    /// For each species, what stands in for a capacity of zero; itself zero if none is needed or possible.
+    floors: Vec<f64>,
 }
 
 pub(crate) fn has_row_scales(model: &Model) -> bool {
     !(model.roles.are_all_free() && model.species.iter().all(Species::has_unit_capacity))
+}
+
+/// What stands in for the capacity of a species' cells that have none.
+fn floor_of(model: &Model, laws: &Laws, moment: Moment<'_>, species: usize) -> f64 {
+    let (own, mesh) = (&model.species[species], &model.mesh);
+    let may_vanish =
+        |own: &AnyMaterial| own.capacity.field().is_some_and(|own| own.constant().is_none_or(|own| own == 0.0));
+    if !own.materials.iter().any(may_vanish) {
+        return 0.0;
+    }
+    let linear = mesh.cells().enumerate().filter(|cell| model.body.contains(cell.0)).filter_map(|(index, cell)| {
+        Some(own.materials[own.material_of(index)].capacity.field()?.at(&model.body.centre(mesh, &cell), moment))
+    });
+    let all = linear.chain(laws.capacities(species).map(|table| laws.gauges[table].0));
+    let least = -mesh
+        .ranks()
+        .max(all.filter(|&value| CAPACITY.allows(value)).fold(f64::NEG_INFINITY, |most, own| most.max(-own)));
+    if least.is_finite() { NO_CAPACITY * least } else { 0.0 }
 }
 
 impl Medium {
@@ -58,19 +83,23 @@ impl Medium {
     }
 
     fn made(model: &Model, p: &[f64], t0: f64, base: Option<&Self>) -> Result<Self, GridError> {
-        let mut laws = Laws::new(model, Moment { t: t0, p }, base.map(|base| (&base.laws, base.moment(t0))))?;
-        // A flow carries the enthalpy's zero along, so that has to follow the parameters as it does in a run of their own.
-        let has_flow = model.species.iter().flat_map(|species| &species.velocity).any(|field| !field.is_zero());
-        if base.is_some() && has_flow && model.has_enthalpy() {
-            laws.take_zeros_of(&Laws::new(model, Moment { t: t0, p }, None)?);
-        }
+        let laws = Laws::new(model, Moment { t: t0, p }, base.map(|base| (&base.laws, base.moment(t0))))?;
         model.mesh.ranks().agree(Self::with_laws(model, p, t0, laws, base))
     }
 
     fn with_laws(model: &Model, p: &[f64], t0: f64, laws: Laws, base: Option<&Self>) -> Result<Self, GridError> {
         let masked = 0..usize::from(model.body.is_masked()) * model.mesh.block;
         let fills = masked.map(|index| model.body.fill(&model.mesh, &model.mesh.locate(index).1)).collect();
-        let mut medium = Self { p: p.to_vec(), t0, laws, row_scales: Vec::new(), enthalpy: None, fills };
+        let species = 0..model.species.len();
+        let (is_incompressible, floors) = match base {
+            Some(base) => (base.is_incompressible.clone(), base.floors.clone()),
+            None => (
+                vec![false; species.len()],
+                species.map(|own| floor_of(model, &laws, Moment { t: t0, p }, own)).collect(),
+            ),
+        };
+        let mut medium =
+            Self { p: p.to_vec(), t0, laws, row_scales: Vec::new(), enthalpy: None, fills, is_incompressible, floors };
         if !has_row_scales(model) {
             return Ok(medium);
         }
@@ -111,11 +140,16 @@ impl Medium {
     }
 
     pub fn capacity(&self, model: &Model, species: usize, cell: &Node) -> Result<Capacity, GridError> {
-        let (own, index, centre) = (&model.species[species], model.mesh.cell_index(cell), model.mesh.centre(cell));
+        let (own, index, centre) =
+            (&model.species[species], model.mesh.cell_index(cell), model.body.centre(&model.mesh, cell));
         let material = own.material_of(index);
         let linear = own.materials[material].capacity.field().map(|field| field.at(&centre, self.moment(self.t0)));
+        let linear = linear.map(|value| if value == 0.0 { self.floors[species] } else { value });
         if let Some(value) = linear.filter(|&value| !CAPACITY.allows(value)) {
-            return Err(model.refuse_property(CAPACITY, species, &centre, None, value));
+            let nowhere =
+                ValueRule { requirement: "it must be finite and positive in some part of the body", ..CAPACITY };
+            let kind = if value == 0.0 { nowhere } else { LINEAR_CAPACITY };
+            return Err(model.refuse_property(kind, species, &centre, None, value));
         }
         Ok(Capacity { linear: linear.unwrap_or(0.0), table: self.laws.capacity(species, material, index) })
     }
@@ -133,8 +167,10 @@ impl Medium {
                 let AnyProperty::General(field) = &own.materials[own.material_of(index)].capacity else {
                     return Ok(());
                 };
-                let (centre, u) =
-                    (model.mesh.centre(&cell), model.value(number, &cell, self.moment(t), |at| u[at].as_f64()));
+                let (centre, u) = (
+                    model.body.centre(&model.mesh, &cell),
+                    model.value(number, &cell, self.moment(t), |at| u[at].as_f64()),
+                );
                 let [first, now] = [self.t0, t].map(|t| u.map_or(0.0, |u| field(&centre, self.moment(t), u)));
                 if (now - first).abs() > 1e-12 * first.abs() {
                     let kind = ValueRule {
@@ -160,9 +196,7 @@ impl Medium {
         let (mut first, mut is_uniform, mut fill) = (None, true, 0.0);
         mean.linear = 0.0;
         mean.terms.clear();
-        for corner in
-            model.mesh.around(node, None).filter(|corner| model.body.contains(model.mesh.cell_index(&corner.cell)))
-        {
+        for corner in model.body.around(&model.mesh, node) {
             let capacity = self.capacity(model, species, &corner.cell)?;
             is_uniform &= *first.get_or_insert(capacity) == capacity;
             (mean.linear, fill) = (mean.linear + corner.share * capacity.linear, fill + corner.share);

@@ -20,7 +20,7 @@ impl Centring {
     /// Fails unless an array has an entry for each place of the grid. With `spreads`, a side of 1 serves too.
     pub fn check(self, array: &GridArray, mesh: &Mesh, name: &'static str, spreads: bool) -> Result<(), GridError> {
         let expected: Vec<usize> =
-            mesh.node_counts().iter().map(|nodes| nodes - usize::from(self == Self::Cell)).collect();
+            mesh.axes.iter().map(|side| side.lines().len() - usize::from(self == Self::Cell)).collect();
         let fits = |(&found, &expected): (&usize, &usize)| found == expected || spreads && found == 1;
         if array.shape().len() == expected.len() && array.shape().iter().zip(&expected).all(fits) {
             return Ok(());

@@ -116,8 +116,7 @@ impl Mesh {
         self.stretching(axis).fold((1.0, 1.0), |(length, tie), other| {
             let (side, at) = (&self.axes[other], node[other]);
             let own = [Weight::Radius, Weight::Sine][other].at(side.nodes[at]);
-            let width =
-                0.5 * side.intervals(at).into_iter().flatten().map(|interval| side.length(interval)).sum::<f64>();
+            let width = side.width(at);
             let factor = match side.weight {
                 // With the root of the mean square, a uniform gradient passes the centre of a ball undisturbed.
                 Weight::RadiusSquared => (side.volume(at) / width).sqrt(),

@@ -14,6 +14,8 @@ pub(crate) const MARGIN: usize = 4;
 #[derive(Clone)]
 pub(crate) struct Mesh1d {
     pub nodes: Vec<f64>,
+    /// Empty unless the cells are voxels. Then these are the axis's grid lines, and each cell has a node at its centre.
+    pub walls: Vec<f64>,
     /// This rank's unknowns are the nodes `first..first + count`.
     pub first: usize,
     pub count: usize,
@@ -28,10 +30,17 @@ pub(crate) struct Mesh1d {
     pub cell_stride: usize,
 }
 
+/// On a ring, the first one comes again at the end.
+fn centres(lines: &[f64], is_periodic: bool) -> Vec<f64> {
+    let centre = |pair: &[f64]| pair[0] + 0.5 * (pair[1] - pair[0]);
+    let again = is_periodic.then(|| centre(lines) + (lines[lines.len() - 1] - lines[0]));
+    lines.windows(2).map(centre).chain(again).collect()
+}
+
 impl Mesh1d {
     /// `first` is the first unknown node of any rank, and `before` the side of the axis before.
     pub fn new(
-        nodes: Vec<f64>,
+        (lines, has_voxels): (Vec<f64>, bool),
         (first, is_periodic): (usize, bool),
         weight: Weight,
         chain: Chain,
@@ -40,8 +49,10 @@ impl Mesh1d {
         let (stride, cell_stride) =
             before.map_or((1, 1), |own| (own.stride * own.count, own.cell_stride * own.known.len()));
         let (own, known) = (chain.own(), (0..0).into());
+        let (nodes, walls) = if has_voxels { (centres(&lines, is_periodic), lines) } else { (lines, Vec::new()) };
         let mut side = Self {
             nodes,
+            walls,
             first: first + own.start,
             count: own.len(),
             is_periodic,
@@ -68,10 +79,10 @@ impl Mesh1d {
         if self.chain.place == 0 { 0..end } else { self.first..end }
     }
 
-    /// The cells at those, and so many layers more.
+    /// The intervals at those.
     #[inline]
-    pub fn cells(&self, margin: usize) -> Window {
-        Window::around(self.held(), [margin + 1, margin], self.nodes.len() - 1, self.is_periodic)
+    pub fn held_intervals(&self) -> Window {
+        Window::around(self.held(), [1, 0], self.nodes.len() - 1, self.is_periodic)
     }
 
     /// A node's place, counted from this rank's first unknown, if it is that of an unknown or of a ghost.
@@ -122,19 +133,34 @@ impl Mesh1d {
         self.nodes.partition_point(|&node| node <= x).clamp(1, self.nodes.len() - 1) - 1
     }
 
+    /// Where the volumes of an interval's two nodes meet.
     #[inline]
     pub fn midpoint(&self, interval: usize) -> f64 {
-        self.nodes[interval] + 0.5 * self.length(interval)
+        self.walls.get(interval + 1).copied().unwrap_or_else(|| self.nodes[interval] + 0.5 * self.length(interval))
     }
 
-    /// The two parts of a node's volume, which end halfway to its neighbours below and above.
+    /// The two parts of a node's volume, below and above it.
     #[inline]
     pub fn halves(&self, node: usize) -> [f64; 2] {
-        let half = |interval: usize, place: f64| {
-            self.weight.over(self.nodes[interval] + place * self.length(interval), 0.5 * self.length(interval))
+        let half = |cell: usize, place: f64| {
+            let [low, high] = self.bounds(cell);
+            self.weight.over(low + place * (high - low), 0.5 * (high - low))
         };
+        if self.has_voxels() {
+            return [0.25, 0.75].map(|place| half(node % self.distinct(), place));
+        }
         let [below, above] = self.intervals(node);
         [below.map_or(0.0, |interval| half(interval, 0.75)), above.map_or(0.0, |interval| half(interval, 0.25))]
+    }
+
+    /// The length of a node's volume.
+    pub fn width(&self, node: usize) -> f64 {
+        match self.has_voxels() {
+            true => self.cell_length(node % self.distinct()),
+            false => {
+                0.5 * self.intervals(node).into_iter().flatten().map(|interval| self.length(interval)).sum::<f64>()
+            }
+        }
     }
 
     /// This axis's factor in the volume of a node.
@@ -146,6 +172,18 @@ impl Mesh1d {
     /// The nodes that are distinct points.
     pub fn distinct(&self) -> usize {
         self.nodes.len() - usize::from(self.is_periodic)
+    }
+
+    /// The nodes that a user sees: both ends of a ring, unless its cells are voxels.
+    pub fn shown(&self) -> &[f64] {
+        if self.has_voxels() { &self.nodes[..self.distinct()] } else { &self.nodes }
+    }
+
+    /// The nodes and weights of the mean slope over a node's volume, whose sum over the volumes depends on the two ends alone.
+    pub fn mean_slope(&self, node: usize) -> [(usize, f64); 3] {
+        let ([below, above], weight) = (self.intervals(node), 0.5 / self.width(node));
+        let middle = above.unwrap_or(node);
+        [(below.unwrap_or(node), -weight), (middle, 0.0), (above.map_or(node, |above| above + 1), weight)]
     }
 
     /// The nodes and weights of a second-order first derivative, one-sided at the ends.
@@ -216,13 +254,24 @@ impl Mesh {
 
     /// The nodes along each axis, those on Dirichlet faces included.
     pub fn node_counts(&self) -> Vec<usize> {
-        self.axes.iter().map(|side| side.nodes.len()).collect()
+        self.axes.iter().map(|side| side.shown().len()).collect()
     }
 
     /// The volume of a node, with the angles that have no axis.
     pub fn box_volume(&self, node: &Node) -> f64 {
         let factors = self.axes.iter().zip(node).map(|(side, &node)| side.volume(node));
         factors.product::<f64>() * self.coordinates.missing_angles(self.axes.len())
+    }
+
+    /// The factor that the other axes contribute to the volumes on the line through a node.
+    pub fn section(&self, axis: usize, node: &Node) -> f64 {
+        self.box_volume(node) / self.axes[axis].volume(node[axis])
+    }
+
+    /// A node of each line along an axis that this rank answers for.
+    pub fn held_lines(&self, axis: usize) -> impl Iterator<Item = Node> + use<> {
+        let windows = self.axes.iter().enumerate().map(|(own, side)| if own == axis { 0..1 } else { side.held() });
+        within(windows.map(Window::from).collect::<Vec<_>>())
     }
 
     pub fn layout(&self, axis: usize) -> Layout {

@@ -71,6 +71,11 @@ impl Condition {
         matches!(self, Self::Dirichlet(_))
     }
 
+    /// Whether it states the whole flux through the wall.
+    pub fn states_flux(&self) -> bool {
+        matches!(self, Self::Flux(_) | Self::Convection { .. } | Self::Radiation { .. } | Self::Nonlinear(_))
+    }
+
     pub fn is_insulated(&self) -> bool {
         matches!(self, Self::Flux(data) if data.is_zero())
     }
@@ -119,6 +124,11 @@ impl Wall {
             [WallPart { condition, region: None, .. }] => Some(condition),
             _ => None,
         }
+    }
+
+    /// Whether one condition holds everywhere, with the same factor on `u`.
+    pub fn is_even(&self) -> bool {
+        self.whole().is_some_and(|condition| condition.coefficient().is_none_or(AnyField::is_constant))
     }
 
     pub fn conditions(&self) -> impl Iterator<Item = &Condition> {

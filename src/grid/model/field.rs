@@ -2,7 +2,7 @@
 
 use super::samples::ArrayField;
 use crate::grid::Point;
-use crate::grid::mesh::{Centring, GridArray, position};
+use crate::grid::mesh::{Axis, Centring, GridArray, position};
 use crate::vector::vectorised;
 use std::sync::Arc;
 
@@ -127,6 +127,20 @@ impl<const D: usize> Field<D> {
     /// A side of length 1 stands for its whole axis.
     pub fn at_cells(values: GridArray) -> Self {
         Self(AnyField::Steady(Arc::new(ArrayField::new(values, Centring::Cell))))
+    }
+
+    /// An array on a grid of its own, with a value for each cell of those `axes`, or for each of their nodes.
+    ///
+    /// Each cell of the problem takes the mean over its volume, so the integral is kept. The axes must cover the box.
+    ///
+    /// ```
+    /// # use diffsol_adi::{Axis, Field, GridArray};
+    /// let map = GridArray::new(&[2, 2], vec![1e6, 0.0, 0.0, 4e6])?;
+    /// let source = Field::resampled(map, [Axis::uniform(0.0, 0.01, 3), Axis::uniform(0.0, 0.01, 3)]);
+    /// # Ok::<(), diffsol_adi::GridError>(())
+    /// ```
+    pub fn resampled(values: GridArray, axes: [Axis; D]) -> Self {
+        Self(AnyField::Steady(Arc::new(ArrayField::on_axes(values, axes.to_vec()))))
     }
 }
 

@@ -10,6 +10,17 @@ pub(crate) const DIFFUSIVITY: ValueRule = ValueRule::not_negative("diffusivity")
 pub(crate) const CONDUCTIVITY: ValueRule = ValueRule::not_negative("conductivity");
 pub(crate) const CAPACITY: ValueRule =
     ValueRule { name: "capacity", requirement: "it must be finite and positive", least: f64::MIN_POSITIVE };
+/// One that does not depend on `u` may vanish in a part of the body.
+pub(crate) const LINEAR_CAPACITY: ValueRule = ValueRule {
+    requirement: "it must be finite and positive, or 0 in a layer that stores nothing",
+    least: 0.0,
+    ..CAPACITY
+};
+pub(crate) const CROSS_CONDUCTIVITY: ValueRule = ValueRule::finite("conductivity across two axes");
+const TENSOR_OF_U: GridError = GridError::InvalidInput {
+    name: "a conductivity tensor with entries off its diagonal",
+    requirement: "must not depend on `u`, since it could not be kept positive definite; use constants or fields",
+};
 
 /// A conductivity or a capacity. A plain `f64` converts to one, and so does a [`Field`].
 ///
@@ -131,10 +142,12 @@ pub struct Material<const D: usize>(pub(crate) AnyMaterial);
 #[derive(Clone)]
 pub(crate) struct AnyMaterial {
     pub conductivity: [AnyProperty; MAX_DIMENSIONS],
+    /// The tensor's entries off its diagonal, with the lower axis first.
+    pub across: Vec<([usize; 2], AnyField)>,
     pub capacity: AnyProperty,
     pub latent_heats: Vec<LatentHeat>,
-    /// An axis that was named, but does not exist.
-    missing_axis: Option<usize>,
+    pub name: Option<String>,
+    first_error: Option<GridError>,
 }
 
 #[derive(Clone, Copy)]
@@ -157,8 +170,33 @@ impl<const D: usize> Material<D> {
     pub fn conductivity_along(mut self, axis: usize, conductivity: impl Into<Property<D>>) -> Self {
         match self.0.conductivity[..D.min(MAX_DIMENSIONS)].get_mut(axis) {
             Some(own) => *own = conductivity.into().0,
-            None => self.0.missing_axis = Some(axis),
+            None => _ = self.0.first_error.get_or_insert(GridError::no_such_axis(axis)),
         }
+        self
+    }
+
+    /// The entries `(k, l)` and `(l, k)` of the conductivity tensor, whose diagonal [`Self::conductivity_along`] gives.
+    ///
+    /// The tensor must be positive definite, and must not depend on `u`.
+    ///
+    /// ```
+    /// # use diffsol_adi::Material;
+    /// // Fibres at 30° to axis 0.
+    /// let (along, across, (sin, cos)) = (25.0, 0.9, 30_f64.to_radians().sin_cos());
+    /// let laminate = Material::<2>::new(along * cos * cos + across * sin * sin, 1.5e6)
+    ///     .conductivity_along(1, along * sin * sin + across * cos * cos)
+    ///     .conductivity_across(0, 1, (along - across) * sin * cos);
+    /// ```
+    #[must_use]
+    pub fn conductivity_across(mut self, k: usize, l: usize, conductivity: impl Into<Property<D>>) -> Self {
+        self.0.set_across([k, l], D, conductivity.into().0);
+        self
+    }
+
+    /// Gives it a name for [`contact_between`](crate::GridBuilder::contact_between). Several materials may share one.
+    #[must_use]
+    pub fn named(mut self, name: &str) -> Self {
+        self.0.name = Some(name.to_owned());
         self
     }
 
@@ -178,8 +216,28 @@ impl AnyMaterial {
         conductivity: [const { AnyProperty::OnLinks(AnyField::ZERO) }; MAX_DIMENSIONS],
         capacity: AnyProperty::InCells(AnyField::Constant(1.0)),
         latent_heats: Vec::new(),
-        missing_axis: None,
+        across: Vec::new(),
+        name: None,
+        first_error: None,
     };
+
+    /// Sets an entry off the diagonal of a tensor of so many dimensions. [`Self::check`] reports a mistake.
+    pub fn set_across(&mut self, [k, l]: [usize; 2], dimensions: usize, conductivity: AnyProperty) {
+        let axes = [k.min(l), k.max(l)];
+        let error = match conductivity.field() {
+            _ if axes[1] >= dimensions => GridError::no_such_axis(axes[1]),
+            _ if k == l => GridError::InvalidAxis {
+                axis: k,
+                requirement: "is given twice to `conductivity_across`; use `conductivity_along`",
+            },
+            None => TENSOR_OF_U,
+            Some(field) => {
+                self.across.retain(|entry| entry.0 != axes);
+                return self.across.extend((!field.is_zero()).then(|| (axes, field.clone())));
+            }
+        };
+        self.first_error.get_or_insert(error);
+    }
 
     pub fn has_linear_capacity(&self) -> bool {
         self.capacity.field().is_some() && self.latent_heats.is_empty()
@@ -190,7 +248,10 @@ impl AnyMaterial {
     }
 
     pub fn check(&self) -> Result<(), GridError> {
-        self.missing_axis.map_or(Ok(()), |axis| Err(GridError::no_such_axis(axis)))?;
+        self.first_error.clone().map_or(Ok(()), Err)?;
+        if self.across.iter().flat_map(|entry| entry.0).any(|axis| self.conductivity[axis].field().is_none()) {
+            return Err(TENSOR_OF_U);
+        }
         self.conductivity.iter().try_for_each(|conductivity| conductivity.check(CONDUCTIVITY))?;
         self.capacity.check(CAPACITY)?;
         let is_steady = !self.capacity.field().is_some_and(AnyField::is_varying);

@@ -3,11 +3,16 @@
 //! Nothing here depends on the values of the parameters. [`materials`](super::materials) evaluates it for a set of them.
 
 mod boundary;
+mod combinations;
 mod condition;
+mod contact;
+mod edges;
 mod field;
 mod material;
+mod meshing;
 mod pde;
 mod pointwise;
+mod power;
 mod roles;
 mod rule;
 mod samples;
@@ -15,12 +20,19 @@ mod species;
 
 pub use boundary::Boundary;
 pub(crate) use condition::{Condition, EMISSIVITY, FILM, RADIANT_AMBIENT, ROBIN};
+pub(crate) use contact::{Contact, Joint, RESISTANCE};
+pub(crate) use edges::Density;
 pub use field::Field;
 pub(crate) use field::{AnyField, Moment, Row, with_slope};
-pub(crate) use material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, DIFFUSIVITY, LatentHeat, interpolate};
+pub(crate) use material::{
+    AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, CROSS_CONDUCTIVITY, DIFFUSIVITY, LINEAR_CAPACITY, LatentHeat,
+    interpolate,
+};
 pub use material::{Material, Property};
-pub(crate) use pde::{GridSpec, Model};
+pub(crate) use meshing::GridSpec;
+pub(crate) use pde::Model;
 pub(crate) use pointwise::{Buffer, NodeRun, RUN_VALUES, Reaction, RunFunction, over_runs, scatter};
-pub(crate) use roles::{Role, centre_of_wall, face_of_wall};
+pub(crate) use power::{Emitter, POWER, Power};
+pub(crate) use roles::Role;
 pub(crate) use rule::ValueRule;
 pub(crate) use species::{ADVECTION, INITIAL_STATE, LOWER_BOUND, Placement, Species, VELOCITY};

@@ -1,29 +1,23 @@
 //! The PDE as the user described it, checked for consistency.
 
-use super::condition::{Condition, Wall, no_condition};
+use super::combinations::{check_combinations, check_tensor_walls};
+use super::condition::{Condition, Wall};
 use super::field::{AnyField, Moment, Row};
 use super::material::AnyMaterial;
+use super::meshing::{GridSpec, mesh_of};
 use super::pointwise::Reaction;
 use super::roles::{Role, Roles};
 use super::rule::ValueRule;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Axis, Body, Coordinates, Mask, Mesh, Mesh1d};
+use crate::grid::mesh::{Axis, Body, Coordinates, Mesh};
 use crate::grid::{Node, Point};
-use crate::ranks::{Division, Extent, Halo};
 use crate::vector::{AdiScalar, precompiled};
+use std::sync::atomic::AtomicBool;
 
 /// No solver gets by with fewer copies of the state.
 const FEWEST_VECTORS: usize = 8;
-
-/// The box, and the part of it that the body takes.
-pub(crate) struct GridSpec<'a> {
-    pub axes: &'a [Axis],
-    pub coordinates: Coordinates,
-    pub mask: Option<Mask>,
-    pub division: &'a Division,
-}
 
 pub(crate) struct Model {
     pub mesh: Mesh,
@@ -31,78 +25,10 @@ pub(crate) struct Model {
     pub roles: Roles,
     pub species: Vec<Species>,
     pub reaction: Option<Reaction>,
-}
-
-/// An axis, a pole or the centre is no face: it has no area, and the solution is regular there.
-fn close_singular_face(species: &mut Species, face: Face) -> Result<(), GridError> {
-    let wall = &mut species.walls[face.slot()];
-    let is_neutral = |condition: &Condition| match condition {
-        Condition::Robin { alpha, data } => alpha.is_zero() && data.is_zero(),
-        Condition::Flux(data) => data.is_zero(),
-        other => matches!(other, Condition::Degenerate),
-    };
-    if wall.is_named && !wall.conditions().all(is_neutral) {
-        let requirement = "is the axis or the centre, which has no area and takes no condition; leave it out";
-        return Err(GridError::InvalidBoundary { face, requirement });
-    }
-    *wall = Wall::of(Condition::Robin { alpha: AnyField::ZERO, data: AnyField::ZERO });
-    Ok(())
-}
-
-/// Whether a face is Dirichlet throughout for all species, and whether it is periodic, on which all must agree.
-fn face_kind(species: &[Species], face: Face, is_masked: bool) -> Result<(bool, bool), GridError> {
-    let walls = || species.iter().map(|species| species.wall(face));
-    walls().try_for_each(|wall| wall.check(face))?;
-    // A masked body may keep clear of the face.
-    if let Some(wall) = walls().find(|wall| wall.parts.is_empty() && !is_masked) {
-        return Err(no_condition(face, wall));
-    }
-    let periodic = walls().filter(|wall| matches!(wall.whole(), Some(Condition::Periodic))).count();
-    if periodic > 0 && periodic < species.len() {
-        return Err(GridError::InvalidBoundary { face, requirement: "must be periodic for all species or for none" });
-    }
-    Ok((walls().all(|wall| wall.whole().is_some_and(Condition::is_dirichlet)), periodic > 0))
-}
-
-fn mesh_of(domain: &GridSpec<'_>, species: &mut [Species]) -> Result<Mesh, GridError> {
-    let (mut axes, mut extents, coordinates) = (Vec::new(), Vec::new(), domain.coordinates);
-    for (axis, description) in domain.axes.iter().enumerate() {
-        let (nodes, weight, faces) =
-            (description.nodes(axis)?, coordinates.weight(axis), [Face::low(axis), Face::high(axis)]);
-        coordinates.check(axis, &nodes, false)?;
-        for face in faces.into_iter().filter(|face| weight.at(nodes[face.side * (nodes.len() - 1)]) == 0.0) {
-            species.iter_mut().try_for_each(|species| close_singular_face(species, face))?;
-        }
-        let kind = |face: Face| face_kind(species, face, domain.mask.is_some());
-        let (low, high) = (kind(faces[0])?, kind(faces[1])?);
-        coordinates.check(axis, &nodes, low.1 || high.1)?;
-        if low.1 != high.1 {
-            let requirement = "is periodic, so the opposite face must be too";
-            return Err(GridError::InvalidBoundary { face: faces[usize::from(high.1)], requirement });
-        }
-        let (first, is_periodic) = (usize::from(low.0), low.1);
-        let length = nodes.len() - first - usize::from(high.0 || is_periodic);
-        // A one-sided difference must end at a ghost, and the two ghosts of a ring must be two nodes.
-        let is_mixed = species.iter().flat_map(|species| &species.mixed).any(|term| term.0.contains(&axis));
-        extents.push(Extent { length, is_periodic, thinnest: 1 + usize::from(is_mixed || is_periodic) });
-        axes.push((nodes, (first, is_periodic), weight));
-    }
-    let chains = domain.division.chains(&extents).ok_or(GridError::InvalidInput {
-        name: "the grid",
-        requirement: "has too few nodes along its axes to be cut into a box for each rank; \
-                      use fewer ranks, a number with smaller prime factors, or other cuts",
-    })?;
-    let (halo, mut sides) = (Halo::new(&domain.division.ranks, &chains, species.len()), Vec::new());
-    for ((nodes, ends, weight), chain) in axes.into_iter().zip(chains) {
-        sides.push(Mesh1d::new(nodes, ends, weight, chain, sides.last()));
-    }
-    Ok(Mesh {
-        block: sides.iter().map(|side| side.count).product(),
-        axes: sides,
-        species: species.len(),
-        coordinates,
-        halo,
-    })
+    /// The nodes outside a curved surface that have some volume inside, by their places in a species' block.
+    pub overhangs: Vec<usize>,
+    /// For each species, whether its source has been seen to jump on a grid line.
+    pub has_source_edges: Vec<AtomicBool>,
 }
 
 impl Model {
@@ -126,6 +52,7 @@ impl Model {
         let mesh = mesh_of(&domain, &mut species)?;
         let requirement = "is missing; call `init` for every species";
         GridError::require(species.iter().all(|species| species.has_init), "the initial state", requirement)?;
+        species.iter().try_for_each(|species| check_combinations(&domain, species))?;
         let body = Body::new(&mesh, domain.mask)?;
         for species in &mut species {
             let surface = &mut species.walls[Face::surface().slot()];
@@ -134,17 +61,14 @@ impl Model {
                 *surface = Wall::EMPTY;
             }
             surface.check(Face::surface())?;
-            let is_possible =
-                |axes: &[usize; 2]| !body.is_masked() && !axes.iter().any(|&k| mesh.coordinates.is_angle(k));
-            let requirement = "cannot be used with a mask, or along an angle";
-            GridError::require(
-                species.mixed.iter().all(|term| is_possible(&term.0)),
-                "a mixed derivative",
-                requirement,
-            )?;
             species.bind(&mesh, &body)?;
+            mesh.ranks().agree(check_tensor_walls(&mesh, &body, species))?;
         }
-        Ok(Self { roles: Roles::new(&mesh, &body, &species)?, mesh, body, species, reaction })
+        let nodes = 0..usize::from(body.is_curved()) * mesh.block;
+        let overhangs = nodes.filter(|&index| body.overhang(&mesh, &mesh.locate(index).1).is_some()).collect();
+        let (roles, has_source_edges) =
+            (Roles::new(&mesh, &body, &species)?, species.iter().map(|_| false.into()).collect());
+        Ok(Self { roles, mesh, body, species, reaction, overhangs, has_source_edges })
     }
 
     /// Of any node of this rank or next to it, those on Dirichlet faces included.
@@ -164,8 +88,23 @@ impl Model {
 
     /// The cells of the body that meet at a node.
     pub fn cells_at(&self, node: &Node) -> impl Iterator<Item = usize> {
-        let cells = self.mesh.around(node, None).map(|corner| self.mesh.cell_index(&corner.cell));
-        cells.filter(|&cell| self.body.contains(cell))
+        self.body.around(&self.mesh, node).map(|corner| self.mesh.cell_index(&corner.cell))
+    }
+
+    /// Where a node's initial value is taken: at the node, or beside it if that is outside a curved surface.
+    pub fn place(&self, node: &Node) -> Point {
+        self.body.overhang(&self.mesh, node).map_or_else(|| self.mesh.point(node), |own| own.1.inner)
+    }
+
+    /// Where a node's given value is taken. That of a wall across an axis holds on the wall's whole plane.
+    pub fn given_place(&self, node: &Node) -> Point {
+        let Some((corner, cut)) = self.body.overhang(&self.mesh, node) else { return self.mesh.point(node) };
+        let mut is_on_plane = false;
+        for axis in 0..self.mesh.axes.len() {
+            self.body
+                .for_patches(&self.mesh, &corner, axis, |own| is_on_plane |= own.normal.is_none() && own.depth == 0.0);
+        }
+        if is_on_plane { self.mesh.point(node) } else { cut.on_surface }
     }
 
     /// The part of a node's volume that is in the body.
@@ -177,7 +116,7 @@ impl Model {
     pub fn value(&self, species: usize, node: &Node, moment: Moment<'_>, y: impl Fn(usize) -> f64) -> Option<f64> {
         match self.role(species, node) {
             Role::Free(index) => Some(y(index)),
-            Role::Given(field) => Some(field.at(&self.mesh.point(node), moment)),
+            Role::Given(field) => Some(field.at(&self.given_place(node), moment)),
             Role::Outside => None,
         }
     }
@@ -185,7 +124,7 @@ impl Model {
     /// The given values that have a place in the state.
     pub fn given_values(&self, moment: Moment<'_>) -> impl Iterator<Item = (usize, f64)> {
         self.roles.given.iter().filter_map(move |&index| match self.roles.of(index) {
-            Role::Given(field) => Some((index, field.at(&self.mesh.point(&self.mesh.locate(index).1), moment))),
+            Role::Given(field) => Some((index, field.at(&self.given_place(&self.mesh.locate(index).1), moment))),
             _ => None,
         })
     }
@@ -203,9 +142,8 @@ impl Model {
 
     /// About the most walls and given nodes on the lines along an axis, besides those of whole faces of the box.
     pub fn scattered_walls(&self, axis: usize) -> usize {
-        let is_whole = |species: &Species| {
-            [Face::low(axis), Face::high(axis)].iter().all(|&face| species.wall(face).whole().is_some())
-        };
+        let is_whole =
+            |species: &Species| [Face::low(axis), Face::high(axis)].iter().all(|&face| species.wall(face).is_even());
         let on_box = if self.species.iter().all(is_whole) { 0 } else { 2 * self.mesh.layout(axis).lines() };
         let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
         let is_open = |species: &&Species| !species.wall(Face::surface()).conditions().all(Condition::is_insulated);
@@ -235,10 +173,9 @@ impl Model {
             let own = &self.species[index / self.mesh.block];
             own.materials.iter().any(|material| is_within(material, u))
                 && self.roles.is_free(index)
-                && self.mesh.around(&self.mesh.locate(index).1, None).any(|corner| {
-                    let cell = self.mesh.cell_index(&corner.cell);
-                    self.body.contains(cell) && is_within(&own.materials[own.material_of(cell)], u)
-                })
+                && self
+                    .cells_at(&self.mesh.locate(index).1)
+                    .any(|cell| is_within(&own.materials[own.material_of(cell)], u))
         })
     }
 
@@ -282,6 +219,11 @@ impl Model {
                 model.add_field(|species| &species.lower_bound, moment, 1.0, 0, &mut bounds);
                 y.iter_mut().zip(bounds).filter(|(y, bound)| **y < *bound).for_each(|(y, bound)| *y = bound);
             }
+            for (species, y) in y.chunks_mut(model.mesh.block).enumerate() {
+                for &index in &model.overhangs {
+                    y[index] = T::of(model.initial_value(species, &model.mesh.locate(index).1, moment).unwrap_or(0.0));
+                }
+            }
             model.roles.idle.iter().for_each(|&index| y[index] = T::ZERO);
             model.impose(moment, y);
         });
@@ -289,12 +231,10 @@ impl Model {
 
     /// The initial state at one node, or `None` outside the body.
     pub fn initial_value(&self, species: usize, node: &Node, moment: Moment<'_>) -> Option<f64> {
-        let (own, sides) = (&self.species[species], &self.mesh.axes);
-        let point = self
-            .mesh
-            .point(&std::array::from_fn(|axis| sides.get(axis).map_or(0, |side| node[axis] % side.distinct())));
-        self.value(species, node, moment, |_| {
-            let [value, bound] = [&own.init, &own.lower_bound].map(|field| field.at(&point, moment));
+        let (own, node) = (&self.species[species], self.mesh.distinct(node));
+        self.value(species, &node, moment, |_| {
+            let (value, bound) =
+                (own.init.at(&self.place(&node), moment), own.lower_bound.at(&self.mesh.point(&node), moment));
             if value < bound { bound } else { value }
         })
     }

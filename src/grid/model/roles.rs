@@ -8,8 +8,7 @@ use super::pde::Model;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Body, Mesh, Region, box_of, within};
-use crate::grid::{Node, Point};
+use crate::grid::mesh::{Body, Mesh, Patch, Region, within};
 use std::sync::Arc;
 
 const FREE: u32 = 0;
@@ -39,20 +38,6 @@ pub(crate) struct Roles {
     pub vary: bool,
 }
 
-/// The face that the low or the high wall of a cell lies on, if any.
-pub(crate) fn face_of_wall(mesh: &Mesh, body: &Body, cell: &Node, axis: usize, end: usize) -> Option<Face> {
-    match mesh.beyond(cell, axis, end) {
-        None => Some(Face { axis, side: end }),
-        Some(other) => (!body.contains(mesh.cell_index(&other))).then(Face::surface),
-    }
-}
-
-pub(crate) fn centre_of_wall(mesh: &Mesh, cell: &Node, axis: usize, end: usize) -> Point {
-    let mut point = mesh.centre(cell);
-    point[axis] = mesh.axes[axis].nodes[cell[axis] + end];
-    point
-}
-
 impl Model {
     /// Fails if a condition holds `within` a region that has no wall of any face that it was put on.
     pub fn check_facets(&self) -> Result<(), GridError> {
@@ -64,12 +49,11 @@ impl Model {
         }
         let mut are_met = vec![0.0; regions.len()];
         let cells = within(mesh.axes.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
-        for cell in cells.filter(|cell| self.body.contains(mesh.cell_index(cell))) {
-            for (axis, end) in (0..mesh.axes.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
-                let Some(face) = face_of_wall(mesh, &self.body, &cell, axis, end) else { continue };
+        for cell in cells {
+            self.body.for_patches_of_cell(mesh, cell, |_, Patch { face, centre, .. }| {
                 let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
-                open.for_each(|(is_met, own)| *is_met = own.1(&centre_of_wall(mesh, &cell, axis, end)).into());
-            }
+                open.for_each(|(is_met, own)| *is_met = own.1(&centre).into());
+            });
         }
         if !regions.is_empty() {
             mesh.ranks().maximise(&mut are_met);
@@ -90,7 +74,7 @@ impl Roles {
     pub fn new(mesh: &Mesh, body: &Body, species: &[Species]) -> Result<Self, GridError> {
         let is_plain = |species: &Species, face: Face| {
             let side = &mesh.axes[face.axis];
-            let has_unknowns = !side.is_fixed(face.side * (side.nodes.len() - 1));
+            let has_unknowns = !side.has_voxels() && !side.is_fixed(face.side * (side.nodes.len() - 1));
             species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
         };
         let mut faces = Face::all(mesh.axes.len()).filter(|&face| face != Face::surface());
@@ -117,23 +101,30 @@ impl Roles {
             first_codes.push(GIVEN + self.fields.len() as u32);
             self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
         }
-        let offsets: Vec<Node> = box_of(mesh.axes.iter().map(|_| 2)).collect();
-        let at_ghosts = within(mesh.axes.iter().map(|side| side.cells(1)));
+        let (at_ghosts, mut outcome) = (within(mesh.axes.iter().map(|side| side.cells(1))), Ok(()));
         for cell in at_ghosts.filter(|cell| body.contains(mesh.cell_index(cell))) {
-            let index = |offset: &Node| mesh.index(number, &std::array::from_fn(|k| cell[k] + offset[k]));
-            for index in offsets.iter().filter_map(index) {
+            let inside = mesh.corners(cell).filter(|corner| body.fill_of(mesh.cell_index(&cell), corner.ends) > 0.0);
+            for index in inside.filter_map(|corner| mesh.index(number, &corner.node())) {
                 self.codes[index] = if self.codes[index] == OUTSIDE { FREE } else { self.codes[index] };
             }
-            for (axis, end) in (0..mesh.axes.len()).flat_map(|axis| [(axis, 0), (axis, 1)]) {
-                let Some(face) = face_of_wall(mesh, body, &cell, axis, end) else { continue };
-                let wall = species.wall(face);
-                let part = wall.covering(centre_of_wall(mesh, &cell, axis, end)).next();
-                let part = part.ok_or_else(|| no_condition(face, wall))?;
-                if wall.parts[part].condition.is_dirichlet() {
-                    let on_wall = offsets.iter().filter(|offset| offset[axis] == end).filter_map(index);
-                    on_wall.for_each(|index| self.codes[index] = first_codes[face.slot()] + part as u32);
+            body.for_patches_of_cell(mesh, cell, |corner, patch| {
+                let wall = species.wall(patch.face);
+                let Some(part) = wall.covering(patch.centre).next() else {
+                    return outcome = Err(no_condition(patch.face, wall));
+                };
+                // A node below a held wall stays an unknown, and conducts to it.
+                let is_reached = || match patch.normal {
+                    None => patch.depth == 0.0,
+                    Some(_) => body.overhang(mesh, &corner.node()).is_some(),
+                };
+                if wall.parts[part].condition.is_dirichlet()
+                    && let Some(index) = mesh.index(number, &corner.node()).filter(|_| is_reached())
+                    && (patch.normal.is_none() || self.codes[index] == FREE)
+                {
+                    self.codes[index] = first_codes[patch.face.slot()] + part as u32;
                 }
-            }
+            });
+            outcome.clone()?;
         }
         Ok(())
     }

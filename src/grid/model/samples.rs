@@ -3,24 +3,35 @@
 use super::field::{AnyField, FieldFunction, Moment, Row};
 use super::rule::ValueRule;
 use crate::grid::error::GridError;
-use crate::grid::mesh::{Body, Centring, GridArray, MARGIN, Mesh, Mesh1d, Window, within};
+use crate::grid::mesh::{Axis, Body, Centring, GridArray, MARGIN, Mesh, Mesh1d, Window, within};
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
 use std::sync::Arc;
 
 pub(crate) struct ArrayField {
     array: GridArray,
     place: Centring,
+    /// The axes that the array was made on, if it has yet to be resampled from them.
+    own_axes: Option<Vec<Axis>>,
     /// Empty until the array is bound to a grid.
     sides: Vec<Mesh1d>,
 }
 
 impl ArrayField {
     pub fn new(array: GridArray, place: Centring) -> Self {
-        Self { array, place, sides: Vec::new() }
+        Self { array, place, own_axes: None, sides: Vec::new() }
+    }
+
+    pub fn on_axes(array: GridArray, axes: Vec<Axis>) -> Self {
+        Self { own_axes: Some(axes), ..Self::new(array, Centring::Cell) }
     }
 
     /// What lies outside the body is not checked, and becomes NaN, which no mean includes.
     fn bound(&self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<Self, GridError> {
+        if let Some(axes) = &self.own_axes {
+            let windows = mesh.axes.iter().map(|side| side.cells(MARGIN - 1)).collect();
+            let array = mesh.resample((&self.array, axes), windows, kind.name, body.is_masked())?;
+            return Self::new(array, Centring::Cell).bound(mesh, body, kind);
+        }
         self.place.check(&self.array, mesh, kind.name, true)?;
         let window = |(side, &length): (&Mesh1d, &usize)| match self.place {
             _ if length == 1 => (0..1).into(),
@@ -42,12 +53,17 @@ impl ArrayField {
             let kept = kept.collect();
             array = array.with_values(kept);
         }
-        Ok(Self { array, place: self.place, sides: mesh.axes.clone() })
+        Ok(Self {
+            array,
+            place: self.place,
+            own_axes: None,
+            sides: mesh.axes.iter().map(Mesh1d::without_voxels).collect(),
+        })
     }
 
     fn is_used(&self, mesh: &Mesh, body: &Body, at: &Node) -> bool {
         match self.place {
-            Centring::Node => body.fill(mesh, at) > 0.0,
+            Centring::Node => mesh.has_voxels() || body.fill(mesh, at) > 0.0,
             Centring::Cell => body.contains(mesh.cell_index(at)),
         }
     }
@@ -108,6 +124,14 @@ impl FieldFunction for ArrayField {
 }
 
 impl AnyField {
+    pub fn is_array(&self) -> bool {
+        matches!(self, Self::Steady(function) if function.samples().is_some())
+    }
+
+    pub fn is_closure(&self) -> bool {
+        !self.is_constant() && !self.is_array()
+    }
+
     /// Checks the field's array, if it has one, and lays it on the grid.
     pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<(), GridError> {
         if let Self::Steady(function) = self

@@ -1,13 +1,15 @@
 //! The terms of one species.
 
 use super::condition::{Condition, Wall};
+use super::contact::{Contact, RESISTANCE};
 use super::field::AnyField;
-use super::material::{AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY};
+use super::material::{AnyMaterial, AnyProperty, CONDUCTIVITY, CROSS_CONDUCTIVITY, LINEAR_CAPACITY};
+use super::power::{POWER, Power};
 use super::rule::ValueRule;
-use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
+use crate::grid::{MAX_DIMENSIONS, Node};
 
 pub(crate) const ADVECTION: ValueRule = ValueRule::finite("advection coefficient");
 pub(crate) const VELOCITY: ValueRule = ValueRule::finite("velocity");
@@ -31,14 +33,20 @@ pub(crate) struct Species {
     material_of_cell: Vec<u32>,
     pub advection: [AnyField; MAX_DIMENSIONS],
     pub velocity: [AnyField; MAX_DIMENSIONS],
+    /// Whether the user has said that the flow is free of divergence, or that it is not.
+    pub is_incompressible: Option<bool>,
+    pub contacts: Vec<Contact>,
     /// With the lower axis first.
     pub mixed: Vec<([usize; 2], AnyField)>,
     pub walls: [Wall; 2 * MAX_DIMENSIONS + 1],
     pub source: AnyField,
+    pub powers: Vec<Power>,
     pub init: AnyField,
     pub has_init: bool,
     pub lower_bound: AnyField,
     pub atol: Option<f64>,
+    /// Whether the body has a curved surface, at which the conductivities of all axes count along each.
+    is_curved: bool,
 }
 
 impl Species {
@@ -56,6 +64,10 @@ impl Species {
             has_init: false,
             lower_bound: AnyField::Constant(f64::NEG_INFINITY),
             atol: None,
+            is_incompressible: None,
+            contacts: Vec::new(),
+            powers: Vec::new(),
+            is_curved: false,
         }
     }
 
@@ -73,6 +85,22 @@ impl Species {
         self.material_of_cell.get(cell).map_or(0, |&material| material as usize)
     }
 
+    /// Whether a cell's neighbour at its low or high end of an axis is of the same material, and in perfect contact.
+    pub fn are_alike(&self, mesh: &Mesh, body: &Body, axis: usize, end: usize, cells: [Node; 2]) -> bool {
+        let [own, other] = cells.map(|cell| mesh.cell_index(&cell));
+        body.contains(other)
+            && self.material_of(own) == self.material_of(other)
+            && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
+    }
+
+    pub fn has_tensor(&self) -> bool {
+        self.materials.iter().any(|material| !material.across.is_empty())
+    }
+
+    pub fn has_flow(&self) -> bool {
+        self.velocity.iter().any(|field| !field.is_zero())
+    }
+
     pub fn has_lower_bound(&self) -> bool {
         !matches!(self.lower_bound, AnyField::Constant(f64::NEG_INFINITY))
     }
@@ -84,14 +112,12 @@ impl Species {
 
     /// Whether the coefficients alone would make all lines along an axis the same.
     pub fn is_uniform(&self, axis: usize) -> bool {
-        let is_plain = |face: Face| {
-            self.wall(face).whole().is_some_and(|condition| condition.coefficient().is_none_or(AnyField::is_constant))
-        };
         matches!(&self.materials[..], [only] if only.conductivity[axis].is_constant() && only.capacity.is_constant())
             && self.advection[axis].is_constant()
             && self.velocity[axis].is_constant()
-            && is_plain(Face::low(axis))
-            && is_plain(Face::high(axis))
+            && self.contacts.iter().all(|contact| contact.resistance.is_constant())
+            && self.wall(Face::low(axis)).is_even()
+            && self.wall(Face::high(axis)).is_even()
     }
 
     /// Whether the conduction along an axis, or a face that ends it, is not linear in `u`.
@@ -102,9 +128,12 @@ impl Species {
 
     /// Whether a factor on `u` along an axis depends on the time.
     pub fn varies(&self, axis: usize) -> bool {
-        let conductivities = self.materials.iter().filter_map(|material| material.conductivity[axis].field());
+        let axes = if self.is_curved { 0..MAX_DIMENSIONS } else { axis..axis + 1 };
+        let conductivities = self.materials.iter().flat_map(|own| &own.conductivity[axes.clone()]);
         let faces = self.conditions(axis).filter_map(Condition::coefficient);
-        conductivities.chain(faces).chain([&self.advection[axis], &self.velocity[axis]]).any(AnyField::is_varying)
+        let others =
+            self.contacts.iter().map(|own| &own.resistance).chain([&self.advection[axis], &self.velocity[axis]]);
+        conductivities.filter_map(AnyProperty::field).chain(faces).chain(others).any(AnyField::is_varying)
     }
 
     /// Whether any term along an axis may depend on the time, as a closure that is given it may.
@@ -119,7 +148,10 @@ impl Species {
     /// Checks the materials and arrays, and lays them on the grid.
     pub fn bind(&mut self, mesh: &Mesh, body: &Body) -> Result<(), GridError> {
         self.materials.iter().try_for_each(AnyMaterial::check)?;
+        self.check_contacts(mesh)?;
         self.place_materials(mesh, body)?;
+        self.is_curved = body.is_curved();
+        self.powers = self.powers.iter().map(|power| power.placed(mesh, body, self)).collect::<Result<_, _>>()?;
         mesh.ranks().agree(self.fields_mut().into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
     }
 
@@ -146,8 +178,11 @@ impl Species {
         ];
         for material in &mut self.materials {
             fields.extend(material.conductivity.iter_mut().filter_map(|property| property.field_mut(CONDUCTIVITY)));
-            fields.extend(material.capacity.field_mut(CAPACITY));
+            fields.extend(material.capacity.field_mut(LINEAR_CAPACITY));
+            fields.extend(material.across.iter_mut().map(|entry| (&mut entry.1, CROSS_CONDUCTIVITY)));
         }
+        fields.extend(self.contacts.iter_mut().map(|contact| (&mut contact.resistance, RESISTANCE)));
+        fields.extend(self.powers.iter_mut().map(|power| (&mut power.total, POWER)));
         fields.extend(self.advection.iter_mut().map(|field| (field, ADVECTION)));
         fields.extend(self.velocity.iter_mut().map(|field| (field, VELOCITY)));
         fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, ValueRule::finite("mixed coefficient"))));
@@ -164,7 +199,7 @@ impl Species {
         for placement in &self.placements {
             match placement {
                 Placement::Region { contains, material } => {
-                    let inside = mesh.cells().zip(&mut placed).filter(|(cell, _)| contains(&mesh.centre(cell)));
+                    let inside = mesh.cells().zip(&mut placed).filter(|(cell, _)| contains(&body.centre(mesh, cell)));
                     let count = inside.map(|(_, own)| *own = *material as u32).count();
                     let requirement = "holds the centre of no cell; check its units, or put grid lines on its edges";
                     GridError::require(mesh.ranks().any(count > 0), "the region of a material", requirement)?;

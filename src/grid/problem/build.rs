@@ -7,6 +7,7 @@ use super::sensors::readings;
 use super::sharing::Sharing;
 use crate::grid::adi::GridSystem;
 use crate::grid::error::GridError;
+use crate::grid::flux::medium_with_flows;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Axis;
 use crate::grid::model::{GridSpec, Model};
@@ -31,7 +32,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let numbers = [&[self.t0, self.rtol, self.atol][..], &self.p].map(bits);
         let axes = self.axes.each_ref().map(Axis::outline);
         let sensors: Vec<_> = self.sensors.iter().map(|(species, point)| (*species, bits(point))).collect();
-        (axes, numbers, sensors, self.species.len(), self.mask.is_some(), self.reaction.is_some())
+        (axes, numbers, sensors, self.species.len(), self.mask.is_some(), self.has_voxels, self.reaction.is_some())
     }
 
     /// This rank's part of the problem, with its equations in a wrapper.
@@ -59,12 +60,15 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let fits = are_sizes && [0, self.p.len()].contains(&self.param_scales.len());
         GridError::require(fits, "`param_scales`", "must have a positive and finite size for each parameter")?;
         let constants = species.iter_mut().enumerate().try_for_each(|(number, own)| own.check_constants(number));
-        let domain = GridSpec { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, division };
+        // A contact has a value on each side, and so can have no node on it.
+        let has_voxels = self.has_voxels || species.iter().any(|species| !species.contacts.is_empty());
+        let domain =
+            GridSpec { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, has_voxels, division };
         let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
         ranks
             .require_memory(Medium::bytes(&model).saturating_add(GridSystem::<M::T>::bytes(&model)))
             .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
-        let medium = Arc::new(Medium::new(&model, &self.p, self.t0)?);
+        let medium = Arc::new(medium_with_flows(&model, &self.p, self.t0)?);
         RateEquations::<M::T>::new(&model, &medium, self.t0)?;
         // Last, since the errors above can name a position.
         ranks.agree(constants)?;

@@ -5,8 +5,8 @@ use super::sensors::Sensor;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Axis, Coordinates, GridArray, Mask, region};
-use crate::grid::model::{AnyProperty, Boundary, Field, Material, Placement, Property, Reaction, Species, over_runs};
+use crate::grid::mesh::{Axis, Coordinates, Mask, region};
+use crate::grid::model::{AnyProperty, Boundary, Emitter, Field, Power, Reaction, Species, over_runs};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix};
 
@@ -48,6 +48,7 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     pub(super) axes: [Axis; D],
     pub(super) coordinates: Coordinates,
     pub(super) mask: Option<Mask>,
+    pub(super) has_voxels: bool,
     /// What was set before any species was chosen.
     pub(super) shared: Species,
     pub(super) species: Vec<Species>,
@@ -80,6 +81,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             axes,
             coordinates: Coordinates::Cartesian,
             mask: None,
+            has_voxels: false,
             shared: Species::new(),
             species: Vec::new(),
             current: 0,
@@ -97,13 +99,13 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         }
     }
 
-    fn refuse(mut self, error: GridError) -> Self {
+    pub(super) fn refuse(mut self, error: GridError) -> Self {
         self.first_error.get_or_insert(error);
         self
     }
 
     /// Changes the current species, provided that `axis` exists.
-    fn set(mut self, axis: usize, change: impl FnOnce(&mut Species)) -> Self {
+    pub(super) fn set(mut self, axis: usize, change: impl FnOnce(&mut Species)) -> Self {
         if axis >= D {
             return self.refuse(GridError::no_such_axis(axis));
         }
@@ -136,90 +138,21 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self.set(axis, |species| species.materials[0].conductivity[axis] = AnyProperty::OnLinks(a.into().0))
     }
 
-    /// The conductivity `a_k` of every axis, in place of a diffusivity.
-    ///
-    /// It may depend on `u`. A [`Field`] is evaluated at the centres of the cells, so it may jump on any grid line.
-    pub fn conductivity(self, k: impl Into<Property<D>>) -> Self {
-        self.set(0, |species| species.materials[0].conductivity.fill(k.into().0))
-    }
-
-    /// The conductivity `a_k` of one axis.
-    pub fn conductivity_along(self, axis: usize, k: impl Into<Property<D>>) -> Self {
-        self.set(axis, |species| species.materials[0].conductivity[axis] = k.into().0)
-    }
-
-    /// The capacity `c` per unit volume; 1 by default. It may depend on `u`, but not on the time.
-    pub fn capacity(self, c: impl Into<Property<D>>) -> Self {
-        self.set(0, |species| species.materials[0].capacity = c.into().0)
-    }
-
-    /// The conductivity, the capacity and any latent heat at once. Like them, it holds wherever
-    /// [`Self::material_in`] and [`Self::materials`] put no other.
-    pub fn material(self, material: Material<D>) -> Self {
-        self.set(0, |species| species.materials[0] = material.0)
-    }
-
-    /// The material of the cells whose centres are in a region. A later region covers an earlier one.
-    pub fn material_in(
-        self,
-        contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static,
-        material: Material<D>,
-    ) -> Self {
-        self.set(0, |species| {
-            species
-                .placements
-                .push(Placement::Region { contains: region(contains), material: species.materials.len() });
-            species.materials.push(material.0);
-        })
-    }
-
-    /// The material of each cell, by its place in a list, counted from 0.
-    pub fn materials(self, numbers: GridArray, list: impl IntoIterator<Item = Material<D>>) -> Self {
-        self.set(0, |species| {
-            let first = species.materials.len();
-            species.materials.extend(list.into_iter().map(|material| material.0));
-            species.placements.push(Placement::Numbered { numbers, materials: first..species.materials.len() });
-        })
-    }
-
-    /// Keeps only the cells whose centres are in a region, for all species. [`Face::surface`] takes the condition on the cut.
-    ///
-    /// The state stays that of the whole box, with zeros outside the body.
-    pub fn mask(mut self, contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Self {
-        self.mask = Some(Mask::Shape(region(contains)));
-        self
-    }
-
-    /// Sets the [mask](Self::mask) from an image, which is zero for the cells outside the body.
-    pub fn mask_cells(mut self, voxels: GridArray) -> Self {
-        self.mask = Some(Mask::Voxels(voxels));
-        self
-    }
-
-    /// Makes the axes `r`, `z` and `φ`, as many as there are. A radius that begins at 0 needs no condition there.
-    pub fn cylindrical(mut self) -> Self {
-        self.coordinates = Coordinates::Cylindrical;
-        self
-    }
-
-    /// Makes the axes `r`, `φ` and `z`, as many as there are, so that two axes make a disc.
-    pub fn polar(mut self) -> Self {
-        self.coordinates = Coordinates::Polar;
-        self
-    }
-
-    /// Makes the axes `r`, the angle `θ` from the pole, and `φ`, as many as there are. The centre and the poles need no condition.
-    pub fn spherical(mut self) -> Self {
-        self.coordinates = Coordinates::Spherical;
-        self
-    }
-
     /// The velocity `v_k` along one axis of a flow that carries the enthalpy.
     ///
     /// Unlike [`Self::advection_along`] it conserves the total, and is exponentially fitted: it never oscillates,
-    /// and is of first order past a cell Péclet number of about 2.
+    /// and is of first order past a cell Péclet number of about 2. A flow without divergence keeps a uniform state
+    /// uniform; see [`Self::incompressible`].
     pub fn flow_along(self, axis: usize, velocity: impl Into<Field<D>>) -> Self {
         self.set(axis, |species| species.velocity[axis] = velocity.into().0)
+    }
+
+    /// Says whether the current species' flow is free of divergence, in place of letting the grid find out at the start.
+    ///
+    /// If it is, its term is `−c v·∇u`, which keeps a uniform state uniform. If not, it is `−∇·(v e)`, which keeps the
+    /// total, and lets a species gather where the flow slows down.
+    pub fn incompressible(self, is_incompressible: bool) -> Self {
+        self.set(0, |species| species.is_incompressible = Some(is_incompressible))
     }
 
     /// The coefficient `b_k` of one axis: minus the velocity of the flow.
@@ -228,6 +161,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     }
 
     /// The coefficient `m_kl` of two different axes. The term is explicit.
+    ///
+    /// A wall that states a flux states it for `a_k ∂_k u + m_kl/2 ∂_l u`. For a material, use [`Self::conductivity_across`].
     pub fn mixed(self, k: usize, l: usize, m: impl Into<Field<D>>) -> Self {
         if k == l {
             return self.refuse(GridError::InvalidAxis {
@@ -245,6 +180,33 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// The source `s`. It is cheaper, and more accurate, than the same term in the reaction.
     pub fn source(self, s: impl Into<Field<D>>) -> Self {
         self.set(0, |species| species.source = s.into().0)
+    }
+
+    /// Adds a source of a total `power`, spread evenly over the part of the body in a region. The total is exact on any grid.
+    ///
+    /// A [`Field`] makes it depend on the time and the parameters; its position is the centre of the source. On a grid
+    /// of fewer than three Cartesian axes, it is the power for each unit of length along the missing ones.
+    pub fn power_in(
+        self,
+        contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static,
+        power: impl Into<Field<D>>,
+    ) -> Self {
+        self.power(Emitter::Region(region(contains)), power.into())
+    }
+
+    /// Adds a source of a total [power](Self::power_in) at a point, which need not be a node.
+    pub fn power_at(self, point: [f64; D], power: impl Into<Field<D>>) -> Self {
+        self.power_along(point, point, power)
+    }
+
+    /// Adds a source of a total [power](Self::power_in), spread evenly along the line between two points.
+    pub fn power_along(self, from: [f64; D], to: [f64; D], power: impl Into<Field<D>>) -> Self {
+        let ends = [from, to].map(|end| std::array::from_fn(|axis| end.get(axis).copied().unwrap_or(0.0)));
+        self.power(Emitter::Line(ends), power.into())
+    }
+
+    fn power(self, emitter: Emitter, total: Field<D>) -> Self {
+        self.set(0, |species| species.powers.push(Power::new(emitter, total.0)))
     }
 
     /// The initial state.

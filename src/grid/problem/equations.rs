@@ -6,6 +6,7 @@ use crate::error::AdiError;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
 use crate::grid::derivatives::SharedDerivatives;
 use crate::grid::error::GridError;
+use crate::grid::flux::medium_with_flows;
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};
 use crate::grid::terms::at_time;
@@ -118,7 +119,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 
     pub(super) fn medium(&self) -> Result<&Arc<Medium>, GridError> {
-        let medium = self.medium.get_or_init(|| Medium::new(&self.model, &self.p, self.t0).map(Arc::new));
+        let medium = self.medium.get_or_init(|| medium_with_flows(&self.model, &self.p, self.t0).map(Arc::new));
         medium.as_ref().map_err(GridError::clone)
     }
 

@@ -2,15 +2,16 @@
 
 use super::equations::GridEquations;
 use super::queries::Question;
+use crate::grid::Node;
 use crate::grid::error::GridError;
 use crate::grid::mesh::{Coordinates, GridArray, Mesh1d, Window, within};
 use crate::vector::AdiScalar;
 use diffsol::Matrix;
 use std::ops::Range;
 
-/// The nodes that a rank draws: its own, and the next, which completes its cells.
+/// The grid lines that a rank draws: those of its own nodes, and the next, which completes its cells.
 fn drawn(side: &Mesh1d) -> Range<usize> {
-    side.held().start..(side.held().end + 1).min(side.nodes.len())
+    side.held().start..(side.held().end + 1).min(side.lines().len())
 }
 
 /// Of this rank's piece, with the axes in the order in which they are drawn.
@@ -24,6 +25,8 @@ pub(crate) struct Geometry {
     pub points: Vec<[f64; 3]>,
     /// For each cell; empty without a mask.
     pub is_inside: Vec<bool>,
+    /// Whether the values belong to the cells.
+    pub has_voxels: bool,
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
@@ -41,13 +44,15 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             Coordinates::Spherical => [a * b.sin() * c.cos(), a * b.sin() * c.sin(), a * b.cos()],
         };
         let is_bent = (0..mesh.axes.len()).any(|axis| mesh.coordinates.is_angle(axis));
+        let vertex = |node: Node| std::array::from_fn(|k| mesh.axes.get(k).map_or(0.0, |side| side.lines()[node[k]]));
         let mut geometry = Geometry {
+            has_voxels: mesh.has_voxels(),
             extent: std::array::from_fn(|axis| mesh.axes.get(axis).map_or(0..1, drawn)),
-            whole: std::array::from_fn(|axis| mesh.axes.get(axis).map_or(1, |side| side.nodes.len())),
+            whole: std::array::from_fn(|axis| mesh.axes.get(axis).map_or(1, |side| side.lines().len())),
             axes: std::array::from_fn(|axis| {
-                mesh.axes.get(axis).map_or(vec![0.0], |side| side.nodes[drawn(side)].to_vec())
+                mesh.axes.get(axis).map_or(vec![0.0], |side| side.lines()[drawn(side)].to_vec())
             }),
-            points: within(self.drawn_nodes()).take_while(|_| is_bent).map(|node| place(mesh.point(&node))).collect(),
+            points: within(self.drawn_nodes()).take_while(|_| is_bent).map(|node| place(vertex(node))).collect(),
             is_inside: within(mesh.axes.iter().map(|side| (drawn(side).start..drawn(side).end - 1).into()))
                 .take_while(|_| body.is_masked())
                 .map(|cell| body.contains(mesh.cell_index(&cell)))
@@ -73,9 +78,15 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         self.model.mesh.axes.iter().map(|side| drawn(side).into()).collect()
     }
 
-    /// [`Self::values`] on the nodes of the geometry.
+    /// [`Self::values`] on the nodes of the geometry, or on its voxels.
     pub(crate) fn drawn_values(&self, y: &M::V, t: f64, species: usize) -> Result<GridArray, GridError> {
-        let array = self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(self.drawn_nodes())))?;
+        let mesh = &self.model.mesh;
+        let windows = if mesh.has_voxels() {
+            mesh.axes.iter().map(|side| side.held().into()).collect()
+        } else {
+            self.drawn_nodes()
+        };
+        let array = self.look(Question::Values, (y, t, species), |snapshot| Ok(snapshot.values(windows, true)))?;
         if !self.is_left_handed() {
             return Ok(array);
         }

@@ -2,6 +2,7 @@
 //!
 //! It is the top of the grid builder, and the only part that is generic over diffsol's matrices.
 
+mod body_builder;
 mod build;
 mod builder;
 mod differentiable;

@@ -6,10 +6,9 @@ use super::snapshot::Snapshot;
 use crate::difference::one_sided_slope;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::flux::{Exchange, Line, LineSite};
+use crate::grid::flux::{CrossFlux, Exchange, Line, Purpose, for_cross_fluxes, for_tensor_fluxes};
 use crate::grid::materials::MeanCapacity;
-use crate::grid::mesh::within;
-use crate::grid::model::Role;
+use crate::grid::model::{Condition, Density, Role};
 use crate::grid::terms::reaction_rates;
 use crate::grid::{MAX_DIMENSIONS, Node};
 use std::collections::BTreeMap;
@@ -30,23 +29,20 @@ pub(crate) fn heat_flow(
     face: Face,
     contains: &dyn Fn(&[f64]) -> bool,
 ) -> Result<f64, GridError> {
-    let Snapshot { model, medium, t, species, .. } = snapshot;
+    let Snapshot { model, medium, species, .. } = snapshot;
     let (mesh, is_surface, dimensions) = (&model.mesh, face == Face::surface(), model.mesh.axes.len());
     GridError::require(!is_surface || model.body.is_masked(), "`Face::surface`", "needs a mask; set one with `mask`")?;
     let across = mesh.axes.get(face.axis).ok_or(GridError::no_such_axis(face.axis))?;
-    let has_given = model.species[species].wall(face).conditions().any(|condition| condition.is_dirichlet());
+    let has_given =
+        !mesh.has_voxels() && model.species[species].wall(face).conditions().any(|condition| condition.is_dirichlet());
     let (mut total, mut balances, cursor) =
         (0.0, BTreeMap::<Node, [NodeBalance; MAX_DIMENSIONS]>::new(), &mut medium.cursor());
     for (axis, side) in mesh.axes.iter().enumerate() {
-        let mut line = Line::new(side);
-        line.is_detailed = true;
-        let starts =
-            within((0..dimensions).map(|other| if other == axis { 0..1 } else { mesh.axes[other].held() }.into()));
+        let mut line = Line::new(side, Purpose::Reporting);
         let touches = |node: &Node| has_given && node[face.axis] == face.side * (across.nodes.len() - 1);
-        for node in starts.filter(|node| is_surface || axis == face.axis || touches(node)) {
-            let site = LineSite { model, medium, moment: medium.moment(t), species, axis, node };
+        for node in mesh.held_lines(axis).filter(|node| is_surface || axis == face.axis || touches(node)) {
+            let (site, section) = (snapshot.site(axis, node), mesh.section(axis, &node));
             line.assemble(&site)?;
-            let section = mesh.box_volume(&node) / side.volume(0);
             let u = |position: usize| snapshot.value(&site.at(position)).unwrap_or(0.0);
             let mut book = |position: usize, change: &dyn Fn(&mut NodeBalance)| {
                 let node = site.at(position % side.distinct());
@@ -57,7 +53,7 @@ pub(crate) fn heat_flow(
             for facet in &line.facets {
                 let is_asked =
                     facet.face == face && facet.exchange != Exchange::Drift && contains(&facet.centre[..dimensions]);
-                let inflow = section * facet.inflow(&site, cursor, u(facet.node)).0;
+                let inflow = section * facet.inflow(&site, cursor, u(facet.node), false).0;
                 let area = if facet.exchange == Exchange::Fixed { section * facet.weight } else { 0.0 };
                 total += if is_asked { inflow } else { 0.0 };
                 book(facet.node, &|own| {
@@ -65,25 +61,23 @@ pub(crate) fn heat_flow(
                     own.asked_area += if is_asked { area } else { 0.0 };
                 });
             }
-            for face_flux in &line.face_fluxes {
-                let flux =
-                    section * face_flux.flux(&site, cursor, [u(face_flux.interval), u(face_flux.interval + 1)])[0];
-                book(face_flux.interval, &|own| own.inflow -= flux);
-                book(face_flux.interval + 1, &|own| own.inflow += flux);
-            }
             for position in side.held() {
                 book(position, &|own| {
-                    let ([below, above], [down, sum, up]) = (side.intervals(position), line.row(side, position));
-                    let gain = |other: Option<usize>| other.map_or(0.0, |other| u(other) - u(position));
-                    own.inflow +=
-                        section * (down * gain(below) + sum * u(position) + up * gain(above.map(|above| above + 1)));
+                    for (end, interval) in side.intervals(position).into_iter().enumerate() {
+                        let Some(interval) = interval else { continue };
+                        let values = [u(interval), u(interval + 1)];
+                        let flux = line.flux(&site, &mut medium.cursor(), interval, values);
+                        own.inflow +=
+                            section * ([flux, -flux][end] + line.drifts[position][end] * (values[end] - u(position)));
+                    }
                 });
             }
         }
     }
-    for (node, balance) in balances.iter().filter(|(_, balance)| balance.iter().any(|own| own.asked_area > 0.0)) {
+    for (node, balance) in balances.iter_mut().filter(|(_, balance)| balance.iter().any(|own| own.asked_area > 0.0)) {
+        add_cross_fluxes(snapshot, node, balance)?;
         // What comes along an axis leaves through the walls across it. The rest is shared by area.
-        let (mut rest, mut area, mut asked_area) = (model.volume(node) * demand(snapshot, node)?, 0.0, 0.0);
+        let (mut rest, mut area, mut asked_area) = (demand(snapshot, node)?, 0.0, 0.0);
         for own in balance {
             match own.area {
                 0.0 => rest -= own.inflow,
@@ -93,10 +87,52 @@ pub(crate) fn heat_flow(
         }
         total += rest * asked_area / area;
     }
-    Ok(total)
+    Ok(total + mixed_flow(snapshot, face, contains))
 }
 
-/// What a unit of volume at a node with a given value stores, less what it makes.
+/// Adds what the tensors and the mixed derivatives bring to a node from within the body.
+fn add_cross_fluxes(snapshot: Snapshot<'_>, node: &Node, balance: &mut [NodeBalance]) -> Result<(), GridError> {
+    let (Snapshot { model, species, .. }, moment) = (snapshot, snapshot.medium.moment(snapshot.t));
+    let mut add = |CrossFlux { axis, from, to, weight }: CrossFlux| {
+        balance[axis].inflow += weight * (snapshot.value(&to).unwrap_or(0.0) - snapshot.value(&from).unwrap_or(0.0));
+    };
+    for (axes, field) in &model.species[species].mixed {
+        let entry = 0.5 * field.at(&model.mesh.point(node), moment);
+        model
+            .mesh
+            .around(node, None)
+            .for_each(|corner| for_cross_fluxes(&model.mesh, &corner, (*axes, entry), 0.0, &mut add));
+    }
+    for_tensor_fluxes(model, moment, species, node, add)
+}
+
+/// The flux `m/2 ∂_l u` that the mixed derivatives drive through those parts of a face that state `∂u/∂n` alone.
+fn mixed_flow(snapshot: Snapshot<'_>, face: Face, contains: &dyn Fn(&[f64]) -> bool) -> f64 {
+    let (mesh, own, mut total) = (&snapshot.model.mesh, &snapshot.model.species[snapshot.species], 0.0);
+    let (side, wall) = (&mesh.axes[face.axis], own.wall(face));
+    for (axes, field) in own.mixed.iter().filter(|term| term.0.contains(&face.axis)) {
+        let along = axes[0] + axes[1] - face.axis;
+        let is_free = |node: &Node| matches!(snapshot.model.role(snapshot.species, node), Role::Free(_));
+        for node in mesh.held().filter(|node| node[face.axis] == face.side * (side.nodes.len() - 1) && is_free(node)) {
+            let area = mesh.section(face.axis, &node) * side.weight.at(side.end(face.side));
+            let entry = 0.5 * field.at(&mesh.point(&node), snapshot.medium.moment(snapshot.t));
+            for corner in mesh.around(&node, None) {
+                let centre = mesh.centre_of_wall(&corner.cell, face.axis, face.side);
+                let states_slope =
+                    |part: usize| matches!(wall.parts[part].condition, Condition::Robin { .. } | Condition::Degenerate);
+                if wall.covering(centre).any(states_slope) && contains(&centre[..mesh.axes.len()]) {
+                    let [low, high] = [0, 1]
+                        .map(|end| snapshot.value(&corner.moved(along, corner.cell[along], end).node()).unwrap_or(0.0));
+                    total += face.outward() * corner.share * area * entry * (high - low)
+                        / mesh.axes[along].length(corner.cell[along]);
+                }
+            }
+        }
+    }
+    total
+}
+
+/// What a node with a given value stores, less what it makes.
 fn demand(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
     let (Snapshot { model, medium, t, species, .. }, mut mean) = (snapshot, MeanCapacity::default());
     let (point, at) = (model.mesh.point(node), |t: f64, species: usize| {
@@ -112,5 +148,9 @@ fn demand(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
         .reaction
         .as_ref()
         .map_or(0.0, |reaction| reaction_rates(reaction, &point, medium.moment(t), &values)[species]);
-    Ok(stored - reacted - model.species[species].source.at(&point, medium.moment(t)))
+    let (own, moment) = (&model.species[species], medium.moment(t));
+    let made = Density { model, field: &own.source, moment, across: None }.at(node);
+    let powers =
+        own.powers.iter().filter_map(|power| Some(power.shares.get(node)? * power.total.at(&power.centre, moment)));
+    Ok(model.volume(node) * (stored - reacted - made) - powers.sum::<f64>())
 }

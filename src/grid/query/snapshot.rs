@@ -2,6 +2,7 @@
 
 use crate::grid::Node;
 use crate::grid::error::GridError;
+use crate::grid::flux::LineSite;
 use crate::grid::materials::{MeanCapacity, Medium};
 use crate::grid::mesh::{GridArray, Window, within};
 use crate::grid::model::Model;
@@ -17,7 +18,13 @@ pub(crate) struct Snapshot<'s> {
     pub species: usize,
 }
 
-impl Snapshot<'_> {
+impl<'s> Snapshot<'s> {
+    /// The line along an axis through a node.
+    pub fn site(&self, axis: usize, node: Node) -> LineSite<'s> {
+        let Self { model, medium, t, species, .. } = *self;
+        LineSite { model, medium, moment: medium.moment(t), species, axis, node }
+    }
+
     /// At any node of the body that this rank holds, or that is next to those.
     pub fn value(&self, node: &Node) -> Option<f64> {
         self.model.value(self.species, node, self.medium.moment(self.t), self.y)
@@ -29,8 +36,12 @@ impl Snapshot<'_> {
         own.map(|(node, weight)| weight * self.value(&node).unwrap_or(f64::NAN)).sum()
     }
 
-    pub fn values(&self, windows: Vec<Window>) -> GridArray {
-        let values = within(windows.clone()).map(|node| self.value(&node).unwrap_or(f64::NAN)).collect();
+    /// NaN outside the body. The nodes that complete the cells of a curved surface have values only `with_overhangs`.
+    pub fn values(&self, windows: Vec<Window>, with_overhangs: bool) -> GridArray {
+        let is_shown = |node: &Node| with_overhangs || self.model.body.overhang(&self.model.mesh, node).is_none();
+        let values = within(windows.clone())
+            .map(|node| self.value(&node).filter(|_| is_shown(&node)).unwrap_or(f64::NAN))
+            .collect();
         GridArray::among(self.model.mesh.ranks().clone(), &self.model.mesh.node_counts(), windows, values)
     }
 

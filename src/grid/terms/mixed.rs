@@ -112,8 +112,12 @@ impl MixedDerivative {
     }
 
     fn all(model: &Model) -> Vec<Self> {
-        let slopes = |axis: usize| -> Vec<_> {
-            (0..model.mesh.axes[axis].nodes.len()).map(|node| model.mesh.axes[axis].slope(node)).collect()
+        // Between walls that state the flux, the differences must add up to nothing.
+        let slopes = |species: usize, axes: [usize; 2], axis: usize| -> Vec<_> {
+            let mut conditions = axes.iter().flat_map(|&axis| model.species[species].conditions(axis));
+            let (side, is_closed) =
+                (&model.mesh.axes[axis], conditions.any(|own| own.states_flux() || matches!(own, Condition::Periodic)));
+            (0..side.nodes.len()).map(|node| if is_closed { side.mean_slope(node) } else { side.slope(node) }).collect()
         };
         let terms = model
             .species
@@ -132,8 +136,9 @@ impl MixedDerivative {
                 field,
                 values: Vec::new(),
                 time: None,
-                slopes: axes.map(slopes),
-                inner_weights: [0, 1, 2].map(|place| slopes(axes[0]).iter().map(|slope| slope[place].1).collect()),
+                slopes: axes.map(|axis| slopes(species, axes, axis)),
+                inner_weights: [0, 1, 2]
+                    .map(|place| slopes(species, axes, axes[0]).iter().map(|slope| slope[place].1).collect()),
                 edges: Vec::new(),
                 has_varying_faces: model.roles.vary
                     || axes.iter().flat_map(|&axis| model.species[species].conditions(axis)).any(|condition| {
@@ -210,7 +215,10 @@ impl MixedDerivative {
                     Edge { within_block, given: 0.0, terms: [(self.species * mesh.block + within_block, 0.0); 9] };
                 node[0] += along;
                 self.stencil(model, moment, node, |operand, weight| match operand {
-                    Operand::Unknown(index) => (edge.terms[used], used) = ((index, weight), used + 1),
+                    Operand::Unknown(index) => match edge.terms[..used].iter_mut().find(|term| term.0 == index) {
+                        Some(term) => term.1 += weight,
+                        None => (edge.terms[used], used) = ((index, weight), used + 1),
+                    },
                     Operand::Given(value) => edge.given += weight * value,
                 });
                 edges.push(edge);
@@ -294,6 +302,26 @@ impl MixedDerivative {
         }
     }
 
+    /// Visits the terms that take out the flux `m/2 ∂_l u` through a wall across `k` whose condition states the whole flux.
+    fn close_walls(&self, model: &Model, node: &Node, mut visit: impl FnMut(&Node, f64)) {
+        for [axis, along] in [self.axes, [self.axes[1], self.axes[0]]] {
+            let (mesh, side) = (&model.mesh, &model.mesh.axes[axis]);
+            let Some(end) = side.intervals(node[axis]).iter().position(Option::is_none) else { continue };
+            let (face, per_volume) =
+                (Face { axis, side: end }, side.weight.at(side.end(end)) / side.volume(node[axis]));
+            let wall = model.species[self.species].wall(face);
+            for corner in mesh.around(node, None) {
+                let mut parts = wall.covering(mesh.centre_of_wall(&corner.cell, axis, end));
+                if parts.all(|part| wall.parts[part].condition.states_flux()) {
+                    let rise = [1.0, -1.0][corner.end(along)] / mesh.axes[along].length(corner.cell[along]);
+                    let weight = 0.5 * face.outward() * per_volume * corner.share * rise;
+                    visit(&corner.sibling(along).node(), -weight);
+                    visit(node, weight);
+                }
+            }
+        }
+    }
+
     /// The terms of `∂_k ∂_l u` at any node. On a Robin face, the condition gives the normal derivative.
     fn stencil(&self, model: &Model, moment: Moment<'_>, node: Node, mut visit: impl FnMut(Operand, f64)) {
         let robin = |which: usize| {
@@ -311,6 +339,7 @@ impl MixedDerivative {
             Role::Given(field) => Operand::Given(field.at(&model.mesh.point(node), moment)),
             Role::Outside => Operand::Given(0.0),
         };
+        self.close_walls(model, &node, |other, weight| visit(operand(other), weight));
         let mut other = node;
         for (j, outer_weight) in self.slopes[outer][node[self.axes[outer]]] {
             other[self.axes[outer]] = j;

@@ -9,11 +9,13 @@ mod newton;
 mod node_solve;
 mod operator;
 mod point;
+mod power;
 mod reaction;
 mod registry;
 mod run_rows;
 mod source;
 mod stiffness;
+mod tensor;
 mod term;
 
 pub(crate) use newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};

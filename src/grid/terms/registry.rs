@@ -8,8 +8,10 @@ pub(crate) fn kinds<T: AdiScalar>() -> impl Iterator<Item = TermKind<T>> {
     [
         super::direction::direction_kind(),
         super::mixed::mixed_kind(),
+        super::tensor::tensor_kind(),
         super::reaction::reaction_kind(),
         super::source::source_kind(),
+        super::power::power_kind(),
     ]
     .into_iter()
 }

@@ -101,7 +101,11 @@ impl BoxSolver {
             none => {
                 jacobian.halo().ranks().require_memory(collecting_bytes(jacobian.shape(), jacobian.halo()))?;
                 let (stencil, is_exact) = collect(jacobian, sign);
-                (self.is_exact, self.may_conserve) = (is_exact, is_exact && stencil.may_conserve());
+                self.is_exact = is_exact;
+                self.may_conserve = match is_exact {
+                    true => stencil.may_conserve(),
+                    false => stencil.may_conserve_for(jacobian, sign, [&mut self.solution, &mut self.rhs]),
+                };
                 none.insert(Hierarchy::new(stencil)?)
             }
         };

@@ -122,7 +122,7 @@ impl LineBatch {
         }
         for &face_flux in &line.face_fluxes {
             let ends = [row(face_flux.interval), row(face_flux.interval + 1)];
-            if let (Conductor::Tabulated(table), 0.0) = (face_flux.conductor, face_flux.rate) {
+            if let (Conductor::Tabulated(table), 0.0, None) = (face_flux.conductor, face_flux.rate, face_flux.series) {
                 add_weight(layers, size, Some(table), (ends[0].0, 1), ends[0].1 * face_flux.conductance);
                 add_weight(layers, size, Some(table), (ends[1].0, 0), ends[1].1 * face_flux.conductance);
             } else if ends[0].1 + ends[1].1 > 0.0 {
@@ -152,7 +152,7 @@ impl LineBatch {
             let place = row * self.width + lane;
             match model.role(site.species, &site.at(node)) {
                 Role::Free(_) => {}
-                Role::Given(field) => self.given.push((place, field.clone(), model.mesh.point(&site.at(node)))),
+                Role::Given(field) => self.given.push((place, field.clone(), model.given_place(&site.at(node)))),
                 Role::Outside => self.outside.push(place),
             }
         }
@@ -220,18 +220,19 @@ impl LineBatch {
             workspace.rates[at] += sum * workspace.u[at + width];
             workspace.diagonal[at] += sum;
         }
+        let is_incompressible = site.medium.is_incompressible[site.species];
         for &Placed { ref face_flux, place, ends: [(lower, lower_scale), (upper, upper_scale)] } in &self.face_fluxes {
-            let [flux, by_lower, by_upper] =
-                face_flux.flux(site, cursor, [workspace.u[place], workspace.u[place + width]]);
-            workspace.rates[lower] -= lower_scale * flux;
-            workspace.diagonal[lower] -= lower_scale * by_lower;
-            workspace.above[lower] -= lower_scale * by_upper;
-            workspace.rates[upper] += upper_scale * flux;
-            workspace.below[upper] += upper_scale * by_lower;
-            workspace.diagonal[upper] += upper_scale * by_upper;
+            let [out, into] =
+                face_flux.fluxes(site, cursor, [workspace.u[place], workspace.u[place + width]], is_incompressible);
+            workspace.rates[lower] -= lower_scale * out[0];
+            workspace.diagonal[lower] -= lower_scale * out[1];
+            workspace.above[lower] -= lower_scale * out[2];
+            workspace.rates[upper] += upper_scale * into[0];
+            workspace.below[upper] += upper_scale * into[1];
+            workspace.diagonal[upper] += upper_scale * into[2];
         }
         for &(ref facet, at, scale) in &self.facets {
-            let (inflow, slope) = facet.inflow(site, cursor, workspace.u[at + width]);
+            let (inflow, slope) = facet.inflow(site, cursor, workspace.u[at + width], is_incompressible);
             workspace.rates[at] += scale * inflow;
             workspace.diagonal[at] += scale * slope;
         }

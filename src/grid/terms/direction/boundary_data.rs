@@ -2,7 +2,7 @@
 
 use crate::grid::Point;
 use crate::grid::face::Face;
-use crate::grid::model::{AnyField, Model, Moment, Row};
+use crate::grid::model::{AnyField, Condition, Density, Model, Moment, Row};
 use crate::lines::Layout;
 use crate::vector::AdiScalar;
 
@@ -28,7 +28,8 @@ pub(crate) struct BoundaryData {
 }
 
 fn data_of(model: &Model, species: usize, face: Face) -> Option<&AnyField> {
-    model.species[species].wall(face).whole()?.data().filter(|data| !data.is_zero())
+    let wall = model.species[species].wall(face);
+    wall.whole()?.data().filter(|data| wall.is_even() && !data.is_zero())
 }
 
 impl BoundaryData {
@@ -52,8 +53,15 @@ impl BoundaryData {
                 let (species, mut node) = mesh.locate(layout.start(row * coordinates.len()));
                 node[*axis] = side * (mesh.axes[*axis].nodes.len() - 1);
                 out.fill(0.0);
-                if let Some(data) = data_of(model, species, Face { axis: *axis, side }) {
-                    data.add_row(Row { through: mesh.point(&node), along, coordinates }, moment, 1.0, out);
+                let face = Face { axis: *axis, side };
+                let Some(field) = data_of(model, species, face) else { continue };
+                let (density, mut through) = (Density { model, field, moment, across: Some(*axis) }, mesh.point(&node));
+                let is_flux = !model.species[species].wall(face).conditions().all(Condition::is_dirichlet);
+                if is_flux && density.may_have_edges() && along < mesh.axes.len() {
+                    density.fill_row(node, along, true, out);
+                } else {
+                    through[*axis] = mesh.axes[*axis].end(side);
+                    field.add_row(Row { through, along, coordinates }, moment, 1.0, out);
                 }
             }
             // The data need have no value outside the body.

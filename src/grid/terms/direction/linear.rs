@@ -1,9 +1,10 @@
 //! The terms along one axis as a matrix of lines and boundary data, where they are linear.
 
 use super::boundary_data::{BoundaryData, Datum};
+use crate::grid::Point;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::flux::{Exchange, Line, LineSite};
+use crate::grid::flux::{Exchange, Line, LineSite, Purpose};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyField, Model, Role};
 use crate::grid::terms::point::{At, Form};
@@ -61,7 +62,7 @@ impl<T: AdiScalar> LinearDirection<T> {
             step: None,
             varies: (matrix_varies, matrix_varies || data.any(AnyField::is_varying) || model.roles.vary),
             times: (None, None),
-            line: Line::new(&model.mesh.axes[axis]),
+            line: Line::new(&model.mesh.axes[axis], Purpose::Solving),
             rows: vec![[0.0; 3]; layout.length],
         }
     }
@@ -228,19 +229,18 @@ fn find_rows(
     for (position, row) in rows.iter_mut().enumerate() {
         *row = line.row(side, side.first + position).map(|value| per_mass(position, value));
     }
-    let mut scatter = |position: usize, weight: f64, field: &AnyField, node: usize| {
+    let mut scatter = |position: usize, weight: f64, field: &AnyField, point: Point| {
         if weight != 0.0 && !field.is_zero() {
-            let point = model.mesh.point(&site.at(node));
             scattered.push(Datum { index: index(position), weight, field: field.clone(), point, term: 0.0 });
         }
     };
     for facet in line.facets.iter().filter(|facet| facet.exchange != Exchange::Fixed) {
         let Some(position) = side.position(facet.node) else { continue };
         rows[position][1] -= per_mass(position, facet.conductance);
-        if facet.face != Face::surface() && site.own().wall(facet.face).whole().is_some() {
+        if facet.face != Face::surface() && site.own().wall(facet.face).is_even() {
             weights[facet.face.side] += per_mass(position, facet.weight);
         } else {
-            scatter(position, per_mass(position, facet.weight), facet.data(site), facet.node);
+            scatter(position, per_mass(position, facet.weight), facet.data(site), facet.point);
         }
     }
 
@@ -253,7 +253,9 @@ fn find_rows(
     for (end, weight) in weights.iter_mut().enumerate() {
         let position = end * (side.count - 1);
         match side.ghost(end).map(|node| (node, model.role(site.species, &site.at(node)))) {
-            Some((node, Role::Given(field))) => scatter(position, cut(position, end), field, node),
+            Some((node, Role::Given(field))) => {
+                scatter(position, cut(position, end), field, model.given_place(&site.at(node)))
+            }
             None if !side.is_fixed(end * (side.nodes.len() - 1)) => {}
             _ => *weight = cut(position, end),
         }
@@ -263,7 +265,7 @@ fn find_rows(
         let [below, above] = side.intervals(node);
         for (neighbour, way) in [(below, 1), (above.map(|interval| interval + 1), 0)] {
             if let Some(neighbour) = neighbour.and_then(|neighbour| side.position(neighbour)) {
-                scatter(neighbour, cut(neighbour, way), field, node);
+                scatter(neighbour, cut(neighbour, way), field, model.given_place(&site.at(node)));
             }
         }
     }

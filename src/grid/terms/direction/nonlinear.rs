@@ -5,7 +5,7 @@ use super::iteration::Iteration;
 use super::workspace::{Workspace, gather, scatter};
 use crate::grid::Node;
 use crate::grid::error::GridError;
-use crate::grid::flux::{Line, LineSite};
+use crate::grid::flux::{Line, LineSite, Purpose};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyProperty, Condition, Model};
 use crate::grid::terms::newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
@@ -48,10 +48,12 @@ impl NonlinearDirection {
         let per_node = model.species.iter().map(|species| {
             let is_general =
                 species.materials.iter().any(|own| matches!(own.conductivity[axis], AnyProperty::General(_)));
-            let has_face_fluxes = is_general || !species.velocity[axis].is_zero();
+            let has_series = model.mesh.has_voxels() && (species.materials.len() > 1 || !species.contacts.is_empty());
+            let has_face_fluxes = is_general || has_series || !species.velocity[axis].is_zero();
             let layers = species.materials.iter().filter(|own| own.conductivity[axis].field().is_none()).count() + 1;
             (2 * layers + 2) * size_of::<f64>()
-                + usize::from(has_face_fluxes) * (LineBatch::FACE_FLUX_BYTES << dimensions)
+                + usize::from(has_face_fluxes)
+                    * (LineBatch::FACE_FLUX_BYTES << if model.mesh.has_voxels() { 1 } else { dimensions })
         });
         per_node.sum::<usize>() * model.mesh.block
             + 2 * (2 * layout.lines() + model.scattered_walls(axis)) * LineBatch::WALL_BYTES
@@ -84,7 +86,7 @@ impl NonlinearDirection {
             varies: model.species.iter().any(|species| species.varies(axis)),
             beyond: model.mesh.axes[axis].chain.cuts().map(|is_cut| vec![0.0; usize::from(is_cut) * layout.lines()]),
             time: None,
-            line: Line::new(&model.mesh.axes[axis]),
+            line: Line::new(&model.mesh.axes[axis], Purpose::Solving),
             scratches: Mutex::default(),
         }
     }
