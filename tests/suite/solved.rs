@@ -35,6 +35,30 @@ impl Solved {
         self.problem.eqn.heat_flow(&self.y, self.t, 0, face).unwrap()
     }
 
+    pub fn values(&self) -> GridArray {
+        self.problem.eqn.values(&self.y, self.t, 0).unwrap()
+    }
+
+    /// The least and the largest value.
+    pub fn range(&self) -> [f64; 2] {
+        let grid = &self.problem.eqn;
+        [grid.minimum(&self.y, self.t, 0), grid.maximum(&self.y, self.t, 0)].map(|own| own.unwrap().value)
+    }
+
+    /// The largest at any node of the body.
+    pub fn worst_error_inside(&self, exact: impl Fn(&[f64]) -> f64) -> f64 {
+        let (values, grid) = (self.values(), &self.problem.eqn);
+        let error = |(mut flat, value): (usize, &f64)| {
+            let place = |(axis, side): (usize, &usize)| {
+                let at = flat % side;
+                flat /= side;
+                grid.nodes(axis)[at]
+            };
+            (value - exact(&values.shape().iter().enumerate().map(place).collect::<Vec<_>>())).abs()
+        };
+        values.values().iter().enumerate().map(error).fold(f64::NAN, f64::max)
+    }
+
     /// Since the start.
     pub fn energy_gained(&self) -> f64 {
         let (grid, t0) = (&self.problem.eqn, self.problem.t0);
@@ -90,4 +114,14 @@ pub fn bessel(order: f64, x: f64) -> f64 {
 
 pub fn erf(x: f64) -> f64 {
     2.0 / PI.sqrt() * integral(|s| (-s * s).exp(), x.min(7.0))
+}
+
+/// The box `[0, 1]^D` with so many nodes a side.
+pub fn unit_grid<const D: usize>(nodes: usize) -> GridBuilder<D> {
+    GridBuilder::new(std::array::from_fn(|_| Axis::uniform(0.0, 1.0, nodes)))
+}
+
+/// The message with which `build` refuses a grid.
+pub fn refusal<const D: usize>(grid: GridBuilder<D>) -> String {
+    grid.build().map(drop).unwrap_err().to_string()
 }

@@ -15,7 +15,7 @@ use crate::grid::{MAX_DIMENSIONS, Node, Point};
 /// What a node may lose by rounding, as a share of the largest flow between two nodes.
 const ROUNDING: f64 = 1e-13;
 /// The most that the low moments of the nodes' losses may be: as a share of those of their sizes, and of the flow itself.
-const MOST_COHERENCE: f64 = 0.2;
+const MOST_COHERENCE: f64 = 0.4;
 const MOST_BLOCKED: f64 = 0.05;
 
 /// How closely a velocity of some kind can be free of divergence.

@@ -54,6 +54,10 @@ impl BoundaryFacet {
         &site.own().wall(self.face).parts[self.part].condition
     }
 
+    pub fn is_held(&self, site: &LineSite<'_>) -> bool {
+        self.condition(site).is_dirichlet()
+    }
+
     pub fn data<'m>(&self, site: &LineSite<'m>) -> &'m AnyField {
         self.condition(site).data().unwrap_or(&AnyField::ZERO)
     }

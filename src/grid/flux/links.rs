@@ -10,11 +10,8 @@ use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::Capacity;
 use crate::grid::mesh::{Corner, Patch};
-use crate::grid::model::{RESISTANCE, Role};
+use crate::grid::model::{NEAREST, RESISTANCE, Role};
 use crate::grid::{Node, Point};
-
-/// A node counts as at least this far from a held surface, in cells.
-pub(super) const NEAREST: f64 = 1e-3;
 
 /// How a link that passes a curved surface ends.
 #[derive(Clone, Copy)]

@@ -68,7 +68,7 @@ impl Skin {
     /// The wall's value at a value of the node, the flux that enters, and its derivative by the node's value.
     pub fn balance(&self, facet: &BoundaryFacet, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> [f64; 3] {
         let Self { conductor, depth, factor } = *self;
-        if facet.condition(site).is_dirichlet() {
+        if facet.is_held(site) {
             return [facet.data(site).at(&facet.point, site.moment), 0.0, 0.0];
         }
         // The balance of a negative skin need have no solution. One step towards it is of second order too.

@@ -3,7 +3,6 @@
 use super::face_flux::Conductor;
 use super::facet::{BoundaryFacet, Exchange, STEFAN_BOLTZMANN};
 use super::line::{Line, Link, Purpose, WallFlow};
-use super::links::NEAREST;
 use super::site::LineSite;
 use super::skin::Skin;
 use crate::grid::Point;
@@ -229,14 +228,12 @@ impl Line {
             return Ok(());
         };
         let cell = &cell_wall.corner.cell;
-        let weight = normal.map_or(cell_wall.area / depth, |normal| {
-            let sides = mesh.axes.iter().enumerate();
-            let extents =
-                sides.map(|(k, side)| normal[k] * side.cell_length(cell[k]) * mesh.unit_length(k, &facet.centre));
-            area / depth.max(NEAREST * extents.fold(0.0, f64::hypot))
-        });
+        let (model, patch) = (site.model, &cell_wall.patch);
+        let weight = normal.map_or(cell_wall.area / depth, |normal| area / model.held_depth(cell, patch, &normal));
+        // A flat patch may pass just behind a node that is inside.
+        let point = if depth < 0.0 { mesh.point(&cell_wall.corner.node()) } else { facet.point };
         let exchange = Exchange::Held { conductor, capacity: site.carried_capacity(cell, rate)?, inflow: -rate };
-        self.hold(BoundaryFacet { exchange, weight, ..facet }, site.side());
+        self.hold(BoundaryFacet { exchange, weight, point, ..facet }, site.side());
         Ok(())
     }
 

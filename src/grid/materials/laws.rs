@@ -177,8 +177,8 @@ impl Laws {
         self.levels.push(of_materials.iter().flatten().next().map_or(0.0, |span| span.range[0]));
 
         let mut add = |property: &AnyProperty, heats: &[LatentHeat], kind: ValueRule, span: Span| {
-            let fit = fit_of(property, heats, kind, span, moment);
-            self.add_table(fit, span.range, (wide, species.has_flow()))
+            let fits = [heats, &[]].map(|heats| fit_of(property, heats, kind, span, moment));
+            self.add_table(fits, span.range, (wide, species.has_flow()))
                 .map_err(|value| model.refuse_property(kind, number, &span.point, Some(span.range[0]), value))
         };
         let mut own = vec![Own::default(); species.materials.len()];
@@ -207,7 +207,9 @@ impl Laws {
     }
 
     /// Adds a table for values in a `range`, which may spread over a `wide` one. Fails with an unusable value.
-    fn add_table(&mut self, fit: Fit, range: [f64; 2], (wide, has_flow): ([f64; 2], bool)) -> Result<usize, f64> {
+    ///
+    /// The second fit has no latent heats, and sets the scale: one of a narrow range would leave `u` no digits.
+    fn add_table(&mut self, [whole, fit]: [Fit; 2], range: [f64; 2], (wide, has_flow): ([f64; 2], bool)) -> Result<usize, f64> {
         let [low, high] = range.map(&fit.function);
         if !(low >= fit.least && low.is_finite()) {
             return Err(low);
@@ -222,7 +224,7 @@ impl Laws {
         let floor = fit.least.max(1e-9 * low);
         let common = samples.filter(|&value| value >= floor).reduce(f64::min);
         let least = common.into_iter().chain([high]).filter(|&value| value >= floor).fold(low, f64::min);
-        let table = TabulatedProperty::new(fit, reference, wide);
+        let table = TabulatedProperty::new(whole, reference, wide);
         // A flow carries an enthalpy from one material into another, so equal ones must have the same zero.
         let (slope, zero) = common.filter(|_| has_flow).map_or((least, reference), |common| (common, wide[0]));
         self.gauges.push((least, slope * zero - table.at(zero).1));

@@ -115,8 +115,9 @@ impl Medium {
             let (least, offset) = mean.terms.iter().fold((mean.linear, 0.0), |(least, offset), &(table, share)| {
                 (least + share * medium.laws.gauges[table].0, offset + share * medium.laws.gauges[table].1)
             });
-            *scale = base.filter(|_| enthalpy.is_some()).map_or(least.recip(), |base| base.row_scales[index]);
-            let least = if base.is_some() { scale.recip() } else { least };
+            let slowing = model.slowing(species, &node);
+            *scale = base.filter(|_| enthalpy.is_some()).map_or(slowing / least, |base| base.row_scales[index]);
+            let least = if base.is_some() { slowing / *scale } else { least };
             mean.terms.iter_mut().for_each(|term| term.1 /= least);
             enthalpy.iter_mut().for_each(|enthalpy| {
                 enthalpy.push(mean.linear / least, offset / least, &mean.terms, medium.laws.scales[species])

@@ -2,6 +2,7 @@
 //!
 //! Nothing here depends on the values of the parameters. [`materials`](super::materials) evaluates it for a set of them.
 
+mod ballast;
 mod boundary;
 mod combinations;
 mod condition;
@@ -36,3 +37,4 @@ pub(crate) use power::{Emitter, POWER, Power};
 pub(crate) use roles::Role;
 pub(crate) use rule::ValueRule;
 pub(crate) use species::{ADVECTION, INITIAL_STATE, LOWER_BOUND, Placement, Species, VELOCITY};
+pub(crate) use ballast::NEAREST;

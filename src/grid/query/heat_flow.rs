@@ -13,12 +13,12 @@ use crate::grid::terms::reaction_rates;
 use crate::grid::{MAX_DIMENSIONS, Node};
 use std::collections::BTreeMap;
 
-/// Of a node with a given value, along one axis.
+/// Of a node that is given or slowed, along one axis.
 #[derive(Clone, Copy, Default)]
 struct NodeBalance {
-    /// All that enters otherwise than through Dirichlet walls.
+    /// All that enters, except for what keeps a node at its given value.
     inflow: f64,
-    /// The area of those walls, and of the ones that are asked about.
+    /// The area of the Dirichlet walls, or at a slowed node their conductance, and that of the ones that are asked about.
     area: f64,
     asked_area: f64,
 }
@@ -37,6 +37,10 @@ pub(crate) fn heat_flow(
         !mesh.has_voxels() && model.species[species].wall(face).conditions().any(|condition| condition.is_dirichlet());
     let (mut total, mut balances, cursor) =
         (0.0, BTreeMap::<Node, [NodeBalance; MAX_DIMENSIONS]>::new(), &mut medium.cursor());
+    let is_closed = |node: &Node| match model.role(species, node) {
+        Role::Free(_) => is_surface && model.slowing(species, node) < 1.0,
+        role => matches!(role, Role::Given(_)),
+    };
     for (axis, side) in mesh.axes.iter().enumerate() {
         let mut line = Line::new(side, Purpose::Reporting);
         let touches = |node: &Node| has_given && node[face.axis] == face.side * (across.nodes.len() - 1);
@@ -46,7 +50,7 @@ pub(crate) fn heat_flow(
             let u = |position: usize| snapshot.value(&site.at(position)).unwrap_or(0.0);
             let mut book = |position: usize, change: &dyn Fn(&mut NodeBalance)| {
                 let node = site.at(position % side.distinct());
-                if has_given && mesh.holds(&node) && matches!(model.role(species, &node), Role::Given(_)) {
+                if has_given && mesh.holds(&node) && is_closed(&node) {
                     change(&mut balances.entry(node).or_default()[axis]);
                 }
             };
@@ -54,7 +58,8 @@ pub(crate) fn heat_flow(
                 let is_asked =
                     facet.face == face && facet.exchange != Exchange::Drift && contains(&facet.centre[..dimensions]);
                 let inflow = section * facet.inflow(&site, cursor, u(facet.node), false).0;
-                let area = if facet.exchange == Exchange::Fixed { section * facet.weight } else { 0.0 };
+                let is_free = matches!(model.role(species, &site.at(facet.node)), Role::Free(_));
+                let area = if facet.exchange == Exchange::Fixed || is_free && facet.is_held(&site) { section * facet.weight } else { 0.0 };
                 total += if is_asked { inflow } else { 0.0 };
                 book(facet.node, &|own| {
                     (own.inflow, own.area) = (own.inflow + inflow, own.area + area);
@@ -76,8 +81,12 @@ pub(crate) fn heat_flow(
     }
     for (node, balance) in balances.iter_mut().filter(|(_, balance)| balance.iter().any(|own| own.asked_area > 0.0)) {
         add_cross_fluxes(snapshot, node, balance)?;
+        if let Role::Free(_) = model.role(species, node) {
+            total -= ballast_flow(snapshot, node, balance);
+            continue;
+        }
         // What comes along an axis leaves through the walls across it. The rest is shared by area.
-        let (mut rest, mut area, mut asked_area) = (demand(snapshot, node)?, 0.0, 0.0);
+        let (mut rest, mut area, mut asked_area) = (stored(snapshot, node)? - made(snapshot, node), 0.0, 0.0);
         for own in balance {
             match own.area {
                 0.0 => rest -= own.inflow,
@@ -132,25 +141,29 @@ fn mixed_flow(snapshot: Snapshot<'_>, face: Face, contains: &dyn Fn(&[f64]) -> b
     total
 }
 
-/// What a node with a given value stores, less what it makes.
-fn demand(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
+/// The part of the flow through the walls that are asked about which only slows a free node, and does not enter the body.
+fn ballast_flow(snapshot: Snapshot<'_>, node: &Node, balance: &[NodeBalance]) -> f64 {
+    let sum = |part: fn(&NodeBalance) -> f64| balance.iter().map(part).sum::<f64>();
+    let gained = sum(|own| own.inflow) + made(snapshot, node);
+    (1.0 - snapshot.model.slowing(snapshot.species, node)) * gained * sum(|own| own.asked_area) / sum(|own| own.area)
+}
+
+/// The rate of the heat in a node with a given value.
+fn stored(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
     let (Snapshot { model, medium, t, species, .. }, mut mean) = (snapshot, MeanCapacity::default());
-    let (point, at) = (model.mesh.point(node), |t: f64, species: usize| {
-        Snapshot { t, species, ..snapshot }.value(node).unwrap_or(0.0)
-    });
+    let at = |t: f64| Snapshot { t, ..snapshot }.value(node).unwrap_or(0.0);
     medium.mean_capacity(model, species, node, &mut mean)?;
     // From before, since the data may jump at a stop time.
     let step = if t == medium.t0 { 1e-8 * t.abs().max(1.0) } else { 1e-6 * (medium.t0 - t) };
-    let rate = one_sided_slope(&|t| at(t, species), t, step);
-    let stored = medium.mean_heat(&mut medium.cursor(), &mean, at(t, species)).0 * rate;
-    let values: Vec<f64> = (0..model.mesh.species).map(|species| at(t, species)).collect();
-    let reacted = model
-        .reaction
-        .as_ref()
-        .map_or(0.0, |reaction| reaction_rates(reaction, &point, medium.moment(t), &values)[species]);
-    let (own, moment) = (&model.species[species], medium.moment(t));
-    let made = Density { model, field: &own.source, moment, across: None }.at(node);
-    let powers =
-        own.powers.iter().filter_map(|power| Some(power.shares.get(node)? * power.total.at(&power.centre, moment)));
-    Ok(model.volume(node) * (stored - reacted - made) - powers.sum::<f64>())
+    Ok(model.volume(node) * medium.mean_heat(&mut medium.cursor(), &mean, at(t)).0 * one_sided_slope(&at, t, step))
+}
+
+/// What the sources and the reaction make in a node.
+fn made(snapshot: Snapshot<'_>, node: &Node) -> f64 {
+    let (model, own, moment) = (snapshot.model, &snapshot.model.species[snapshot.species], snapshot.medium.moment(snapshot.t));
+    let values: Vec<f64> = (0..model.mesh.species).map(|species| Snapshot { species, ..snapshot }.value(node).unwrap_or(0.0)).collect();
+    let reacted = model.reaction.iter().map(|reaction| reaction_rates(reaction, &model.mesh.point(node), moment, &values)[snapshot.species]);
+    let density = reacted.sum::<f64>() + Density { model, field: &own.source, moment, across: None }.at(node);
+    let powers = own.powers.iter().filter_map(|power| Some(power.shares.get(node)? * power.total.at(&power.centre, moment)));
+    model.volume(node) * density + powers.sum::<f64>()
 }

@@ -57,7 +57,7 @@ impl<T: AdiScalar> SpatialOperator<T> {
             let [first, end] = [1, 2].map(|later| terms.partition_point(|term| group(term) < later));
             let (model, medium, slack) = (model.clone(), medium.clone(), Vec::new());
             let mut operator = SpatialOperator { model, medium, slack, terms, explicit: first..end, given: Vec::new() };
-            operator.update(t).map(|()| operator)
+            operator.update_terms(operator.all_terms(), t).map(|()| operator)
         })
     }
 
