@@ -14,7 +14,6 @@ fn disc([x, y]: [f64; 2]) -> bool {
 /// The constant of a curved body's error changes from grid to grid, so this takes grids that are four times as fine.
 #[track_caller]
 fn assert_sixteen_times_smaller([coarse, fine]: [f64; 2]) {
-    println!("{coarse:e} {fine:e} {}", coarse / fine);
     assert!(coarse > 10.0 * fine, "{coarse} {fine}");
 }
 
@@ -84,7 +83,7 @@ fn every_kind_of_surface_is_of_second_order() {
                 let grid = if is_linear { grid.conductivity_along(1, stretch) } else { grid };
                 let solved = Solved::with(grid.init(1.0).rtol(1e-5), 100.0, AdiOptions::new().unsplit());
                 let scaled = solved.worst_error_inside(exact) / (2.0 / (nodes - 1) as f64).powi(2);
-                println!("{is_linear} {stretch} {nodes} {scaled} {constant}");
+                assert!(scaled < constant, "{is_linear}, {stretch}, {nodes} nodes: {scaled} for {constant}");
             }
         }
     }
@@ -122,16 +121,15 @@ fn a_surface_on_grid_lines_is_the_plain_mask() {
 #[test]
 fn slivers_cost_no_steps() {
     for surface in [Boundary::insulated(), Boundary::convection(5.0, 0.0), Boundary::dirichlet(0.0)] {
-        let steps = |grid: GridBuilder<2>| {
+        let steps = |grid: GridBuilder<2>, radius: f64| {
             let grid = grid.diffusion(1.0).boundaries(surface.clone()).rtol(1e-5).atol(1e-5);
-            Solved::new(grid.init(Field::steady(|[x, y], _| (0.64 - x * x - y * y) * (1.0 + x))), 0.2).steps
+            Solved::new(grid.init(Field::steady(move |[x, y], _| (radius * radius - x * x - y * y) * (1.0 + x))), 0.2).steps
         };
-        let plain = steps(square(21).mask(|[x, y]| x.hypot(y) < 0.8));
+        let plain = steps(square(21).mask(|[x, y]| x.hypot(y) < 0.8), 0.8);
         // The first passes just outside some nodes, and the second just inside some cells' centres.
         for radius in [0.8 + 1e-7, f64::hypot(0.55, 0.55) + 1e-6, 0.83] {
-            let curved = steps(square(21).curved_mask(move |[x, y]| x.hypot(y) < radius));
-            println!("sliver {curved} {plain}");
-            assert!(2 * curved <= 3 * plain, "{radius}: {curved} steps for {plain}");
+            let curved = steps(square(21).curved_mask(move |[x, y]| x.hypot(y) < radius), radius);
+            assert!(4 * curved <= 5 * plain, "{radius}: {curved} steps for {plain}");
         }
     }
 }

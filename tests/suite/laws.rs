@@ -23,34 +23,16 @@ fn soil(n: f64, head: f64) -> [f64; 2] {
 #[test]
 fn a_wetting_front_moves_as_by_the_kirchhoff_transform() {
     for n in [1.6, 1.4] {
-        for top in [0.0, -0.1] {
-            for flow in [false] {
-                let column = |conductivity: Property<1>| {
-                    let grid =
-                        unit_grid(41).material(Material::new(conductivity, Property::of_u(move |u, _| soil(n, u)[0])));
-                    let _ = flow;
-                    Solved::new(
-                        grid.boundaries(Boundary::insulated())
-                            .boundary(Face::low(0), Boundary::dirichlet(top))
-                            .init(-100.0)
-                            .rtol(1e-4)
-                            .atol(1e-4),
-                        0.3,
-                    )
-                };
-                let general = column(Property::general(move |u, _, _, _| soil(n, u)[1]));
-                let tabulated = column(Property::of_u(move |u, _| soil(n, u)[1]));
-                println!(
-                    "soil {n} {top} {} {} {} {}",
-                    general.steps,
-                    tabulated.steps,
-                    general.energy_gained(),
-                    tabulated.energy_gained()
-                );
-                assert_near(general.energy_gained() / tabulated.energy_gained(), 1.0, 1e-4);
-                assert!(general.steps < 2 * tabulated.steps, "{} steps for {}", general.steps, tabulated.steps);
-            }
-        }
+        let column = |conductivity: Property<1>| {
+            let grid = unit_grid(21).material(Material::new(conductivity, Property::of_u(move |u, _| soil(n, u)[0])));
+            let grid = grid.boundaries(Boundary::insulated()).boundary(Face::low(0), Boundary::dirichlet(0.0));
+            Solved::new(grid.init(-100.0).rtol(1e-4).atol(1e-4), 0.3)
+        };
+        let general = column(Property::general(move |u, _, _, _| soil(n, u)[1]));
+        let tabulated = column(Property::of_u(move |u, _| soil(n, u)[1]));
+        assert!(tabulated.energy_gained() > 0.02);
+        assert_near(general.energy_gained() / tabulated.energy_gained(), 1.0, 1e-6);
+        assert!(general.steps < tabulated.steps + 10, "{} steps for {}", general.steps, tabulated.steps);
     }
 }
 
@@ -68,7 +50,6 @@ fn narrow_peaks_take_up_their_heat() {
         let grid =
             unit_grid::<1>(11).material(material).boundaries(Boundary::insulated()).boundary(Face::low(0), heater);
         let solved = Solved::new(grid.init(start), 30.0);
-        println!("peak {number} {} {} {}", solved.at(&[0.5]) - start, solved.energy_gained(), solved.steps);
         assert!((solved.at(&[0.5]) - start - 2.0).abs() < 1e-4, "{number}: {}", solved.at(&[0.5]));
     }
 }
@@ -119,6 +100,6 @@ fn a_chain_of_twenty_species_decays() {
     let swapped = linear::<Sparse>(start, apply).build().unwrap();
     let mut solver = adi(&swapped);
     run_to(&mut solver, 8.0).unwrap();
-    println!("{:?}", solver.split());
+    assert_eq!((solver.split().species(), solver.split().shape()), (20, &[5, 5][..]));
     check(&state(&solver));
 }

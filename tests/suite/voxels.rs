@@ -116,7 +116,6 @@ fn an_air_gap_is_the_limit_of_a_small_capacity() {
     };
     assert_near(Solved::new(wall(0.0), 20.0).flow(Face::low(0)), 1.0 / 2.8, 1e-6);
     let [gap, nearly] = [0.0, 1e-6].map(|capacity| Solved::new(wall(capacity), 0.1));
-    println!("gap {} {}", gap.steps, nearly.steps);
     assert!(gap.steps < 2 * nearly.steps && (0..39).all(|index| (gap.y[index] - nearly.y[index]).abs() < 1e-5));
     // The gap starts out of balance with its surroundings.
     let pocket = |capacity: f64| {
@@ -125,7 +124,6 @@ fn an_air_gap_is_the_limit_of_a_small_capacity() {
         grid.material_in(|[x, y]| f64::hypot(x - 0.5, y - 0.4) < 0.3, Material::new(0.1, capacity))
     };
     let [gap, nearly] = [0.0, 1e-6].map(|capacity| Solved::new(pocket(capacity), 0.05));
-    println!("gap {} {}", gap.steps, nearly.steps);
     assert!(
         gap.steps < 2 * nearly.steps && (0..gap.y.len()).all(|index| (gap.y[index] - nearly.y[index]).abs() < 1e-4)
     );

@@ -17,6 +17,8 @@ pub(crate) struct Skin {
     pub depth: f64,
     /// What it multiplies the wall's flux by, as far as that is linear.
     pub factor: f64,
+    /// What a flow that piles up at the wall multiplies the node's value by on the way there.
+    pub lift: f64,
 }
 
 impl BoundaryFacet {
@@ -52,22 +54,27 @@ impl BoundaryFacet {
 }
 
 impl Skin {
-    /// For a `film` coefficient and a `conductivity`. A node far outside a strong film is taken to be nearer the surface.
-    pub fn new(conductor: Conductor, depth: f64, film: f64, conductivity: f64) -> Self {
-        match depth * film / conductivity {
-            biot if biot.is_nan() => Self { conductor, depth, factor: 1.0 },
-            biot if biot < -MOST_TAKEN_BACK => Self {
-                conductor,
-                depth: -MOST_TAKEN_BACK * conductivity / film,
-                factor: (1.0 - MOST_TAKEN_BACK).recip(),
-            },
-            biot => Self { conductor, depth, factor: (1.0 + biot).recip() },
-        }
+    /// For a `film` coefficient, a `conductivity`, and what a flow that is `blocked` would carry out at a unit value.
+    /// A node far outside a strong film is taken to be nearer the surface.
+    pub fn new(conductor: Conductor, depth: f64, film: f64, conductivity: f64, blocked: f64) -> Self {
+        let (depth, factor) = match depth * film / conductivity {
+            biot if biot.is_nan() => (depth, 1.0),
+            biot if biot < -MOST_TAKEN_BACK => (-MOST_TAKEN_BACK * conductivity / film, (1.0 - MOST_TAKEN_BACK).recip()),
+            biot => (depth, (1.0 + biot).recip()),
+        };
+        // A layer that is thinner than the skin is not resolved.
+        let peclet = Some(depth * blocked / conductivity).filter(|own| own.is_finite()).unwrap_or(0.0);
+        Self { conductor, depth, factor, lift: peclet.clamp(-1.0, 1.0).exp() }
     }
 
     /// The wall's value at a value of the node, the flux that enters, and its derivative by the node's value.
     pub fn balance(&self, facet: &BoundaryFacet, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> [f64; 3] {
-        let Self { conductor, depth, factor } = *self;
+        let [value, flux, slope] = self.still_balance(facet, site, cursor, self.lift * u);
+        [value, flux, self.lift * slope]
+    }
+
+    fn still_balance(&self, facet: &BoundaryFacet, site: &LineSite<'_>, cursor: &mut Cursor<'_>, u: f64) -> [f64; 3] {
+        let Self { conductor, depth, factor, .. } = *self;
         if facet.is_held(site) {
             return [facet.data(site).at(&facet.point, site.moment), 0.0, 0.0];
         }

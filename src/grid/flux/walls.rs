@@ -103,6 +103,7 @@ impl CellWall {
     pub fn skin(&self, site: &LineSite<'_>) -> Result<(Skin, BoundaryFacet), GridError> {
         let ((conductor, foot), wall) = (self.way_out(site)?, site.own().wall(self.patch.face));
         let facet = self.facet(foot, wall.covering(self.patch.centre).next().unwrap_or(0));
+        let blocked = self.blocked_flow(site, &foot)?;
         let (start, cursor) = (site.medium.moment(site.medium.t0), &mut site.medium.cursor());
         let (site, u) = match self.is_linear(site, conductor) {
             true => (*site, 0.0),
@@ -112,7 +113,22 @@ impl CellWall {
             ),
         };
         let film = -facet.wall_flux(conductor, &site, cursor, u).1;
-        Ok((Skin::new(conductor, self.patch.depth, film, conductor.value(&site, cursor, u)), facet))
+        Ok((Skin::new(conductor, self.patch.depth, film, conductor.value(&site, cursor, u), blocked), facet))
+    }
+
+    /// What a compressible flow would carry out at a point and a unit value, if the wall stops it.
+    fn blocked_flow(&self, site: &LineSite<'_>, point: &Point) -> Result<f64, GridError> {
+        let (own, wall) = (site.own(), site.own().wall(self.patch.face));
+        let is_closed = || wall.covering(self.patch.centre).all(|part| wall.parts[part].condition.states_flux());
+        if !own.has_flow() || site.medium.is_incompressible[site.species] || !is_closed() {
+            return Ok(0.0);
+        }
+        let along = |axis: usize| own.velocity[axis].at(point, site.moment);
+        let speed = match self.patch.normal {
+            Some(normal) => normal.iter().enumerate().map(|(axis, share)| share * along(axis)).sum(),
+            None => self.outward() * along(site.axis),
+        };
+        Ok(speed * site.carried_capacity(&self.corner.cell, speed)?.linear)
     }
 
     /// Whether what enters through a skin is linear in `u`.
@@ -195,12 +211,15 @@ impl Line {
             if number == 0 && !self.is_incompressible && (!is_blocked || site.medium.is_incompressible[site.species]) {
                 self.let_flow_pass(site, cell_wall, facet, rate)?;
             }
+            if let (Some(skin), Condition::Robin { alpha, .. }) = (skin, condition) {
+                self.carry_wall_value(site, cell_wall, facet, (skin, rate), alpha.at(&point, site.moment))?;
+            }
             let (exchange, weight, conductance) = self.exchange(site, cell_wall, facet, skin)?;
-            let factor = skin.map_or(1.0, |skin| skin.factor);
+            let (factor, lift) = skin.map_or((1.0, 1.0), |skin| (skin.factor, skin.lift));
             match skin.filter(|_| !is_linear) {
                 None => self.add_facet(
                     site,
-                    BoundaryFacet { exchange, weight: factor * weight, conductance: factor * conductance, ..facet },
+                    BoundaryFacet { exchange, weight: factor * weight, conductance: factor * lift * conductance, ..facet },
                 ),
                 Some(skin) if number == 0 => {
                     let weight = cell_wall.area * cell_wall.slant;
@@ -305,6 +324,18 @@ impl Line {
         self.add_facet(site, BoundaryFacet { conductance: rate * capacity.linear, ..facet });
         if let Some(table) = capacity.table {
             self.add_facet(site, BoundaryFacet { exchange: Exchange::Carried(table), conductance: rate, ..facet });
+        }
+        Ok(())
+    }
+
+    /// Adds what a flow carries through a Robin wall because the value there is not the node's, as far as that is linear.
+    fn carry_wall_value(&mut self, site: &LineSite<'_>, cell_wall: &CellWall, facet: BoundaryFacet, (skin, rate): (Skin, f64), alpha: f64) -> Result<(), GridError> {
+        let carried = rate * site.carried_capacity(&cell_wall.corner.cell, rate)?.linear;
+        if let (Conductor::Linear(conductivity), true) = (skin.conductor, carried != 0.0) {
+            // It fades where the flow is too fast for the wall to be felt at the node.
+            let peclet = (carried * skin.depth / (conductivity * cell_wall.area)).abs();
+            let weight = -carried * skin.depth * skin.factor / (1.0 + peclet * peclet);
+            self.add_facet(site, BoundaryFacet { weight, conductance: weight * alpha, ..facet });
         }
         Ok(())
     }

@@ -188,7 +188,10 @@ impl Body {
         let slope = |other: usize| {
             let step = ASIDE * mesh.axes[other].cell_length(cell[other]);
             let moved = |step: f64| crossing(std::array::from_fn(|k| centre[k] + if k == other { step } else { 0.0 }));
-            let rise = moved(step).or_else(|| moved(-step)).map_or(0.0, |there| there - here);
+            let rise = match [moved(step), moved(-step)] {
+                [Some(ahead), Some(behind)] => 0.5 * (ahead - behind),
+                [ahead, behind] => ahead.or(behind).map_or(0.0, |there| there - here),
+            };
             rise * mesh.unit_length(axis, &centre) / (step * mesh.unit_length(other, &centre))
         };
         let others = (0..mesh.axes.len()).filter(|&other| other != axis);

@@ -119,11 +119,11 @@ impl Spread<'_> {
             let (offset, own) = (point[axis] - side.nodes[cell[axis]], cell[axis]);
             let end = usize::from(offset >= 0.0);
             let share = side.intervals(own)[end].map_or(0.0, |interval| offset.abs() / side.length(interval));
-            // A voxel shares with no other material, and not across a contact.
+            // A voxel shares nothing across a contact.
             let next = |node: Node| match mesh.has_voxels() {
                 true => mesh
                     .beyond(&node, axis, end)
-                    .filter(|other| species.are_alike(mesh, body, axis, end, [node, *other])),
+                    .filter(|other| species.are_joined(mesh, body, axis, end, [node, *other])),
                 false => Some(std::array::from_fn(|k| node[k] + usize::from(k == axis))),
             };
             let parted = |(node, weight): (Node, f64)| {

@@ -45,7 +45,7 @@ pub(crate) struct Species {
     pub has_init: bool,
     pub lower_bound: AnyField,
     pub atol: Option<f64>,
-    /// Whether the body has a curved surface, at which the conductivities of all axes count along each.
+    /// Whether the body has a curved surface, at which the conductivities and flows of all axes count along each.
     is_curved: bool,
 }
 
@@ -85,12 +85,9 @@ impl Species {
         self.material_of_cell.get(cell).map_or(0, |&material| material as usize)
     }
 
-    /// Whether a cell's neighbour at its low or high end of an axis is of the same material, and in perfect contact.
-    pub fn are_alike(&self, mesh: &Mesh, body: &Body, axis: usize, end: usize, cells: [Node; 2]) -> bool {
-        let [own, other] = cells.map(|cell| mesh.cell_index(&cell));
-        body.contains(other)
-            && self.material_of(own) == self.material_of(other)
-            && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
+    /// Whether a cell's neighbour at its low or high end of an axis is in the body, and in perfect contact with it.
+    pub fn are_joined(&self, mesh: &Mesh, body: &Body, axis: usize, end: usize, cells: [Node; 2]) -> bool {
+        body.contains(mesh.cell_index(&cells[1])) && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
     }
 
     pub fn has_tensor(&self) -> bool {
@@ -132,7 +129,7 @@ impl Species {
         let conductivities = self.materials.iter().flat_map(|own| &own.conductivity[axes.clone()]);
         let faces = self.conditions(axis).filter_map(Condition::coefficient);
         let others =
-            self.contacts.iter().map(|own| &own.resistance).chain([&self.advection[axis], &self.velocity[axis]]);
+            self.contacts.iter().map(|own| &own.resistance).chain([&self.advection[axis]]).chain(&self.velocity[axes.clone()]);
         conductivities.filter_map(AnyProperty::field).chain(faces).chain(others).any(AnyField::is_varying)
     }
 

@@ -39,6 +39,8 @@ fn problems() -> Vec<(&'static str, GridBuilder<2>)> {
     let warming = || Property::of_u(|u, p| p[0] + u * u);
     let steady = || Field::steady(|[x, y], p| 0.3 * p[1] * (x - y));
     let copper = Material::new(Field::steady(|_, p| 40.0 * p[1]), Field::steady(|_, p| 3.0 * p[0]));
+    let melting = || plate().conductivity(warming()).capacity(warming()).flow_along(0, steady());
+    let round = |[x, y]: [f64; 2]| (x - 1.0).hypot(y - 0.5) < 0.53;
     vec![
         ("a steady source", plate().source(steady())),
         (
@@ -57,6 +59,13 @@ fn problems() -> Vec<(&'static str, GridBuilder<2>)> {
         ("a nonlinear flux", plate().boundaries(Boundary::nonlinear_flux(|u, _, t, p| t - p[1] * u * u))),
         ("a mixed derivative", plate().mixed(0, 1, varying()).boundaries(Boundary::robin(varying(), varying()))),
         ("a mixed derivative at a patch", plate().mixed(0, 1, steady()).boundary(Face::low(0), patch())),
+        ("a tensor", plate().conductivity_across(0, 1, varying()).boundary(Face::low(0), patch())),
+        ("a tensor with a bound", plate().conductivity_across(0, 1, -0.99).lower_bound(0.95).boundary(Face::low(0), patch())),
+        ("powers", plate().power_at([0.7, 0.3], varying()).power_in(|[x, _]| x > 1.0, steady())),
+        ("voxels", plate().voxels().flow_along(0, steady()).boundary(Face::low(0), patch())),
+        ("a contact with k(u)", melting().contact_at(1, 0.4, varying()).boundary(Face::low(0), patch())),
+        ("a curved body", plate().curved_mask(round).source(varying()).boundary(Face::surface(), patch())),
+        ("a curved body with k(u)", melting().curved_mask(round).boundary(Face::surface(), patch())),
         ("an explicit reaction", plate().species(1).boundary(Face::low(0), patch()).mixed(0, 1, 0.2).reaction(rates)),
         (
             "an implicit reaction",

@@ -108,7 +108,8 @@ impl<'s> PointStencil<'s> {
                     here.max(there) <= LARGEST_STEP * here.min(there)
                 }),
             };
-            own.are_alike(mesh, &model.body, axis, end, [inner, outer])
+            own.are_joined(mesh, &model.body, axis, end, [inner, outer])
+ && own.material_of(mesh.cell_index(&inner)) == own.material_of(mesh.cell_index(&outer))
                 && !model.body.is_cut(mesh.cell_index(&outer))
                 && is_smooth()
         };
