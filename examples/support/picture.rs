@@ -77,7 +77,8 @@ fn draw(view: &View<'_>, values: &[f64], scale: &Range<f64>) -> Canvas {
     let (right, bottom) = (LEFT + width, ABOVE + height);
     let mut canvas = Canvas { width: right + RIGHT, pixels: vec![[255; 3]; (right + RIGHT) * (bottom + BELOW)] };
     canvas.fill(LEFT..right, ABOVE..bottom, |x, y| {
-        colour((values[y * width + x] - scale.start) / (scale.end - scale.start))
+        let share = (values[y * width + x] - scale.start) / (scale.end - scale.start);
+        if share.is_nan() { [255; 3] } else { colour(share) }
     });
     canvas.fill(right + 20..right + 40, ABOVE..bottom, |_, y| colour(1.0 - y as f64 / (height - 1) as f64));
     for (x, label) in ticks(&view.across.1, width, 60) {

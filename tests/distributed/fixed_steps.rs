@@ -23,6 +23,9 @@ fn answers<const D: usize>(grid: &GridEquations, y: &FaerVec<f64>, t: f64) -> Ve
         answers.extend(grid.gradient_at(y, t, species, &point[..D]).unwrap_or_default());
     }
     answers.extend([grid.integral(y, t, species).unwrap(), grid.energy(y, t, species).unwrap()]);
+    let is_low = |x: &[f64]| x[0] < 0.6;
+    answers.extend([grid.mean_within(y, t, species, is_low).unwrap(), grid.maximum(y, t, species).unwrap().value]);
+    answers.push(grid.minimum_within(y, t, species, is_low).unwrap().value);
     for face in (0..D).flat_map(|axis| [Face::low(axis), Face::high(axis)]).chain([Face::surface()]) {
         answers.push(grid.heat_flow(y, t, species, face).unwrap_or(-1.0));
         answers.push(
@@ -100,6 +103,17 @@ fn a_masked_body() {
 #[test]
 fn nonlinear_lines() {
     agrees(radiating, 0.002);
+}
+
+#[test]
+fn tensors_voxels_and_curved_bodies() {
+    on_ranks(&[3, 4], |world| {
+        for grid in [laminate, image, pipe] {
+            let cuts = some_cuts(world, 2);
+            compare::<2, AdiDimsim3>(world, grid, (0.001, AdiOptions::new()), &cuts);
+            compare::<2, AdiDimsim3>(world, grid, (0.001, AdiOptions::new().unsplit()), &cuts[..1]);
+        }
+    });
 }
 
 #[test]

@@ -120,3 +120,51 @@ pub fn four_axes() -> GridBuilder<4> {
     let grid = unit_box([7, 6, 7, 8]).diffusion(1.0).mixed(0, 3, 0.3).boundaries(Boundary::neumann(0.1));
     grid.boundary(Face::low(3), Boundary::periodic()).boundary(Face::high(3), Boundary::periodic()).init(bump())
 }
+
+/// Tensors in a masked ring, with a flow that is found to be incompressible, and every kind of source.
+pub fn laminate() -> GridBuilder<2> {
+    let map = GridArray::new(&[2, 3], vec![1.0, 0.0, 2.0, 3.0, 0.5, 1.5]).unwrap();
+    unit_box([23, 21])
+        .material(Material::new(1.0, 2.0).conductivity_across(0, 1, 0.4))
+        .material_in(
+            |[x, y]| x + y > 1.1,
+            Material::new(2.0, 1.0).conductivity_across(0, 1, Field::steady(|[x, _], _| -x)),
+        )
+        .mask(|[x, y]| (x - 0.45).hypot(y - 0.5) > 0.17)
+        .flow_along(0, Field::steady(|[_, y], _| (y - 0.8).max(0.0)))
+        .boundaries(Boundary::periodic())
+        .boundary(Face::surface(), Boundary::dirichlet(0.2))
+        .boundary(Face::low(1), Boundary::dirichlet(Field::varying(|[x, _], t, _| x + t)))
+        .boundary(Face::high(1), Boundary::flux(Field::steady(|[x, _], _| f64::from(u8::from(x < 0.5)))))
+        .source(Field::resampled(map, [Axis::uniform(0.0, 1.0, 3), Axis::uniform(0.0, 1.0, 4)]))
+        .power_in(|[x, y]| x > y, 1.0)
+        .power_along([0.0, 0.1], [1.0, 0.25], 2.0)
+        .init(bump())
+}
+
+/// Voxels on a ring, with a contact, a layer of one voxel, and a conductivity of `u`.
+pub fn image() -> GridBuilder<2> {
+    unit_box([21, 24])
+        .material(Material::new(Property::of_u(|u, _| 1.0 + u * u), 1.0).named("matrix"))
+        .material_in(|[x, _]| (0.7..0.75).contains(&x), Material::new(0.1, 2.0).named("film"))
+        .contact_between("matrix", "film", 0.05)
+        .mask(|[x, y]| (x - 0.3).hypot(y - 0.5) > 0.17)
+        .flow_along(1, 0.5)
+        .boundaries(Boundary::periodic())
+        .boundary(Face::surface(), Boundary::convection(3.0, 0.0))
+        .boundary(Face::low(0), Boundary::dirichlet(1.0))
+        .boundary(Face::high(0), Boundary::neumann(0.3))
+        .power_at([0.5, 0.99], 1.0)
+        .init(bump())
+}
+
+/// A pipe that is held inside, and cooled outside.
+pub fn pipe() -> GridBuilder<2> {
+    unit_box([26, 23])
+        .diffusion(1.0)
+        .curved_mask(|[x, y]| (0.17..0.6).contains(&(x - 0.45).hypot(y - 0.5)))
+        .boundaries(Boundary::convection(60.0, 0.1))
+        .boundary(Face::surface(), Boundary::dirichlet(1.0).within(|[x, y]| (x - 0.45).hypot(y - 0.5) < 0.3))
+        .source(Field::varying(|[x, _], t, _| x + t))
+        .init(bump())
+}

@@ -62,13 +62,12 @@ impl View {
         move |x| contains(self.back(&x))
     }
 
-    fn field<const D: usize>(self, powers: [i32; 4], value: impl Fn([f64; D]) -> f64 + Send + Sync + 'static) -> Field<D> {
+    fn field<const D: usize>(
+        self,
+        powers: [i32; 4],
+        value: impl Fn([f64; D]) -> f64 + Send + Sync + 'static,
+    ) -> Field<D> {
         Field::steady(move |x, _| self.unit(powers) * value(self.back(&x)))
-    }
-
-    /// A value of `u` that differs from 1 by some function.
-    fn level<const D: usize>(self, excess: fn([f64; D]) -> f64) -> Field<D> {
-        Field::steady(move |x, _| self.zero + self.units[2] * (1.0 + if self.is_uniform { 0.0 } else { excess(self.back(&x)) }))
     }
 
     fn value_back(&self, u: f64) -> f64 {
@@ -109,6 +108,14 @@ impl Draw {
         Self { seed, layout, coordinates, is_masked, has_flow: random.bool() }
     }
 
+    /// A value of `u` that differs from 1 by some function, but not on an axis, whose nodes are one point.
+    fn level<const D: usize>(self, view: View, excess: fn([f64; D]) -> f64) -> Field<D> {
+        let excess = move |x: [f64; D]| excess(x) * if self.coordinates == 0 { 1.0 } else { x[0] * x[1] };
+        Field::steady(move |x, _| {
+            view.zero + view.units[2] * (1.0 + if view.is_uniform { 0.0 } else { excess(view.back(&x)) })
+        })
+    }
+
     /// With at least so many nodes a side.
     pub fn grid<const D: usize>(self, nodes: usize, view: View) -> GridBuilder<D> {
         let random = &mut fastrand::Rng::with_seed(self.seed);
@@ -117,7 +124,8 @@ impl Draw {
             (0..=cells).map(|at| at as f64 / cells as f64).map(|s| s + 0.4 * bend * s * (1.0 - s)).collect()
         });
         let grid = GridBuilder::new(std::array::from_fn(|axis| {
-            let mut own: Vec<f64> = lines[view.axis(axis)].iter().map(|&x| view.coordinate(view.axis(axis), x)).collect();
+            let mut own: Vec<f64> =
+                lines[view.axis(axis)].iter().map(|&x| view.coordinate(view.axis(axis), x)).collect();
             own.sort_by(f64::total_cmp);
             Axis::from_nodes(own)
         }));
@@ -128,7 +136,8 @@ impl Draw {
             (_, true) => grid.mask(shape),
             _ => grid,
         };
-        let grid = [|grid| grid, GridBuilder::cylindrical, GridBuilder::polar, GridBuilder::spherical][usize::from(self.coordinates)](grid);
+        let grid = [|grid| grid, GridBuilder::cylindrical, GridBuilder::polar, GridBuilder::spherical]
+            [usize::from(self.coordinates)](grid);
         let mut grid = self.with_walls(self.with_materials(grid, random, view), random, view, lines[1][2]);
         if self.layout == Layout::Voxels {
             let resistance = view.unit([-1, 1, 0, -1]) * random.f64();
@@ -143,13 +152,23 @@ impl Draw {
             grid = grid
                 .source(DENSITY * view.unit([0, -1, 1, 1]))
                 .power_at(view.point(std::array::from_fn(|_| 0.05 + 0.3 * random.f64())), power)
-                .power_along(view.point([0.02; D]), view.point(std::array::from_fn(|_| 0.1 + 0.25 * random.f64())), power)
+                .power_along(
+                    view.point([0.02; D]),
+                    view.point(std::array::from_fn(|_| 0.1 + 0.25 * random.f64())),
+                    power,
+                )
                 .power_in(view.region(|x: [f64; D]| x[0] + 0.6 * x[1] > 0.83), power);
         }
-        self.with_flow(grid, view).init(view.level(|x| 0.4 * (3.0 * x[0] + 1.0).sin() * (2.0 * x[1] - x[D - 1] * x[0]).cos()))
+        self.with_flow(grid, view)
+            .init(self.level(view, |x| 0.4 * (3.0 * x[0] + 1.0).sin() * (2.0 * x[1] - x[D - 1] * x[0]).cos()))
     }
 
-    fn with_materials<const D: usize>(self, mut grid: GridBuilder<D>, random: &mut fastrand::Rng, view: View) -> GridBuilder<D> {
+    fn with_materials<const D: usize>(
+        self,
+        mut grid: GridBuilder<D>,
+        random: &mut fastrand::Rng,
+        view: View,
+    ) -> GridBuilder<D> {
         let (k, c, first_kind) = (view.unit(CONDUCTIVITY), view.units[3], random.u8(..4));
         for (name, edge) in [("first", -1.0), ("second", 0.62)] {
             let (size, own_kind) = (k * (0.2 + 2.0 * random.f64()), random.u8(..5));
@@ -162,12 +181,20 @@ impl Draw {
             };
             let mut material = match random.u8(..5) {
                 0 => Material::new(Property::of_u(move |u, _| size * view.value_back(u).exp()), capacity),
-                1 => Material::new(Property::general(move |u, _, _, _| size * (1.0 + view.value_back(u).powi(2))), capacity),
+                1 => Material::new(
+                    Property::general(move |u, _, _, _| size * (1.0 + view.value_back(u).powi(2))),
+                    capacity,
+                ),
                 2 => Material::new(view.field([0; 4], move |x: [f64; D]| size * (1.0 + x[0] * x[1])), capacity),
                 _ => {
-                    let (own, across) = (Material::new(size, capacity).conductivity_along(view.axis(1), 2.0 * size), random.f64() - 0.5);
+                    let (own, across) = (
+                        Material::new(size, capacity).conductivity_along(view.axis(1), 2.0 * size),
+                        random.f64() - 0.5,
+                    );
                     let pairs = (1..D).filter(|_| self.layout == Layout::Nodes);
-                    pairs.fold(own, |own, l| own.conductivity_across(view.axis(0), view.axis(l), view.sign(0) * 1.6 * across * size))
+                    pairs.fold(own, |own, l| {
+                        own.conductivity_across(view.axis(0), view.axis(l), view.sign(0) * 1.6 * across * size)
+                    })
                 }
             };
             let heats = [(kind == 1, 0.95), (view.shifts_enthalpy && kind != 4, -5.0)].into_iter().filter(|own| own.0);
@@ -178,21 +205,31 @@ impl Draw {
             let holds = move |x: [f64; D]| x[0] + 0.3 * x[1] > edge;
             grid = grid.material_in(view.region(holds), material.clone().named(name));
             if view.splits_materials {
-                grid = grid.material_in(view.region(move |x| holds(x) && x[1] + 0.2 * x[0] > 0.53), material.named(name));
+                grid =
+                    grid.material_in(view.region(move |x| holds(x) && x[1] + 0.2 * x[0] > 0.53), material.named(name));
             }
         }
         grid
     }
 
     /// Some fluxes jump on the grid line at an `edge` of axis 1.
-    fn with_walls<const D: usize>(self, mut grid: GridBuilder<D>, random: &mut fastrand::Rng, view: View, edge: f64) -> GridBuilder<D> {
+    fn with_walls<const D: usize>(
+        self,
+        mut grid: GridBuilder<D>,
+        random: &mut fastrand::Rng,
+        view: View,
+        edge: f64,
+    ) -> GridBuilder<D> {
         let strength = f64::from(u8::from(!view.is_uniform));
         let faces = (0..D).flat_map(|axis| [(axis, false), (axis, true)]).filter(|&(axis, is_high)| {
             is_high || !(self.coordinates > 0 && axis == 0 || self.coordinates == 3 && axis == 1)
         });
         for face in faces.map(|(axis, is_high)| view.face(axis, is_high)).chain(self.is_masked.then(Face::surface)) {
             let film = view.unit([1, -1, 0, 1]) * 10_f64.powf(3.0 * random.f64() - 1.0);
-            let (held, cooled) = (Boundary::dirichlet(view.level(|x| 0.3 * (x[0] - x[1]))), Boundary::convection(film, view.level(|x| 0.5 * x[1])));
+            let (held, cooled) = (
+                Boundary::dirichlet(self.level(view, |x| 0.3 * (x[0] - x[1]))),
+                Boundary::convection(film, self.level(view, |x| 0.5 * x[1])),
+            );
             let heated = Boundary::flux(view.field(FLUX, move |x: [f64; D]| if x[1] < edge { strength } else { 0.0 }));
             grid = match random.u8(..7) {
                 0 => grid.boundary(face, Boundary::insulated()),
@@ -200,12 +237,19 @@ impl Draw {
                 2 => grid.boundary(face, held),
                 3 => grid.boundary(face, cooled),
                 4 => grid.boundary(face, heated.and(cooled)),
-                5 => grid.boundary(face, Boundary::nonlinear_flux(move |u, _, _, _| view.unit(FLUX) * (1.0 - view.value_back(u).powi(3)))),
-                _ => grid.boundary(face, heated).boundary(face, held.within(view.region(|x: [f64; D]| (5.0 * (x[0] + x[1])).sin() > 0.1))),
+                5 => grid.boundary(
+                    face,
+                    Boundary::nonlinear_flux(move |u, _, _, _| view.unit(FLUX) * (1.0 - view.value_back(u).powi(3))),
+                ),
+                _ => grid
+                    .boundary(face, heated)
+                    .boundary(face, held.within(view.region(|x: [f64; D]| (5.0 * (x[0] + x[1])).sin() > 0.1))),
             };
         }
         if self.coordinates < 3 && random.u8(..4) == 0 {
-            grid = [false, true].iter().fold(grid, |grid, &is_high| grid.boundary(view.face(D - 1, is_high), Boundary::periodic()));
+            grid = [false, true]
+                .iter()
+                .fold(grid, |grid, &is_high| grid.boundary(view.face(D - 1, is_high), Boundary::periodic()));
         }
         grid
     }
@@ -218,7 +262,9 @@ impl Draw {
             view.sign(axis) * 100.0 * [f * dg, -df * g][axis] / areas[usize::from(self.coordinates)][axis].max(1e-100)
         };
         let axes = (0..2).filter(|_| self.has_flow);
-        let grid = axes.fold(grid, |grid, axis| grid.flow_along(view.axis(axis), view.field([1, -1, 0, 0], move |x| velocity(axis, x))));
+        let grid = axes.fold(grid, |grid, axis| {
+            grid.flow_along(view.axis(axis), view.field([1, -1, 0, 0], move |x| velocity(axis, x)))
+        });
         // It does not follow the mask.
         if self.is_masked { grid.incompressible(true) } else { grid }
     }

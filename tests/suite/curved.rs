@@ -123,7 +123,8 @@ fn slivers_cost_no_steps() {
     for surface in [Boundary::insulated(), Boundary::convection(5.0, 0.0), Boundary::dirichlet(0.0)] {
         let steps = |grid: GridBuilder<2>, radius: f64| {
             let grid = grid.diffusion(1.0).boundaries(surface.clone()).rtol(1e-5).atol(1e-5);
-            Solved::new(grid.init(Field::steady(move |[x, y], _| (radius * radius - x * x - y * y) * (1.0 + x))), 0.2).steps
+            Solved::new(grid.init(Field::steady(move |[x, y], _| (radius * radius - x * x - y * y) * (1.0 + x))), 0.2)
+                .steps
         };
         let plain = steps(square(21).mask(|[x, y]| x.hypot(y) < 0.8), 0.8);
         // The first passes just outside some nodes, and the second just inside some cells' centres.

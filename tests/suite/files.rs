@@ -177,3 +177,17 @@ fn what_numpy_and_pillow_write() {
         (0..bytes.len() / 4).all(|at| array.get(&[at / 420, at / 140 % 3, at / 70 % 2, at % 70]) == Some(at as f64))
     );
 }
+
+#[test]
+fn voxels_are_written_as_cells() {
+    let (folder, axes) = (tempfile::tempdir().unwrap(), [Axis::uniform(0.0, 3.0, 4), Axis::uniform(0.0, 2.0, 3)]);
+    let grid = GridBuilder::new(axes).voxels().boundaries(Boundary::insulated()).mask(|[x, y]| x + y < 3.5);
+    let problem = grid.init(Field::steady(|[x, y], _| x + 10.0 * y)).build().unwrap();
+    VtkSeries::new(folder.path().join("image"), ["u"]).write(&problem.eqn, &problem.eqn.init().call(0.0), 0.0).unwrap();
+    let bytes = std::fs::read(folder.path().join("image_0000.vtr")).unwrap();
+    let text = String::from_utf8_lossy(&bytes);
+    assert!(text.contains(r#"WholeExtent="0 3 0 2 0 0""#) && !text.contains("PointData"));
+    assert_eq!(text.matches("<CellData").count(), 1);
+    let values: Vec<u8> = [5.5, 6.5, 7.5, 15.5, 16.5].into_iter().flat_map(f64::to_ne_bytes).collect();
+    assert!(bytes.windows(values.len()).any(|own| own == values));
+}

@@ -231,3 +231,32 @@ fn a_state_at_rest_whose_sensitivities_are_not() {
     let grid = plate().init(Field::steady(|[x, _], p| 1.0 + if x > 0.5 { p[1] } else { 0.0 })).source(heater);
     check_sized(grid.p([0.0, 0.0]).build().unwrap(), &[1.0, 1.0], false);
 }
+
+#[test]
+fn tensors_and_powers() {
+    let grid = plate()
+        .conductivity_across(0, 1, parameter(0))
+        .power_at([0.6, 0.3], Field::varying(|_, t, p| (p[1] * t).sin()))
+        .power_in(|[x, _]| x > 0.7, parameter(2));
+    check(grid, &[0.3, 5.0, 2.0]);
+}
+
+#[test]
+fn contacts_and_a_layer_without_capacity() {
+    let grid = plate()
+        .conductivity(Property::of_u(|u, p| p[1] * u))
+        .material_in(|[x, _]| x < 0.17, Material::new(parameter(2), 0.0))
+        .contact_at(0, 0.5, parameter(0))
+        .init(Field::steady(|[x, y], _| 1.0 + (x - 0.3).max(0.0) * (0.5 + y)));
+    check_sized(grid.p([0.4, 0.6, 0.3]).build().unwrap(), &[0.4, 0.6, 0.3], false);
+}
+
+#[test]
+fn a_curved_surface() {
+    let grid = plate()
+        .curved_mask(|[x, y]| x.hypot(y) < 0.835)
+        .diffusion(parameter(0))
+        .boundary(Face::surface(), Boundary::convection(parameter(1), 0.5))
+        .boundary(Face::surface(), Boundary::dirichlet(parameter(2)).within(|[x, y]| y < 0.5 * x));
+    check(grid, &[0.5, 9.0, 1.4]);
+}

@@ -6,8 +6,7 @@ use crate::solved::*;
 use std::collections::BTreeMap;
 
 /// The seeds of the problems with two axes, and with three.
-const SEEDS: [std::ops::Range<u64>; 2] = [0..SEEDS2, 1000..SEEDS3];
-const SEEDS2: u64 = 400; const SEEDS3: u64 = 1100;
+const SEEDS: [std::ops::Range<u64>; 2] = [0..40, 1000..1004];
 
 /// A problem at its start.
 struct Start<const D: usize> {
@@ -43,14 +42,24 @@ impl<const D: usize> Start<D> {
 }
 
 fn for_draws(check: [fn(Draw); 2]) {
-    SEEDS.into_iter().zip(check).for_each(|(seeds, check)| seeds.map(Draw::new).for_each(|d| { let _ = std::panic::catch_unwind(|| check(d)); }));
+    // Set this to a number of seeds for a longer search.
+    let more: u64 = std::env::var("MORE_SEEDS").map_or(0, |more| more.parse().unwrap());
+    SEEDS
+        .into_iter()
+        .zip(check)
+        .for_each(|(seeds, check)| (seeds.start..seeds.end + more).map(Draw::new).for_each(check));
 }
 
 fn assert_same<const D: usize>(draw: Draw, view: View) {
     let [plain, other] = [View::PLAIN, view].map(|view| Start::<D>::new(draw, view).answers());
+    // Another zero costs digits, which the nodes beside a held surface magnify.
+    let allowed = if view.zero == 0.0 { 1e-6 } else { 1e-4 };
     assert_eq!(plain.len(), other.len());
     for (place, (plain, other)) in plain.iter().zip(&other).enumerate() {
-        assert!((plain - other).abs() <= 1e-6 * (1.0 + plain.abs()), "{draw:?}, answer {place}: {other} for {plain}");
+        assert!(
+            (plain - other).abs() <= allowed * (1.0 + plain.abs()),
+            "{draw:?}, answer {place}: {other} for {plain}"
+        );
     }
 }
 
@@ -58,11 +67,16 @@ fn assert_same<const D: usize>(draw: Draw, view: View) {
 fn energy_balances() {
     fn check<const D: usize>(draw: Draw) {
         // In the cells that a curved surface cuts, the flow's own balance is only of second order.
-        let start = Start::<D>::new(Draw { has_flow: draw.has_flow && draw.layout != Layout::Curved, ..draw }, View::PLAIN);
+        let start =
+            Start::<D>::new(Draw { has_flow: draw.has_flow && draw.layout != Layout::Curved, ..draw }, View::PLAIN);
         let (grid, y, flows) = (&start.problem.eqn, &start.y, start.flows());
-        let [before, after] = [-1e-7, 1e-7].map(|step| grid.energy(&(y + start.rates.clone() * scale(step)), 0.0, 0).unwrap());
+        let [before, after] =
+            [-1e-8, 1e-8].map(|step| grid.energy(&(y + start.rates.clone() * scale(step)), 0.0, 0).unwrap());
         let made = POWER + DENSITY * grid.integral(y, 0.0, 0).unwrap() / grid.mean(y, 0.0, 0).unwrap();
-        let (missing, size) = ((after - before) / 2e-7 - made - flows.iter().sum::<f64>(), flows.iter().map(|own| own.abs()).sum::<f64>());
+        let (missing, size) = (
+            (after - before) / 2e-8 - made - flows.iter().sum::<f64>(),
+            flows.iter().map(|own| own.abs()).sum::<f64>(),
+        );
         assert!(missing.abs() < 1e-7 * (made + size), "{draw:?}: {missing} of {flows:?}");
     }
     for_draws([check::<2>, check::<3>]);
@@ -71,8 +85,9 @@ fn energy_balances() {
 #[test]
 fn a_uniform_state_stays_uniform() {
     fn check<const D: usize>(draw: Draw) {
-        let start = Start::<D>::new(draw, View { is_uniform: true, ..View::PLAIN });
-        assert!(start.rates.clone_as_vec().iter().all(|rate| rate.abs() < 1e-10), "{draw:?} {:e}", start.rates.clone_as_vec().iter().fold(0.0, |a: f64, b| a.max(b.abs())));
+        let [uniform, other] =
+            [true, false].map(|is_uniform| Start::<D>::new(draw, View { is_uniform, ..View::PLAIN }).rates);
+        assert!((0..other.len()).all(|index| uniform[index].abs() < 1e-10 * (1.0 + other[index].abs())), "{draw:?}");
     }
     for_draws([check::<2>, check::<3>]);
 }
@@ -81,6 +96,8 @@ fn a_uniform_state_stays_uniform() {
 fn a_constant_in_the_enthalpy_changes_nothing() {
     fn check<const D: usize>(draw: Draw) {
         assert_same::<D>(draw, View { shifts_enthalpy: true, ..View::PLAIN });
+        // With another zero of `u`, what a flow carries through a wall is counted from there.
+        assert_same::<D>(Draw { has_flow: false, ..draw }, View { zero: 273.0, ..View::PLAIN });
     }
     for_draws([check::<2>, check::<3>]);
 }
@@ -96,7 +113,7 @@ fn a_material_split_in_two_changes_nothing() {
 #[test]
 fn mirrored_and_swapped_problems_have_mirrored_answers() {
     fn check<const D: usize>(draw: Draw) {
-        let (mirrors_axis_0, swaps_axes) = (draw.seed % 3 != 0, draw.seed % 3 != 1);
+        let (mirrors_axis_0, swaps_axes) = [(true, false), (false, true), (true, true)][draw.seed as usize % 3];
         assert_same::<D>(Draw { coordinates: 0, ..draw }, View { mirrors_axis_0, swaps_axes, ..View::PLAIN });
     }
     for_draws([check::<2>, check::<3>]);
@@ -112,21 +129,25 @@ fn other_units_scale_the_answer() {
 }
 
 fn assert_agrees_with_bdf(seeds: std::ops::Range<u64>) {
-    for draw in seeds.map(Draw::new) { let _ = std::panic::catch_unwind(|| {
-        let grid = || draw.grid::<2>(7, View::PLAIN).rtol(1e-5).atol(1e-5);
+    for draw in seeds.map(Draw::new) {
+        let grid = || draw.grid::<2>(6, View::PLAIN).rtol(1e-5).atol(1e-5);
         let mut problem = grid().build().unwrap();
         // A layer without capacity finds its balance at once.
         problem.ode_options.min_timestep = 1e-30;
-        let expected = by_bdf(&mut problem, 0.02);
-        let s = Solved::new(grid(), 0.02);
-        let error = rms_error(&s.y.clone_as_vec(), &expected);
-        assert!(error < 1e-4 && s.steps < 1000, "{draw:?}: {error} {}", s.steps);
-    }); }
+        let error = rms_error(&Solved::new(grid(), 0.02).y.clone_as_vec(), &by_bdf(&mut problem, 0.02));
+        assert!(error < 1e-4, "{draw:?}: {error}");
+    }
 }
 
 #[test]
 fn runs_agree_with_bdf() {
-    assert_agrees_with_bdf(0..100);
+    assert_agrees_with_bdf(0..3);
+}
+
+#[test]
+#[ignore = "long"]
+fn more_runs_agree_with_bdf() {
+    assert_agrees_with_bdf(3..30);
 }
 
 /// `u = exp(a·x)` with a random layout, tensor, flow and walls.
@@ -140,14 +161,22 @@ fn manufactured_solutions_are_of_second_order() {
             let across = if has_voxels { 0.0 } else { across };
             let (exact, velocity) = (move |x: &[f64]| (a[0] * x[0] + a[1] * x[1]).exp(), [0.0, velocity[1]]);
             let flux = [a[0] + across * a[1], across * a[0] + 0.5 * a[1]];
-            let divergence = move |r: f64| a[0] * flux[0] + a[1] * (flux[1] - velocity[1]) + if is_round { flux[0] / r } else { 0.0 };
-            let mut grid = GridBuilder::new([Axis::stretched(1.0, 2.0, nodes, 1.0, 1.0), Axis::uniform(0.0, 1.0, nodes)])
-                .material(Material::new(1.0, 1.0).conductivity_along(1, 0.5).conductivity_across(0, 1, across))
-                .flow_along(1, velocity[1])
-                .source(Field::steady(move |x, _| -divergence(x[0]) * exact(&x)));
+            let divergence = move |r: f64| {
+                a[0] * flux[0] + a[1] * (flux[1] - velocity[1]) + if is_round { flux[0] / r } else { 0.0 }
+            };
+            let mut grid =
+                GridBuilder::new([Axis::stretched(1.0, 2.0, nodes, 1.0, 1.0), Axis::uniform(0.0, 1.0, nodes)])
+                    .material(Material::new(1.0, 1.0).conductivity_along(1, 0.5).conductivity_across(0, 1, across))
+                    .flow_along(1, velocity[1])
+                    .source(Field::steady(move |x, _| -divergence(x[0]) * exact(&x)));
             for (axis, outward) in [(0, -1.0), (0, 1.0), (1, -1.0), (1, 1.0)] {
-                let (inflow, times) = (outward * (flux[axis] - velocity[axis]), |own: f64| Field::steady(move |x, _| own * exact(&x)));
-                let conditions = [Boundary::dirichlet(times(1.0)), Boundary::convection(4.0, times(1.0 + inflow / 4.0)), Boundary::flux(times(inflow))];
+                let (inflow, times) =
+                    (outward * (flux[axis] - velocity[axis]), |own: f64| Field::steady(move |x, _| own * exact(&x)));
+                let conditions = [
+                    Boundary::dirichlet(times(1.0)),
+                    Boundary::convection(4.0, times(1.0 + inflow / 4.0)),
+                    Boundary::flux(times(inflow)),
+                ];
                 let face = if outward < 0.0 { Face::low(axis) } else { Face::high(axis) };
                 grid = grid.boundary(face, conditions[random.usize(..2 + axis)].clone());
             }

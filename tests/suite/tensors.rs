@@ -21,7 +21,8 @@ fn a_laminate_agrees_with_finite_elements() {
         let (grid, across) = laminate(nodes);
         grid.conductivity_across(0, 1, across).boundaries(Boundary::insulated()).rtol(1e-4)
     };
-    let held = tensor(81).boundary(Face::low(1), Boundary::dirichlet(35.0)).boundary(Face::high(1), Boundary::dirichlet(25.0));
+    let held =
+        tensor(81).boundary(Face::low(1), Boundary::dirichlet(35.0)).boundary(Face::high(1), Boundary::dirichlet(25.0));
     let held = Solved::with(held, 1e5, AdiOptions::new().unsplit());
     assert_near(held.flow(Face::low(1)), 18.8, 0.1);
     assert_near(held.flow(Face::high(1)), -held.flow(Face::low(1)), 1e-4);

@@ -2,6 +2,8 @@
 
 use crate::common::*;
 use crate::solved::*;
+use crate::support::image::{conductivities, effective_conductivity, packed_spheres};
+use crate::support::package::package;
 
 /// Held at 1 and 0 on the two faces of axis 0.
 fn between_plates<const D: usize>(grid: GridBuilder<D>) -> GridBuilder<D> {
@@ -19,17 +21,30 @@ fn a_diagonal_wall_of_one_voxel_is_tight() {
 }
 
 fn tortuosity(voxels: usize) -> f64 {
-    let is_pore = |x: [f64; 3]| {
-        let centres = (0..27).map(|at| [at % 3, at / 3 % 3, at / 9]).filter(|at| at.iter().sum::<i32>() % 2 == 0);
-        let mut distances = centres.map(|at| (0..3).map(|k| x[k] - 0.5 * f64::from(at[k])).fold(0.0, f64::hypot));
-        distances.all(|distance| distance > 0.25 * 2_f64.sqrt() / 0.975)
-    };
-    let solved = Solved::new(between_plates(unit_grid(voxels + 1).diffusion(1.0)).voxels().mask(is_pore), 20.0);
-    let pores = solved.values().values().iter().filter(|value| !value.is_nan()).count();
-    pores as f64 / voxels.pow(3) as f64 / solved.flow(Face::low(0))
+    let pores = conductivities(&packed_spheres(voxels).unwrap(), &[0.0, 1.0]).unwrap();
+    pores.values().iter().sum::<f64>() / voxels.pow(3) as f64 / effective_conductivity::<3>(&pores, 0).unwrap()
 }
 
-/// The figures are from the table of Cooper et al., "TauFactor", SoftwareX 5 (2016).
+#[test]
+fn the_layers_of_an_image_conduct_in_series_and_in_parallel() {
+    let image = GridArray::new(&[4, 2], [[0.0, 1.0, 1.0, 2.0]; 2].concat()).unwrap();
+    let along = |phases: &[f64], axis: usize| effective_conductivity::<2>(&conductivities(&image, phases)?, axis);
+    assert_near(along(&[1.0, 4.0, 100.0], 0).unwrap(), 4.0 / 1.51, 1e-4);
+    assert_near(along(&[1.0, 4.0, 100.0], 1).unwrap(), 109.0 / 4.0, 1e-4);
+    assert_near(along(&[1.0, 0.0, 100.0], 0).unwrap(), 0.0, 1e-7);
+    assert!(along(&[1.0, 4.0], 0).is_err() && along(&[1.0; 3], 2).is_err());
+}
+
+#[test]
+fn a_chip_package_gives_off_its_power() {
+    let solved = Solved::new(package(2.0, 2e-5).rtol(1e-4), 2000.0);
+    let faces = (0..3).flat_map(|axis| [Face::low(axis), Face::high(axis)]).chain([Face::surface()]);
+    assert_near(faces.map(|face| solved.flow(face)).sum(), -45.0, 1e-3);
+    // Nearly all of the processor's 40 W cross its square centimetre of contact.
+    assert_near(solved.at(&[9e-3, 0.01, 2.1e-3 - 1e-9]) - solved.at(&[9e-3, 0.01, 2.1e-3 + 1e-9]), 8.0, 0.8);
+}
+
+/// The figures are from TauFactor's published table.
 #[test]
 fn the_tortuosity_of_packed_spheres_is_taufactors() {
     assert_near(tortuosity(32), 3.3071, 1e-4);

@@ -108,7 +108,8 @@ impl Line {
             if share == 0.0 {
                 continue;
             }
-            let fuller = if body.fill_of(index, ends[1]) > body.fill_of(index, ends[0]) { corner.sibling(axis) } else { corner };
+            let [lower, upper] = ends.map(|ends| body.cut(index, ends).map(|cut| cut.openness()));
+            let fuller = if upper > lower { corner.sibling(axis) } else { corner };
             let (rate, centre) = (self.flow(site, &fuller, point[axis])?, body.centre(mesh, &corner.cell));
             let conductor = site.conductor(index, if body.is_cut(index) { &centre } else { &point }, &centre)?;
             let capacity = site.carried_capacity(&corner.cell, rate)?;

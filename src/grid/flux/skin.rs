@@ -59,7 +59,9 @@ impl Skin {
     pub fn new(conductor: Conductor, depth: f64, film: f64, conductivity: f64, blocked: f64) -> Self {
         let (depth, factor) = match depth * film / conductivity {
             biot if biot.is_nan() => (depth, 1.0),
-            biot if biot < -MOST_TAKEN_BACK => (-MOST_TAKEN_BACK * conductivity / film, (1.0 - MOST_TAKEN_BACK).recip()),
+            biot if biot < -MOST_TAKEN_BACK => {
+                (-MOST_TAKEN_BACK * conductivity / film, (1.0 - MOST_TAKEN_BACK).recip())
+            }
             biot => (depth, (1.0 + biot).recip()),
         };
         // A layer that is thinner than the skin is not resolved.

@@ -219,7 +219,12 @@ impl Line {
             match skin.filter(|_| !is_linear) {
                 None => self.add_facet(
                     site,
-                    BoundaryFacet { exchange, weight: factor * weight, conductance: factor * lift * conductance, ..facet },
+                    BoundaryFacet {
+                        exchange,
+                        weight: factor * weight,
+                        conductance: factor * lift * conductance,
+                        ..facet
+                    },
                 ),
                 Some(skin) if number == 0 => {
                     let weight = cell_wall.area * cell_wall.slant;
@@ -329,7 +334,14 @@ impl Line {
     }
 
     /// Adds what a flow carries through a Robin wall because the value there is not the node's, as far as that is linear.
-    fn carry_wall_value(&mut self, site: &LineSite<'_>, cell_wall: &CellWall, facet: BoundaryFacet, (skin, rate): (Skin, f64), alpha: f64) -> Result<(), GridError> {
+    fn carry_wall_value(
+        &mut self,
+        site: &LineSite<'_>,
+        cell_wall: &CellWall,
+        facet: BoundaryFacet,
+        (skin, rate): (Skin, f64),
+        alpha: f64,
+    ) -> Result<(), GridError> {
         let carried = rate * site.carried_capacity(&cell_wall.corner.cell, rate)?.linear;
         if let (Conductor::Linear(conductivity), true) = (skin.conductor, carried != 0.0) {
             // It fades where the flow is too fast for the wall to be felt at the node.

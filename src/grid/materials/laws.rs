@@ -209,7 +209,12 @@ impl Laws {
     /// Adds a table for values in a `range`, which may spread over a `wide` one. Fails with an unusable value.
     ///
     /// The second fit has no latent heats, and sets the scale: one of a narrow range would leave `u` no digits.
-    fn add_table(&mut self, [whole, fit]: [Fit; 2], range: [f64; 2], (wide, has_flow): ([f64; 2], bool)) -> Result<usize, f64> {
+    fn add_table(
+        &mut self,
+        [whole, fit]: [Fit; 2],
+        range: [f64; 2],
+        (wide, has_flow): ([f64; 2], bool),
+    ) -> Result<usize, f64> {
         let [low, high] = range.map(&fit.function);
         if !(low >= fit.least && low.is_finite()) {
             return Err(low);

@@ -146,7 +146,8 @@ impl Body {
         }
         let index = mesh.cell_index(cell);
         let cuts = || mesh.corners(*cell).map_while(|corner| self.cut(index, corner.ends));
-        let fullest = cuts().max_by(|a, b| a.fill.total_cmp(&b.fill)).filter(|_| !cuts().any(|cut| cut.holds[1]));
+        let fullest =
+            cuts().max_by(|a, b| a.openness().total_cmp(&b.openness())).filter(|_| !cuts().any(|cut| cut.holds[1]));
         fullest.map_or_else(|| mesh.centre(cell), |cut| cut.inner)
     }
 
@@ -155,7 +156,7 @@ impl Body {
         let mut fullest: Option<(Corner, &Cut)> = None;
         for corner in self.is_curved().then(|| self.around(mesh, node))? {
             let cut = self.cut(mesh.cell_index(&corner.cell), corner.ends).filter(|cut| !cut.holds[0])?;
-            fullest = fullest.filter(|other| other.0.share >= corner.share).or(Some((corner, cut)));
+            fullest = fullest.filter(|other| other.1.openness() >= cut.openness()).or(Some((corner, cut)));
         }
         fullest
     }

@@ -85,6 +85,11 @@ impl Vertices {
 }
 
 impl Cut {
+    /// A measure of what is left that does not count the volume which slivers are lent.
+    pub fn openness(&self) -> f64 {
+        self.open.as_flattened().iter().sum()
+    }
+
     /// Of the box between two opposite vertices.
     pub fn new(region: &dyn Fn(&Point) -> bool, [from, to]: [Point; 2], dimensions: usize) -> Self {
         let place = |local: Point| -> Point {
@@ -102,13 +107,17 @@ impl Cut {
         let inside = || (0..=all).filter(|&bits| own.are_inside[bits]).map(vertex);
         // Where the surface is hollow, the mean of all the part's vertices may be outside.
         let amid = [mean(inside().chain(own.crossings.iter().map(|crossing| crossing.2))), mean(inside())];
-        let inner = amid.into_iter().flatten().chain(inside()).map(place).find(|point| region(point));
+        let surface = own.surface(all, 0);
+        let depth =
+            |point: &Point| point.iter().zip(surface.unwrap_or_default()).map(|(a, b)| (a - b).powi(2)).sum::<f64>();
+        let deepest = inside().max_by(|a, b| depth(a).total_cmp(&depth(b)));
+        let inner = amid.into_iter().chain([deepest]).flatten().map(place).find(|point| region(point));
         let sides = |axis: usize| [0, 1].map(|end| own.measure(all ^ 1 << axis, end << axis));
         Self {
             fill: own.measure(all, 0),
             open: std::array::from_fn(|axis| if axis < dimensions { sides(axis) } else { [0.0; 2] }),
             inner: inner.unwrap_or(to),
-            on_surface: own.surface(all, 0).map_or(to, place),
+            on_surface: surface.map_or(to, place),
             holds: [0, all].map(|bits| own.are_inside[bits]),
         }
     }

@@ -19,6 +19,7 @@ mod rule;
 mod samples;
 mod species;
 
+pub(crate) use ballast::NEAREST;
 pub use boundary::Boundary;
 pub(crate) use condition::{Condition, EMISSIVITY, FILM, RADIANT_AMBIENT, ROBIN};
 pub(crate) use contact::{Contact, Joint, RESISTANCE};
@@ -37,4 +38,3 @@ pub(crate) use power::{Emitter, POWER, Power};
 pub(crate) use roles::Role;
 pub(crate) use rule::ValueRule;
 pub(crate) use species::{ADVECTION, INITIAL_STATE, LOWER_BOUND, Placement, Species, VELOCITY};
-pub(crate) use ballast::NEAREST;

@@ -98,6 +98,7 @@ impl Model {
 
     /// Where a node's given value is taken. That of a wall across an axis holds on the wall's whole plane.
     pub fn given_place(&self, node: &Node) -> Point {
+        let node = &self.mesh.distinct(node);
         let Some((corner, cut)) = self.body.overhang(&self.mesh, node) else { return self.mesh.point(node) };
         let mut is_on_plane = false;
         for axis in 0..self.mesh.axes.len() {
@@ -140,11 +141,18 @@ impl Model {
         is_plain && self.species[species].is_uniform(axis)
     }
 
+    /// Whether the data of a face can be read apart from its weights, a row of nodes at a time.
+    pub fn is_even(&self, species: usize, face: Face) -> bool {
+        let wall = self.species[species].wall(face);
+        let may_jump = || wall.conditions().filter_map(Condition::data).any(AnyField::is_closure);
+        face != Face::surface() && wall.is_even() && !(self.body.is_curved() && may_jump())
+    }
+
     /// About the most walls and given nodes on the lines along an axis, besides those of whole faces of the box.
     pub fn scattered_walls(&self, axis: usize) -> usize {
-        let is_whole =
-            |species: &Species| [Face::low(axis), Face::high(axis)].iter().all(|&face| species.wall(face).is_even());
-        let on_box = if self.species.iter().all(is_whole) { 0 } else { 2 * self.mesh.layout(axis).lines() };
+        let is_even =
+            |species: usize| self.is_even(species, Face::low(axis)) && self.is_even(species, Face::high(axis));
+        let on_box = if (0..self.species.len()).all(is_even) { 0 } else { 2 * self.mesh.layout(axis).lines() };
         let parts: usize = self.species.iter().map(|species| species.conditions(axis).count()).max().unwrap_or(0);
         let is_open = |species: &&Species| !species.wall(Face::surface()).conditions().all(Condition::is_insulated);
         let cut = self.body.walls_across(&self.mesh, axis) * self.species.iter().filter(is_open).count() * 2;

@@ -87,7 +87,8 @@ impl Species {
 
     /// Whether a cell's neighbour at its low or high end of an axis is in the body, and in perfect contact with it.
     pub fn are_joined(&self, mesh: &Mesh, body: &Body, axis: usize, end: usize, cells: [Node; 2]) -> bool {
-        body.contains(mesh.cell_index(&cells[1])) && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
+        body.contains(mesh.cell_index(&cells[1]))
+            && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
     }
 
     pub fn has_tensor(&self) -> bool {
@@ -128,8 +129,12 @@ impl Species {
         let axes = if self.is_curved { 0..MAX_DIMENSIONS } else { axis..axis + 1 };
         let conductivities = self.materials.iter().flat_map(|own| &own.conductivity[axes.clone()]);
         let faces = self.conditions(axis).filter_map(Condition::coefficient);
-        let others =
-            self.contacts.iter().map(|own| &own.resistance).chain([&self.advection[axis]]).chain(&self.velocity[axes.clone()]);
+        let others = self
+            .contacts
+            .iter()
+            .map(|own| &own.resistance)
+            .chain([&self.advection[axis]])
+            .chain(&self.velocity[axes.clone()]);
         conductivities.filter_map(AnyProperty::field).chain(faces).chain(others).any(AnyField::is_varying)
     }
 

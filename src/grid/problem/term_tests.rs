@@ -60,7 +60,10 @@ fn problems() -> Vec<(&'static str, GridBuilder<2>)> {
         ("a mixed derivative", plate().mixed(0, 1, varying()).boundaries(Boundary::robin(varying(), varying()))),
         ("a mixed derivative at a patch", plate().mixed(0, 1, steady()).boundary(Face::low(0), patch())),
         ("a tensor", plate().conductivity_across(0, 1, varying()).boundary(Face::low(0), patch())),
-        ("a tensor with a bound", plate().conductivity_across(0, 1, -0.99).lower_bound(0.95).boundary(Face::low(0), patch())),
+        (
+            "a tensor with a bound",
+            plate().conductivity_across(0, 1, -0.99).lower_bound(0.95).boundary(Face::low(0), patch()),
+        ),
         ("powers", plate().power_at([0.7, 0.3], varying()).power_in(|[x, _]| x > 1.0, steady())),
         ("voxels", plate().voxels().flow_along(0, steady()).boundary(Face::low(0), patch())),
         ("a contact with k(u)", melting().contact_at(1, 0.4, varying()).boundary(Face::low(0), patch())),
@@ -301,7 +304,8 @@ fn a_linearised_solve_inverts_the_product() {
 #[test]
 fn the_derivative_by_a_parameter_is_that_of_the_whole() {
     for_each_case(|case| {
-        for index in 0..P.len() {
+        // A problem with a bound has no derivatives.
+        for index in 0..if case.operator.model.has_lower_bound() { 0 } else { P.len() } {
             let [above, below] = [1e-5, -1e-5].map(|step| {
                 let (model, mut p, mut out) = (&case.operator.model, P, case.zeros());
                 p[index] += step;

@@ -59,7 +59,11 @@ pub(crate) fn heat_flow(
                     facet.face == face && facet.exchange != Exchange::Drift && contains(&facet.centre[..dimensions]);
                 let inflow = section * facet.inflow(&site, cursor, u(facet.node), false).0;
                 let is_free = matches!(model.role(species, &site.at(facet.node)), Role::Free(_));
-                let area = if facet.exchange == Exchange::Fixed || is_free && facet.is_held(&site) { section * facet.weight } else { 0.0 };
+                let area = if facet.exchange == Exchange::Fixed || is_free && facet.is_held(&site) {
+                    section * facet.weight
+                } else {
+                    0.0
+                };
                 total += if is_asked { inflow } else { 0.0 };
                 book(facet.node, &|own| {
                     (own.inflow, own.area) = (own.inflow + inflow, own.area + area);
@@ -160,10 +164,16 @@ fn stored(snapshot: Snapshot<'_>, node: &Node) -> Result<f64, GridError> {
 
 /// What the sources and the reaction make in a node.
 fn made(snapshot: Snapshot<'_>, node: &Node) -> f64 {
-    let (model, own, moment) = (snapshot.model, &snapshot.model.species[snapshot.species], snapshot.medium.moment(snapshot.t));
-    let values: Vec<f64> = (0..model.mesh.species).map(|species| Snapshot { species, ..snapshot }.value(node).unwrap_or(0.0)).collect();
-    let reacted = model.reaction.iter().map(|reaction| reaction_rates(reaction, &model.mesh.point(node), moment, &values)[snapshot.species]);
+    let (model, own, moment) =
+        (snapshot.model, &snapshot.model.species[snapshot.species], snapshot.medium.moment(snapshot.t));
+    let values: Vec<f64> =
+        (0..model.mesh.species).map(|species| Snapshot { species, ..snapshot }.value(node).unwrap_or(0.0)).collect();
+    let reacted = model
+        .reaction
+        .iter()
+        .map(|reaction| reaction_rates(reaction, &model.mesh.point(node), moment, &values)[snapshot.species]);
     let density = reacted.sum::<f64>() + Density { model, field: &own.source, moment, across: None }.at(node);
-    let powers = own.powers.iter().filter_map(|power| Some(power.shares.get(node)? * power.total.at(&power.centre, moment)));
+    let powers =
+        own.powers.iter().filter_map(|power| Some(power.shares.get(node)? * power.total.at(&power.centre, moment)));
     model.volume(node) * density + powers.sum::<f64>()
 }

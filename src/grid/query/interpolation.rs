@@ -109,7 +109,7 @@ impl<'s> PointStencil<'s> {
                 }),
             };
             own.are_joined(mesh, &model.body, axis, end, [inner, outer])
- && own.material_of(mesh.cell_index(&inner)) == own.material_of(mesh.cell_index(&outer))
+                && own.material_of(mesh.cell_index(&inner)) == own.material_of(mesh.cell_index(&outer))
                 && !model.body.is_cut(mesh.cell_index(&outer))
                 && is_smooth()
         };

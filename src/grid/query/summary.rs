@@ -45,7 +45,8 @@ fn for_values(
         for site in mesh.held_lines(axis).map(|node| snapshot.site(axis, node)) {
             line.assemble(&site)?;
             // The value of a node outside says little of the wall's.
-            for (facet, skin) in line.surfaces.iter().filter(|(facet, skin)| skin.depth >= 0.0 || facet.is_held(&site)) {
+            for (facet, skin) in line.surfaces.iter().filter(|(facet, skin)| skin.depth >= 0.0 || facet.is_held(&site))
+            {
                 let (node, inner) = (site.at(facet.node), model.place(&site.at(facet.node)));
                 let just_inside = std::array::from_fn(|k| facet.point[k] + 1e-6 * (inner[k] - facet.point[k]));
                 if let Some(value) = snapshot.value(&node).filter(|_| region(&facet.point) || region(&just_inside)) {

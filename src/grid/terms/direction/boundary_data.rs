@@ -28,8 +28,7 @@ pub(crate) struct BoundaryData {
 }
 
 fn data_of(model: &Model, species: usize, face: Face) -> Option<&AnyField> {
-    let wall = model.species[species].wall(face);
-    wall.whole()?.data().filter(|data| wall.is_even() && !data.is_zero())
+    model.species[species].wall(face).whole()?.data().filter(|data| model.is_even(species, face) && !data.is_zero())
 }
 
 impl BoundaryData {

@@ -3,7 +3,6 @@
 use super::boundary_data::{BoundaryData, Datum};
 use crate::grid::Point;
 use crate::grid::error::GridError;
-use crate::grid::face::Face;
 use crate::grid::flux::{Exchange, Line, LineSite, Purpose};
 use crate::grid::materials::Medium;
 use crate::grid::model::{AnyField, Model, Role};
@@ -237,7 +236,7 @@ fn find_rows(
     for facet in line.facets.iter().filter(|facet| facet.exchange != Exchange::Fixed) {
         let Some(position) = side.position(facet.node) else { continue };
         rows[position][1] -= per_mass(position, facet.conductance);
-        if facet.face != Face::surface() && site.own().wall(facet.face).is_even() {
+        if model.is_even(site.species, facet.face) {
             weights[facet.face.side] += per_mass(position, facet.weight);
         } else {
             scatter(position, per_mass(position, facet.weight), facet.data(site), facet.point);

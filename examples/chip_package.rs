@@ -1,0 +1,59 @@
+//! Warms a chip package up to its steady state. `support/package.rs` gives it to the grid builder.
+
+mod support;
+
+use clap::Parser;
+use diffsol::OdeSolverMethod;
+use diffsol_adi::prelude::*;
+use support::Outcome;
+use support::package::{AMBIENT, DIES, holds, package};
+use support::picture::{self, View};
+
+adi_dimsim!(order = 3);
+
+/// In seconds: many times the board's time scale.
+const END: f64 = 2000.0;
+
+/// Finds the temperatures of two dies between an anisotropic board and a lid. The picture is a cut through both dies.
+#[derive(Parser)]
+struct Flags {
+    /// The size of the cells in the plane, in mm.
+    #[arg(long, default_value_t = 0.5)]
+    spacing: f64,
+    /// The contact resistance between the dies and the lid, in m² K/W.
+    #[arg(long, default_value_t = 2e-5, allow_negative_numbers = true)]
+    resistance: f64,
+    /// The folder for the picture and the field.
+    #[arg(long, default_value = "out")]
+    out: std::path::PathBuf,
+}
+
+fn run(flags: Flags) -> Outcome {
+    if !(0.01..=10.0).contains(&flags.spacing) {
+        return Err("--spacing must be from 0.01 to 10 mm".into());
+    }
+    let problem = package(flags.spacing, flags.resistance).rtol(1e-4).atol(1e-3).build()?;
+    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>()?;
+    solver.solve_dense(&[END])?;
+    let (grid, y) = (&problem.eqn, solver.state().y);
+    println!("{:?} cells, {} steps", grid.shape(), solver.get_statistics().number_of_steps);
+    for (name, block, power) in DIES {
+        let (peak, mean) =
+            (grid.maximum_within(y, END, 0, |x| holds(block, x))?, grid.mean_within(y, END, 0, |x| holds(block, x))?);
+        let place: Vec<f64> = peak.position.iter().map(|x| 1e3 * x).collect();
+        let at =
+            |offset: f64| grid.value_at(y, END, 0, &[peak.position[0], peak.position[1], 1e-3 * block[1][2] + offset]);
+        println!("{name}, {power} W: mean {mean:.2} °C, peak {:.2} °C at {place:.2?} mm", peak.value);
+        println!("  above the peak, the contact takes {:.2} K", at(-1e-9)? - at(1e-9)?);
+    }
+    println!("the heat sink takes {:.3} W, at an ambient of {AMBIENT} °C", -grid.heat_flow(y, END, 0, Face::high(2))?);
+    let view =
+        View { size: [720, 200], ..View::square("temperature, deg C", ("x, mm", 0.0..30.0), ("z, mm", 0.0..4.1)) };
+    // The air around the package has no value.
+    let shade = |x: f64, z: f64| Ok(grid.value_at(y, END, 0, &[1e-3 * x, 0.01, 1e-3 * z]).unwrap_or(f64::NAN));
+    picture::save(&flags.out, "chip_package", (grid, y), &view, shade)
+}
+
+fn main() -> std::process::ExitCode {
+    support::exit(run(Flags::parse()))
+}
