@@ -7,8 +7,10 @@ use super::pde::Model;
 use crate::grid::mesh::{Corner, Mesh1d};
 use crate::grid::{Node, Point};
 
-/// The distance of a sample from its node, in cells.
-const HAIR: f64 = 1e-9;
+/// The distance of a sample from its node, as a share of the node's coordinate, and at least of the box's. It is well
+/// above their rounding, and below the steps at which a derivative by a parameter sees an edge jump over the node.
+const HAIR: f64 = 256.0 * f64::EPSILON;
+const LEAST_HAIR: f64 = 16.0 * f64::EPSILON;
 /// Samples that differ from the node's value by a smaller share are not looked into.
 const LEAST_JUMP: f64 = 1e-6;
 /// A value that is this many times all around it is meant for the node alone.
@@ -27,7 +29,8 @@ pub(crate) struct Density<'d> {
 /// So many hairs from one end of a cell, inside it.
 fn inside(side: &Mesh1d, cell: usize, end: usize, hairs: f64) -> f64 {
     let line = side.nodes[cell + end];
-    line + hairs * [1.0, -1.0][end] * (HAIR * side.length(cell)).max(64.0 * f64::EPSILON * line.abs())
+    let hair = (HAIR * line.abs()).max(LEAST_HAIR * side.end(0).abs().max(side.end(1).abs()));
+    line + hairs * [1.0, -1.0][end] * hair.min(0.1 * side.length(cell))
 }
 
 /// A hair below or above a node, or else on the side of it that is in the box.
@@ -69,7 +72,11 @@ impl Density<'_> {
         // A slope goes on at twice the distance, and a jump does not.
         let jumps = |corner: Corner| {
             let near = self.sample(&corner, 1.0);
-            differs(near, own) && (self.sample(&corner, 2.0) - near).abs() < 0.1 * (near - own).abs()
+            // Near a zero, rounding makes steps too.
+            let amid = || self.field.at(&self.model.body.centre(&self.model.mesh, &corner.cell), self.moment);
+            differs(near, own)
+                && (self.sample(&corner, 2.0) - near).abs() < 0.1 * (near - own).abs()
+                && (near - own).abs() > LEAST_JUMP * amid().abs()
         };
         self.model.body.around(&self.model.mesh, node).any(jumps) && !self.has_spike(node)
     }

@@ -46,15 +46,18 @@ impl Watch {
 
 /// Notes which sources jump on a grid line at a time. Returns whether all that vary are on somewhere.
 fn search_for_edges(model: &Model, medium: &Medium, t: f64) -> bool {
-    let (mesh, mut row, mut are_on) = (&model.mesh, vec![0.0; model.mesh.axes[0].count], true);
+    let (mesh, mut buffer, mut are_on) = (&model.mesh, [0.0; 4 * CHUNK], true);
     for (own, has_edges) in model.species.iter().zip(&model.has_source_edges) {
         let (density, mut is_on) =
             (Density { model, field: &own.source, moment: medium.moment(t), across: None }, false);
         if density.may_have_edges() && !has_edges.load(Relaxed) {
-            mesh.for_each_row(0, mesh.block, |_, node, _| {
-                has_edges.fetch_or(density.fill_row(node, 0, false, &mut row), Relaxed);
-                is_on = is_on || row.iter().any(|value| value.abs() > 0.0);
-            });
+            for first in (0..mesh.block).step_by(buffer.len()) {
+                mesh.for_each_row(first, buffer.len().min(mesh.block - first), |_, node, range| {
+                    let row = &mut buffer[range];
+                    has_edges.fetch_or(density.fill_row(node, 0, false, row), Relaxed);
+                    is_on = is_on || row.iter().any(|value| value.abs() > 0.0);
+                });
+            }
             are_on &= is_on || !own.source.is_varying();
         }
     }
