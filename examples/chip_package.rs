@@ -6,7 +6,7 @@ use clap::Parser;
 use diffsol::OdeSolverMethod;
 use diffsol_adi::prelude::*;
 use support::Outcome;
-use support::package::{AMBIENT, DIES, holds, package};
+use support::package::{AMBIENT, DIES, holds, is_solid, package};
 use support::picture::{self, View};
 
 adi_dimsim!(order = 3);
@@ -49,8 +49,10 @@ fn run(flags: Flags) -> Outcome {
     println!("the heat sink takes {:.3} W, at an ambient of {AMBIENT} °C", -grid.heat_flow(y, END, 0, Face::high(2))?);
     let view =
         View { size: [720, 200], ..View::square("temperature, deg C", ("x, mm", 0.0..30.0), ("z, mm", 0.0..4.1)) };
-    // The air around the package has no value.
-    let shade = |x: f64, z: f64| Ok(grid.value_at(y, END, 0, &[1e-3 * x, 0.01, 1e-3 * z]).unwrap_or(f64::NAN));
+    let shade = |x: f64, z: f64| {
+        let point = [1e-3 * x, 0.01, 1e-3 * z];
+        Ok(if is_solid(point) { grid.value_at(y, END, 0, &point)? } else { f64::NAN })
+    };
     picture::save(&flags.out, "chip_package", (grid, y), &view, shade)
 }
 

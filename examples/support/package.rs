@@ -17,6 +17,14 @@ pub fn holds([low, high]: Block, point: &[f64]) -> bool {
     (0..3).all(|axis| (low[axis]..high[axis]).contains(&(1e3 * point[axis])))
 }
 
+fn is_die(point: [f64; 3]) -> bool {
+    DIES.iter().any(|die| holds(die.1, &point))
+}
+
+pub fn is_solid(point: [f64; 3]) -> bool {
+    holds(BOARD, &point) || holds(LID, &point) || is_die(point)
+}
+
 /// With grid lines on the faces of all blocks, and cells no longer than a `spacing`.
 fn axis(axis: usize, spacing: f64) -> Axis {
     let mut faces: Vec<f64> = [BOARD, LID, DIES[0].1, DIES[1].1].as_flattened().iter().map(|own| own[axis]).collect();
@@ -30,11 +38,10 @@ fn axis(axis: usize, spacing: f64) -> Axis {
 
 /// With cells of about a `spacing` in the plane, and a `resistance` in m² K/W between the dies and the lid.
 pub fn package(spacing: f64, resistance: f64) -> GridBuilder<3> {
-    let is_die = |x: [f64; 3]| DIES.iter().any(|die| holds(die.1, &x));
     // Its copper layers conduct along the board, and hardly through it.
     let board = Material::new(20.0, 1.8e6).conductivity_along(2, 0.4);
     let grid = GridBuilder::new([axis(0, spacing), axis(1, spacing), axis(2, spacing / 4.0)])
-        .mask(move |x| holds(BOARD, &x) || holds(LID, &x) || is_die(x))
+        .mask(is_solid)
         .material(board)
         .material_in(is_die, Material::new(130.0, 1.63e6).named("die"))
         .material_in(|x| holds(LID, &x), Material::new(390.0, 3.45e6).named("lid"))

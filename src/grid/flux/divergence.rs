@@ -8,7 +8,7 @@ use super::site::LineSite;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::Medium;
-use crate::grid::mesh::within;
+use crate::grid::mesh::{Coordinates, within};
 use crate::grid::model::{AnyField, Model};
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
 
@@ -55,7 +55,10 @@ pub(crate) fn medium_with_flows(model: &Model, p: &[f64], t0: f64) -> Result<Med
 fn needs_incompressible_form(site: LineSite<'_>) -> Result<bool, GridError> {
     let (own, ranks) = (site.own(), site.model.mesh.ranks());
     let accuracy = if own.velocity.iter().any(AnyField::is_array) { OF_ARRAYS } else { OF_CLOSURES };
-    if !is_free_of_divergence(&site, &accuracy) {
+    let is_plain = !site.model.body.is_masked() && site.model.mesh.coordinates == Coordinates::Cartesian;
+    let is_even = own.velocity.iter().all(AnyField::is_constant)
+        && matches!(&own.materials[..], [only] if only.capacity.is_constant());
+    if is_plain && is_even || !is_free_of_divergence(&site, &accuracy) {
         return Ok(false);
     }
     let survey = ranks.agree(Survey::new(site))?;

@@ -26,21 +26,31 @@ const PROBES: [Point; 3] = [[0.5; 4], [0.04, 0.93, 0.11, 0.83], [0.96, 0.17, 0.7
 
 impl Line {
     /// The volume that flows along the line through a corner's cross-section at the coordinate `x`, over its share.
+    #[inline]
     pub(super) fn flow(&self, site: &LineSite<'_>, corner: &Corner, x: f64) -> Result<f64, GridError> {
-        let (LineSite { model, axis, .. }, mesh, field) = (*site, &site.model.mesh, &site.own().velocity[site.axis]);
-        if field.is_zero() || self.purpose == Purpose::Conduction {
-            return Ok(0.0);
+        match site.own().velocity[site.axis].constant() {
+            _ if self.purpose == Purpose::Conduction => Ok(0.0),
+            Some(0.0) => Ok(0.0),
+            Some(velocity) if velocity.is_finite() && !site.model.mesh.coordinates.is_angle(site.axis) => {
+                Ok(site.side().weight.at(x) * velocity)
+            }
+            _ => site.integrated_flow(corner, x),
         }
-        let (area, [from, to]) = (site.side().weight.at(x), mesh.span(corner));
+    }
+}
+
+impl LineSite<'_> {
+    fn integrated_flow(&self, corner: &Corner, x: f64) -> Result<f64, GridError> {
+        let (LineSite { model, axis, .. }, mesh, field) = (*self, &self.model.mesh, &self.own().velocity[self.axis]);
+        let (area, [from, to]) = (self.side().weight.at(x), mesh.span(corner));
         let on_face = |point: Point| -> Point { std::array::from_fn(|k| if k == axis { x } else { point[k] }) };
         let place = |shares: Point| on_face(std::array::from_fn(|k| from[k] + shares[k] * (to[k] - from[k])));
-        let velocity = |point: Point| site.value(VELOCITY, field, &point);
+        let velocity = |point: Point| self.value(VELOCITY, field, &point);
         if let Some(cut) = model.body.cut(mesh.cell_index(&corner.cell), corner.ends).filter(|cut| cut.fill > 0.0) {
-            return Ok(area * velocity(on_face(cut.inner))? / mesh.line_metric(axis, &site.node).0);
+            return Ok(area * velocity(on_face(cut.inner))? / mesh.line_metric(axis, &self.node).0);
         }
         let middle = velocity(place(PROBES[0]))?;
-        let is_even =
-            field.is_constant() || PROBES[1..].iter().all(|&own| field.at(&place(own), site.moment) == middle);
+        let is_even = PROBES[1..].iter().all(|&own| field.at(&place(own), self.moment) == middle);
         if is_even && !mesh.coordinates.is_angle(axis) {
             return Ok(area * middle);
         }

@@ -9,7 +9,7 @@ use super::walls::CellWall;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::Capacity;
-use crate::grid::mesh::{Corner, Patch};
+use crate::grid::mesh::{Body, Corner, Patch};
 use crate::grid::model::{NEAREST, RESISTANCE, Role};
 use crate::grid::{Node, Point};
 
@@ -80,6 +80,18 @@ impl LineSite<'_> {
     }
 }
 
+/// Of a corner of a cell and its sibling along an axis: their fills, the open share of the side between them, and the one
+/// that has more of the body.
+#[inline(always)]
+fn passage(body: &Body, cell: usize, corner: Corner, axis: usize) -> ([f64; 2], f64, Corner) {
+    let Some((lower, upper)) = body.cut(cell, corner.ends).zip(body.cut(cell, corner.sibling(axis).ends)) else {
+        let fill = f64::from(u8::from(body.contains(cell)));
+        return ([fill; 2], fill, corner);
+    };
+    let fuller = if upper.openness() > lower.openness() { corner.sibling(axis) } else { corner };
+    ([lower.fill, upper.fill], lower.open[axis][1].min(upper.open[axis][1]), fuller)
+}
+
 impl Line {
     /// The cells beside an interval conduct in parallel.
     pub(super) fn link_by_cells(
@@ -100,18 +112,17 @@ impl Line {
         let (mut link, mut fills, mut flow, mut first, mut is_uniform) = (Link::default(), [0.0; 2], 0.0, None, true);
         for number in 0..self.corners.len() {
             let corner = self.corners[number].moved(axis, interval, 0);
-            let (index, ends) = (mesh.cell_index(&corner.cell), [corner.ends, corner.sibling(axis).ends]);
-            (0..2).for_each(|end| fills[end] += corner.share * body.fill_of(index, ends[end]));
-            let [below, above] = ends.map(|ends| body.opening(index, ends, axis)[1]);
-            let share = corner.share * below.min(above);
-            is_uniform &= share > 0.0 && !body.is_cut(index);
+            let index = mesh.cell_index(&corner.cell);
+            let (own_fills, open, fuller) = passage(body, index, corner, axis);
+            (0..2).for_each(|end| fills[end] += corner.share * own_fills[end]);
+            let (share, is_cut) = (corner.share * open, body.is_cut(index));
+            is_uniform &= share > 0.0 && !is_cut;
             if share == 0.0 {
                 continue;
             }
-            let [lower, upper] = ends.map(|ends| body.cut(index, ends).map(|cut| cut.openness()));
-            let fuller = if upper > lower { corner.sibling(axis) } else { corner };
-            let (rate, centre) = (self.flow(site, &fuller, point[axis])?, body.centre(mesh, &corner.cell));
-            let conductor = site.conductor(index, if body.is_cut(index) { &centre } else { &point }, &centre)?;
+            let rate = self.flow(site, &fuller, point[axis])?;
+            let centre = if is_cut { body.centre(mesh, &corner.cell) } else { mesh.centre(&corner.cell) };
+            let conductor = site.conductor(index, if is_cut { &centre } else { &point }, &centre)?;
             let capacity = site.carried_capacity(&corner.cell, rate)?;
             flow += share * rate;
             if let Some((inner, point, part)) = reach.held {

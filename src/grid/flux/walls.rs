@@ -164,6 +164,10 @@ impl Line {
         let step = if model.body.is_masked() { 1 } else { side.nodes.len() - 1 };
         let held = side.held();
         for node in (held.start.next_multiple_of(step)..held.end).step_by(step) {
+            let fills = side.intervals(node).map(|interval| interval.map(|interval| self.fills[interval]));
+            if fills == [Some([0.0; 2]); 2] || fills == [Some([1.0; 2]); 2] {
+                continue;
+            }
             // The cell below a node has its high end there.
             let cells = if side.has_voxels() { [None, Some(node)] } else { side.intervals(node) };
             for (cell, end) in cells.into_iter().zip([1, 0]).filter_map(|(cell, end)| Some((cell?, end))) {

@@ -26,11 +26,19 @@ pub(crate) struct Density<'d> {
     pub across: Option<usize>,
 }
 
+fn least_hair(side: &Mesh1d) -> f64 {
+    LEAST_HAIR * side.end(0).abs().max(side.end(1).abs())
+}
+
+#[inline(always)]
+fn hair(line: f64, least: f64) -> f64 {
+    (HAIR * line.abs()).max(least)
+}
+
 /// So many hairs from one end of a cell, inside it.
 fn inside(side: &Mesh1d, cell: usize, end: usize, hairs: f64) -> f64 {
     let line = side.nodes[cell + end];
-    let hair = (HAIR * line.abs()).max(LEAST_HAIR * side.end(0).abs().max(side.end(1).abs()));
-    line + hairs * [1.0, -1.0][end] * hair.min(0.1 * side.length(cell))
+    line + hairs * [1.0, -1.0][end] * hair(line, least_hair(side)).min(0.1 * side.length(cell))
 }
 
 /// A hair below or above a node, or else on the side of it that is in the box.
@@ -115,8 +123,10 @@ impl Density<'_> {
                 out,
             );
             let hairs = [0, 1].map(|way| {
-                let mut hairs = [0.0; RUN];
-                hairs[..out.len()].iter_mut().zip(start..).for_each(|(x, node)| *x = beside(&sides[along], node, way));
+                let (mut hairs, side, last) = ([0.0; RUN], &sides[along], out.len() - 1);
+                let (sign, least) = ([-1.0, 1.0][way], least_hair(side));
+                hairs.iter_mut().zip(&side.nodes[start..]).for_each(|(x, &line)| *x = line + sign * hair(line, least));
+                (hairs[0], hairs[last]) = (beside(side, start, way), beside(side, start + last, way));
                 hairs
             });
             for ways in (0..=all).filter(|&ways| ways & !all == 0 && (is_thorough || ways == 0 || ways == all)) {
