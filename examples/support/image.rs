@@ -45,8 +45,8 @@ pub fn effective_conductivity<const D: usize>(voxels: &GridArray, axis: usize) -
         .boundary(Face::low(axis), Boundary::dirichlet(1.0))
         .boundary(Face::high(axis), Boundary::dirichlet(0.0))
         .init(Field::steady(move |x: [f64; D], _| 1.0 - x[axis] / length))
-        .rtol(1e-4)
-        .atol(1e-4)
+        .rtol(1e-5)
+        .atol(1e-5)
         .build()?;
     let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().unsplit())?;
     let (area, mut last) = (voxels.values().len() as f64 / length, f64::NAN);

@@ -43,6 +43,10 @@ pub(super) fn check_combinations(domain: &GridSpec<'_>, species: &Species) -> Re
     refusals.into_iter().try_for_each(|(applies, name, requirement)| GridError::require(!applies, name, requirement))
 }
 
+fn states_slope(condition: &Condition) -> bool {
+    matches!(condition, Condition::Robin { alpha, data } if !(alpha.is_zero() && data.is_zero()))
+}
+
 /// Fails if a cell with entries off its tensor's diagonal has a wall that those cannot meet.
 pub(super) fn check_tensor_walls(mesh: &Mesh, body: &Body, species: &Species) -> Result<(), GridError> {
     let has_tensor =
@@ -53,9 +57,10 @@ pub(super) fn check_tensor_walls(mesh: &Mesh, body: &Body, species: &Species) ->
             "cannot be used in the cells that `curved_mask` cuts, where it would not be of second order; use `mask`";
         GridError::require(!body.is_cut(mesh.cell_index(&cell)), "`conductivity_across`", requirement)?;
         body.for_patches_of_cell(mesh, cell, |_, Patch { face, centre, .. }| {
-            let (wall, is_slope) = (species.wall(face), |own: &Condition| matches!(own, Condition::Robin { alpha, data } if !(alpha.is_zero() && data.is_zero())));
-            if wall.covering(centre).any(|part| is_slope(&wall.parts[part].condition)) {
-                let requirement = "states `∂u/∂n`, which does not fix the flux of a conductivity tensor; use `flux` or `convection`";
+            let wall = species.wall(face);
+            if wall.covering(centre).any(|part| states_slope(&wall.parts[part].condition)) {
+                let requirement = "states `∂u/∂n`, which does not fix the flux of a conductivity tensor; \
+                                   use `flux` or `convection`";
                 outcome = Err(GridError::InvalidBoundary { face, requirement });
             }
         });

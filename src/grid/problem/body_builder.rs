@@ -93,7 +93,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
-    /// Keeps only the cells whose centres are in a region, for all species. [`Face::surface`] takes the condition on the cut.
+    /// Keeps only the cells whose centres are in a region, for all species.
+    /// [`Face::surface`](crate::Face::surface) takes the condition on the cut.
     ///
     /// The state stays that of the whole box, with zeros outside the body.
     pub fn mask(mut self, contains: impl Fn([f64; D]) -> bool + Send + Sync + 'static) -> Self {
