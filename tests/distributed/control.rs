@@ -134,7 +134,8 @@ fn new_parameters_and_a_jump_at_a_stop() {
             .adi_solver::<AdiDimsim3, LineLU<f64>>(problem.adi_state::<AdiDimsim3, LineLU<f64>>().unwrap())
             .unwrap();
         [0.5, 1.0].into_iter().for_each(|stop| _ = solver.solve_dense(&[stop]).unwrap());
-        let (energy, area) = (problem.eqn.energy(solver.state().y, 1.0, 0).unwrap(), 3.5 / 19.0 * 3.5 / 20.0);
+        // Its edge along axis 1 is on a grid line, and the other moves to the middle of a cell.
+        let (energy, area) = (problem.eqn.energy(solver.state().y, 1.0, 0).unwrap(), 3.5 / 19.0 * 0.2);
         assert!((energy - (2.0 + 0.5 * 30.0 * area)).abs() < 1e-10, "{energy}");
     });
 }

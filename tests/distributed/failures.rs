@@ -35,7 +35,7 @@ fn even(world: &World) -> Distribution<'_> {
 fn a_bad_description_has_the_serial_error() {
     let grids: [fn() -> GridBuilder<2>; 13] = [
         || square().diffusion(spoilt(1.0, -1.0, 0.0)),
-        || square().capacity(Field::steady(|x, _| f64::from(!in_corner(x)))),
+        || square().capacity(Field::steady(|x, _| if in_corner(x) { -1.0 } else { 1.0 })),
         || square().conductivity(Property::of_u(|u, _| 1.0 - u)).init(spoilt(0.0, 2.0, 0.0)),
         || square().conductivity(Property::of_u(|_, _| 1.0)).init(spoilt(0.0, f64::NAN, 0.0)),
         || square().mixed(0, 1, spoilt(0.0, 3.0, 0.0)),

@@ -1,5 +1,6 @@
 //! With fixed steps the ranks take the steps of a serial run, so the two agree to rounding, split and unsplit.
 
+use crate::combinations::{Draw, Layout, View};
 use crate::common::*;
 use crate::job::{ALL_COUNTS, World, on_ranks};
 use crate::problems::*;
@@ -112,6 +113,31 @@ fn tensors_voxels_and_curved_bodies() {
             let cuts = some_cuts(world, 2);
             compare::<2, AdiDimsim3>(world, grid, (0.001, AdiOptions::new()), &cuts);
             compare::<2, AdiDimsim3>(world, grid, (0.001, AdiOptions::new().unsplit()), &cuts[..1]);
+        }
+    });
+}
+
+/// A rank holds only its own part of each array.
+#[test]
+fn arrays_in_every_field() {
+    on_ranks(&[2, 4], |world| {
+        for layout in [Layout::Nodes, Layout::Voxels, Layout::Curved] {
+            for at_cells in [false, true] {
+                let (grid, cuts) = (|| of_arrays(layout, at_cells), some_cuts(world, 2));
+                compare::<2, AdiDimsim3>(world, grid, (1e-4, AdiOptions::new()), &cuts);
+            }
+        }
+    });
+}
+
+#[test]
+fn random_combinations() {
+    let more: u64 = std::env::var("MORE_SEEDS").map_or(0, |count| count.parse().unwrap());
+    on_ranks(&[4], |world| {
+        for draw in (0..16 + more).map(Draw::new) {
+            eprintln!("{draw:?}");
+            let (grid, cuts) = (|| draw.grid::<2>(25, View::PLAIN), some_cuts(world, 2));
+            compare::<2, AdiDimsim3>(world, grid, (1e-5, AdiOptions::new()), &cuts[..1]);
         }
     });
 }

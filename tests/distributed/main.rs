@@ -1,5 +1,8 @@
 //! Grids on several ranks. Each test starts this program again under `mpirun`, with itself as the only test.
 
+#[allow(dead_code, reason = "the ranks need one view of each problem")]
+#[path = "../suite/combinations.rs"]
+mod combinations;
 #[path = "../../examples/support/counting.rs"]
 mod counting;
 #[path = "../../examples/support/mpirun.rs"]

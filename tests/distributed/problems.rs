@@ -1,5 +1,6 @@
 //! Problems that between them have every term of the builder. No side divides evenly.
 
+use crate::combinations::Layout;
 use diffsol_adi::prelude::*;
 use std::f64::consts::{PI, TAU};
 
@@ -167,4 +168,31 @@ pub fn pipe() -> GridBuilder<2> {
         .boundary(Face::surface(), Boundary::dirichlet(1.0).within(|[x, y]| (x - 0.45).hypot(y - 0.5) < 0.3))
         .source(Field::varying(|[x, _], t, _| x + t))
         .init(bump())
+}
+
+/// A body with a hole, of which every field is an array.
+pub fn of_arrays(layout: Layout, at_cells: bool) -> GridBuilder<2> {
+    let field = |size: f64| {
+        let sides = [31, 33].map(|nodes| nodes - usize::from(at_cells));
+        let values = (0..sides[0] * sides[1]).map(|at| size * (1.5 + (at as f64).sin())).collect();
+        [Field::at_nodes, Field::at_cells][usize::from(at_cells)](GridArray::new(&sides, values).unwrap())
+    };
+    let (grid, shape) = (unit_box([31, 33]), |[x, y]: [f64; 2]| (x - 0.45).hypot(y - 0.52) > 0.17);
+    let material = Material::new(field(1.0), field(2.0));
+    let grid = match layout {
+        Layout::Nodes => grid.mask(shape).material(material.conductivity_across(0, 1, field(0.1))),
+        Layout::Voxels => grid.mask(shape).material(material).contact_at(0, 0.5, field(0.01)),
+        Layout::Curved => grid.curved_mask(shape).material(material),
+    };
+    grid.flow_along(0, field(0.5))
+        .boundaries(Boundary::periodic())
+        .boundary(Face::surface(), Boundary::convection(field(3.0), field(0.2)))
+        .boundary(Face::surface(), Boundary::dirichlet(field(0.3)).within(|[_, y]| y > 0.6))
+        .boundary(Face::low(1), Boundary::dirichlet(field(0.4)))
+        .boundary(Face::high(1), Boundary::flux(field(0.6)))
+        .source(field(0.7))
+        .power_in(|[x, y]| x + y < 0.3, 0.8)
+        .power_at([0.9, 0.9], 0.9)
+        .lower_bound(field(-1.0))
+        .init(field(1.0))
 }

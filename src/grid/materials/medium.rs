@@ -5,6 +5,7 @@ use super::laws::Laws;
 use super::table::Cursor;
 use crate::grid::Node;
 use crate::grid::error::GridError;
+use crate::grid::mesh::within;
 use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, LINEAR_CAPACITY, Model, Moment, Species, ValueRule};
 use crate::vector::AdiScalar;
 
@@ -54,7 +55,9 @@ fn floor_of(model: &Model, laws: &Laws, moment: Moment<'_>, species: usize) -> f
     if !own.materials.iter().any(may_vanish) {
         return 0.0;
     }
-    let linear = mesh.cells().enumerate().filter(|cell| model.body.contains(cell.0)).filter_map(|(index, cell)| {
+    // A rank has no array's values in the outermost cells that it knows.
+    let cells = within(mesh.axes.iter().map(|side| side.cells(0))).map(|cell| (mesh.cell_index(&cell), cell));
+    let linear = cells.filter(|cell| model.body.contains(cell.0)).filter_map(|(index, cell)| {
         Some(own.materials[own.material_of(index)].capacity.field()?.at(&model.body.centre(mesh, &cell), moment))
     });
     let all = linear.chain(laws.capacities(species).map(|table| laws.gauges[table].0));
