@@ -29,6 +29,7 @@ pub(crate) enum UnsplitReason {
     OneDirection,
     StrongCoupling,
     Mass,
+    NoCapacity,
     Abandoned,
     Cheaper,
 }
@@ -106,6 +107,7 @@ impl fmt::Display for SplitInfo {
                 "the terms off the grid lines are too strong to be explicit"
             }
             Origin::Unsplit(UnsplitReason::Mass) => "the mass matrix is not a diagonal with plain boundary rows",
+            Origin::Unsplit(UnsplitReason::NoCapacity) => "fixed steps cannot split a layer without capacity",
             Origin::Unsplit(UnsplitReason::Abandoned) => "the split stopped working during the run",
             Origin::Unsplit(UnsplitReason::Cheaper) => "that is cheaper for now",
         };

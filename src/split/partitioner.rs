@@ -37,6 +37,9 @@ pub(crate) trait OwnSplit<T> {
     /// The share of the state's entries that are unknowns.
     fn free_share(&self) -> f64;
 
+    /// Whether some unknowns have no capacity, and so are stiff along all directions at any step.
+    fn lacks_capacity(&self) -> bool;
+
     /// What the partitions integrate, unless that is a state and so many variations as they are.
     fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
 

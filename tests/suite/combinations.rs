@@ -230,6 +230,8 @@ impl Draw {
                 Boundary::dirichlet(self.level(view, |x| 0.3 * (x[0] - x[1]))),
                 Boundary::convection(film, self.level(view, |x| 0.5 * x[1])),
             );
+            // A step of a mask may lie in the edge's plane, where the flux would have no one value.
+            let edge = if face == Face::surface() { edge + 0.01 } else { edge };
             let heated = Boundary::flux(view.field(FLUX, move |x: [f64; D]| if x[1] < edge { strength } else { 0.0 }));
             grid = match random.u8(..7) {
                 0 => grid.boundary(face, Boundary::insulated()),

@@ -143,3 +143,26 @@ fn an_air_gap_is_the_limit_of_a_small_capacity() {
         gap.steps < 2 * nearly.steps && (0..gap.y.len()).all(|index| (gap.y[index] - nearly.y[index]).abs() < 1e-4)
     );
 }
+
+#[test]
+fn fixed_steps_do_not_split_an_air_gap() {
+    let grid = |capacity: f64| {
+        let grid = between_plates(unit_grid::<2>(11).diffusion(1.0)).init(Field::steady(|[x, _], _| 1.0 - x * x));
+        grid.material_in(|[x, y]| (0.4..0.6).contains(&x) && y < 0.6, Material::new(0.1, capacity)).rtol(1e-7)
+    };
+    let [gap, full] = [0.0, 1.0].map(|capacity| {
+        let mut problem = grid(capacity).build().unwrap();
+        (problem.h0, problem.ode_options.fixed_step) = (0.005, true);
+        problem
+    });
+    let expected = Solved::new(grid(0.0), 0.2).y;
+    for options in [AdiOptions::new(), AdiOptions::new().shape(&[9, 11])] {
+        let mut solver = gap.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
+        (0..40).for_each(|_| _ = solver.step().unwrap());
+        (0..expected.len()).for_each(|index| assert_near(solver.state().y[index], expected[index], 1e-5));
+        assert!(solver.split().to_string().contains("without capacity"));
+    }
+    let refusal = gap.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().always_split()).err().unwrap();
+    assert!(refusal.to_string().contains("leave out `always_split`"), "{refusal}");
+    assert!(!full.adi::<AdiDimsim3, LineLU<f64>>().unwrap().split().is_unsplit());
+}

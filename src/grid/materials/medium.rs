@@ -60,11 +60,11 @@ fn floor_of(model: &Model, laws: &Laws, moment: Moment<'_>, species: usize) -> f
     let linear = cells.filter(|cell| model.body.contains(cell.0)).filter_map(|(index, cell)| {
         Some(own.materials[own.material_of(index)].capacity.field()?.at(&model.body.centre(mesh, &cell), moment))
     });
+    let mut vanishes = false;
+    let linear = linear.inspect(|&value| vanishes |= value == 0.0);
     let all = linear.chain(laws.capacities(species).map(|table| laws.gauges[table].0));
-    let least = -mesh
-        .ranks()
-        .max(all.filter(|&value| CAPACITY.allows(value)).fold(f64::NEG_INFINITY, |most, own| most.max(-own)));
-    if least.is_finite() { NO_CAPACITY * least } else { 0.0 }
+    let least = -mesh.ranks().max(-all.filter(|&value| CAPACITY.allows(value)).fold(f64::INFINITY, f64::min));
+    if mesh.ranks().any(vanishes) && least.is_finite() { NO_CAPACITY * least } else { 0.0 }
 }
 
 impl Medium {
@@ -128,6 +128,11 @@ impl Medium {
         }
         (medium.row_scales, medium.enthalpy) = (scales, enthalpy);
         Ok(medium)
+    }
+
+    /// Whether any cell of the body has no capacity.
+    pub fn lacks_capacity(&self) -> bool {
+        self.floors.iter().any(|&floor| floor > 0.0)
     }
 
     pub fn moment(&self, t: f64) -> Moment<'_> {

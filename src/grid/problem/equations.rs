@@ -92,7 +92,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         shape: Option<&[usize]>,
     ) -> Option<&'e Self> {
         Self::within(eqn).filter(|grid| match typeid::of::<Eqn>() == typeid::of::<Self>() {
-            true => shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err(),
+            true => {
+                shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err() || grid.lacks_capacity()
+            }
             false => grid.has_enthalpy() && eqn.mass().is_none(),
         })
     }
@@ -199,6 +201,10 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
 
     fn free_share(&self) -> f64 {
         1.0 - self.model.roles.idle_share
+    }
+
+    fn lacks_capacity(&self) -> bool {
+        self.medium().is_ok_and(|medium| medium.lacks_capacity())
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {

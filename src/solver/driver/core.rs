@@ -70,6 +70,10 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
         splitting: Splitting,
         state: Option<AdiState<M::V>>,
     ) -> Result<Self, AdiError> {
+        let splitting = match source {
+            SplitSource::Own(own) if problem.settings().ode_options.fixed_step => splitting.for_fixed_steps(own)?,
+            _ => splitting,
+        };
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
         let vectors = 2 * (tableau.order() + 1) * source.fewest_partitions(splitting.first_mode()) + 4;
         let ranks = source.ranks();

@@ -22,8 +22,8 @@ impl AdiOptions {
     /// If the state is a multiple of their product, that is the number of species; they may be
     /// interleaved or in blocks. A shape that does not match the Jacobian runs unsplit.
     ///
-    /// A builder's problem needs none. It ignores one if it has a capacity that depends on `u`, a latent heat, a bound, or
-    /// given values in the state that depend on the time, since only its own split follows those.
+    /// A builder's problem needs none. It ignores one if it has a capacity that depends on `u`, a latent heat, a bound, a
+    /// layer without capacity, or given values in the state that depend on the time, since only its own split follows those.
     #[must_use]
     pub fn shape(mut self, sides: &[usize]) -> Self {
         self.shape = Some(sides.to_vec());
