@@ -84,9 +84,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// [`Self::within`], if the solver is to take the grid's own split in place of one that it detects.
     ///
-    /// A right-hand side alone cannot show an enthalpy, a bound, or given values that move, so these overrule a stated
-    /// `shape`. The user's own equations are detected unless they have an enthalpy: in terms of `u` a step can pass over a
-    /// latent heat, and the rate jumps with the capacity, which no Jacobian shows.
+    /// A right-hand side alone cannot show an enthalpy, a bound, given values that move, or a layer without capacity,
+    /// so these overrule a stated `shape`. The user's own equations are detected unless they have an enthalpy: in terms
+    /// of `u` a step can pass over a latent heat, and the rate jumps with the capacity, which no Jacobian shows.
     pub(crate) fn with_own_split<'e, Eqn: OdeEquations<M = M>>(
         eqn: &'e Eqn,
         shape: Option<&[usize]>,

@@ -40,6 +40,7 @@ impl AdiOptions {
     /// Keeps to the split even where unsplit steps would be cheaper, so that no multigrid is built.
     ///
     /// A problem that has no split, or whose detected split stops being valid, still runs unsplit.
+    /// It is refused with fixed steps on a grid of several axes that has a layer without capacity.
     #[must_use]
     pub fn always_split(mut self) -> Self {
         self.splitting = Splitting::Always;
