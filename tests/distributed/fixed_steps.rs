@@ -1,6 +1,6 @@
 //! With fixed steps the ranks take the steps of a serial run, so the two agree to rounding, split and unsplit.
 
-use crate::combinations::{Draw, Layout, View};
+use crate::combinations::{Draw, Layout, View, more_seeds};
 use crate::common::*;
 use crate::job::{ALL_COUNTS, World, on_ranks};
 use crate::problems::*;
@@ -132,9 +132,8 @@ fn arrays_in_every_field() {
 
 #[test]
 fn random_combinations() {
-    let more: u64 = std::env::var("MORE_SEEDS").map_or(0, |count| count.parse().unwrap());
     on_ranks(&[4], |world| {
-        for draw in (0..16 + more).map(Draw::new) {
+        for draw in (0..16 + more_seeds()).map(Draw::new) {
             eprintln!("{draw:?}");
             let (grid, cuts) = (|| draw.grid::<2>(25, View::PLAIN), some_cuts(world, 2));
             compare::<2, AdiDimsim3>(world, grid, (1e-5, AdiOptions::new()), &cuts[..1]);

@@ -2,6 +2,11 @@
 
 use diffsol_adi::prelude::*;
 
+/// Set `MORE_SEEDS` to a number for a longer search.
+pub fn more_seeds() -> u64 {
+    std::env::var("MORE_SEEDS").map_or(0, |more| more.parse().unwrap())
+}
+
 /// A way to state a problem that has been drawn on the unit box.
 #[derive(Clone, Copy)]
 pub struct View {

@@ -42,12 +42,10 @@ impl<const D: usize> Start<D> {
 }
 
 fn for_draws(check: [fn(Draw); 2]) {
-    // Set this to a number of seeds for a longer search.
-    let more: u64 = std::env::var("MORE_SEEDS").map_or(0, |more| more.parse().unwrap());
     SEEDS
         .into_iter()
         .zip(check)
-        .for_each(|(seeds, check)| (seeds.start..seeds.end + more).map(Draw::new).for_each(check));
+        .for_each(|(seeds, check)| (seeds.start..seeds.end + more_seeds()).map(Draw::new).for_each(check));
 }
 
 fn assert_same<const D: usize>(draw: Draw, view: View) {

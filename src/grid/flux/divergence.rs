@@ -8,7 +8,7 @@ use super::site::LineSite;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::Medium;
-use crate::grid::mesh::{Coordinates, within};
+use crate::grid::mesh::Coordinates;
 use crate::grid::model::{AnyField, Model};
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
 
@@ -72,7 +72,7 @@ fn needs_incompressible_form(site: LineSite<'_>) -> Result<bool, GridError> {
 /// Away from its jumps and the walls.
 fn is_free_of_divergence(site: &LineSite<'_>, accuracy: &Accuracy) -> bool {
     let (mesh, mut sums) = (&site.model.mesh, [0.0; 2]);
-    let cells = within(mesh.axes.iter().map(|side| side.cells(0))).filter(|cell| mesh.holds(cell));
+    let cells = mesh.linked_cells(0).filter(|cell| mesh.holds(cell));
     let is_whole = |cell: usize| site.model.body.contains(cell) && !site.model.body.is_cut(cell);
     for cell in cells.filter(|cell| is_whole(mesh.cell_index(cell))) {
         let (mut centre, mut divergence, length) =

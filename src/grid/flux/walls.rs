@@ -136,7 +136,7 @@ impl CellWall {
         let wall = site.own().wall(self.patch.face);
         wall.covering(self.patch.centre).all(|part| match &wall.parts[part].condition {
             Condition::Flux(_) => true,
-            Condition::Robin { alpha, data } if alpha.is_zero() && data.is_zero() => true,
+            other if other.has_zero_slope() => true,
             other => !other.is_nonlinear() && matches!(conductor, Conductor::Linear(_)),
         })
     }

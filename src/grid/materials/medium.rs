@@ -5,7 +5,6 @@ use super::laws::Laws;
 use super::table::Cursor;
 use crate::grid::Node;
 use crate::grid::error::GridError;
-use crate::grid::mesh::within;
 use crate::grid::model::{AnyMaterial, AnyProperty, CAPACITY, LINEAR_CAPACITY, Model, Moment, Species, ValueRule};
 use crate::vector::AdiScalar;
 
@@ -56,15 +55,19 @@ fn floor_of(model: &Model, laws: &Laws, moment: Moment<'_>, species: usize) -> f
         return 0.0;
     }
     // A rank has no array's values in the outermost cells that it knows.
-    let cells = within(mesh.axes.iter().map(|side| side.cells(0))).map(|cell| (mesh.cell_index(&cell), cell));
+    let cells = mesh.linked_cells(0).map(|cell| (mesh.cell_index(&cell), cell));
     let linear = cells.filter(|cell| model.body.contains(cell.0)).filter_map(|(index, cell)| {
         Some(own.materials[own.material_of(index)].capacity.field()?.at(&model.body.centre(mesh, &cell), moment))
     });
-    let mut vanishes = false;
-    let linear = linear.inspect(|&value| vanishes |= value == 0.0);
-    let all = linear.chain(laws.capacities(species).map(|table| laws.gauges[table].0));
-    let least = -mesh.ranks().max(-all.filter(|&value| CAPACITY.allows(value)).fold(f64::INFINITY, f64::min));
-    if mesh.ranks().any(vanishes) && least.is_finite() { NO_CAPACITY * least } else { 0.0 }
+    let (mut vanishes, mut least) = (false, f64::INFINITY);
+    for value in linear.chain(laws.capacities(species).map(|table| laws.gauges[table].0)) {
+        vanishes |= value == 0.0;
+        if CAPACITY.allows(value) {
+            least = least.min(value);
+        }
+    }
+    let [vanishes, negated] = mesh.ranks().maxima([vanishes.into(), -least]);
+    if vanishes > 0.0 && negated.is_finite() { NO_CAPACITY * -negated } else { 0.0 }
 }
 
 impl Medium {

@@ -7,7 +7,6 @@ use super::curved::{CutCells, cut_cell};
 use super::cut::{Cut, bisect};
 use super::nodes::Mesh;
 use super::region::Region;
-use super::window::within;
 use crate::grid::error::GridError;
 use crate::grid::{Node, Point};
 
@@ -114,9 +113,7 @@ impl Body {
     /// Visits this rank's nodes with the parts of their volumes that are in both the body and a region, without the
     /// angles that have no axis. A node may come more than once.
     pub fn for_volumes_in(&self, mesh: &Mesh, region: &dyn Fn(&Point) -> bool, mut visit: impl FnMut(Node, f64)) {
-        for cell in
-            within(mesh.axes.iter().map(|side| side.cells(0))).filter(|cell| self.contains(mesh.cell_index(cell)))
-        {
+        for cell in mesh.linked_cells(0).filter(|cell| self.contains(mesh.cell_index(cell))) {
             let cuts = cut_cell(mesh, region, cell);
             for corner in mesh.corners(cell).take_while(|_| !matches!(cuts, Err(false))) {
                 let ([from, to], own) = (mesh.span(&corner), cuts.as_ref().map_or(1.0, |cuts| cuts[corner.ends].fill));

@@ -105,6 +105,11 @@ impl Mesh {
         within(self.axes.iter().map(|side| side.known.clone()).collect::<Vec<_>>())
     }
 
+    /// The cells that the links of this rank's nodes pass, and so many layers more.
+    pub fn linked_cells(&self, margin: usize) -> impl Iterator<Item = Node> + use<> {
+        within(self.axes.iter().map(|side| side.cells(margin)).collect::<Vec<_>>())
+    }
+
     pub fn cell_count(&self) -> usize {
         self.axes.iter().map(|side| side.known.len()).product()
     }

@@ -4,7 +4,7 @@ use super::condition::Condition;
 use super::meshing::GridSpec;
 use super::species::Species;
 use crate::grid::error::GridError;
-use crate::grid::mesh::{Body, Mask, Mesh, Patch, within};
+use crate::grid::mesh::{Body, Mask, Mesh, Patch};
 
 pub(super) fn check_combinations(domain: &GridSpec<'_>, species: &Species) -> Result<(), GridError> {
     let (has_voxels, is_curved) = (domain.has_voxels, matches!(domain.mask, Some(Mask::Curved(_))));
@@ -44,14 +44,14 @@ pub(super) fn check_combinations(domain: &GridSpec<'_>, species: &Species) -> Re
 }
 
 fn states_slope(condition: &Condition) -> bool {
-    matches!(condition, Condition::Robin { alpha, data } if !(alpha.is_zero() && data.is_zero()))
+    matches!(condition, Condition::Robin { .. }) && !condition.has_zero_slope()
 }
 
 /// Fails if a cell with entries off its tensor's diagonal has a wall that those cannot meet.
 pub(super) fn check_tensor_walls(mesh: &Mesh, body: &Body, species: &Species) -> Result<(), GridError> {
     let has_tensor =
         |cell: usize| body.contains(cell) && !species.materials[species.material_of(cell)].across.is_empty();
-    let (mut outcome, cells) = (Ok(()), within(mesh.axes.iter().map(|side| side.cells(0))));
+    let (mut outcome, cells) = (Ok(()), mesh.linked_cells(0));
     for cell in cells.take_while(|_| species.has_tensor()).filter(|cell| has_tensor(mesh.cell_index(cell))) {
         let requirement =
             "cannot be used in the cells that `curved_mask` cuts, where it would not be of second order; use `mask`";

@@ -80,6 +80,11 @@ impl Condition {
         matches!(self, Self::Flux(data) if data.is_zero())
     }
 
+    /// Whether it states `∂u/∂n = 0`.
+    pub fn has_zero_slope(&self) -> bool {
+        matches!(self, Self::Robin { alpha, data } if alpha.is_zero() && data.is_zero())
+    }
+
     pub fn is_nonlinear(&self) -> bool {
         matches!(self, Self::Radiation { .. } | Self::Nonlinear(_))
     }

@@ -20,11 +20,8 @@ pub(crate) struct GridSpec<'a> {
 /// An axis, a pole or the centre is no face: it has no area, and the solution is regular there.
 fn close_singular_face(species: &mut Species, face: Face) -> Result<(), GridError> {
     let wall = &mut species.walls[face.slot()];
-    let is_neutral = |condition: &Condition| match condition {
-        Condition::Robin { alpha, data } => alpha.is_zero() && data.is_zero(),
-        Condition::Flux(data) => data.is_zero(),
-        other => matches!(other, Condition::Degenerate),
-    };
+    let is_neutral =
+        |own: &Condition| own.has_zero_slope() || own.is_insulated() || matches!(own, Condition::Degenerate);
     if wall.is_named && !wall.conditions().all(is_neutral) {
         let requirement = "is the axis or the centre, which has no area and takes no condition; leave it out";
         return Err(GridError::InvalidBoundary { face, requirement });

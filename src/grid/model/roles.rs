@@ -8,7 +8,7 @@ use super::pde::Model;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Body, Mesh, Patch, Region, within};
+use crate::grid::mesh::{Body, Mesh, Patch, Region};
 use std::sync::Arc;
 
 const FREE: u32 = 0;
@@ -48,7 +48,7 @@ impl Model {
             regions.extend(species.wall(face).parts.iter().filter_map(|part| Some((face, part.region.as_ref()?))));
         }
         let mut are_met = vec![0.0; regions.len()];
-        let cells = within(mesh.axes.iter().map(|side| side.cells(1))).take_while(|_| !regions.is_empty());
+        let cells = mesh.linked_cells(1).take_while(|_| !regions.is_empty());
         for cell in cells {
             self.body.for_patches_of_cell(mesh, cell, |_, Patch { face, centre, .. }| {
                 let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
@@ -101,7 +101,7 @@ impl Roles {
             first_codes.push(GIVEN + self.fields.len() as u32);
             self.fields.extend(wall.conditions().map(|condition| condition.data().cloned().unwrap_or(AnyField::ZERO)));
         }
-        let (at_ghosts, mut outcome) = (within(mesh.axes.iter().map(|side| side.cells(1))), Ok(()));
+        let (at_ghosts, mut outcome) = (mesh.linked_cells(1), Ok(()));
         for cell in at_ghosts.filter(|cell| body.contains(mesh.cell_index(cell))) {
             let inside = mesh.corners(cell).filter(|corner| body.fill_of(mesh.cell_index(&cell), corner.ends) > 0.0);
             for index in inside.filter_map(|corner| mesh.index(number, &corner.node())) {
