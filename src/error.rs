@@ -236,6 +236,20 @@ pub enum AdiError {
         /// What may help in this run.
         remedy: String,
     },
+    /// The solution never comes to rest from its start.
+    #[error("there is no steady state: {cause}")]
+    #[non_exhaustive]
+    NoSteadyState {
+        /// What the solution does instead, and the remedy.
+        cause: String,
+    },
+    /// The search for a steady state has failed, although there may be one.
+    #[error("no steady state was found: {cause}")]
+    #[non_exhaustive]
+    SteadyStateNotFound {
+        /// What went wrong, and the remedy.
+        cause: String,
+    },
 }
 
 // The solver fills in the remedies, since they depend on the run.

@@ -46,6 +46,7 @@ mod problem;
 mod ranks;
 mod solver;
 mod split;
+mod steady;
 mod step;
 mod vector;
 
@@ -72,6 +73,7 @@ pub use multigrid::Multigrid;
 pub use problem::AdiProblem;
 pub use solver::{Adi, AdiConfig, AdiOptions, AdiState, Start};
 pub use split::{Partition, Split, SplitInfo};
+pub use steady::SteadyStatistics;
 pub use vector::AdiScalar;
 
 /// What most programs need. No name in it clashes with `use diffsol::*`.

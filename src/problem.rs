@@ -5,8 +5,11 @@ use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
-use crate::solver::{Adi, AdiOptions, AdiState, HookedProblem, Splitting, checked_tolerances, solver};
+use crate::solver::{
+    Adi, AdiOptions, AdiState, HookedProblem, Splitting, checked_tolerances, solver, steady_gradient, steady_state,
+};
 use crate::split::{Split, SplitSource};
+use crate::steady::SteadyStatistics;
 use crate::vector::AdiScalar;
 use diffsol::error::OdeSolverError;
 use diffsol::{
@@ -170,6 +173,54 @@ pub trait AdiProblem<Eqn: OdeEquations<T: AdiScalar>>: sealed::Sealed {
     ) -> Result<AdiAdjoint<'a, Eqn, Method, LS, S>, DiffsolError>
     where
         Eqn: OdeEquationsImplicitAdjoint;
+
+    /// The state at which nothing changes, with the time frozen at `t0`, to the problem's tolerances.
+    ///
+    /// It is the one that the transient would reach from the initial state, so a closed body keeps its heat. It honours a
+    /// lower bound, and ignores roots and resets.
+    ///
+    /// ```
+    /// use diffsol_adi::prelude::*;
+    ///
+    /// let problem = GridBuilder::new([Axis::uniform(0.0, 1.0, 21)])
+    ///     .diffusion(1.0)
+    ///     .source(8.0)
+    ///     .boundaries(Boundary::dirichlet(0.0))
+    ///     .init(0.0)
+    ///     .build()?;
+    /// let y = problem.steady_state()?;
+    /// assert!((problem.eqn.value_at(&y, 0.0, 0, &[0.5])? - 1.0).abs() < 1e-6);
+    /// # Ok::<(), diffsol_adi::diffsol::DiffsolError>(())
+    /// ```
+    ///
+    /// # Errors
+    /// [`AdiError::NoSteadyState`] if the solution drifts, runs away or oscillates for ever. Otherwise as for [`Self::adi`].
+    fn steady_state(&self) -> Result<Eqn::V, AdiError>
+    where
+        Eqn: OdeEquationsImplicit,
+    {
+        Ok(self.solve_steady(None)?.0)
+    }
+
+    /// The [steady state](Self::steady_state), with the work that it took. A `start` takes the place of the initial state.
+    ///
+    /// # Errors
+    /// As for [`Self::steady_state`], and if the start does not fit the problem.
+    fn solve_steady(&self, start: Option<&Eqn::V>) -> Result<(Eqn::V, SteadyStatistics), AdiError>
+    where
+        Eqn: OdeEquationsImplicit;
+
+    /// The [steady state](Self::steady_state), and the derivatives of a cost of it by all parameters, for one more solve.
+    ///
+    /// `by_outputs` is given the problem's outputs in the steady state, or that itself if there are none. It returns the
+    /// cost's derivatives by them.
+    ///
+    /// # Errors
+    /// As for [`Self::steady_state`] and [`Self::adi_sens`], and if the cost depends on an invariant other than the heat
+    /// of a closed part of a builder's body.
+    fn steady_gradient(&self, by_outputs: impl FnOnce(&Eqn::V) -> Eqn::V) -> Result<(Eqn::V, Eqn::V), AdiError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint;
 }
 
 impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> {
@@ -279,6 +330,21 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         let needs_ends = has_enthalpy || self.eqn.reset().is_some();
         let ends = if needs_ends { ends_of(&augmented_eqn.clone().into_checkpointing()) } else { Vec::new() };
         Ok(AdiAdjoint::new(self, state, augmented_eqn, ends)?)
+    }
+
+    fn solve_steady(&self, start: Option<&Eqn::V>) -> Result<(Eqn::V, SteadyStatistics), AdiError>
+    where
+        Eqn: OdeEquationsImplicit,
+    {
+        steady_state(self, start)
+    }
+
+    fn steady_gradient(&self, by_outputs: impl FnOnce(&Eqn::V) -> Eqn::V) -> Result<(Eqn::V, Eqn::V), AdiError>
+    where
+        Eqn: OdeEquationsImplicitAdjoint,
+    {
+        require_parameters(self)?;
+        steady_gradient(self, by_outputs)
     }
 }
 

@@ -4,8 +4,9 @@ use super::DistributedEquations;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
 use crate::ranks::{Call, bits};
-use crate::solver::{Adi, AdiConfig, AdiOptions, AdiState, HookedProblem};
+use crate::solver::{Adi, AdiConfig, AdiOptions, AdiState, HookedProblem, grid_steady_state};
 use crate::split::SplitSource;
+use crate::steady::SteadyStatistics;
 use crate::vector::{AdiScalar, Real};
 use diffsol::{DiffsolError, FaerSparseMat, LinearSolver, Matrix, OdeSolverProblem, OdeSolverState};
 use std::convert::Infallible;
@@ -75,6 +76,24 @@ impl<M: Matrix<T: AdiScalar>> DistributedProblem<M> {
         state: AdiState<M::V>,
     ) -> Result<Solver<'_, M, Method, LS>, DiffsolError> {
         Ok(self.solver(AdiOptions::new(), Some(state))?)
+    }
+
+    /// This rank's part of the [steady state](crate::AdiProblem::steady_state). Every rank must call it.
+    ///
+    /// # Errors
+    /// As for [`AdiProblem::steady_state`](crate::AdiProblem::steady_state), and if the ranks differ in their settings.
+    pub fn steady_state(&self) -> Result<M::V, AdiError> {
+        Ok(self.solve_steady(None)?.0)
+    }
+
+    /// The steady state with the work that it took, from each rank's `start` if there is one.
+    ///
+    /// # Errors
+    /// As for [`Self::steady_state`], and if the starts do not fit the ranks' parts.
+    pub fn solve_steady(&self, start: Option<&M::V>) -> Result<(M::V, SteadyStatistics), AdiError> {
+        let numbers = bits(&[self.t0, self.rtol].map(Real::as_f64));
+        self.eqn.meet(Call::Steady, (numbers, self.ode_options.max_number_timesteps, start.is_some()))?;
+        grid_steady_state(&self.0, &self.eqn, start)
     }
 
     /// Hides diffsol's explicit solver, which needs no Jacobian and so would compile.

@@ -24,6 +24,7 @@ mod query;
 
 mod problem;
 
+pub(crate) use adi::SteadyGrid;
 pub use error::GridError;
 pub use face::Face;
 pub use mesh::{Axis, GridArray};

@@ -35,6 +35,16 @@ pub(crate) enum Volumes {
     Guess(Vec<f64>),
 }
 
+/// Gives some entries too little volume to disturb the coarse levels.
+pub(crate) fn with_light_pins(mut volumes: Vec<f64>, pinned: &[usize]) -> Volumes {
+    if !pinned.is_empty() {
+        pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
+        let least = volumes.iter().copied().fold(1.0, f64::min);
+        pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
+    }
+    Volumes::Exact(volumes)
+}
+
 struct Collector {
     stencil: Stencil,
     halo: Halo,

@@ -20,6 +20,6 @@ mod stencil;
 mod volumes;
 
 pub(crate) use breakdown::Breakdown;
-pub(crate) use collect::{Jacobian, Volumes};
+pub(crate) use collect::{Jacobian, Volumes, with_light_pins};
 pub use plugin::Multigrid;
 pub(crate) use solver::{BoxSolver, Calibration, Goal};

@@ -122,21 +122,44 @@ impl Halo {
             let values = rest.split_off_mut(..*size).expect("there is room for every ghost");
             if is_wanted(region) {
                 incoming.push(Message { peer: *peer, tag: code(steps), values });
-                layers.push((*peer, code(&steps.map(|step| -step)), self.outermost(steps, value)));
+                let own: Vec<f64> = self.outermost(steps).into_iter().map(value).collect();
+                layers.push((*peer, code(&steps.map(|step| -step)), own));
             }
         }
         let outgoing = layers.iter().map(|(peer, tag, values)| Message { peer: *peer, tag: *tag, values: &values[..] });
         self.ranks.exchange(&outgoing.collect::<Vec<_>>(), &mut incoming);
     }
 
-    /// The values of the unknowns that are the ghosts of the neighbour at `steps`.
-    fn outermost(&self, steps: &Offset, value: &dyn Fn(usize) -> f64) -> Vec<f64> {
+    /// The values of all ghosts, from the neighbours' `value` of their unknowns.
+    pub fn ghosts(&self, value: &dyn Fn(usize) -> f64) -> Vec<f64> {
+        let mut ghosts = vec![0.0; self.size()];
+        self.fetch(&[0, 1, 2, 3], value, &mut ghosts);
+        ghosts
+    }
+
+    /// For `sums` of the unknowns and then the ghosts: adds those of the ghosts to their owners', and drops them.
+    pub fn return_sums(&self, sums: &mut Vec<f64>) {
+        let (ghosts, mut received) = (sums.split_off(sums.len() - self.size()), vec![0.0; self.size()]);
+        let (mut outgoing, mut incoming, mut rest) = (Vec::new(), Vec::new(), &mut received[..]);
+        for HaloRegion { steps, peer, start, size } in &self.regions {
+            let values = rest.split_off_mut(..*size).expect("there is room for every ghost");
+            incoming.push(Message { peer: *peer, tag: code(steps), values });
+            let values = &ghosts[*start..][..*size];
+            outgoing.push(Message { peer: *peer, tag: code(&steps.map(|step| -step)), values });
+        }
+        self.ranks.exchange(&outgoing, &mut incoming);
+        let owners = self.regions.iter().flat_map(|region| self.outermost(&region.steps));
+        owners.zip(received).for_each(|(index, sum)| sums[index] += sum);
+    }
+
+    /// The unknowns that are the ghosts of the neighbour at `steps`.
+    fn outermost(&self, steps: &Offset) -> Vec<usize> {
         let (mut indices, mut stride) = (vec![0], 1);
         for (&side, &step) in self.sides.iter().zip(steps) {
             let places = if step > 0 { side - 1 } else { 0 }..if step < 0 { 1 } else { side };
             indices = places.flat_map(|at| indices.iter().map(move |inner| at * stride + inner)).collect();
             stride *= side;
         }
-        indices.into_iter().map(value).collect()
+        indices
     }
 }

@@ -10,6 +10,7 @@ pub(crate) enum Call {
     Build,
     Start,
     Step,
+    Steady,
     Save,
     Query,
     Function,

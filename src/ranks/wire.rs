@@ -128,6 +128,8 @@ wire_variants! {
     EndlessRun { t }
     ToleranceNotHeld { t, h, error, remedy }
     OutOfMemory { bytes, remedy }
-    Unstable { t, h, remedy };
+    Unstable { t, h, remedy }
+    NoSteadyState { cause }
+    SteadyStateNotFound { cause };
     Diffsol
 }

@@ -20,7 +20,7 @@ mod variables;
 
 pub(crate) use adjoint::{AdjointMoment, Pairing, Path};
 pub use declared::{Partition, Split};
-pub(crate) use detect::Supply;
+pub(crate) use detect::{SteadySampled, Supply};
 pub(crate) use domain::Slack;
 pub(crate) use handle::{AnyJacobian, AnyLinearOp, Equations, Forcing, ImplicitEquations};
 pub use info::SplitInfo;

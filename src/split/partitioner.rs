@@ -43,12 +43,11 @@ pub(crate) trait OwnSplit<T> {
     /// What the partitions integrate, unless that is a state and so many variations as they are.
     fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
 
-    fn split(&self, newton: &NewtonSettings<T>, t: T) -> Result<Box<dyn Partitions<T>>, AdiError>;
-
-    fn unsplit(
+    /// Around `(t, y)`.
+    fn partitions(
         &self,
         newton: &NewtonSettings<T>,
-        reason: UnsplitReason,
+        mode: SolveMode,
         t: T,
         y: &[T],
     ) -> Result<Box<dyn Partitions<T>>, AdiError>;
@@ -163,10 +162,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
                 let operators = OperatorSplit::new(split, &self.domain, self.newton.clone())?;
                 return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
             }
-            (SplitSource::Own(own), SolveMode::Multigrid(reason)) => {
-                return own.unsplit(&self.newton, reason, t, y).map(Built::Own);
-            }
-            (SplitSource::Own(own), _) => return own.split(&self.newton, t).map(Built::Own),
+            (SplitSource::Own(own), _) => return own.partitions(&self.newton, mode, t, y).map(Built::Own),
             (SplitSource::Jacobian { eqn, sides, largest_correlation, supply, .. }, _) => {
                 (*eqn, sides.as_deref(), *largest_correlation, supply)
             }

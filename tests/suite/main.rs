@@ -46,6 +46,8 @@ mod shapes;
 mod solved;
 mod sources;
 mod stability;
+mod steady;
+mod steady_combinations;
 mod stops;
 mod swap;
 mod switching;

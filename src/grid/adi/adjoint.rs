@@ -1,7 +1,7 @@
 //! A grid problem's adjoint: where its run gets its partitions, its unsplit form, and the gradient.
 
 use super::transposed::{ForwardState, Transposed};
-use super::weights::{row_weights, shape_of, with_light_pins};
+use super::weights::{row_weights, shape_of};
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
@@ -9,7 +9,7 @@ use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
-use crate::multigrid::{Jacobian, Volumes};
+use crate::multigrid::{Jacobian, Volumes, with_light_pins};
 use crate::split::{
     AdjointMoment, BoxProblem, Linearisation, NewtonSettings, Pairing, Partitioner, Partitions, Path, SolveMode,
     SplitInfo, Unsplit, Variables, Variation,

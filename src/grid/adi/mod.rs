@@ -6,6 +6,7 @@ mod active_set;
 mod adjoint;
 mod bound;
 mod split;
+mod steady;
 mod system;
 mod tangent;
 mod transposed;
@@ -15,6 +16,7 @@ mod weights;
 
 pub(crate) use adjoint::GridAdjoint;
 pub(crate) use bound::Bound;
+pub(crate) use steady::{SteadyGrid, lower_bound};
 pub(crate) use system::GridSystem;
 pub(crate) use tangent::Sensitivities;
 pub(crate) use unsplit::unsplit;

@@ -14,7 +14,7 @@ use crate::vector::{AdiScalar, Tolerances, precompiled};
 use std::sync::Arc;
 
 /// How far a solution may be outside the range of a property, in tolerances.
-const RANGE_SLACK: f64 = 20.0;
+pub(super) const RANGE_SLACK: f64 = 20.0;
 
 pub(crate) struct GridSystem<T> {
     pub(super) operator: SpatialOperator<T>,

@@ -2,11 +2,11 @@
 
 use super::active_set::ActiveSet;
 use super::system::GridSystem;
-use super::weights::{row_weights, shape_of, with_light_pins};
+use super::weights::{row_weights, shape_of};
 use crate::error::AdiError;
 use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
-use crate::multigrid::{Jacobian, Volumes};
+use crate::multigrid::{Jacobian, Volumes, with_light_pins};
 use crate::ranks::Halo;
 use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};

@@ -3,7 +3,6 @@
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::lines::{Band, Centre, Layout, LineAxis, Shape};
-use crate::multigrid::Volumes;
 
 /// The box of a problem's unknowns, with the species as one more axis.
 pub(super) fn shape_of(model: &Model) -> Shape {
@@ -34,14 +33,4 @@ pub(super) fn row_weights(model: &Model, medium: &Medium) -> Vec<f64> {
     let largest = model.mesh.ranks().max(medium.row_scales.iter().copied().fold(0.0, f64::max));
     volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
     volumes
-}
-
-/// Gives some entries too little volume to disturb the coarse levels.
-pub(super) fn with_light_pins(mut volumes: Vec<f64>, pinned: &[usize]) -> Volumes {
-    if !pinned.is_empty() {
-        pinned.iter().for_each(|&index| volumes[index] = f64::INFINITY);
-        let least = volumes.iter().copied().fold(1.0, f64::min);
-        pinned.iter().for_each(|&index| volumes[index] = 1e-3 * least);
-    }
-    Volumes::Exact(volumes)
 }

@@ -13,6 +13,7 @@ use crate::grid::{Node, Point};
 /// How far aside the surface is found again, in cells.
 const ASIDE: f64 = 1e-3;
 
+#[derive(Clone)]
 pub(crate) enum Mask {
     Shape(Region),
     Curved(Region),

@@ -229,7 +229,7 @@ impl Mesh {
 
     /// The values of all ghosts, from the neighbours' `value` of their unknowns.
     pub fn ghosts(&self, value: &dyn Fn(usize) -> f64) -> Vec<f64> {
-        self.ghosts_along(&[0, 1, 2, 3], value)
+        self.halo.ghosts(value)
     }
 
     /// Fetches the ghosts beyond the cuts of some axes alone. The others are zero.

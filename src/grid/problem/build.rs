@@ -74,8 +74,8 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         ranks.agree(constants)?;
         model.check_facets()?;
         let readings = || (!self.sensors.is_empty()).then(|| readings(&model, &medium, &self.sensors)).transpose();
-        self.functions = sharing.apply(self.functions.on(&model), readings)?;
-        if let Some(reset) = &mut self.functions.reset {
+        let mut functions = sharing.apply(self.functions.on(&model), readings)?;
+        if let Some(reset) = &mut functions.reset {
             reset.outputs = model.mesh.unknowns();
         }
 
@@ -90,8 +90,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         if !self.param_scales.is_empty() {
             builder = builder.param_scales(self.param_scales.iter().copied());
         }
-        let problem =
-            builder.build_from_eqn(wrap(GridEquations::new(model, medium, self.functions, self.param_scales)));
+        let problem = builder.build_from_eqn(wrap(GridEquations::new(model, medium, functions, self.param_scales)));
         problem.map_err(|_| GridError::InvalidInput {
             name: "the tolerances",
             requirement: "must be ones that diffsol accepts",

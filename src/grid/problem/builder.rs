@@ -1,6 +1,6 @@
 //! Collects the description of a PDE.
 
-use super::functions::{Functions, StateFunction};
+use super::functions::{FunctionSet, StatedFunction};
 use super::sensors::Sensor;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
@@ -43,6 +43,7 @@ const MOST_SPECIES: usize = 1 << 16;
 /// assert!((middle - 2.0).abs() < 1e-4);
 /// # Ok::<(), diffsol_adi::diffsol::DiffsolError>(())
 /// ```
+#[derive(Clone)]
 #[must_use]
 pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     pub(super) axes: [Axis; D],
@@ -54,7 +55,7 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     pub(super) species: Vec<Species>,
     pub(super) current: usize,
     pub(super) reaction: Option<Reaction>,
-    pub(super) functions: Functions<M::T>,
+    pub(super) functions: FunctionSet<StatedFunction<M::T>>,
     pub(super) sensors: Vec<Sensor>,
     pub(super) p: Vec<f64>,
     pub(super) param_scales: Vec<f64>,
@@ -86,7 +87,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             species: Vec::new(),
             current: 0,
             reaction: None,
-            functions: Functions { root: None, out: None, reset: None },
+            functions: FunctionSet::NONE,
             sensors: Vec::new(),
             p: Vec::new(),
             param_scales: Vec::new(),
@@ -257,13 +258,13 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// Root functions `|y, p, t, out|` of the whole state, as in diffsol's `OdeBuilder`.
     pub fn root(mut self, root: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nroots: usize) -> Self {
-        self.functions.root = Some(StateFunction::new(Box::new(root), nroots));
+        self.functions.root = Some(StatedFunction::new(Box::new(root), nroots));
         self
     }
 
     /// Output functions `|y, p, t, out|`, which `solve` and `solve_dense` return in place of the state.
     pub fn out(mut self, out: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nout: usize) -> Self {
-        self.functions.out = Some(StateFunction::new(Box::new(out), nout));
+        self.functions.out = Some(StatedFunction::new(Box::new(out), nout));
         self.sensors.clear();
         self
     }
@@ -277,7 +278,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// The new state `|y, p, t, out|` at a root.
     pub fn reset(mut self, reset: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static) -> Self {
-        self.functions.reset = Some(StateFunction::new(Box::new(reset), 0));
+        self.functions.reset = Some(StatedFunction::new(Box::new(reset), 0));
         self
     }
 

@@ -12,7 +12,7 @@ use crate::grid::model::{Model, Moment};
 use crate::grid::terms::at_time;
 use crate::lines::parallelism;
 use crate::ranks::{Call, OutOfStep, Ranks};
-use crate::split::{NewtonSettings, OwnSplit, Partitions, Path, SplitInfo, UnsplitReason, Variables};
+use crate::split::{NewtonSettings, OwnSplit, Partitions, Path, SolveMode, SplitInfo, Variables};
 use crate::vector::{AdiScalar, Real, Tolerances, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
@@ -145,6 +145,22 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         Ok(GridAdjoint { model: self.model.clone(), medium, derivatives, path, tolerances, par })
     }
 
+    /// The same terms without the functions of the state. They share the model and the materials.
+    pub(crate) fn in_double_precision(&self) -> GridEquations {
+        GridEquations {
+            model: self.model.clone(),
+            p: self.p.clone(),
+            own_p: self.p.clone(),
+            param_scales: self.param_scales.clone(),
+            functions: Functions::NONE,
+            t0: self.t0,
+            context: Default::default(),
+            medium: self.medium().cloned().into(),
+            rates: RefCell::new(None),
+            derivatives: OnceCell::new(),
+        }
+    }
+
     /// A new system for an ADI solver.
     fn system(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<GridSystem<M::T>, AdiError> {
         self.ranks().require_memory(GridSystem::<M::T>::bytes(&self.model))?;
@@ -212,18 +228,16 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, derivatives))
     }
 
-    fn split(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        Ok(self.system(newton, t)?.into_split())
-    }
-
-    fn unsplit(
+    fn partitions(
         &self,
         newton: &NewtonSettings<M::T>,
-        reason: UnsplitReason,
+        mode: SolveMode,
         t: M::T,
         y: &[M::T],
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        unsplit(self.system(newton, t)?, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
+        let system = self.system(newton, t)?;
+        let SolveMode::Multigrid(reason) = mode else { return Ok(system.into_split()) };
+        unsplit(system, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
     }
 }
 

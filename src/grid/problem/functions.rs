@@ -4,7 +4,7 @@ use crate::grid::derivatives::TrackedJacobian;
 use crate::grid::model::{Model, Moment};
 use crate::vector::AdiScalar;
 use std::cell::RefCell;
-use std::sync::Arc;
+use std::sync::{Arc, Mutex, PoisonError};
 
 /// `|y, p, t, out|`, as diffsol's builder takes it.
 type StateClosure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
@@ -14,6 +14,27 @@ pub(super) struct StateFunction<T> {
     pub call: StateClosure<T>,
     pub outputs: usize,
     pub jacobian: RefCell<TrackedJacobian>,
+}
+
+/// One as the user has stated it. The copies of a builder share it, although it need not be `Sync`.
+#[derive(Clone)]
+pub(super) struct StatedFunction<T> {
+    call: Arc<Mutex<StateClosure<T>>>,
+    outputs: usize,
+}
+
+impl<T: AdiScalar> StatedFunction<T> {
+    pub fn new(call: StateClosure<T>, outputs: usize) -> Self {
+        Self { call: Arc::new(Mutex::new(call)), outputs }
+    }
+
+    fn for_a_problem(self) -> StateFunction<T> {
+        let Self { call, outputs } = self;
+        let locked = move |y: &[T], p: &[T], t: T, out: &mut [T]| {
+            call.lock().unwrap_or_else(PoisonError::into_inner)(y, p, t, out)
+        };
+        StateFunction::new(Box::new(locked), outputs)
+    }
 }
 
 impl<T> StateFunction<T> {
@@ -49,18 +70,26 @@ fn impose<T: AdiScalar>(model: &Model, (p, t): (&[T], T), y: &mut [T]) {
     model.impose(Moment { t: t.as_f64(), p: &p.iter().map(|p| p.as_f64()).collect::<Vec<_>>() }, y);
 }
 
-pub(super) struct Functions<T> {
-    pub root: Option<StateFunction<T>>,
-    pub out: Option<StateFunction<T>>,
-    pub reset: Option<StateFunction<T>>,
+#[derive(Clone)]
+pub(super) struct FunctionSet<F> {
+    pub root: Option<F>,
+    pub out: Option<F>,
+    pub reset: Option<F>,
 }
 
-impl<T: AdiScalar> Functions<T> {
+pub(super) type Functions<T> = FunctionSet<StateFunction<T>>;
+
+impl<F> FunctionSet<F> {
+    pub const NONE: Self = Self { root: None, out: None, reset: None };
+}
+
+impl<T: AdiScalar> FunctionSet<StatedFunction<T>> {
     /// With the given values in the state bound to their walls.
-    pub fn on(self, model: &Arc<Model>) -> Self {
+    pub fn on(self, model: &Arc<Model>) -> Functions<T> {
         let [root, out, reset] = [self.root, self.out, self.reset]
+            .map(|own| own.map(StatedFunction::for_a_problem))
             .map(|own| own.map(|own| if model.roles.vary { own.reading_walls(model.clone()) } else { own }));
         let reset = reset.map(|own| if model.roles.has_given { own.keeping_walls(model.clone()) } else { own });
-        Self { root, out, reset }
+        Functions { root, out, reset }
     }
 }

@@ -14,6 +14,7 @@ mod queries;
 mod rates;
 mod sensors;
 mod sharing;
+mod steady;
 #[cfg(test)]
 mod term_tests;
 

@@ -41,6 +41,16 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
     Adi::new(hooked, source, options.splitting, state)
 }
 
+/// A state at the initial time that meets the algebraic equations, from `y`.
+pub(crate) fn consistent_state<Eqn: OdeEquationsImplicit<T: AdiScalar>, LS: LinearSolver<Eqn::M>>(
+    problem: &OdeSolverProblem<Eqn>,
+    y: Eqn::V,
+) -> Result<Eqn::V, DiffsolError> {
+    let mut state = AdiState::at(problem.t0, problem.h0, y, 0);
+    set_consistent::<Eqn, LS>(problem, state.fields())?;
+    Ok(state.common.y)
+}
+
 fn set_consistent<Eqn: OdeEquationsImplicit, LS: LinearSolver<Eqn::M>>(
     problem: &OdeSolverProblem<Eqn>,
     mut state: StateRefMut<'_, Eqn::V>,

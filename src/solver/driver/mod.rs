@@ -22,7 +22,7 @@ mod validate;
 pub use adi::Adi;
 pub(crate) use advice::Advice;
 pub(crate) use any_problem::{AnyProblem, HookedProblem};
-pub(crate) use construct::solver;
+pub(crate) use construct::{consistent_state, solver};
 pub(crate) use contract::lend;
 pub(crate) use core::Driver;
 pub use options::AdiOptions;

@@ -30,7 +30,9 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
     pub fn start(&mut self, t: T, Output { y, dy }: Output<'_, T>) -> Result<(), AdiError> {
         entry::take_over(&mut *self.0, t, y, None)?;
         entry::linearise(&mut *self.0, t, y)?;
-        entry::constrain(&mut *self.0, t, y)?;
+        if self.0.change_of_variables.variables.is_none() {
+            entry::constrain(&mut *self.0, t, y)?;
+        }
         entry::slope(&mut *self.0, t, y, dy)
     }
 

@@ -11,6 +11,7 @@ mod ends;
 mod jacobian;
 mod linear;
 mod mass;
+mod steady;
 mod varied;
 mod watch;
 mod whole;
@@ -27,6 +28,7 @@ use jacobian::AssembledJacobian;
 pub(crate) use jacobian::Supply;
 use mass::DiagonalMass;
 use std::cell::Cell;
+pub(crate) use steady::SteadySampled;
 pub(super) use whole::UnsplitDetected;
 
 /// Equations whose Jacobian shows a box, and whose mass matrix can be divided by.
