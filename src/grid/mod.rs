@@ -35,7 +35,7 @@ pub use model::{Boundary, Field, Material, Property};
 pub(crate) use problem::Geometry;
 #[cfg(feature = "mpi")]
 pub use problem::Reduction;
-pub use problem::{GridBuilder, GridEquations};
+pub use problem::{GridBuilder, GridEquations, Study, StudyOptions};
 #[cfg(feature = "mpi")]
 pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};
 pub use query::Extremum;

@@ -12,6 +12,7 @@ mod cut;
 mod cycle;
 mod gather;
 mod gmres;
+mod network;
 mod pairing;
 mod plugin;
 mod smoother;
@@ -21,5 +22,6 @@ mod volumes;
 
 pub(crate) use breakdown::Breakdown;
 pub(crate) use collect::{Jacobian, Volumes, with_light_pins};
+pub(crate) use network::{Network, NetworkBuilder};
 pub use plugin::Multigrid;
 pub(crate) use solver::{BoxSolver, Calibration, Goal};

@@ -29,6 +29,28 @@ struct Transposed {
     idle: Vec<usize>,
 }
 
+impl Transposed {
+    /// Of the last linearisation with its `pins`, for the `loads` `g`.
+    fn new(equations: &mut dyn SteadyEquations, pins: &[Entry], volumes: Vec<f64>, loads: &[f64]) -> Self {
+        let mut entries = Vec::new();
+        let mut add = |Entry { row, column, value }: Entry| {
+            if value != 0.0 {
+                entries.push(Entry { row: column, column: row, value: value * volumes[row] / volumes[column] });
+            }
+        };
+        pins.iter().copied().for_each(&mut add);
+        equations.for_each_entry(&mut add);
+        Self {
+            original: equations.character(),
+            shape: equations.shape().cloned(),
+            rows: Rows::new(loads.len(), entries.iter().copied()),
+            forcing: loads.iter().zip(&volumes).map(|(load, volume)| load / volume).collect(),
+            idle: equations.idle().to_vec(),
+            volumes,
+        }
+    }
+}
+
 impl SteadyEquations for Transposed {
     fn character(&self) -> Character {
         let rounding = 4.0 * self.original.rounding;
@@ -93,30 +115,27 @@ impl Newton<'_> {
             by_state[own.index] -= multiplier * stored(own.index);
         }
 
-        let (idle, mut volumes, mut entries) = (self.equations.idle().to_vec(), self.volumes.clone(), Vec::new());
-        idle.iter().for_each(|&index| (volumes[index], by_state[index]) = (1.0, 0.0));
-        let mut add = |Entry { row, column, value }: Entry| {
-            if value != 0.0 {
-                entries.push(Entry { row: column, column: row, value: value * volumes[row] / volumes[column] });
-            }
-        };
-        closed.pins.iter().copied().for_each(&mut add);
-        self.equations.for_each_entry(&mut add);
-        let (rows, shape) = (Rows::new(size, entries.iter().copied()), self.equations.shape().cloned());
-        drop(entries);
-        let forcing: Vec<f64> = by_state.iter().zip(&volumes).map(|(by_state, volume)| by_state / volume).collect();
+        let mut volumes = self.volumes.clone();
+        self.equations.idle().iter().for_each(|&index| (volumes[index], by_state[index]) = (1.0, 0.0));
 
         // The solution times the state's tolerance has one unit in all species, and is at least as large as this.
         let tolerance = |index: usize| self.tolerances.at(index, u[index]);
-        let sizes = (0..size).map(|index| forcing[index].abs() / magnitudes[index] * tolerance(index));
+        let sizes =
+            (0..size).map(|index| by_state[index].abs() / (volumes[index] * magnitudes[index]) * tolerance(index));
         let least = sizes.filter(|size| size.is_finite()).fold(f64::MIN_POSITIVE, f64::max);
         let rtol = self.tolerances.relative().clamp(1e-10, 1e-6).max(1e3 * self.character.rounding);
         let atol: Vec<f64> = (0..size).map(|index| rtol * least / tolerance(index)).collect();
-        let mut transposed = Transposed { original: self.character, shape, rows, forcing, volumes, idle };
-        let mut newton = Newton::new(&mut transposed, Tolerances::new(rtol, &atol))?;
-        let mut by_rate = newton.solve(&vec![0.0; size], None, Reach::Anywhere)?.ok_or(UNKNOWN_INVARIANT)?;
-        by_rate.iter_mut().zip(&transposed.volumes).for_each(|(by_rate, volume)| *by_rate *= volume);
-        Ok(Adjoint { by_rate, by_heat, closed, terms: term_sizes(self.equations, u) })
+        let mut by_rate = match self.equations.solve_symmetric(&by_state, rtol, &atol)? {
+            Some(solution) => solution,
+            None => {
+                let mut transposed = Transposed::new(self.equations, &closed.pins, volumes.clone(), &by_state);
+                let mut newton = Newton::new(&mut transposed, Tolerances::new(rtol, &atol))?;
+                newton.solve(&vec![0.0; size], None, Reach::Anywhere)?.ok_or(UNKNOWN_INVARIANT)?
+            }
+        };
+        by_rate.iter_mut().zip(&volumes).for_each(|(by_rate, volume)| *by_rate *= volume);
+        let terms = if closed.count > 0 { term_sizes(self.equations, u) } else { Vec::new() };
+        Ok(Adjoint { by_rate, by_heat, closed, terms })
     }
 }
 

@@ -19,7 +19,7 @@ const MOST_ITERATIONS: usize = 100;
 
 /// The sum of a piece's sources, and that of their magnitudes.
 #[derive(Clone, Copy, Default)]
-pub(crate) struct Budget {
+pub(super) struct Budget {
     pub net: f64,
     pub gross: f64,
 }
@@ -32,7 +32,7 @@ impl Budget {
 }
 
 /// For a closed piece whose sources do not balance.
-pub(crate) fn net_source_error(Budget { net, gross }: Budget) -> AdiError {
+pub(super) fn net_source_error(Budget { net, gross }: Budget) -> AdiError {
     let (verb, share) = (if net > 0.0 { "gains" } else { "loses" }, net.abs() / gross);
     AdiError::NoSteadyState {
         cause: format!(

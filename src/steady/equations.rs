@@ -72,6 +72,11 @@ pub(crate) trait SteadyEquations {
         visit(Entry { row, column: row, value: self.heat(row, u).0 });
     }
 
+    /// Solves `−V J x = loads` within some tolerances, if that matrix is symmetric and has a faster solver of its own.
+    fn solve_symmetric(&self, _loads: &[f64], _rtol: f64, _atol: &[f64]) -> Result<Option<Vec<f64>>, AdiError> {
+        Ok(None)
+    }
+
     /// Fails if the equations are not valid at a solution.
     fn check(&mut self, _u: &[f64], _tolerances: &Tolerances<f64>) -> Result<(), AdiError> {
         Ok(())

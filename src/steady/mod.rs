@@ -5,6 +5,7 @@
 
 mod adjoint;
 mod closed;
+mod conduction;
 mod corrector;
 mod equations;
 mod held;
@@ -15,7 +16,7 @@ mod survey;
 mod uniqueness;
 
 pub(crate) use adjoint::Adjoint;
-pub(crate) use closed::{Budget, net_source_error};
+pub(crate) use conduction::Conduction;
 pub(crate) use equations::{Character, SteadyEquations};
-pub(crate) use newton::{GOAL, Newton, Reach};
+pub(crate) use newton::{GOAL, LEAST_RTOL, Newton, Reach};
 pub use statistics::SteadyStatistics;

@@ -18,6 +18,8 @@ use crate::vector::Tolerances;
 
 /// The correction that ends the iteration, in tolerances.
 pub(crate) const GOAL: f64 = 0.01;
+/// The least relative tolerance, in units of rounding.
+pub(crate) const LEAST_RTOL: f64 = 32.0;
 /// The share of a correction that its linear solve may miss: in general, where that is all the error, and in a test.
 const INEXACT: f64 = 1e-3;
 const EXACT: f64 = 1e-11;
@@ -78,7 +80,7 @@ struct Step {
 }
 
 fn attainable(tolerances: Tolerances<f64>, character: Character) -> Tolerances<f64> {
-    tolerances.at_least(32.0 * character.rounding / f64::EPSILON)
+    tolerances.at_least(LEAST_RTOL * character.rounding / f64::EPSILON)
 }
 
 impl<'e> Newton<'e> {

@@ -27,7 +27,7 @@ impl Forest {
     }
 
     /// The number of each member's set, and how many there are. A set is left out unless its least member `counts`.
-    fn numbered(self, counts: impl Fn(usize) -> bool) -> (Vec<usize>, usize) {
+    pub fn numbered(self, counts: impl Fn(usize) -> bool) -> (Vec<usize>, usize) {
         let (Self(mut numbers), mut count) = (self, 0);
         for member in 0..numbers.len() {
             numbers[member] = match numbers[member] {

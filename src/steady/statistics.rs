@@ -4,7 +4,7 @@
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct SteadyStatistics {
-    /// The corrections of the state, each by one linear solve. The last one is the check of those before.
+    /// The corrections of the state, each by one linear solve.
     pub number_of_newton_iterations: usize,
     /// The multigrid cycles of all linear solves, those of the time steps included.
     pub number_of_multigrid_cycles: usize,

@@ -12,7 +12,7 @@ use std::time::Duration;
 const LARGE_REQUEST: usize = 64 << 20;
 
 /// Zeros, or an error.
-pub(crate) fn zeroed<T: AdiScalar>(length: usize) -> Result<Vec<T>, AdiError> {
+pub(crate) fn zeroed<T: bytemuck::Zeroable>(length: usize) -> Result<Vec<T>, AdiError> {
     let mut zeros = bytemuck::try_zeroed_vec(length)
         .map_err(|()| AdiError::out_of_memory(length.saturating_mul(size_of::<T>())))?;
     prefer_huge_pages(&mut zeros);

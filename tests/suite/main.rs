@@ -49,6 +49,7 @@ mod stability;
 mod steady;
 mod steady_combinations;
 mod stops;
+mod studies;
 mod swap;
 mod switching;
 mod tensors;

@@ -5,6 +5,7 @@
 mod active_set;
 mod adjoint;
 mod bound;
+mod network;
 mod split;
 mod steady;
 mod system;
@@ -16,6 +17,7 @@ mod weights;
 
 pub(crate) use adjoint::GridAdjoint;
 pub(crate) use bound::Bound;
+pub(crate) use network::{conduction, of_all_entries, of_unknowns};
 pub(crate) use steady::{SteadyGrid, lower_bound};
 pub(crate) use system::GridSystem;
 pub(crate) use tangent::Sensitivities;

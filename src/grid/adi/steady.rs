@@ -1,17 +1,18 @@
 //! A grid problem as Newton's iteration for a steady state sees it: in terms of `u`, and in double precision.
 
 use super::bound::Bound;
+use super::network::{conduction, of_all_entries, of_unknowns};
 use super::system::RANGE_SLACK;
 use super::weights::{row_weights, shape_of};
 use crate::error::AdiError;
 use crate::grid::derivatives::{Derivatives, Sampled, not_differentiable};
 use crate::grid::materials::Medium;
-use crate::grid::model::{Condition, Model};
+use crate::grid::model::Model;
 use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
 use crate::multigrid::Volumes;
 use crate::ranks::Halo;
-use crate::steady::{Adjoint, Character, SteadyEquations};
+use crate::steady::{Adjoint, Character, Conduction, SteadyEquations};
 use crate::vector::{Tolerances, inner_product};
 use std::sync::Arc;
 
@@ -105,14 +106,9 @@ fn heat(medium: &Medium, index: usize, u: f64) -> (f64, f64) {
 impl SteadyEquations for SteadyGrid {
     fn character(&self) -> Character {
         let model = &self.operator.model;
-        let conditions = || model.species.iter().flat_map(|species| &species.walls).flat_map(|wall| wall.conditions());
-        let may_gain = |own: &Condition| match own {
-            Condition::Robin { alpha, .. } => alpha.constant().is_none_or(|alpha| alpha < 0.0),
-            other => matches!(other, Condition::Nonlinear(_)),
-        };
         Character {
             is_linear: self.operator.is_linear(),
-            is_transport: model.reaction.is_none() && !conditions().any(may_gain),
+            is_transport: model.is_transport(),
             has_benign_links: model.reaction.is_none() || model.species.len() == 1,
             is_assembled: false,
             rounding: f64::EPSILON,
@@ -167,6 +163,16 @@ impl SteadyEquations for SteadyGrid {
     fn value_with(&self, index: usize, heat: f64, guess: f64) -> f64 {
         let medium = &self.operator.medium;
         medium.enthalpy.as_ref().map_or(heat, |enthalpy| enthalpy.invert(&mut medium.cursor(), index, heat, guess).0)
+    }
+
+    fn solve_symmetric(&self, loads: &[f64], rtol: f64, atol: &[f64]) -> Result<Option<Vec<f64>>, AdiError> {
+        let SpatialOperator { model, medium, .. } = &self.operator;
+        let Some(conduction) = conduction(model, medium, self.t)? else { return Ok(None) };
+        let [sources, atol] = [loads, atol].map(|values| of_unknowns(model, values.to_vec()));
+        let mut x = vec![0.0; sources.len()];
+        let (_, is_solved) =
+            Conduction { sources, ..conduction }.solve((&mut x, None), &Tolerances::new(rtol, &atol), true)?;
+        Ok(is_solved.then(|| of_all_entries(model, x)))
     }
 
     fn check(&mut self, u: &[f64], tolerances: &Tolerances<f64>) -> Result<(), AdiError> {

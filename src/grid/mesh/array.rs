@@ -147,7 +147,6 @@ impl GridArray {
     }
 
     /// With all entries, unless other ranks have some.
-    #[cfg(feature = "npy")]
     pub(crate) fn loaded(&self) -> Result<Self, GridError> {
         self.part(whole(&self.shape))
     }

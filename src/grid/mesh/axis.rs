@@ -40,6 +40,20 @@ impl Axis {
         }
     }
 
+    /// With each cell divided into so many parts.
+    pub(crate) fn divided(&self, parts: usize) -> Self {
+        let mut spacing = self.0.clone();
+        match &mut spacing {
+            Spacing::Uniform { nodes, .. } | Spacing::Stretched { nodes, .. } => *nodes = (*nodes - 1) * parts + 1,
+            Spacing::Given(nodes) => {
+                let within = |cell: &[f64], part: usize| cell[0] + (cell[1] - cell[0]) * (part as f64 / parts as f64);
+                let inner = nodes.windows(2).flat_map(|cell| (0..parts).map(move |part| within(cell, part)));
+                *nodes = inner.chain(nodes.last().copied()).collect();
+            }
+        }
+        Self(spacing)
+    }
+
     /// For telling whether all ranks have the same.
     pub(crate) fn outline(&self) -> (usize, Vec<u64>) {
         let numbers = match self.0 {

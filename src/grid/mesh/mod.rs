@@ -27,4 +27,5 @@ pub(crate) use coordinates::Coordinates;
 pub(crate) use nodes::{MARGIN, Mesh, Mesh1d, box_of};
 pub(crate) use patch::Patch;
 pub(crate) use region::{Region, position, region};
+pub(crate) use resampling::{cell_weights, linear_weights};
 pub(crate) use window::{Window, within};

@@ -55,6 +55,50 @@ fn sum_along(
     out
 }
 
+/// The weighted means of some `values`. Each axis comes with its first entry, its length, and its overlaps.
+fn means<'o>(values: &[f64], axes: impl Iterator<Item = ((usize, usize), &'o Overlaps)>, skips_nan: bool) -> Vec<f64> {
+    // Each value goes with the volume that it stands for.
+    let weighted = |&value: &f64| if skips_nan && value.is_nan() { [0.0; 2] } else { [value, 1.0] };
+    let (mut sums, mut stride): (Vec<_>, _) = (values.iter().map(weighted).collect(), 1);
+    for (entries, own) in axes {
+        (sums, stride) = (sum_along(&sums, stride, entries, own), stride * own.len());
+    }
+    sums.iter().map(|[sum, volume]| sum / volume).collect()
+}
+
+/// The weights of the points `from` in a linear interpolation at the points `to`. It is constant beyond the ends.
+pub(crate) fn linear_weights(from: &[f64], to: &[f64]) -> Overlaps {
+    let at = |&x: &f64| {
+        let after = from.partition_point(|&own| own < x).min(from.len() - 1);
+        let (before, share) =
+            after.checked_sub(1).map_or((0, 1.0), |own| (own, (x - from[own]) / (from[after] - from[own])));
+        let share = if share > 1.0 - ROUNDING {
+            1.0
+        } else if share < ROUNDING {
+            0.0
+        } else {
+            share
+        };
+        [(before, 1.0 - share), (after, share)].into_iter().filter(|own| own.1 > 0.0).collect()
+    };
+    to.iter().map(at).collect()
+}
+
+/// For each cell between the lines `to`, the one between the lines `from` that holds it.
+pub(crate) fn cell_weights(from: &[f64], to: &[f64]) -> Overlaps {
+    to.windows(2).map(|cell| vec![(from.partition_point(|&line| line < 0.5 * (cell[0] + cell[1])) - 1, 1.0)]).collect()
+}
+
+impl GridArray {
+    /// The means of its entries by some `weights` for each axis, in which NaN does not count. It must hold all entries.
+    pub(crate) fn combined(&self, weights: &[Overlaps]) -> Self {
+        let (shape, entries): (Vec<usize>, _) =
+            (weights.iter().map(Vec::len).collect(), self.shape().iter().map(|&side| (0, side)));
+        let windows = shape.iter().map(|&side| (0..side).into()).collect();
+        Self::among(Ranks::ALONE, &shape, windows, means(self.values(), entries.zip(weights), true))
+    }
+}
+
 impl Mesh {
     /// The means over the cells in some `windows` of an array on other `axes`. With `skips_nan`, such entries do not count.
     pub fn resample(
@@ -91,14 +135,9 @@ impl Mesh {
             let entries = || own.iter().flatten().map(|overlap| overlap.0);
             entries().min().unwrap_or(0)..entries().max().unwrap_or(0) + 1
         };
-        // Each value goes with the volume that it stands for.
-        let weighted = |&value: &f64| if skips_nan && value.is_nan() { [0.0; 2] } else { [value, 1.0] };
         let part = array.part(all.iter().map(|own| used(own).into()).collect())?;
-        let (mut sums, mut stride): (Vec<_>, _) = (part.values().iter().map(weighted).collect(), 1);
-        for own in &all {
-            (sums, stride) = (sum_along(&sums, stride, (used(own).start, used(own).len()), own), stride * own.len());
-        }
         let shape: Vec<usize> = self.axes.iter().map(|side| side.lines().len() - 1).collect();
-        Ok(GridArray::among(Ranks::ALONE, &shape, windows, sums.iter().map(|[sum, volume]| sum / volume).collect()))
+        let entries = all.iter().map(|own| (used(own).start, used(own).len()));
+        Ok(GridArray::among(Ranks::ALONE, &shape, windows, means(part.values(), entries.zip(&all), skips_nan)))
     }
 }

@@ -163,6 +163,16 @@ impl Model {
         self.species.iter().any(Species::has_lower_bound)
     }
 
+    /// Whether heat is only carried about and exchanged with the surroundings, so that no disturbance can grow.
+    pub fn is_transport(&self) -> bool {
+        let may_gain = |own: &Condition| match own {
+            Condition::Robin { alpha, .. } => alpha.constant().is_none_or(|alpha| alpha < 0.0),
+            other => matches!(other, Condition::Nonlinear(_)),
+        };
+        let walls = self.species.iter().flat_map(|species| &species.walls);
+        self.reaction.is_none() && !walls.flat_map(Wall::conditions).any(may_gain)
+    }
+
     pub fn has_enthalpy(&self) -> bool {
         self.species.iter().flat_map(|species| &species.materials).any(|material| !material.has_linear_capacity())
     }

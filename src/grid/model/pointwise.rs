@@ -147,4 +147,10 @@ impl Reaction {
     pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
         Self { rates, jacobian, atols: Vec::new() }
     }
+
+    pub fn rates_at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {
+        let mut rates = vec![0.0; u.len()];
+        (self.rates)(NodeRun::at(point, moment), u, &mut rates);
+        rates
+    }
 }

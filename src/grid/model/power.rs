@@ -40,6 +40,15 @@ impl Power {
         Self { emitter, total, centre: Point::default(), shares: BTreeMap::new() }
     }
 
+    pub fn region(&self) -> Option<&Region> {
+        if let Emitter::Region(region) = &self.emitter { Some(region) } else { None }
+    }
+
+    /// Those of its line, which are the same for a point.
+    pub fn ends(&self) -> Option<[Point; 2]> {
+        if let Emitter::Line(ends) = self.emitter { Some(ends) } else { None }
+    }
+
     /// Lays it on the grid.
     pub(super) fn placed(&self, mesh: &Mesh, body: &Body, species: &Species) -> Result<Self, GridError> {
         let requirement = "is a total, and so cannot be an array; use `source` for a density";

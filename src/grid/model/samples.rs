@@ -132,6 +132,17 @@ impl AnyField {
         !self.is_constant() && !self.is_array()
     }
 
+    /// Whether both are copies of one field.
+    pub fn is_same_as(&self, other: &Self) -> bool {
+        matches!((self, other), (Self::Steady(a), Self::Steady(b)) | (Self::Varying(a), Self::Varying(b)) if Arc::ptr_eq(a, b))
+    }
+
+    /// Its array, if that is on the problem's own nodes or cells.
+    pub fn array_on_grid(&self) -> Option<(&GridArray, Centring)> {
+        let Self::Steady(function) = self else { return None };
+        function.samples().filter(|own| own.own_axes.is_none()).map(|own| (&own.array, own.place))
+    }
+
     /// Checks the field's array, if it has one, and lays it on the grid.
     pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<(), GridError> {
         if let Self::Steady(function) = self

@@ -6,10 +6,12 @@ use super::field::AnyField;
 use super::material::{AnyMaterial, AnyProperty, CONDUCTIVITY, CROSS_CONDUCTIVITY, LINEAR_CAPACITY};
 use super::power::{POWER, Power};
 use super::rule::ValueRule;
+use super::samples::ArrayField;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
 use crate::grid::{MAX_DIMENSIONS, Node};
+use std::sync::Arc;
 
 pub(crate) const ADVECTION: ValueRule = ValueRule::finite("advection coefficient");
 pub(crate) const VELOCITY: ValueRule = ValueRule::finite("velocity");
@@ -155,6 +157,22 @@ impl Species {
         self.is_curved = body.is_curved();
         self.powers = self.powers.iter().map(|power| power.placed(mesh, body, self)).collect::<Result<_, _>>()?;
         mesh.ranks().agree(self.fields_mut().into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
+    }
+
+    /// Replaces the arrays of its fields that are on the problem's own nodes or cells. Copies of one stay that.
+    pub fn replace_arrays(
+        &mut self,
+        replace: &dyn Fn(&GridArray, Centring) -> Result<GridArray, GridError>,
+    ) -> Result<(), GridError> {
+        let mut last = [AnyField::ZERO; 2];
+        for (field, _) in self.fields_mut() {
+            let Some((array, place)) = field.array_on_grid() else { continue };
+            if !field.is_same_as(&last[0]) {
+                last = [field.clone(), AnyField::Steady(Arc::new(ArrayField::new(replace(array, place)?, place)))];
+            }
+            *field = last[1].clone();
+        }
+        Ok(())
     }
 
     /// Fails if a constant is NaN or infinite.

@@ -2,6 +2,7 @@
 
 use super::functions::{Functions, StateFunction};
 use super::rates::RateEquations;
+use super::steady::Relay;
 use crate::error::AdiError;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
 use crate::grid::derivatives::SharedDerivatives;
@@ -46,6 +47,8 @@ pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     /// Made on first use: the ADI solver has its own.
     rates: RefCell<Option<RateEquations<M::T>>>,
     derivatives: OnceCell<SharedDerivatives<M::T>>,
+    /// If it is one of the grids of a study.
+    pub(super) relay: Option<Relay>,
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
@@ -64,6 +67,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             functions,
             param_scales,
             derivatives: OnceCell::new(),
+            relay: None,
             context: M::C::default(),
             rates: RefCell::new(None),
         }
@@ -154,6 +158,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
             param_scales: self.param_scales.clone(),
             functions: Functions::NONE,
             t0: self.t0,
+            relay: self.relay.clone(),
             context: Default::default(),
             medium: self.medium().cloned().into(),
             rates: RefCell::new(None),

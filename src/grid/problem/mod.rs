@@ -15,6 +15,7 @@ mod rates;
 mod sensors;
 mod sharing;
 mod steady;
+mod study;
 #[cfg(test)]
 mod term_tests;
 
@@ -28,3 +29,4 @@ pub(crate) use geometry::Geometry;
 pub use sharing::Reduction;
 #[cfg(feature = "mpi")]
 pub(crate) use sharing::{RootView, Sharing};
+pub use study::{Study, StudyOptions};

@@ -22,6 +22,5 @@ pub(crate) use newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
 pub(crate) use operator::{SpatialOperator, at_time};
 pub(crate) use point::{At, Form};
 pub(crate) use reaction::reaction_rates;
-#[cfg(test)]
 pub(crate) use registry::kinds;
 pub(crate) use term::{AnyTerm, Linearity};

@@ -27,6 +27,9 @@ const MARCHING_RTOL: f64 = 1e-5;
 /// Their most, unless the problem has a limit of its own.
 const MOST_STEPS: usize = 50_000;
 
+/// A solve's error differs from grid to grid, so a study cannot measure it on the first. Two more digits cost little.
+const STUDY_TIGHTENING: f64 = 0.01;
+
 /// What a steady state needs of a problem besides its equations.
 struct SteadySettings {
     t0: f64,
@@ -109,13 +112,26 @@ impl SteadySettings {
         Ok((found, statistics))
     }
 
-    /// In double precision, whatever the problem's is.
-    fn solve_grid(&self, grid: &GridEquations, mut start: Vec<f64>) -> Result<(Vec<f64>, SteadyStatistics), AdiError> {
-        grid.complete(self.t0, &mut start)?;
-        let mut equations = grid.steady(self.t0, &self.tolerances())?;
-        let partitioner =
-            |newton: NewtonSettings<f64>, _: &[f64]| OwnPartitioner { equations: grid, newton, built: None };
-        self.solve(&mut equations, (&start, None), partitioner)
+    /// In double precision, whatever the problem's is. The `start` is made twice at most, so that no copy is kept.
+    fn solve_grid(
+        &self,
+        grid: &GridEquations,
+        start: &dyn Fn() -> Result<Vec<f64>, AdiError>,
+    ) -> Result<(Vec<f64>, SteadyStatistics), AdiError> {
+        let start = || start().and_then(|mut start| grid.complete(self.t0, &mut start).map(|()| start));
+        let (found, cycles) = grid.conduct(self.t0, start()?, (self.rtol, &self.atol))?;
+        let (found, mut statistics) = match found {
+            Some(found) => (found, SteadyStatistics { number_of_newton_iterations: 1, ..Default::default() }),
+            None => {
+                let partitioner =
+                    |newton: NewtonSettings<f64>, _: &[f64]| OwnPartitioner { equations: grid, newton, built: None };
+                let mut equations = grid.steady(self.t0, &self.tolerances())?;
+                self.solve(&mut equations, (&start()?, grid.guess().as_deref()), partitioner)?
+            }
+        };
+        statistics.number_of_multigrid_cycles += cycles;
+        grid.hand_on(&found);
+        Ok((found, statistics))
     }
 
     fn checked_start<Eqn: OdeEquations<T: AdiScalar>>(
@@ -146,9 +162,12 @@ pub(crate) fn grid_steady_state<Eqn: OdeEquations<T: AdiScalar>>(
     grid: &GridEquations<Eqn::M>,
     start: Option<&Eqn::V>,
 ) -> Found<Eqn> {
-    let settings = SteadySettings::new(problem, (grid.ranks(), grid.free_share()))?;
-    let start = settings.checked_start(problem, start)?;
-    Ok(report(problem, settings.solve_grid(&grid.in_double_precision(), start)?))
+    let (mut settings, grid) =
+        (SteadySettings::new(problem, (grid.ranks(), grid.free_share()))?, grid.in_double_precision());
+    if grid.is_in_study() {
+        settings.atol.iter_mut().chain([&mut settings.rtol]).for_each(|tolerance| *tolerance *= STUDY_TIGHTENING);
+    }
+    Ok(report(problem, settings.solve_grid(&grid, &|| settings.checked_start(problem, start))?))
 }
 
 fn own_grid<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>) -> Option<&GridEquations<Eqn::M>> {
