@@ -52,6 +52,12 @@ pub fn peak_bytes(work: impl FnOnce()) -> usize {
     PEAK.load(Relaxed) - before
 }
 
+/// The bytes that `work` leaves allocated, and its result.
+pub fn held_bytes<R>(work: impl FnOnce() -> R) -> (usize, R) {
+    let (before, result) = (LIVE.load(Relaxed), work());
+    (LIVE.load(Relaxed).saturating_sub(before), result)
+}
+
 /// Runs `work` with allocations failing past so many more bytes.
 pub fn capped<R>(bytes: usize, work: impl FnOnce() -> R) -> R {
     CAP.store(LIVE.load(Relaxed) + bytes, Relaxed);
