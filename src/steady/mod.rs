@@ -8,10 +8,12 @@ mod closed;
 mod conduction;
 mod corrector;
 mod equations;
+mod frame;
 mod held;
 mod newton;
 mod pieces;
 mod statistics;
+mod step;
 mod survey;
 mod uniqueness;
 
