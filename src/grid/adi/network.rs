@@ -10,8 +10,9 @@ use crate::multigrid::NetworkBuilder;
 use crate::steady::Conduction;
 use crate::vector::zeroed;
 
-/// About the most memory of a solve, for each unknown.
-const BYTES_PER_UNKNOWN: usize = 160;
+/// About the memory of a solve for each unknown, and that of the assembly for each entry of the state.
+const BYTES_PER_UNKNOWN: usize = 125;
+const BYTES_PER_ENTRY: usize = 48;
 
 /// The values of the entries that are unknowns.
 pub(crate) fn of_unknowns(model: &Model, mut values: Vec<f64>) -> Vec<f64> {
@@ -54,7 +55,7 @@ pub(crate) fn conduction(model: &Model, medium: &Medium, t: f64) -> Result<Optio
     if is_moving || !is_linear || !model.is_transport() || mesh.axes.len() == 1 || !mesh.ranks().is_alone() {
         return Ok(None);
     }
-    mesh.ranks().require_memory(unknowns * BYTES_PER_UNKNOWN + 6 * mesh.unknowns() * size_of::<f64>())?;
+    mesh.ranks().require_memory((unknowns * BYTES_PER_UNKNOWN).max(mesh.unknowns() * BYTES_PER_ENTRY))?;
     let terms: Vec<AnyTerm<f64>> = kinds().flat_map(|kind| (kind.make)(model, medium)).collect();
     let slots = mesh.axes.iter().map(|side| 1 + usize::from(side.is_ring())).sum();
     let is_network = terms.iter().all(|term| term.as_lines().is_some() || term.as_forcing().is_some());

@@ -61,9 +61,10 @@ pub(crate) struct Line {
     pub(super) wall_flows: Vec<WallFlow>,
     pub surfaces: Vec<(BoundaryFacet, Skin)>,
     /// Of the axis: halfway between the nodes, and each node's two parts.
-    midpoints: Vec<f64>,
+    pub(super) midpoints: Vec<f64>,
     halves: Vec<[f64; 2]>,
-    conductivities: Vec<f64>,
+    /// Scratch space.
+    pub(super) conductivities: Vec<f64>,
     /// The cells beside the line, or one that stands for them all if it `is_lumped`.
     pub(super) corners: Vec<Corner>,
     pub(super) is_lumped: bool,
@@ -72,7 +73,7 @@ pub(crate) struct Line {
 impl Line {
     /// The memory of a line of so many nodes.
     pub fn bytes(nodes: usize) -> usize {
-        12 * nodes * size_of::<f64>()
+        20 * nodes * size_of::<f64>()
     }
 
     pub fn new(side: &Mesh1d, purpose: Purpose) -> Self {
@@ -117,7 +118,8 @@ impl Line {
         } else {
             self.corners.extend(mesh.around(&site.node, Some(site.axis)));
         }
-        for mut intervals in side.held_intervals().ranges() {
+        let is_linked = plain.is_none() && self.link_at_once(site, (unit, tie));
+        for mut intervals in side.held_intervals().ranges().filter(|_| !is_linked) {
             match plain {
                 Some(conductivity) => self.link_plainly(site, intervals, conductivity, tie / (unit * unit))?,
                 None if side.has_voxels() => intervals.try_for_each(|own| self.link_voxels(site, own, unit))?,

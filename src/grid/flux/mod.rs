@@ -13,6 +13,7 @@ mod quadrature;
 mod series;
 mod site;
 mod skin;
+mod still;
 mod tensor;
 mod walls;
 

@@ -68,17 +68,20 @@ impl ArrayField {
         }
     }
 
-    /// The two entries along an axis that count at `x`, and their weights.
-    fn neighbours(&self, axis: usize, x: f64) -> [(usize, f64); 2] {
+    /// The two entries along an axis that count at `x`, and their weights. `interval` is a guess, and becomes that of `x`.
+    #[inline(always)]
+    fn neighbours(&self, axis: usize, x: f64, interval: &mut usize) -> [(usize, f64); 2] {
         let side = &self.sides[axis];
-        let interval = side.interval_at(x);
-        let fraction = (x - side.nodes[interval]) / side.length(interval);
+        if !matches!(side.nodes[*interval..], [low, high, ..] if low <= x && x < high) {
+            *interval = side.interval_at(x);
+        }
+        let (interval, [low, high]) = (*interval, side.bounds(*interval));
         match self.place {
             _ if self.array.shape()[axis] == 1 => [(0, 1.0), (0, 0.0)],
-            Centring::Node => [(interval, 1.0 - fraction), (interval + 1, fraction)],
-            Centring::Cell if fraction > 0.0 && fraction < 1.0 => [(interval, 1.0), (interval, 0.0)],
+            Centring::Node => [(interval, 1.0 - (x - low) / (high - low)), (interval + 1, (x - low) / (high - low))],
+            Centring::Cell if low < x && x < high => [(interval, 1.0), (interval, 0.0)],
             Centring::Cell => {
-                let node = interval + usize::from(fraction > 0.0);
+                let node = interval + usize::from(x > low);
                 let (intervals, halves) = (side.intervals(node), side.halves(node));
                 [0, 1].map(|half| (intervals[half].unwrap_or(interval), halves[half] / (halves[0] + halves[1])))
             }
@@ -87,34 +90,46 @@ impl ArrayField {
 }
 
 impl FieldFunction for ArrayField {
-    fn at(&self, point: &Point, _: Moment<'_>) -> f64 {
-        let mut neighbours = [[(0, 0.0); 2]; MAX_DIMENSIONS];
-        (0..self.sides.len()).for_each(|axis| neighbours[axis] = self.neighbours(axis, point[axis]));
-        let (mut sum, mut total) = (0.0, 0.0);
-        for corner in 0..1 << self.sides.len() {
-            let (mut flat, mut weight) = (0, 1.0);
-            for (axis, window) in self.array.windows().iter().enumerate().rev() {
-                let (at, share) = neighbours[axis][corner >> axis & 1];
-                (flat, weight) = (flat * window.len() + window.slot_of_own(at), weight * share);
-            }
-            let value = self.array.values()[flat];
-            if !value.is_nan() {
-                (sum, total) = (sum + weight * value, total + weight);
-            }
-        }
-        if total > 0.0 { sum / total } else { 0.0 }
+    fn at(&self, point: &Point, moment: Moment<'_>) -> f64 {
+        let mut value = [0.0];
+        self.add_row(Row { through: *point, along: 0, coordinates: &point[..1] }, moment, 1.0, &mut value);
+        value[0]
     }
 
-    fn add_row(
-        &self,
-        Row { mut through, along, coordinates }: Row<'_>,
-        moment: Moment<'_>,
-        scale: f64,
-        out: &mut [f64],
-    ) {
+    fn add_row(&self, Row { through, along, coordinates }: Row<'_>, _: Moment<'_>, scale: f64, out: &mut [f64]) {
+        // The rows of the array that count, each with its first entry and its weight.
+        let (mut rows, mut count, mut stride, mut row_stride) = ([(0, 1.0); 1 << MAX_DIMENSIONS], 1, 1, 0);
+        for (axis, window) in self.array.windows().iter().enumerate() {
+            if axis == along {
+                row_stride = stride;
+            } else {
+                let [first, second] = self.neighbours(axis, through[axis], &mut 0);
+                let moved = |(flat, weight): (usize, f64), (at, share): (usize, f64)| {
+                    (flat + stride * window.slot_of_own(at), weight * share)
+                };
+                for row in 0..count {
+                    (rows[row], rows[count + row]) = (moved(rows[row], first), moved(rows[row], second));
+                }
+                count *= if second.1 == 0.0 { 1 } else { 2 };
+            }
+            stride *= window.len();
+        }
+        let (values, mut interval) = (self.array.values(), 0);
         for (out, &x) in out.iter_mut().zip(coordinates) {
-            through[along] = x;
-            *out += scale * self.at(&through, moment);
+            // The face of a grid with one axis has a row along no axis.
+            let own = self.array.windows().get(along).map_or([(0, 1.0), (0, 0.0)], |window| {
+                self.neighbours(along, x, &mut interval).map(|(at, share)| (row_stride * window.slot_of_own(at), share))
+            });
+            let (mut sum, mut total) = (0.0, 0.0);
+            for (offset, share) in own.into_iter().filter(|own| own.1 != 0.0) {
+                for &(first, weight) in rows[..count].iter().filter(|row| row.1 != 0.0) {
+                    if !values[first + offset].is_nan() {
+                        (sum, total) = (sum + weight * share * values[first + offset], total + weight * share);
+                    }
+                }
+            }
+            *out += scale * if total > 0.0 { sum / total } else { 0.0 };
+            interval += 1;
         }
     }
 

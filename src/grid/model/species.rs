@@ -156,23 +156,37 @@ impl Species {
         self.place_materials(mesh, body)?;
         self.is_curved = body.is_curved();
         self.powers = self.powers.iter().map(|power| power.placed(mesh, body, self)).collect::<Result<_, _>>()?;
-        mesh.ranks().agree(self.fields_mut().into_iter().try_for_each(|(field, kind)| field.bind(mesh, body, kind)))
+        mesh.ranks().agree(self.change_fields(&|field, kind| field.bind(mesh, body, kind)))
     }
 
-    /// Replaces the arrays of its fields that are on the problem's own nodes or cells. Copies of one stay that.
+    /// Copies of one field, as the axes of a conductivity are, stay copies.
+    fn change_fields(
+        &mut self,
+        change: &dyn Fn(&mut AnyField, ValueRule) -> Result<(), GridError>,
+    ) -> Result<(), GridError> {
+        let mut last = (AnyField::ZERO, "", AnyField::ZERO);
+        for (field, kind) in self.fields_mut() {
+            if !field.is_same_as(&last.0) || kind.name != last.1 {
+                let before = field.clone();
+                change(field, kind)?;
+                last = (before, kind.name, field.clone());
+            }
+            *field = last.2.clone();
+        }
+        Ok(())
+    }
+
+    /// Replaces the arrays of its fields that are on the problem's own nodes or cells.
     pub fn replace_arrays(
         &mut self,
         replace: &dyn Fn(&GridArray, Centring) -> Result<GridArray, GridError>,
     ) -> Result<(), GridError> {
-        let mut last = [AnyField::ZERO; 2];
-        for (field, _) in self.fields_mut() {
-            let Some((array, place)) = field.array_on_grid() else { continue };
-            if !field.is_same_as(&last[0]) {
-                last = [field.clone(), AnyField::Steady(Arc::new(ArrayField::new(replace(array, place)?, place)))];
+        self.change_fields(&|field, _| {
+            if let Some((array, place)) = field.array_on_grid() {
+                *field = AnyField::Steady(Arc::new(ArrayField::new(replace(array, place)?, place)));
             }
-            *field = last[1].clone();
-        }
-        Ok(())
+            Ok(())
+        })
     }
 
     /// Fails if a constant is NaN or infinite.
