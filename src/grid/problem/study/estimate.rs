@@ -3,7 +3,7 @@
 //! Richardson's extrapolation makes one sequence from another, by removing a power of the spacing. Each sequence is judged
 //! by how its own last entries differ, as Roache's grid convergence index judges the first, and the best one is taken.
 
-// The constants were chosen on the first 720 seeds of the problems that `docs/accuracy.md` describes.
+// The constants were chosen on the seeds below 200,000 of the problems that `docs/accuracy.md` describes.
 
 /// A few entries may agree by chance. So an error is at least a share of the last correction.
 #[derive(Clone, Copy)]
@@ -168,6 +168,8 @@ impl Series {
     /// The last entry of each sequence on a ladder that the observed orders support.
     fn climb(&self, mut sequence: Vec<Weights>, (ladder, chance): ([f64; 4], Chance), candidates: &mut Vec<Candidate>) {
         let (mut removed, mut correction) = (None, 0.0);
+        // Behind a first-order term there may be half powers and logarithms, which pass for the power that is removed.
+        let share_after = |is_later: bool, share: f64| if is_later && ladder[0] == 1.0 { 1.0 } else { share };
         for power in ladder {
             let (entries, last) = (sequence.len(), sequence[sequence.len() - 1].clone());
             let orders = [self.order(&sequence), self.order(&sequence[..entries - 1])];
@@ -186,7 +188,7 @@ impl Series {
             // A power that has been removed has no share, but one beside it has.
             let spread = self.envelope(&sequence, back, |entry| self.share(&sequence[entry], rate + 1e-4));
             if rate > LEAST_ORDER && (removed.is_some() || power > 1.0) {
-                let share = removed.map_or(0.0, |_| chance.share(entries));
+                let share = removed.map_or(0.0, |own| share_after(own > ladder[0], chance.share(entries)));
                 candidates.push(Candidate {
                     weights: last.clone(),
                     error: (safety * spread).max(share * correction),
@@ -201,7 +203,8 @@ impl Series {
                 let fitted = self.without(&sequence, rate);
                 let spacings = &self.spacings[self.spacings.len() - fitted.len()..];
                 let spread = self.envelope(&fitted, 3, |entry| spacings[entry].powf(rate));
-                let (weights, share) = (fitted[entries - 2].clone(), OBSERVED.share(entries - 1));
+                let (weights, share) =
+                    (fitted[entries - 2].clone(), share_after(removed.is_some(), OBSERVED.share(entries - 1)));
                 let error = (SAFE_OBSERVED * spread).max(share * self.distance(&weights, &last));
                 candidates.push(Candidate { weights, error, rate });
             }
