@@ -20,3 +20,4 @@ mod fixed_steps;
 mod job;
 mod problems;
 mod resources;
+mod steady;

@@ -9,7 +9,6 @@ use diffsol_adi::SteadyStatistics;
 fn settle<const D: usize>(grid: GridBuilder<D>) -> (Solved, SteadyStatistics) {
     let problem = grid.build().unwrap();
     let (y, work) = problem.solve_steady(None).unwrap_or_else(|error| panic!("{error}"));
-    println!("{work:?}");
     (Solved { t: problem.t0, problem, y, steps: work.number_of_steps }, work)
 }
 

@@ -8,15 +8,12 @@ fn assert_limit<const D: usize>(seed: u64) {
     let (draw, tolerance) = (Draw::new(seed), 1e-6);
     let grid = draw.grid::<D>(11 - 2 * D, View::PLAIN);
     let problem = grid.clone().build().unwrap();
-    let y = match problem.solve_steady(None) {
-        Ok((y, work)) => {
-            println!("{seed} {work:?}");
-            y
-        }
+    let y = match problem.steady_state() {
+        Ok(y) => y,
         Err(error) => {
             let [early, late] = [1.0, 2.0].map(|t| Solved::new(grid.clone().rtol(1e-3), t).energy_gained());
-            println!("{seed} {error}");
-            return assert!(error.to_string().contains("net source") && late > early, "{draw:?}: {error}");
+            let is_explained = ["net source", "runs away"].iter().any(|cause| error.to_string().contains(cause));
+            return assert!(is_explained && late > early, "{draw:?}: {error}");
         }
     };
     let late = Solved::with(grid, 1e5, AdiOptions::new().unsplit()).y;

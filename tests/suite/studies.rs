@@ -8,9 +8,7 @@ use diffsol_adi::{GridEquations, Study, StudyOptions};
 type Query = fn(&GridEquations, &FaerVec<f64>) -> Result<f64, diffsol_adi::GridError>;
 
 fn steady_study<const D: usize>(grid: &GridBuilder<D>, rtol: f64, query: Query) -> Study {
-    let study = grid.converge(rtol, |problem| Ok(vec![query(&problem.eqn, &problem.steady_state()?)?])).unwrap();
-    println!("{study}");
-    study
+    grid.converge(rtol, |problem| Ok(vec![query(&problem.eqn, &problem.steady_state()?)?])).unwrap()
 }
 
 const INTEGRAL: Query = |grid, y| grid.integral(y, 0.0, 0);
@@ -174,8 +172,9 @@ fn arrays_and_stretching_stay_where_they_are() {
 
 #[test]
 fn a_coarse_steady_state_starts_the_next() {
-    let linear = unit_box::<2>(15).source(10.0).init(0.0).sensors([[0.5, 0.5]]);
-    for grid in [linear.clone(), linear.conductivity(Property::of_u(|u, _| (4.0 * u).exp()))] {
+    for conductivity in [Property::from(1.0), Property::of_u(|u, _| (4.0 * u).exp())] {
+        let on = |points: usize| unit_box::<2>(points).conductivity(conductivity.clone()).source(10.0).init(0.0);
+        let grid = on(15).sensors([[0.5, 0.5]]);
         let mut last = (0, 0, 0.0);
         let solve = |own: &GridProblem| {
             let (y, work) = own.solve_steady(None)?;
@@ -184,10 +183,7 @@ fn a_coarse_steady_state_starts_the_next() {
         };
         assert!(grid.converge(1e-4, solve).unwrap().is_converged());
         let (cycles, points, rtol) = last;
-        let mut alone = unit_box::<2>(points).source(10.0).init(0.0).rtol(0.01 * rtol).atol(0.01 * rtol);
-        if grid.clone().build().unwrap().solve_steady(None).unwrap().1.number_of_newton_iterations > 1 {
-            alone = alone.conductivity(Property::of_u(|u, _| (4.0 * u).exp()));
-        }
+        let alone = on(points).rtol(0.01 * rtol).atol(0.01 * rtol);
         assert!(cycles < alone.build().unwrap().solve_steady(None).unwrap().1.number_of_multigrid_cycles);
     }
 }
