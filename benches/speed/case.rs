@@ -3,8 +3,9 @@
 use crate::support::Outcome;
 use crate::support::methods::AdiDimsim3;
 use crate::support::paper::{GridProblem, Heat, exact};
-use diffsol::{OdeSolverMethod, Vector};
+use diffsol::{ConstantOp, OdeEquations, OdeSolverMethod, Scale, Vector};
 use diffsol_adi::prelude::*;
+use std::f64::consts::PI;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {
@@ -13,6 +14,8 @@ pub enum Kind {
     Rough,
     /// The hot ball on stretched axes, with a diffusivity of 1 along the first and 0.001 along the last.
     Stretched,
+    /// One sine mode that decays.
+    Mode,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -32,6 +35,20 @@ pub fn ball<const D: usize>(grid: GridBuilder<D>) -> GridProblem {
     grid.boundaries(Boundary::dirichlet(0.0)).init(Field::steady(inside)).build().unwrap()
 }
 
+/// With so many `points` inside along each axis.
+pub fn sine_mode<const D: usize>(points: usize) -> GridBuilder<D> {
+    GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2)))
+        .diffusion(1.0)
+        .boundaries(Boundary::dirichlet(0.0))
+        .init(Field::steady(|x: [f64; D], _| x.iter().map(|x| (PI * x).sin()).product()))
+}
+
+/// What is left of that mode at the end, on a case's grid and without any error in time.
+pub fn mode_at_centre(case: &Case) -> f64 {
+    let cells = case.points as f64 + 1.0;
+    (-case.span() * case.dimensions as f64 * (2.0 * cells * (0.5 * PI / cells).sin()).powi(2)).exp()
+}
+
 impl Case {
     pub const fn new(kind: Kind, dimensions: usize, points: usize) -> Self {
         Self { kind, dimensions, points }
@@ -44,7 +61,8 @@ impl Case {
 
     pub fn from_words([name, dimensions, points]: &[String; 3]) -> Option<Self> {
         let (dimensions, points) = (dimensions.parse().ok()?, points.parse().ok()?);
-        let cases = [Kind::Paper, Kind::Rough, Kind::Stretched].map(|kind| Self { kind, dimensions, points });
+        let cases =
+            [Kind::Paper, Kind::Rough, Kind::Stretched, Kind::Mode].map(|kind| Self { kind, dimensions, points });
         cases.into_iter().find(|case| case.words()[0] == *name)
     }
 
@@ -55,6 +73,8 @@ impl Case {
     pub fn problem(&self, tolerance: f64) -> GridProblem {
         let mut problem = match (self.kind, self.dimensions) {
             (Kind::Paper, _) => Heat::new(self.dimensions, self.points).problem().unwrap(),
+            (Kind::Mode, 2) => sine_mode::<2>(self.points).build().unwrap(),
+            (Kind::Mode, _) => sine_mode::<3>(self.points).build().unwrap(),
             (_, 2) => self.hot_ball::<2>(),
             _ => self.hot_ball::<3>(),
         };
@@ -78,6 +98,10 @@ impl Case {
     pub fn reference(&self) -> Outcome<Vec<f64>> {
         if self.kind == Kind::Paper {
             return Ok(Heat::new(self.dimensions, self.points).sample(|x| exact(x, 1.0)));
+        }
+        if self.kind == Kind::Mode {
+            let problem = self.problem(1.0);
+            return Ok((problem.eqn.init().call(0.0) * Scale(mode_at_centre(self))).clone_as_vec());
         }
         let path = format!("{}/{}.bin", env!("CARGO_TARGET_TMPDIR"), self.words().join("_"));
         if !std::fs::exists(&path)? {

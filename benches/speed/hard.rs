@@ -16,7 +16,7 @@ trait Equations: OdeEquationsImplicit<M = FaerSparseMat<f64>, T = f64, V = FaerV
 impl<Eqn: OdeEquationsImplicit<M = FaerSparseMat<f64>, T = f64, V = FaerVec<f64>, C = FaerContext>> Equations for Eqn {}
 
 /// The least seconds of up to three runs, while they are short, and a result.
-fn least_time<R>(work: impl Fn() -> R) -> (f64, R) {
+pub fn least_time<R>(work: impl Fn() -> R) -> (f64, R) {
     let (seconds, result) = timed(&work);
     ((0..if seconds < 8.0 { 2 } else { 0 }).map(|_| timed(&work).0).fold(seconds, f64::min), result)
 }

@@ -17,13 +17,15 @@ mod hard;
 mod kernels;
 mod peers;
 mod solvers;
+mod steady;
+mod studies;
 
 use std::time::Instant;
 use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 12] = [
+const SECTIONS: [Section; 16] = [
     ("steps", kernels::steps),
     ("variable", kernels::variable),
     ("materials", kernels::materials),
@@ -33,6 +35,10 @@ const SECTIONS: [Section; 12] = [
     ("hard", hard::against_bdf),
     ("unsplit", hard::scaling),
     ("gradients", gradients::against_plain_runs),
+    ("steady", steady::against_peers),
+    ("steady-scaling", steady::scaling),
+    ("total-error", studies::total_error),
+    ("estimates", studies::honesty),
     ("files", files::reading_and_writing),
     ("swap", peers::swap),
     ("peers", peers::compare),

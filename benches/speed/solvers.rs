@@ -53,6 +53,25 @@ pub struct Solution {
     pub seconds: f64,
 }
 
+impl Solution {
+    /// Runs a program that writes one as raw doubles, with the steps and the seconds last. `None` if it fails.
+    pub fn of(command: &mut Command) -> Option<Self> {
+        let output = command.output().ok().filter(|output| output.status.success())?;
+        let mut y: Vec<f64> = bytemuck::pod_collect_to_vec(&output.stdout);
+        Some(Self { seconds: y.pop()?, steps: y.pop()? as usize, y })
+    }
+}
+
+/// Makes a `program` from the sources and libraries in `inputs`. Returns whether that has worked.
+pub fn compile(compiler: &str, inputs: &str, program: &str) -> bool {
+    let output = Command::new(compiler)
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/speed/c"))
+        .args(["-O3", "-march=native", "-ffast-math", "-o", program])
+        .args(inputs.split(' ').chain(["-lm"]))
+        .output();
+    output.is_ok_and(|output| output.status.success())
+}
+
 impl Solver {
     fn program(&self) -> String {
         format!("{}/{self}", env!("CARGO_TARGET_TMPDIR"))
@@ -71,12 +90,7 @@ impl Solver {
             ),
             _ => return Ok(()),
         };
-        let output = Command::new(compiler)
-            .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/speed/c"))
-            .args(["-O3", "-march=native", "-ffast-math", "-o", &self.program()])
-            .args(inputs.split(' ').chain(["-lm"]))
-            .output();
-        if output.is_ok_and(|output| output.status.success()) { Ok(()) } else { Err(needs) }
+        if compile(compiler, &inputs, &self.program()) { Ok(()) } else { Err(needs) }
     }
 
     /// `None` if it fails, or is given up.
@@ -87,9 +101,7 @@ impl Solver {
             command.args(["solve", &self.to_string()]);
         }
         command.args(case.words()).arg(tolerance.to_string()).env("RAYON_NUM_THREADS", threads.to_string());
-        let output = command.output().ok().filter(|output| output.status.success())?;
-        let mut y: Vec<f64> = bytemuck::pod_collect_to_vec(&output.stdout);
-        Some(Solution { seconds: y.pop()?, steps: y.pop()? as usize, y })
+        Solution::of(&mut command)
     }
 }
 

@@ -1,4 +1,4 @@
-/* The benchmark's three problems as M y' = A y + e^t b, on arrays padded with one layer of zeros. */
+/* The benchmark's four problems as M y' = A y + e^t b, on arrays padded with one layer of zeros. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -25,7 +25,7 @@
 #define FINE const long m = n + 2; const double *fx = face[0], *fy = face[1], *fz = face[2]
 
 enum { PAPER, ROUGH, STRETCHED };
-static int dim, kind;
+static int dim, kind, is_mode; /* the sine mode has the paper's operator, and no source */
 static long n, len, unknowns;
 static double tol, span, inv_h2, *face[3], *mass, *per_mass, *source;
 
@@ -45,10 +45,11 @@ static double *vector(void) { return zeros(len * sizeof(double)); }
 
 static void parse(int count, char **word) {
   const char *names[] = {"paper", "rough", "stretched"};
-  while (count == 5 && kind < 3 && strcmp(word[1], names[kind])) kind++;
+  is_mode = count == 5 && !strcmp(word[1], "mode");
+  while (count == 5 && !is_mode && kind < 3 && strcmp(word[1], names[kind])) kind++;
   if (count != 5 || kind == 3 || (dim = atoi(word[2])) < 2 || dim > 3 || (n = atol(word[3])) < 3 || !((tol = atof(word[4])) > 0))
-    fprintf(stderr, "usage: %s paper|rough|stretched 2|3 POINTS TOL\n", word[0]), exit(2);
-  span = kind == PAPER ? 1 : 0.05, len = padded(n);
+    fprintf(stderr, "usage: %s paper|rough|stretched|mode 2|3 POINTS TOL\n", word[0]), exit(2);
+  span = kind == PAPER && !is_mode ? 1 : 0.05, len = padded(n);
   unknowns = n * n * (dim == 3 ? n : 1), inv_h2 = (n + 1.0) * (n + 1.0);
 }
 
@@ -107,6 +108,12 @@ static double *set_up(void) {
     return y;
   }
   source = vector(); /* the forcing, plus the boundary values' share of the stencil */
+  if (is_mode) {
+    double sine[n + 2];
+    for (long i = 0; i < n + 2; i++) sine[i] = sin(M_PI * i * h);
+    ROWS(dim, n) for (long i = 1; i <= n; i++) y[at + i] = sine[i] * sine[j] * (dim == 3 ? sine[k] : 1);
+    return y;
+  }
   ROWS(dim, n) {
     const double by = j * h * (1 - j * h), bz = k * h * (1 - k * h);
     for (long i = 1; i <= n; i++) {
