@@ -88,6 +88,7 @@ pub mod prelude {
 /// Runs the manual's code as tests.
 #[cfg(doctest)]
 #[doc = include_str!("../README.md")]
+#[doc = include_str!("../docs/accuracy.md")]
 #[doc = include_str!("../docs/adding-a-method.md")]
 #[doc = include_str!("../docs/choosing.md")]
 #[doc = include_str!("../docs/coupling.md")]
@@ -99,6 +100,7 @@ pub mod prelude {
 #[doc = include_str!("../docs/running.md")]
 #[doc = include_str!("../docs/sensitivities.md")]
 #[doc = include_str!("../docs/shapes.md")]
+#[doc = include_str!("../docs/steady-states.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
 #[doc = include_str!("../docs/tutorial.md")]

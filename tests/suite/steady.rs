@@ -88,7 +88,7 @@ fn the_time_is_frozen_at_the_start() {
 
 #[test]
 fn each_closed_piece_keeps_its_energy() {
-    let capacity = |x: f64| if x < 0.25 || x > 0.75 { 3.0 } else { 1.0 };
+    let capacity = |x: f64| if (0.25..=0.75).contains(&x) { 1.0 } else { 3.0 };
     let linear = unit_grid::<2>(41).material(Material::new(1e-3, 1.0));
     let linear = linear.material_in(move |[x, _]| capacity(x) > 1.0, Material::new(50.0, 3.0));
     let melting = Material::new(Property::of_u(|u, _| 1.0 + u * u), 1.0).latent_heat(5.0, 0.3, 0.301);
