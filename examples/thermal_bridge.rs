@@ -30,7 +30,7 @@ const MOST_UNKNOWNS: usize = 2_000_000;
 #[derive(Parser)]
 struct Flags {
     /// Nodes per direction of the picture, and of the first grid of the study.
-    #[arg(long, default_value_t = 41, value_parser = clap::value_parser!(u32).range(21..=100_000))]
+    #[arg(long, default_value_t = 121, value_parser = clap::value_parser!(u32).range(21..=100_000))]
     points: u32,
     /// The relative error that the study aims at.
     #[arg(long, default_value_t = 1e-3)]
@@ -68,7 +68,7 @@ fn run(flags: Flags) -> Outcome {
     for (([x, y], standard), (found, error)) in STANDARD.iter().zip(study.values().iter().zip(study.errors()).skip(1)) {
         println!("{x:>8.1}{y:>8.1}{found:>8.3}{error:>8.3}{standard:>12.1}");
     }
-    println!("in W/m, to within {:.4}, where the standard has {STANDARD_HEAT_FLOW}:", study.errors()[0]);
+    println!("in W/m, to within {:.1e}, where the standard has {STANDARD_HEAT_FLOW}:", study.errors()[0]);
     println!("heat flow = {:.3}", study.values()[0]);
     Ok(())
 }
