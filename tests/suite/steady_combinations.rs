@@ -7,16 +7,25 @@ use crate::solved::*;
 fn assert_limit<const D: usize>(seed: u64) {
     let (draw, tolerance) = (Draw::new(seed), 1e-6);
     let grid = draw.grid::<D>(11 - 2 * D, View::PLAIN);
-    let problem = grid.clone().build().unwrap();
+    let mut problem = grid.clone().build().unwrap();
+    problem.ode_options.min_timestep = 0.0;
+    let transient = || {
+        let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().unsplit()).unwrap();
+        run_to(&mut solver, 1e5).map(|_| solver.state().y.clone())
+    };
     let y = match problem.steady_state() {
         Ok(y) => y,
+        // The solution leaves the range of a law on its way, and so must the transient.
+        Err(error @ (AdiError::OutOfRange { .. } | AdiError::InvalidCoefficient { .. })) => {
+            return assert!(transient().is_err(), "{draw:?}: {error}");
+        }
         Err(error) => {
             let [early, late] = [1.0, 2.0].map(|t| Solved::new(grid.clone().rtol(1e-3), t).energy_gained());
             let is_explained = ["net source", "runs away"].iter().any(|cause| error.to_string().contains(cause));
             return assert!(is_explained && late > early, "{draw:?}: {error}");
         }
     };
-    let late = Solved::with(grid, 1e5, AdiOptions::new().unsplit()).y;
+    let late = transient().unwrap_or_else(|error| panic!("{draw:?}: {error}"));
     let errors = (0..y.len()).map(|index| (y[index] - late[index]).abs() / (tolerance * (1.0 + y[index].abs())));
     let worst = errors.fold(0.0, f64::max);
     assert!(worst < 2.0, "{draw:?}: {worst} tolerances");
