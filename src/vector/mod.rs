@@ -26,5 +26,5 @@ pub(crate) use norm::{SquareSums, Tolerances, all_finite, dot, inner_product, ma
 pub(crate) use parallel::{CHUNK, THREADED_UNKNOWNS, for_chunks, in_parallel, is_worth_threads};
 pub(crate) use precompiled::precompiled;
 pub use scalar::AdiScalar;
-pub(crate) use scalar::{pseudo_random, sealed::Real};
+pub(crate) use scalar::{pseudo_random, sealed::Real, widened};
 pub(crate) use simd::{BLOCK, Lookahead, Simd, vectorised};

@@ -59,6 +59,11 @@ macro_rules! impl_scalar {
 impl_scalar!(f32, 1e-31);
 impl_scalar!(f64, 1e-270);
 
+/// A copy in double precision.
+pub(crate) fn widened<T: AdiScalar>(values: &[T]) -> Vec<f64> {
+    values.iter().map(|value| value.as_f64()).collect()
+}
+
 /// A fixed, patternless value in `[−1, −½] ∪ [½, 1]` for each index, for probing operators.
 pub(crate) fn pseudo_random(index: usize) -> f64 {
     const ODD: u64 = 0x9e37_79b9_7f4a_7c15;

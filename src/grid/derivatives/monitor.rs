@@ -9,7 +9,7 @@ use super::shifted::{Shift, Shifted, make_lean, shifted_operator};
 use crate::difference::{Accuracy, Quotient, StepSearch, Values};
 use crate::error::AdiError;
 use crate::grid::terms::{At, SpatialOperator, at_time};
-use crate::vector::{AdiScalar, Real, all_finite, pseudo_random};
+use crate::vector::{AdiScalar, all_finite, pseudo_random, widened};
 
 /// The uses of a quotient after a change of its step that are all checked, since a sharp feature is near.
 const CLOSE_CHECKS: usize = 32;
@@ -76,10 +76,6 @@ impl ParameterQuotient {
         self.failures += usize::from(is_unseen || failed.peek().is_some());
         is_lost || self.failures > self.allowed_failures || failed.any(|((own, _), left)| own.error() > 4.0 * left)
     }
-}
-
-fn widened<T: AdiScalar>(values: &[T]) -> Vec<f64> {
-    values.iter().copied().map(Real::as_f64).collect()
 }
 
 impl<T: AdiScalar> Shifted<T> {

@@ -6,7 +6,7 @@ use crate::solver::driver::Advice;
 use crate::solver::engine::BareEngine;
 use crate::steady::{GOAL, Newton, Reach};
 use crate::step::Output;
-use crate::vector::{AdiScalar, Tolerances, precompiled};
+use crate::vector::{AdiScalar, Tolerances, precompiled, widened};
 
 /// The distance from which Newton's iteration takes over, in the tolerances of the steps.
 const NEAR: f64 = 30.0;
@@ -38,13 +38,13 @@ pub(super) fn march<T: AdiScalar>(
             .min(if size_of::<T>() < size_of::<f64>() { 1e30 } else { 1e300 });
         let mut watch = Watch::new(ranks, start, ranks.max(tolerances.at(0, 0.0)), stiffness);
         // Where nothing conducts at first, the stiffness does not bound the first step.
-        let speed = tolerances.norm(&dy.iter().map(|dy| dy.as_f64()).collect::<Vec<_>>(), start);
+        let speed = tolerances.norm(&widened(&dy), start);
         let (mut t, mut h, mut last_try, mut longest_step) = (0.0, far.min(NEAR / speed), 0.0, f64::INFINITY);
         while t < far {
             let stop = far.min(t + longest_step);
             let outcome = engine.advance((t, h), [&y, &dy], stop, &mut Output { y: &mut next_y, dy: &mut next_dy });
             let (reached, next) = outcome.map_err(|error| watch.explain(advice.advise(error)))?;
-            let u: Vec<f64> = next_y.iter().map(|y| y.as_f64()).collect();
+            let u = widened(&next_y);
             let change: Vec<f64> = u.iter().zip(&y).map(|(u, before)| u - before.as_f64()).collect();
             // Steps in a blow-up may be too short to change the time.
             let step = if reached > t { reached - t } else { next };

@@ -11,7 +11,7 @@ use crate::solver::driver::{Advice, HookedProblem, checked_tolerances, consisten
 use crate::solver::engine::{BareEngine, Record};
 use crate::split::{NewtonSettings, OwnSplit, Partitioner, ProblemPartitioner, SplitSource, SteadySampled};
 use crate::steady::{Newton, Reach, SteadyEquations, SteadyStatistics};
-use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, widened, with_slice};
 use crate::{LineLU, adi_dimsim};
 use diffsol::{
     ConstantOp, ConstantOpSensAdjoint, NonLinearOp, NonLinearOpAdjoint, NonLinearOpSensAdjoint, OdeEquations,
@@ -41,11 +41,11 @@ struct SteadySettings {
     most_steps: usize,
 }
 
-fn widened<V: Vector<T: AdiScalar>>(vector: &V) -> Vec<f64> {
-    with_slice(vector, |values| values.iter().map(|value| value.as_f64()).collect())
+fn values_of<V: Vector<T: AdiScalar>>(vector: &V) -> Vec<f64> {
+    with_slice(vector, widened)
 }
 
-fn narrowed<V: Vector<T: AdiScalar>>(values: Vec<f64>, context: &V::C) -> V {
+fn vector_of<V: Vector<T: AdiScalar>>(values: Vec<f64>, context: &V::C) -> V {
     V::from_vec(values.into_iter().map(V::T::of).collect(), context.clone())
 }
 
@@ -59,7 +59,7 @@ impl SteadySettings {
         AdiError::require(problem.t0.as_f64().is_finite(), "the initial time", "must be finite")?;
         let atol = with_slice(&problem.atol, |atol| {
             let length = if atol.windows(2).all(|pair| pair[0] == pair[1]) { 1 } else { atol.len() };
-            atol[..length].iter().map(|atol| atol.as_f64()).collect()
+            widened(&atol[..length])
         });
         let limit = problem.ode_options.max_number_timesteps;
         let most_steps =
@@ -139,7 +139,7 @@ impl SteadySettings {
         problem: &OdeSolverProblem<Eqn>,
         start: Option<&Eqn::V>,
     ) -> Result<Vec<f64>, AdiError> {
-        let start = start.map_or_else(|| widened(&problem.eqn.init().call(problem.t0)), widened);
+        let start = start.map_or_else(|| values_of(&problem.eqn.init().call(problem.t0)), values_of);
         let length = AdiError::require_length("the start", start.len(), problem.eqn.rhs().nstates());
         let values = AdiError::require(all_finite(&start), "the initial state", "must not contain NaN or infinity");
         self.ranks.agree(length.and(values)).map(|()| start)
@@ -153,7 +153,7 @@ fn report<Eqn: OdeEquations<T: AdiScalar>>(
     (state, statistics): (Vec<f64>, SteadyStatistics),
 ) -> (Eqn::V, SteadyStatistics) {
     log::info!("steady state: {statistics:?}");
-    (narrowed(state, problem.context()), statistics)
+    (vector_of(state, problem.context()), statistics)
 }
 
 /// For a problem whose right-hand side is that of a `grid`.
@@ -183,7 +183,7 @@ pub(crate) fn steady_state<Eqn: OdeEquationsImplicit<T: AdiScalar>>(
         return grid_steady_state(problem, grid, start);
     }
     let settings = SteadySettings::new(problem, (&Ranks::ALONE, 1.0))?;
-    let start = narrowed(settings.checked_start(problem, start)?, problem.context());
+    let start = vector_of(settings.checked_start(problem, start)?, problem.context());
     let start = consistent_state::<Eqn, LineLU<Eqn::T>>(problem, start)?;
     let mut equations = SteadySampled::new(&problem.eqn, problem.t0, &start, settings.marching_tolerances().0)?;
     let partitioner = |newton: NewtonSettings<Eqn::T>, y: &[Eqn::T]| {
@@ -192,7 +192,7 @@ pub(crate) fn steady_state<Eqn: OdeEquationsImplicit<T: AdiScalar>>(
         let source = SplitSource::Jacobian { eqn, forcing: None, sides: None, largest_correlation, supply };
         ProblemPartitioner::<_, LineLU<Eqn::T>>::new(source, newton, y)
     };
-    Ok(report(problem, settings.solve(&mut equations, (&widened(&start), None), partitioner)?))
+    Ok(report(problem, settings.solve(&mut equations, (&values_of(&start), None), partitioner)?))
 }
 
 /// See [`AdiProblem::steady_gradient`](crate::AdiProblem::steady_gradient).
@@ -216,15 +216,15 @@ pub(crate) fn steady_gradient<Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar>>(
     }
 
     let settings = SteadySettings::new(problem, (&Ranks::ALONE, grid.map_or(1.0, OwnSplit::free_share)))?;
-    let (start, u, by_state) = (settings.checked_start(problem, None)?, widened(&state), widened(&by_state));
+    let (start, u, by_state) = (settings.checked_start(problem, None)?, values_of(&state), values_of(&by_state));
     if let Some(grid) = grid {
         let (own, by_start) = grid_gradient(&grid.in_double_precision(), &settings, [&start, &u], by_state)?;
-        eqn.init().sens_transpose_mul_inplace(t0, &narrowed(by_start, context), &mut part);
-        gradient += narrowed::<Eqn::V>(own, context);
+        eqn.init().sens_transpose_mul_inplace(t0, &vector_of(by_start, context), &mut part);
+        gradient += vector_of::<Eqn::V>(own, context);
     } else {
         let mut equations = SteadySampled::new(eqn, t0, &state, settings.marching_tolerances().0)?;
         let adjoint = Newton::new(&mut equations, settings.tolerances())?.adjoint([&start, &u], by_state)?;
-        let by_rate = narrowed(equations.unsigned(adjoint.by_rate), context);
+        let by_rate = vector_of(equations.unsigned(adjoint.by_rate), context);
         eqn.rhs().call(&state, t0);
         eqn.rhs().sens_transpose_mul_inplace(&state, t0, &by_rate, &mut part);
     }
