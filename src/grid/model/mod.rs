@@ -33,7 +33,7 @@ pub(crate) use material::{
 pub use material::{Material, Property};
 pub(crate) use meshing::GridSpec;
 pub(crate) use pde::Model;
-pub(crate) use pointwise::{Buffer, NodeRun, RUN_VALUES, Reaction, RunFunction, over_runs, scatter};
+pub(crate) use pointwise::{Buffer, MOST_UNROLLED, NodeRun, RUN_VALUES, Reaction, RunFunction, over_runs, scatter};
 pub(crate) use power::{Emitter, POWER, Power};
 pub(crate) use roles::Role;
 pub(crate) use rule::ValueRule;

@@ -3,7 +3,7 @@
 use super::field::Moment;
 use crate::grid::Point;
 use crate::grid::mesh::Mesh;
-use crate::vector::{AdiScalar, contiguous};
+use crate::vector::{AdiScalar, contiguous, vectorised};
 use faer::{MatMut, MatRef};
 use std::ops::{Deref, DerefMut, Range};
 use std::sync::Arc;
@@ -66,6 +66,57 @@ pub(crate) fn over_runs<const D: usize>(
             function(values, point, t, p, results);
             at += 1;
         }
+    })
+}
+
+/// The most species for which a reaction is compiled as a loop over their own vectors.
+pub(crate) const MOST_UNROLLED: usize = 4;
+
+/// `|run, u, out|` with a slice for each species. It overwrites `out`.
+pub(crate) type SpeciesFunction = Arc<dyn Fn(NodeRun<'_>, &[&[f64]], &mut [&mut [f64]]) + Send + Sync>;
+
+/// With the number of species a constant, the compiler can vectorise `function` over the nodes.
+fn over_species<const D: usize, F>(function: Arc<F>) -> SpeciesFunction
+where
+    F: Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+{
+    #[inline(always)]
+    fn unrolled<const D: usize, const SPECIES: usize>(
+        function: &impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]),
+        run: NodeRun<'_>,
+        u: &[&[f64]],
+        out: &mut [&mut [f64]],
+    ) {
+        let (mut point, Moment { t, p }, nodes, mut at) = ([0.0; D], run.moment, run.coordinates.len(), 0);
+        point.copy_from_slice(&run.through[..D]);
+        let mut each = out.iter_mut();
+        let u: [&[f64]; SPECIES] = std::array::from_fn(|species| &u[species][..nodes]);
+        let out: [&mut [f64]; SPECIES] =
+            std::array::from_fn(|_| &mut each.next().expect("each species has one")[..nodes]);
+        while at < nodes {
+            let (mut values, mut rates, mut species) = ([0.0; SPECIES], [0.0; SPECIES], 0);
+            while species < SPECIES {
+                (values[species], species) = (u[species][at], species + 1);
+            }
+            point[0] = run.coordinates[at];
+            function(&values, point, t, p, &mut rates);
+            while species > 0 {
+                species -= 1;
+                out[species][at] = rates[species];
+            }
+            at += 1;
+        }
+    }
+    Arc::new(move |run, u, out| {
+        vectorised(
+            #[inline(always)]
+            |_| match u.len() {
+                1 => unrolled::<D, 1>(&*function, run, u, out),
+                2 => unrolled::<D, 2>(&*function, run, u, out),
+                3 => unrolled::<D, 3>(&*function, run, u, out),
+                _ => unrolled::<D, MOST_UNROLLED>(&*function, run, u, out),
+            },
+        )
     })
 }
 
@@ -137,6 +188,8 @@ pub(crate) fn scatter<T>(values: &[f64], columns: MatMut<'_, T>, first: usize, s
 #[derive(Clone)]
 pub(crate) struct Reaction {
     pub rates: RunFunction,
+    /// The same, for a few species in double precision.
+    pub rates_by_species: SpeciesFunction,
     /// By rows. With it the reaction is implicit.
     pub jacobian: Option<RunFunction>,
     /// The absolute tolerance of each species.
@@ -144,8 +197,18 @@ pub(crate) struct Reaction {
 }
 
 impl Reaction {
-    pub fn new(rates: RunFunction, jacobian: Option<RunFunction>) -> Self {
-        Self { rates, jacobian, atols: Vec::new() }
+    pub fn new<const D: usize>(
+        rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+        jacobian: Option<RunFunction>,
+    ) -> Self {
+        let rates = Arc::new(rates);
+        let rates_by_species = over_species(rates.clone());
+        Self {
+            rates: over_runs(move |u, x, t, p, out| rates(u, x, t, p, out)),
+            rates_by_species,
+            jacobian,
+            atols: Vec::new(),
+        }
     }
 
     pub fn rates_at(&self, point: &Point, moment: Moment<'_>, u: &[f64]) -> Vec<f64> {

@@ -239,7 +239,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         mut self,
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction::new(over_runs(rates), None));
+        self.reaction = Some(Reaction::new(rates, None));
         self
     }
 
@@ -252,7 +252,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
         jacobian: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
     ) -> Self {
-        self.reaction = Some(Reaction::new(over_runs(rates), Some(over_runs(jacobian))));
+        self.reaction = Some(Reaction::new(rates, Some(over_runs(jacobian))));
         self
     }
 

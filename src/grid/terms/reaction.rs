@@ -9,9 +9,11 @@ use crate::grid::Point;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
 use crate::grid::mesh::Mesh;
-use crate::grid::model::{Buffer, Model, Moment, NodeRun, RUN_VALUES, Reaction, RunFunction, ValueRule, scatter};
+use crate::grid::model::{
+    Buffer, MOST_UNROLLED, Model, Moment, NodeRun, RUN_VALUES, Reaction, RunFunction, ValueRule, scatter,
+};
 use crate::lines::Entry;
-use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, for_chunks, is_worth_threads, max_abs};
+use crate::vector::{AdiScalar, CHUNK, Stage, all_finite, contiguous, for_chunks, is_worth_threads, max_abs};
 use faer::{MatMut, MatRef};
 
 /// Near the singular end of a rate such as `u^0.2`, an iteration only multiplies a value. So many of those are not counted.
@@ -62,6 +64,13 @@ impl<T: AdiScalar> Term<T> for ReactionTerm {
 
     fn add(&self, at: At<'_, T>, scale: f64, out: &mut [T]) {
         self.with(at.slack).add(at, scale, out);
+    }
+
+    fn assign(&self, at: At<'_, T>, out: &mut [T]) {
+        if !self.with(at.slack).assign_at_once(at, out) {
+            out.fill(T::ZERO);
+            self.add(at, 1.0, out);
+        }
     }
 
     fn entries(&self, at: At<'_, T>, visit: &mut dyn FnMut(Entry)) {
@@ -174,6 +183,35 @@ impl Kinetics<'_> {
         };
         let out = MatMut::from_column_major_slice_mut(out, mesh.block, mesh.species);
         for_chunks(out, (mesh.block, 8 * CHUNK), is_worth_threads(y.len()), &work, |(), ()| ());
+    }
+
+    /// `out = r(u)`, without copies. Returns false if the problem does not suit that, or a rate is not finite.
+    fn assign_at_once<T: AdiScalar>(&self, At { model, medium, t, u, .. }: At<'_, T>, out: &mut [T]) -> bool {
+        let mesh = &model.mesh;
+        if size_of::<T>() != size_of::<f64>() || mesh.species > MOST_UNROLLED {
+            return false;
+        }
+        let u: &[f64] = bytemuck::cast_slice(u);
+        let work = |offset: usize, out: MatMut<'_, f64>| {
+            let (nodes, mut columns) = (offset..offset + out.nrows(), out.col_iter_mut().map(contiguous));
+            let mut columns: [&mut [f64]; MOST_UNROLLED] = std::array::from_fn(|_| columns.next().unwrap_or_default());
+            NodeRun::for_each(mesh, medium.moment(t), (nodes, 1), |first, run| {
+                let u: [_; MOST_UNROLLED] =
+                    std::array::from_fn(|own| u.get(own * mesh.block + first..).unwrap_or_default());
+                let mut out = columns.each_mut().map(|column| column.get_mut(first - offset..).unwrap_or_default());
+                (self.reaction.rates_by_species)(run, &u[..mesh.species], &mut out[..mesh.species]);
+            });
+            columns.into_iter().zip((offset..).step_by(mesh.block)).all(|(rates, first)| {
+                let scales = medium.row_scales.get(first..).unwrap_or_default();
+                rates
+                    .iter_mut()
+                    .zip(scales)
+                    .for_each(|(rate, &scale)| *rate = if scale > 0.0 { scale * *rate } else { 0.0 });
+                all_finite(rates)
+            })
+        };
+        let out = MatMut::from_column_major_slice_mut(bytemuck::cast_slice_mut(out), mesh.block, mesh.species);
+        for_chunks(out, (mesh.block, 8 * CHUNK), is_worth_threads(u.len()), &work, |a, b| a && b)
     }
 
     /// Visits the derivatives by `u`.
