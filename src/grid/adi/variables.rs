@@ -4,7 +4,7 @@
 
 use super::bound::Bound;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives, Shift};
-use crate::grid::materials::Medium;
+use crate::grid::materials::{Medium, RUN};
 use crate::grid::model::Model;
 use crate::ranks::Ranks;
 use crate::split::Variables;
@@ -42,6 +42,11 @@ pub(crate) fn variables<T: AdiScalar>(
             derivatives,
         }))
     })
+}
+
+#[inline(always)]
+fn multiply<T: AdiScalar>(values: &mut [T], factors: &[f64]) {
+    values.iter_mut().zip(factors).for_each(|(value, &factor)| *value *= T::of(factor));
 }
 
 impl<T: AdiScalar> Conversion<T> {
@@ -105,11 +110,10 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         let (medium, length) = (&*self.medium, y.len());
         let Some(enthalpy) = &medium.enthalpy else { return };
         in_parallel((y, dy), length, |_, offset, (y, mut dy)| {
-            let cursor = &mut medium.cursor();
-            for (at, y) in y.iter_mut().enumerate() {
-                let (capacity, heat) = enthalpy.at(cursor, offset + at, y.as_f64());
-                *y = T::of(heat);
-                dy.iter_mut().for_each(|dy| dy[at] *= T::of(capacity));
+            let (cursor, mut capacities) = (&mut medium.cursor(), [0.0; RUN]);
+            for (y, at) in y.chunks_mut(RUN).zip((0..).step_by(RUN)) {
+                enthalpy.convert_all(cursor, offset + at, y, &mut capacities);
+                dy.iter_mut().for_each(|dy| multiply(&mut dy[at..], &capacities));
             }
         });
     }
@@ -118,11 +122,12 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
         let (medium, [(y, mut dy), (s, ds)]) = (&*self.medium, self.unstack(y, dy));
         if let Some(enthalpy) = &medium.enthalpy {
             in_parallel((&mut *y, dy.as_deref_mut()), self.model.mesh.unknowns(), |_, offset, (y, mut dy)| {
-                let cursor = &mut medium.cursor();
-                for (at, (y, near)) in y.iter_mut().zip(&near[offset..]).enumerate() {
-                    let (u, slope) = enthalpy.invert(cursor, offset + at, y.as_f64(), near.as_f64());
-                    *y = T::of(u);
-                    dy.iter_mut().for_each(|dy| dy[at] *= T::of(slope));
+                let (cursor, mut heats, mut slopes) = (&mut medium.cursor(), [T::ZERO; RUN], [0.0; RUN]);
+                for (y, at) in y.chunks_mut(RUN).zip((0..).step_by(RUN)) {
+                    heats[..y.len()].copy_from_slice(y);
+                    y.copy_from_slice(&near[offset + at..][..y.len()]);
+                    enthalpy.invert_all(cursor, offset + at, &heats, y, dy.is_some().then_some(&mut slopes));
+                    dy.iter_mut().for_each(|dy| multiply(&mut dy[at..], &slopes));
                 }
             });
         }

@@ -2,8 +2,9 @@
 
 use super::enthalpy::Enthalpy;
 use super::medium::Medium;
+use super::runs::RUN;
 use crate::grid::model::Model;
-use crate::vector::{AdiScalar, Tolerances, in_parallel};
+use crate::vector::{AdiScalar, Lanes, Pack, Tolerances, in_packs, in_parallel, with_lanes};
 
 /// The least tolerance of an enthalpy, in units of its rounding.
 const LEAST_TOLERANCE: f64 = 2000.0;
@@ -14,10 +15,7 @@ impl Medium {
     pub fn find_values<T: AdiScalar>(&self, model: &Model, t: f64, y: &[T], u: &mut [T]) {
         match &self.enthalpy {
             Some(enthalpy) => in_parallel(&mut *u, y.len(), |_, offset, u| {
-                let cursor = &mut self.cursor();
-                for (index, u) in (offset..).zip(u) {
-                    *u = T::of(enthalpy.invert(cursor, index, y[index].as_f64(), u.as_f64()).0);
-                }
+                enthalpy.invert_all(&mut self.cursor(), offset, &y[offset..], u, None);
             }),
             None => u.copy_from_slice(y),
         }
@@ -51,13 +49,19 @@ impl Enthalpy {
     ) {
         let rounding = asked.relative().min(LEAST_TOLERANCE * T::EPSILON.as_f64());
         in_parallel((u, out), y.len(), |_, offset, (u, out)| {
-            let cursor = &mut medium.cursor();
-            for (index, (u, out)) in (offset..).zip(u.iter_mut().zip(out)) {
-                let (value, slope) = self.invert(cursor, index, y[index].as_f64(), u.as_f64());
-                *u = T::of(value);
-                let (of_value, of_heat) = (asked.at(index, *u), asked.at(index, y[index]));
-                let tolerance = (of_value / slope).min(of_value.max(of_heat)).max(rounding * y[index].as_f64().abs());
-                *out = T::of(if asked.ignores(index) { 1e6 * tolerance } else { tolerance });
+            let (cursor, mut slopes) = (&mut medium.cursor(), [0.0; RUN]);
+            for ((u, out), first) in u.chunks_mut(RUN).zip(out.chunks_mut(RUN)).zip((offset..).step_by(RUN)) {
+                self.invert_all(cursor, first, &y[first..], u, Some(&mut slopes));
+                with_lanes!(T, |lanes| in_packs!(u.len(), |lanes, at| {
+                    let (u, heat) = (lanes.load(u, at), lanes.load(y, first + at));
+                    let (of_value, of_heat) =
+                        (asked.pack_at(lanes, first + at, u), asked.pack_at(lanes, first + at, heat));
+                    let tolerance = (of_value / lanes.load(&slopes, at)).min(of_value.max(of_heat));
+                    tolerance.max(lanes.splat(T::of(rounding)) * heat.abs()).store(out, at);
+                }));
+                if asked.ignores_any() {
+                    (first..).zip(out).filter(|own| asked.ignores(own.0)).for_each(|(_, out)| *out *= T::of(1e6));
+                }
             }
         });
     }

@@ -4,11 +4,14 @@
 //! whatever the step, and cannot pass over a latent heat. Each node's is divided by its least capacity at the start,
 //! which leaves the units of `u`.
 
+use super::runs::{BrokenLine, SHORTEST_RUN};
 use super::table::Cursor;
 use std::ops::Range;
+use std::sync::OnceLock;
 
 /// Enough halvings for any bracket.
 const MOST_ITERATIONS: usize = 200;
+const MOST_BROKEN_LINES: usize = 16;
 
 /// `linear · u + offset`, plus multiples of the integrals of some tables.
 #[derive(Clone)]
@@ -18,6 +21,8 @@ struct Mixture {
     /// About that of the parts that cancel in it, which sets its rounding error.
     size: f64,
     terms: Range<usize>,
+    /// The node after the last that has it.
+    end: usize,
 }
 
 /// A [`Mixture`] with one table in it, which several nodes share.
@@ -34,6 +39,8 @@ pub(crate) struct Enthalpy {
     mixture_of_node: Vec<u32>,
     mixtures: Vec<Mixture>,
     terms: Vec<(usize, f64)>,
+    /// For the first few enthalpies that long runs of nodes share.
+    broken_lines: OnceLock<Vec<(Shared, Option<BrokenLine>)>>,
 }
 
 impl Enthalpy {
@@ -55,10 +62,43 @@ impl Enthalpy {
                 offset,
                 size,
                 terms: self.terms.len()..self.terms.len() + terms.len(),
+                end: 0,
             });
             self.terms.extend_from_slice(terms);
         }
         self.mixture_of_node.push(self.mixtures.len() as u32 - 1);
+        self.mixtures.last_mut().into_iter().for_each(|mixture| mixture.end = self.mixture_of_node.len());
+    }
+
+    /// The first later node whose enthalpy may be another.
+    pub(super) fn end_of_run(&self, index: usize) -> usize {
+        self.parts(index).0.end
+    }
+
+    pub(super) fn size_at(&self, index: usize) -> f64 {
+        self.parts(index).0.size
+    }
+
+    /// The rounding error of an enthalpy whose parts are of some `size`.
+    #[inline(always)]
+    pub(super) fn rounding(size: f64, heat: f64, capacity: f64, u: f64) -> f64 {
+        4.0 * f64::EPSILON * (size + heat.abs() + capacity * u.abs())
+    }
+
+    pub(super) fn broken_line(&self, cursor: &Cursor<'_>, shared: Shared) -> Option<&BrokenLine> {
+        let find_all = || {
+            let mut all: Vec<(Shared, _)> = Vec::new();
+            for pair in self.mixtures.iter().scan(0, |start, own| Some(std::mem::replace(start, own.end)..own.end)) {
+                let own = self.shared_by(std::iter::once(pair.start)).filter(|_| pair.len() >= SHORTEST_RUN);
+                if let Some(own) =
+                    own.filter(|own| all.len() < MOST_BROKEN_LINES && all.iter().all(|known| known.0 != *own))
+                {
+                    all.push((own, BrokenLine::new(&cursor.tables[own.table], own)));
+                }
+            }
+            all
+        };
+        self.broken_lines.get_or_init(find_all).iter().find(|known| known.0 == shared)?.1.as_ref()
     }
 
     #[inline(always)]
@@ -113,7 +153,7 @@ impl Enthalpy {
         for _ in 0..MOST_ITERATIONS {
             let (capacity, own) = self.at(cursor, index, u);
             slope = capacity.recip();
-            let (missing, rounding) = (heat - own, 4.0 * f64::EPSILON * (size + heat.abs() + capacity * u.abs()));
+            let (missing, rounding) = (heat - own, Self::rounding(size, heat, capacity, u));
             if missing.abs() <= rounding || !missing.is_finite() {
                 return (if missing.is_finite() { u } else { f64::NAN }, slope);
             }

@@ -36,6 +36,11 @@ impl PolynomialPiece {
         Self { range, centre: edge, inverse_radius: 1.0, coefficients, degree: 1 }
     }
 
+    /// The function, if it is constant.
+    pub fn constant(&self) -> Option<f64> {
+        (self.degree == 1).then(|| self.at(self.centre).0)
+    }
+
     pub fn is_endless(&self) -> bool {
         (self.range[1] - self.range[0]).is_infinite()
     }

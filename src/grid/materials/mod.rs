@@ -6,8 +6,10 @@ mod enthalpy;
 mod fit;
 mod laws;
 mod medium;
+mod runs;
 mod table;
 
 pub(crate) use enthalpy::Shared;
 pub(crate) use medium::{Capacity, MeanCapacity, Medium, has_row_scales};
+pub(crate) use runs::RUN;
 pub(crate) use table::Cursor;

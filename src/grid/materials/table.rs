@@ -47,6 +47,11 @@ impl TabulatedProperty {
         Self { fit, reference, first_ends: [low - margin, high + margin], stops_at_zero, chains: Default::default() }
     }
 
+    /// The values that the first blocks cover.
+    pub fn first_range(&self) -> [f64; 2] {
+        self.first_ends.map(|end| if self.stops_at_zero && end * self.reference < 0.0 { 0.0 } else { end })
+    }
+
     /// The block that goes on outwards from `start`, where the property and its integral are known.
     fn block(&self, way: usize, start: f64, known: (f64, f64), count: usize) -> Block {
         let reach = self.reference + GROWTH * (start - self.reference);
@@ -120,7 +125,7 @@ impl TabulatedProperty {
 
 /// Remembers the last piece of a few tables, since neighbouring nodes have similar values.
 pub(crate) struct Cursor<'c> {
-    tables: &'c [TabulatedProperty],
+    pub(super) tables: &'c [TabulatedProperty],
     recent: [Option<(usize, &'c PolynomialPiece)>; 4],
 }
 
