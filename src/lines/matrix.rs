@@ -108,6 +108,31 @@ impl<T: AdiScalar> LineMatrix<T> {
         move |position, slot| values[(position * self.band.width() + slot) * lanes + lane].as_f64()
     }
 
+    /// Reads the three slots of a tridiagonal matrix for a run of unknowns along the first direction, from `start` on.
+    pub(super) fn read_run(&self, start: usize, slots: [&mut [T]; 3]) {
+        let (first_line, position, count) = (self.layout.line(start), self.layout.position(start), slots[0].len());
+        for (slot, mut out) in slots.into_iter().enumerate() {
+            while !out.is_empty() {
+                let line = first_line + count - out.len();
+                let panel = self.panels.containing(line);
+                let (Pattern { lanes, values }, lines) =
+                    (&self.patterns[self.pattern_of_panel[panel]], self.panels.lines(panel));
+                let values = &values[(3 * position + slot) * lanes + (line - lines.start) % lanes..];
+                // A run lies along one line, or else across several.
+                let is_along = self.layout.stride == 1 && self.layout.length == count;
+                let part;
+                (part, out) = out.split_at_mut(if is_along { count } else { out.len().min(lines.end - line) });
+                match (is_along, lanes) {
+                    (true, _) => {
+                        part.iter_mut().zip(values.iter().step_by(3 * lanes)).for_each(|(out, &value)| *out = value)
+                    }
+                    (false, 1) => part.fill(values[0]),
+                    (false, _) => part.copy_from_slice(&values[..part.len()]),
+                }
+            }
+        }
+    }
+
     /// Visits every entry of the band; one position may come more than once, to be summed.
     pub fn for_each_entry(&self, visit: impl FnMut(Entry)) {
         self.visit_entries(self.band.centre == Centre::RowSum, visit);
