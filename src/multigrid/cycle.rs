@@ -4,6 +4,7 @@ use super::breakdown::Breakdown;
 use super::clusters::Clusters;
 use super::coarsen::{Transfer, coarsen};
 use super::gather::gathered_size;
+use super::halving::Halvings;
 use super::smoother::Smoother;
 use super::stencil::{DOMINANCE, Stencil};
 use crate::error::AdiError;
@@ -34,6 +35,8 @@ pub(super) enum Coarsening {
     #[default]
     Planes,
     Clusters,
+    /// See [`Halvings`].
+    Halves,
 }
 
 #[derive(Debug)]
@@ -66,6 +69,8 @@ pub(super) struct Hierarchy {
     direct: Option<SparseLu>,
     /// In place of the coarse boxes, where those do badly.
     clusters: Option<Clusters>,
+    /// In place of all that, while it does well.
+    halvings: Option<Halvings>,
 }
 
 impl Level {
@@ -138,7 +143,7 @@ struct CycleContext<'c> {
 impl Hierarchy {
     pub fn new(stencil: Stencil) -> Result<Self, AdiError> {
         let finest = Level::new(&stencil.ranks.clone(), stencil, 1)?;
-        Ok(Self { finest, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None, clusters: None })
+        Ok(Self { finest, coarse: Vec::new(), shift: f64::NAN, depth: 0, direct: None, clusters: None, halvings: None })
     }
 
     pub fn stencil(&self) -> &Stencil {
@@ -180,9 +185,21 @@ impl Hierarchy {
         levels.any(|(coarse, depth)| coarse.transfer.concessions.hindrance >= BRIDGING * growth.powi(depth))
     }
 
+    /// Makes the first level for [`Coarsening::Halves`], and returns whether the stencil suits that.
+    pub fn offer_halves(&mut self) -> Result<bool, AdiError> {
+        if self.halvings.is_none() {
+            self.halvings = Halvings::new(self.stencil())?;
+        }
+        Ok(self.halvings.is_some())
+    }
+
     pub fn factorise(&mut self, shift: f64, coarsening: Coarsening) -> Result<(), Breakdown> {
         (self.shift, self.depth, self.direct) = (shift, 0, None);
-        if coarsening == Coarsening::Planes || shift >= self.finest.dominant_shift {
+        if let Some(halvings) = self.halvings.as_mut().filter(|_| coarsening == Coarsening::Halves) {
+            return Ok(halvings.factorise(&self.finest.stencil, shift)?);
+        }
+        self.halvings = None;
+        if coarsening != Coarsening::Clusters || shift >= self.finest.dominant_shift {
             self.clusters = None;
             return self.factorise_boxes(shift);
         }
@@ -222,6 +239,9 @@ impl Hierarchy {
 
     /// `x ≈ A⁻¹ b`.
     pub fn apply(&mut self, b: &[f64], x: &mut [f64]) {
+        if let Some(halvings) = &mut self.halvings {
+            return halvings.apply(b, x);
+        }
         if let Some(clusters) = &mut self.clusters {
             self.finest.smooth_before(self.shift, b, x, true);
             return self.finest.correct_and_smooth(self.shift, b, x, |residual, x| clusters.correct(residual, x));
@@ -232,6 +252,9 @@ impl Hierarchy {
 
     /// A vector with `noise` on the cells of every level, so that no island of the grid is missing from it.
     pub fn fill_on_all_scales(&mut self, noise: impl Fn(usize) -> f64, x: &mut [f64]) {
+        if let Some(halvings) = &mut self.halvings {
+            return halvings.fill_on_all_scales(noise, x);
+        }
         let mut coarser: Option<(&Transfer, &[f64])> = None;
         let levels = self.coarse[..self.depth].iter_mut().rev().map(|next| (Some(&next.transfer), &mut next.x[..]));
         for (transfer, x) in levels.chain([(None, &mut *x)]) {

@@ -29,6 +29,8 @@ const FAIR_EFFORT: f64 = 10.0;
 const CLUSTER_CYCLE: f64 = 1.5;
 /// What one counts as whose cells bridge a gap. Its errors gather in islands, where nothing damps them.
 const BRIDGING_CYCLE: f64 = 4.0;
+/// The most cycles that the light multigrid may take for that reduction.
+const MOST_LIGHT_CYCLES: usize = 14;
 
 /// How well the multigrid works, as last measured.
 #[derive(Clone, Copy, Debug, Default)]
@@ -45,11 +47,18 @@ pub(crate) struct Calibration {
     pub(super) is_bridging: bool,
     /// The effort of the other coarsening, when it was last tried.
     other_effort: f64,
+    /// Whether [`Coarsening::Halves`] has had its chance.
+    pub(super) has_tried_halves: bool,
 }
 
 impl Calibration {
     pub(super) fn for_sign(sign: f64) -> Self {
         Self { sign, ..Self::default() }
+    }
+
+    /// Starts afresh with another coarsening.
+    pub(super) fn turn_to(&mut self, coarsening: Coarsening) {
+        *self = Self { coarsening, has_tried_halves: true, ..Self::for_sign(self.sign) };
     }
 
     /// A slow solve calls for a new measurement, unless the other coarsening has been tried already.
@@ -83,7 +92,7 @@ impl Measurement {
         let cycle = match self.coarsening {
             Coarsening::Clusters => CLUSTER_CYCLE,
             Coarsening::Planes if self.is_bridging => BRIDGING_CYCLE,
-            Coarsening::Planes => 1.0,
+            Coarsening::Planes | Coarsening::Halves => 1.0,
         };
         self.cycles as f64 * further * cycle
     }
@@ -100,7 +109,22 @@ impl BoxSolver {
         let longest = jacobian.shape().directions().map(|axis| axis.layout.length).max().unwrap_or(1);
         // No rank has the whole of a distributed grid to factorise.
         let is_small = jacobian.halo().ranks().is_alone() && size * (size / longest as f64).powi(2) <= SMALL_GRID_WORK;
-        let Calibration { sign, coarsening, mut other_effort, .. } = self.calibration;
+        if self.calibration.coarsening == Coarsening::Halves {
+            let Measurement { error_ratio, has_converged, .. } =
+                self.measure(jacobian, shift, Coarsening::Halves, MOST_LIGHT_CYCLES)?;
+            if has_converged && error_ratio <= HIDDEN_ERROR_RATIO {
+                self.calibration = Calibration {
+                    shift: shift / CALIBRATED_RANGE,
+                    error_ratio,
+                    jacobians_since: 0,
+                    ..self.calibration
+                };
+                return Ok(());
+            }
+            self.calibration.turn_to(Coarsening::Planes);
+            self.hierarchy().factorise(shift, Coarsening::Planes)?;
+        }
+        let Calibration { sign, coarsening, mut other_effort, has_tried_halves, .. } = self.calibration;
         let most_cycles = if is_small { SLOW_CYCLES } else { MOST_CYCLES };
         let mut best = self.measure(jacobian, shift, coarsening, most_cycles)?;
         let is_poor = best.is_bridging || best.effort() > FAIR_EFFORT;
@@ -131,6 +155,7 @@ impl BoxSolver {
             coarsening,
             is_bridging,
             other_effort,
+            has_tried_halves,
         };
         Ok(())
     }

@@ -6,8 +6,9 @@ pub(crate) use calibration::Calibration;
 
 use super::breakdown::Breakdown;
 use super::collect::{Jacobian, collect, collecting_bytes};
-use super::cycle::Hierarchy;
+use super::cycle::{Coarsening, Hierarchy};
 use super::gmres::Gmres;
+use super::narrow::{self, NarrowSolver};
 use crate::error::AdiError;
 use crate::lines::{Entry, SparseLu};
 use crate::ranks::Ranks;
@@ -16,6 +17,13 @@ use faer::Par;
 
 /// What one run of GMRES can gain.
 const BEST_REDUCTION: f64 = 1e-6;
+
+/// A cycle of the light multigrid or else of that with lines, with its iteration, in nanoseconds for each unknown.
+pub(crate) fn cycle_price(is_light: bool) -> f64 {
+    if is_light { 10.0 } else { 50.0 }
+}
+/// The same for a solve with the factors of a narrow box.
+const NARROW_PRICE: f64 = 6.0;
 
 /// The error at which a solve stops: a share of the solution, kept between two RMS values in tolerances.
 #[derive(Clone, Copy)]
@@ -44,6 +52,12 @@ pub(crate) struct BoxSolver {
     shift: Option<f64>,
     direct: Option<SparseLu>,
     par: Par,
+    /// Whether the solves are for multisteps, which may take the light multigrid, and whether they want a narrow box factorised.
+    pub is_for_multisteps: bool,
+    pub wants_factors: bool,
+    narrow: Option<NarrowSolver>,
+    /// While that is in use: whether its factors are those of the shift itself.
+    is_on_rung: Option<bool>,
     pub calibration: Calibration,
     gmres: Gmres,
     /// Holds `b` before a solve, which overwrites it.
@@ -53,6 +67,8 @@ pub(crate) struct BoxSolver {
     pub solution: Vec<f64>,
     pub cycles: usize,
     pub factorisations: usize,
+    /// The sum of the cycles' prices.
+    pub effort: f64,
 }
 
 impl BoxSolver {
@@ -65,6 +81,11 @@ impl BoxSolver {
             shift: None,
             direct: None,
             par,
+            is_for_multisteps: false,
+            wants_factors: false,
+            narrow: None,
+            is_on_rung: None,
+            effort: 0.0,
             calibration: Calibration::default(),
             gmres: Gmres::new(ranks, size)?,
             rhs: ranks.zeroed(size)?,
@@ -77,12 +98,33 @@ impl BoxSolver {
 
     pub fn forget_jacobian(&mut self) {
         self.calibration.jacobians_since += 1;
-        (self.hierarchy, self.shift) = (None, None);
+        (self.hierarchy, self.narrow, self.shift) = (None, None, None);
     }
 
     /// Whether a sparse LU has taken the multigrid's place.
     pub fn is_direct(&self) -> bool {
         self.direct.is_some()
+    }
+
+    /// The largest `γh` up to this one whose factors are kept, if the box is narrow.
+    pub fn rung_below(jacobian: &dyn Jacobian, gamma_h: f64) -> Option<f64> {
+        let is_narrow = jacobian.halo().ranks().is_alone() && narrow::long_direction(jacobian.shape()).is_some();
+        is_narrow.then(|| narrow::gamma_h_at(narrow::height(gamma_h).floor()))
+    }
+
+    /// Turns to the factors of a narrow box on the nearest rung. Returns whether there are any.
+    fn select_rung(&mut self, jacobian: &dyn Jacobian, shift: f64) -> bool {
+        let layout =
+            narrow::long_direction(jacobian.shape()).filter(|_| self.is_exact && jacobian.halo().ranks().is_alone());
+        let Some((layout, stencil)) = layout.zip(self.hierarchy.as_ref().map(Hierarchy::stencil)) else { return false };
+        if self.narrow.is_none() {
+            self.narrow = NarrowSolver::new(stencil, layout);
+        }
+        let height = narrow::height(shift.recip());
+        let is_new = self.narrow.as_mut().and_then(|narrow| narrow.select(stencil, height.round()));
+        self.factorisations += usize::from(is_new == Some(true));
+        self.is_on_rung = is_new.map(|_| (height - height.round()).abs() < 1e-9);
+        is_new.is_some()
     }
 
     /// Prepares for solves, unless that is done already. It overwrites the three vectors.
@@ -94,21 +136,33 @@ impl BoxSolver {
         if self.shift == Some(shift) {
             return Ok(());
         }
-        (self.shift, self.direct) = (None, None);
+        (self.shift, self.direct, self.is_on_rung) = (None, None, None);
+        if self.hierarchy.is_none() {
+            jacobian.halo().ranks().require_memory(collecting_bytes(jacobian.shape(), jacobian.halo()))?;
+            let (stencil, is_exact) = collect(jacobian, sign);
+            self.is_exact = is_exact;
+            self.may_conserve = match is_exact {
+                true => stencil.may_conserve(),
+                false => stencil.may_conserve_for(jacobian, sign, [&mut self.solution, &mut self.rhs]),
+            };
+            self.hierarchy = Some(Hierarchy::new(stencil)?);
+        }
+        if self.wants_factors && self.select_rung(jacobian, shift) {
+            self.shift = Some(shift);
+            return Ok(());
+        }
         self.factorisations += 1;
-        let hierarchy = match &mut self.hierarchy {
-            Some(hierarchy) => hierarchy,
-            none => {
-                jacobian.halo().ranks().require_memory(collecting_bytes(jacobian.shape(), jacobian.halo()))?;
-                let (stencil, is_exact) = collect(jacobian, sign);
-                self.is_exact = is_exact;
-                self.may_conserve = match is_exact {
-                    true => stencil.may_conserve(),
-                    false => stencil.may_conserve_for(jacobian, sign, [&mut self.solution, &mut self.rhs]),
-                };
-                none.insert(Hierarchy::new(stencil)?)
+        let (hierarchy, calibration) = (self.hierarchy.as_mut().expect("it has just been made"), &mut self.calibration);
+        if calibration.coarsening == Coarsening::Halves || self.is_for_multisteps && !calibration.has_tried_halves {
+            let coarsening = if self.is_for_multisteps && hierarchy.offer_halves()? {
+                Coarsening::Halves
+            } else {
+                Coarsening::Planes
+            };
+            if !calibration.has_tried_halves || coarsening != calibration.coarsening {
+                calibration.turn_to(coarsening);
             }
-        };
+        }
         let holds = self.calibration.holds_at(shift);
         if !(holds && self.calibration.has_failed) {
             hierarchy.factorise(shift, self.calibration.coarsening)?;
@@ -133,6 +187,8 @@ impl BoxSolver {
     /// `solution = M⁻¹ rhs`, where the multigrid takes rows that are multiplied by their volumes.
     fn precondition(&mut self, is_weighted: bool) {
         self.cycles += 1;
+        let is_light = self.calibration.coarsening == Coarsening::Halves;
+        self.effort += if self.is_on_rung.is_some() { NARROW_PRICE } else { cycle_price(is_light) };
         if let Some(direct) = &self.direct {
             self.solution.copy_from_slice(&self.rhs);
             return direct.solve_f64(&mut self.solution);
@@ -147,7 +203,10 @@ impl BoxSolver {
                 |_, offset, rhs| rhs.iter_mut().zip(&volumes[offset..]).for_each(|(rhs, volume)| *rhs *= volume),
             );
         }
-        hierarchy.apply(&self.rhs, &mut self.solution);
+        match self.narrow.as_mut().filter(|_| self.is_on_rung.is_some()) {
+            Some(narrow) => narrow.solve(&self.rhs, &mut self.solution),
+            None => hierarchy.apply(&self.rhs, &mut self.solution),
+        }
     }
 
     /// `solution = −M⁻¹A solution`.
@@ -172,23 +231,36 @@ impl BoxSolver {
         self.precondition(false);
         let conserving = self.hierarchy.as_ref().filter(|_| self.may_conserve && !self.is_direct());
         let totals = conserving.map(|hierarchy| hierarchy.stencil().totals(|index| self.rhs[index]));
+        let outcome = match self.is_on_rung {
+            Some(true) => Outcome { solution: 0.0, is_converged: true },
+            _ => self.iterate(jacobian, (shift, before), goal),
+        };
+        if let Some((totals, hierarchy)) = totals.zip(self.hierarchy.as_ref()) {
+            hierarchy.stencil().balance(shift, &totals, &self.weights, &mut self.solution);
+        }
+        outcome
+    }
+
+    /// Goes on from the first cycle's solution. So many cycles came `before` that.
+    fn iterate(&mut self, jacobian: &mut dyn Jacobian, (shift, before): (f64, usize), goal: Goal) -> Outcome {
         let first = self.gmres.begin(&mut self.solution, &self.weights);
-        let mut error = if self.is_direct() { 0.0 } else { self.calibration.error_ratio * first };
+        // The factors of a neighbouring rung hide no mode.
+        let mut ratio = if self.is_on_rung.is_some() { 0.3 } else { self.calibration.error_ratio };
+        let mut error = if self.is_direct() { 0.0 } else { ratio * first };
         let floor = BEST_REDUCTION * error;
         let target = |gmres: &Gmres| (goal.share * gmres.solution_norm()).min(goal.most).max(goal.least);
         while error > target(&self.gmres).max(floor) && error.is_finite() && self.gmres.make_scratch() {
             self.apply(jacobian, shift);
             let residual = self.gmres.extend(&mut self.solution, &self.weights);
             // A solution far larger than its first residual has come upon a hidden mode.
-            let ratio = &mut self.calibration.error_ratio;
-            *ratio = ratio.max(self.gmres.solution_norm() / first - 1.0);
-            error = *ratio * residual;
+            ratio = ratio.max(self.gmres.solution_norm() / first - 1.0);
+            error = ratio * residual;
+        }
+        if self.is_on_rung.is_none() {
+            self.calibration.error_ratio = ratio;
         }
         self.calibration.note_solve(self.cycles - before);
         self.gmres.solution(&self.weights, &mut self.solution);
-        if let Some((totals, hierarchy)) = totals.zip(self.hierarchy.as_ref()) {
-            hierarchy.stencil().balance(shift, &totals, &self.weights, &mut self.solution);
-        }
         let solution = if error.is_finite() { self.gmres.solution_norm() } else { f64::NAN };
         Outcome { solution, is_converged: error.max(BEST_REDUCTION * solution) <= target(&self.gmres) }
     }
