@@ -42,6 +42,7 @@ mod grid;
 mod lines;
 mod method;
 mod multigrid;
+mod multistep;
 mod problem;
 mod ranks;
 mod solver;

@@ -3,6 +3,7 @@
 //! The [stepper](crate::step) knows a problem only through the traits here. The grid builder implements them too.
 
 mod adjoint;
+mod corrector;
 mod declared;
 mod detect;
 mod domain;
@@ -19,6 +20,7 @@ mod unsplit;
 mod variables;
 
 pub(crate) use adjoint::{AdjointMoment, Pairing, Path};
+pub(crate) use corrector::{Corrector, Prices, Sweep, SweepWeights};
 pub use declared::{Partition, Split};
 pub(crate) use detect::{SteadySampled, Supply};
 pub(crate) use domain::Slack;

@@ -75,8 +75,9 @@ impl<T: AdiScalar> NewtonSettings<T> {
         Goal { share: multigrid_scale * multigrid_share, least, most }
     }
 
-    pub fn multigrid_test(&self, state_norm: f64) -> NewtonTest {
-        let (goal, test) = (self.multigrid_goal(state_norm).most, self.test(state_norm));
+    /// A test that aims at a looser `goal`.
+    pub fn multigrid_test(&self, state_norm: f64, goal: f64) -> NewtonTest {
+        let test = self.test(state_norm);
         NewtonTest { goal, acceptable: test.acceptable.max(goal), unchecked: (test.goal / goal).min(1.0), ..test }
     }
 }

@@ -262,6 +262,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitions<M::T> for Operator
     fn take_work(&mut self) -> Work {
         let matrices = self.implicit.iter_mut().filter_map(|operator| operator.matrix.as_mut());
         Work {
+            effort: 0.0,
             factorisations: matrices.map(|matrix| std::mem::take(&mut matrix.factorisations)).sum(),
             newton_iterations: std::mem::take(&mut self.iterations),
             cycles: 0,

@@ -1,6 +1,6 @@
 //! What the stepper knows of a problem.
 
-use super::SplitInfo;
+use super::{Corrector, Prices, SplitInfo};
 use crate::error::AdiError;
 use crate::multigrid::Calibration;
 use crate::vector::{AdiScalar, Stage, Tolerances};
@@ -73,6 +73,16 @@ pub(crate) trait Partitions<T>: Stages<T> {
     /// The rate at which a defect moves the slowest mode, as of the last call of [`Self::stiffness`].
     fn circulation(&self) -> f64 {
         0.0
+    }
+
+    /// What each kind of step costs, if the problem can take multisteps.
+    fn prices(&self) -> Option<Prices> {
+        None
+    }
+
+    /// The equations for those, if these partitions are a box unsplit.
+    fn corrector(&mut self) -> Option<&mut dyn Corrector<T>> {
+        None
     }
 
     /// The memory that line solves will take for their factors.
@@ -183,6 +193,8 @@ pub(crate) struct Work {
     pub newton_iterations: usize,
     /// Of the multigrid.
     pub cycles: usize,
+    /// Of the unsplit solves, in the units of [`Prices`]. A resumed run counts the same.
+    pub effort: f64,
 }
 
 pub(crate) fn singular<T: AdiScalar>(partition: usize, t: T, h: f64) -> AdiError {

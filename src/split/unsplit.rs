@@ -2,7 +2,8 @@
 
 use super::newton::{NewtonSettings, Progress};
 use super::{
-    Experience, Linearisation, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed, singular,
+    Corrector, Experience, Linearisation, Partitions, Prices, SplitInfo, Stages, Sweep, Variation, Verdict, Visit,
+    Work, newton_failed, singular,
 };
 use crate::error::AdiError;
 use crate::multigrid::{BoxSolver, Breakdown, Goal, Jacobian};
@@ -14,6 +15,11 @@ use std::rc::Rc;
 const MOST_RESTARTS: usize = 8;
 /// How often the Jacobian may jump in one stage, for each one that it may evaluate otherwise.
 const JUMPS_PER_JACOBIAN: usize = 8;
+
+/// The share of its guess's error that the solve of a multistep may leave, unless that is negligible.
+const MULTISTEP_SHARE: f64 = 0.05;
+/// The passes of a correction beside its right-hand side and its cycles, in the units of [`Prices`].
+const ROUND_PRICE: f64 = 6.0;
 
 /// The whole right-hand side of a problem on a box, and its Jacobian at the last linearisation.
 pub(crate) trait BoxProblem<T>: Jacobian {
@@ -64,6 +70,26 @@ pub(crate) trait BoxProblem<T>: Jacobian {
     /// About the spectral radius of the Jacobian.
     fn stiffness(&mut self, t: T, y: &[T]) -> Result<f64, AdiError>;
 
+    /// A bound on that radius at `(t, y)`, unless it has to be taken from the entries of a linearisation.
+    fn radius(&mut self, _t: T, _y: &[T]) -> Option<Result<f64, AdiError>> {
+        None
+    }
+
+    /// See [`Partitions::prices`].
+    fn prices(&self) -> Option<Prices> {
+        None
+    }
+
+    /// Does a sweep of an explicit step. `f` is scratch space.
+    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, [iterate, f]: [&mut [T]; 2]) -> Result<(), AdiError>
+    where
+        T: AdiScalar,
+    {
+        self.rhs(t, sweep.y, f)?;
+        sweep.apply(0, f, iterate);
+        Ok(())
+    }
+
     /// The unknowns that an algebraic equation fixes.
     fn pinned(&self) -> &[usize] {
         &[]
@@ -85,7 +111,12 @@ pub(crate) struct Unsplit<T, P: ?Sized> {
     info: SplitInfo,
     solver: BoxSolver,
     newton: NewtonSettings<T>,
+    /// The error that a multistep's solve may leave, while one is under way.
+    allowed: Option<f64>,
     newton_iterations: usize,
+    /// The corrections and the Jacobians since the work was last taken.
+    rounds: usize,
+    jacobians: usize,
     steps_since_jacobian: usize,
     problem: P,
 }
@@ -94,7 +125,17 @@ impl<T: AdiScalar, P: BoxProblem<T>> Unsplit<T, P> {
     pub fn new(problem: P, info: SplitInfo, newton: NewtonSettings<T>, par: Par) -> Result<Self, AdiError> {
         let solver = BoxSolver::new(problem.halo().ranks(), problem.shape().axes[0].layout.unknowns(), par)?;
         let info = SplitInfo { uses_multigrid: true, ..info };
-        Ok(Self { info, problem, solver, newton, newton_iterations: 0, steps_since_jacobian: 0 })
+        Ok(Self {
+            info,
+            problem,
+            solver,
+            newton,
+            allowed: None,
+            newton_iterations: 0,
+            rounds: 0,
+            jacobians: 0,
+            steps_since_jacobian: 0,
+        })
     }
 }
 
@@ -110,8 +151,21 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
             if self.problem.is_linear() { self.solve_linear(stage, of) } else { self.solve_nonlinear(stage, of) };
         // The Jacobian may be from the state that failed.
         outcome.inspect_err(|_| self.steps_since_jacobian = usize::MAX)?;
-        stage.finish();
         Ok(())
+    }
+
+    fn goal(&self, state_norm: f64) -> Goal {
+        let rounding = 2.0 * T::EPSILON.as_f64() * state_norm;
+        let of_multistep =
+            |most: f64| Goal { share: MULTISTEP_SHARE, least: (0.1 * most).max(rounding), most: most.max(rounding) };
+        self.allowed.map_or_else(|| self.newton.multigrid_goal(state_norm), of_multistep)
+    }
+
+    fn find_radius(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        self.problem.radius(t, y).unwrap_or_else(|| {
+            self.relinearise(t, y)?;
+            self.problem.stiffness(t, y)
+        })
     }
 
     fn relinearise(&mut self, t: T, y: &[T]) -> Result<(), AdiError> {
@@ -119,6 +173,7 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         if self.problem.linearisation().is_some_and(|around| around.t != t || ranks.any(around.y != y)) {
             self.solver.forget_jacobian();
             self.problem.linearise(t, y)?;
+            self.jacobians += 1;
         }
         self.steps_since_jacobian = 0;
         Ok(())
@@ -130,7 +185,7 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
         if has_jumped {
             self.solver.forget_jacobian();
             self.problem.linearise(stage.t, stage.y)?;
-            self.steps_since_jacobian = 0;
+            (self.steps_since_jacobian, self.jacobians) = (0, self.jacobians + 1);
         }
         Ok(has_jumped)
     }
@@ -138,6 +193,7 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     /// Factorises the stage matrix, and weighs the norm. Returns the size of the stage in tolerances.
     fn prepare(&mut self, stage: &Stage<'_, T>, of: Unknown<'_, T>) -> Result<f64, AdiError> {
         let gamma_h = stage.gamma * stage.h;
+        self.solver.is_for_multisteps = self.allowed.is_some();
         let outcome = self.solver.factorise(&mut self.problem, 1.0 / gamma_h.abs(), gamma_h.signum());
         outcome.map_err(|breakdown| match breakdown {
             Breakdown::Singular => singular(0, stage.t, stage.h),
@@ -156,6 +212,7 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     fn correct(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>, goal: Goal) -> Result<(f64, bool), AdiError> {
         let (size, gamma_h) = (stage.y.len(), stage.gamma * stage.h);
         let (shift, sign) = (1.0 / gamma_h.abs(), gamma_h.signum());
+        self.rounds += 1;
         // The solution's vector is free until the solve.
         let f = &mut bytemuck::cast_slice_mut(&mut self.solver.solution)[..size];
         match of {
@@ -194,14 +251,14 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
 
     fn solve_linear(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<(), AdiError> {
         let state_norm = self.prepare(stage, of)?;
-        let mut goal = self.newton.multigrid_goal(state_norm);
+        let mut goal = self.goal(state_norm);
         for _ in 0..MOST_RESTARTS {
             let (change, is_converged) = self.correct(stage, of, goal)?;
             if is_converged {
                 return Ok(());
             }
             // A stage may be far larger than its guess.
-            goal.least = goal.least.max(self.newton.multigrid_goal(change).least);
+            goal.least = goal.least.max(self.goal(change).least);
         }
         Err(AdiError::MultigridFailed { t: stage.t.as_f64(), h: stage.h, remedy: String::new() })
     }
@@ -233,8 +290,8 @@ impl<T: AdiScalar> Unsplit<T, dyn BoxProblem<T> + '_> {
     /// Newton's iteration with one Jacobian. `None` means that it has jumped on the way.
     fn iterate(&mut self, stage: &mut Stage<'_, T>, of: Unknown<'_, T>) -> Result<Option<Progress>, AdiError> {
         let state_norm = self.prepare(stage, of)?;
-        let goal = self.newton.multigrid_goal(state_norm);
-        let (mut test, mut progress) = (self.newton.multigrid_test(state_norm), Progress::Continue);
+        let goal = self.goal(state_norm);
+        let (mut test, mut progress) = (self.newton.multigrid_test(state_norm, goal.most), Progress::Continue);
         // The second round checks the first, and gains a cycle's worth on the way.
         let mut linear = Goal { share: 3.0 * goal.share, most: 3.0 * goal.most, ..goal };
         while progress == Progress::Continue {
@@ -278,7 +335,7 @@ impl<T: AdiScalar> Stages<T> for UnsplitTangent<'_, '_, T> {
     }
 
     fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        solve(self.unsplit, stage, Some(self.variation))
+        solve(self.unsplit, stage, Some(self.variation)).map(|()| stage.finish())
     }
 
     fn constrain(&mut self, _: T, s: &mut [T]) {
@@ -294,7 +351,7 @@ impl<T: AdiScalar, P: BoxProblem<T>> Stages<T> for Unsplit<T, P> {
     }
 
     fn solve(&mut self, _: usize, stage: &mut Stage<'_, T>) -> Result<(), AdiError> {
-        solve(self, stage, None)
+        solve(self, stage, None).map(|()| stage.finish())
     }
 
     fn constrain(&mut self, t: T, y: &mut [T]) {
@@ -320,8 +377,22 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
         self.problem.stiffness(t, y)
     }
 
+    fn prices(&self) -> Option<Prices> {
+        self.problem.prices()
+    }
+
+    fn corrector(&mut self) -> Option<&mut dyn Corrector<T>> {
+        Some(self)
+    }
+
     fn take_work(&mut self) -> Work {
+        let [rounds, jacobians] = [&mut self.rounds, &mut self.jacobians].map(|count| std::mem::take(count) as f64);
+        let own = self
+            .problem
+            .prices()
+            .map_or(0.0, |prices| rounds * (ROUND_PRICE + prices.rhs) + jacobians * prices.jacobian);
         Work {
+            effort: own + std::mem::take(&mut self.solver.effort),
             factorisations: std::mem::take(&mut self.solver.factorisations),
             newton_iterations: std::mem::take(&mut self.newton_iterations),
             cycles: std::mem::take(&mut self.solver.cycles),
@@ -360,5 +431,34 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
 
     fn holds_at(&mut self, t: T, y: &[T]) -> bool {
         self.problem.holds_at(t, y)
+    }
+}
+
+impl<T: AdiScalar, P: BoxProblem<T>> Corrector<T> for Unsplit<T, P> {
+    fn radius(&mut self, t: T, y: &[T]) -> Result<(f64, bool), AdiError> {
+        let radius = Unsplit::find_radius(self, t, y)?;
+        Ok((if radius.is_nan() { f64::INFINITY } else { radius }, self.problem.is_linear()))
+    }
+
+    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError> {
+        // The next implicit step may be far from the last.
+        self.steps_since_jacobian = usize::MAX;
+        let f = &mut bytemuck::cast_slice_mut(&mut self.solver.solution)[..iterate.len()];
+        self.problem.sweep(t, sweep, [iterate, f])
+    }
+
+    fn solve(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError> {
+        (self.allowed, self.solver.wants_factors) = (Some(allowed), is_direct && self.problem.is_linear());
+        let outcome = solve(self, stage, None);
+        (self.allowed, self.solver.wants_factors) = (None, false);
+        outcome
+    }
+
+    fn rung_below(&self, gamma_h: f64) -> Option<f64> {
+        BoxSolver::rung_below(&self.problem, gamma_h).filter(|_| self.problem.is_linear())
+    }
+
+    fn tolerances_at(&mut self, y: &[T]) -> Option<&Tolerances<T>> {
+        self.problem.tolerances(y)
     }
 }

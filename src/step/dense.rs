@@ -18,6 +18,8 @@ pub(crate) enum Segment {
     Trial,
     /// Too short for inner slopes to matter.
     Short,
+    /// The last multistep, which has its own polynomial.
+    Multistep,
 }
 
 impl<T: AdiScalar> Stepper<T> {

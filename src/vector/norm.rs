@@ -16,6 +16,7 @@ pub(crate) struct Tolerances<T> {
     atol: Vec<T>,
     /// Stands in for an infinite `atol` where every unknown has to count.
     loosest: T,
+    ignores_any: bool,
     /// The tolerances of the variations that follow the state in a stack.
     variations: Vec<Self>,
     /// Who has the rest of the state.
@@ -38,6 +39,7 @@ impl<T: AdiScalar> Tolerances<T> {
                 rtol,
                 asked_rtol: rtol,
                 loosest,
+                ignores_any: atol.contains(&T::INFINITY),
                 ranks: ranks.clone(),
                 variations: Vec::new(),
                 atol: atol[..if is_uniform { atol.len().min(1) } else { atol.len() }].to_vec(),
@@ -93,6 +95,17 @@ impl<T: AdiScalar> Tolerances<T> {
     pub fn at(&self, index: usize, value: T) -> f64 {
         let atol = self.atol[index.min(self.atol.len() - 1)].as_f64().min(self.loosest.as_f64());
         atol + (self.rtol * value.magnitude() + T::NEGLIGIBLE).as_f64()
+    }
+
+    /// [`Self::at`] for a pack of elements, which begins at `offset`.
+    #[inline(always)]
+    pub fn pack_at<L: Lanes<T>>(&self, lanes: L, offset: usize, y: L::Pack) -> L::Pack {
+        let atol = self.absolute(lanes, offset).min(lanes.splat(self.loosest));
+        atol + (lanes.splat(self.rtol) * y.abs() + lanes.splat(T::NEGLIGIBLE))
+    }
+
+    pub fn ignores_any(&self) -> bool {
+        self.ignores_any
     }
 
     /// Whether the error of an unknown does not count.

@@ -5,7 +5,9 @@
 mod active_set;
 mod adjoint;
 mod bound;
+mod explicit;
 mod network;
+mod prices;
 mod split;
 mod steady;
 mod system;

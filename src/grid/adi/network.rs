@@ -3,7 +3,7 @@
 use super::weights::row_weights;
 use crate::error::AdiError;
 use crate::grid::materials::Medium;
-use crate::grid::model::{AnyField, Model};
+use crate::grid::model::Model;
 use crate::grid::terms::{AnyTerm, At, at_time, kinds};
 use crate::lines::Entry;
 use crate::multigrid::NetworkBuilder;
@@ -50,7 +50,7 @@ fn places(model: &Model, unknowns: usize) -> Result<Vec<u64>, AdiError> {
 /// `None` unless the matrix is symmetric with positive links. One axis is left to the general solver, which solves it directly.
 pub(crate) fn conduction(model: &Model, medium: &Medium, t: f64) -> Result<Option<Conduction>, AdiError> {
     let (mesh, unknowns) = (&model.mesh, model.mesh.unknowns() - model.roles.idle.len());
-    let is_moving = model.species.iter().any(|own| own.has_flow() || !own.advection.iter().all(AnyField::is_zero));
+    let is_moving = model.species.iter().any(|own| own.has_flow() || own.has_advection());
     let is_linear = !(0..mesh.axes.len()).any(|axis| model.is_nonlinear(axis)) && !model.has_lower_bound();
     if is_moving || !is_linear || !model.is_transport() || mesh.axes.len() == 1 || !mesh.ranks().is_alone() {
         return Ok(None);

@@ -4,7 +4,7 @@ use super::system::GridSystem;
 use crate::error::AdiError;
 use crate::grid::terms::{AnyTerm, NewtonGoal, NewtonInput, NewtonOutcome, SpatialOperator, at_time};
 use crate::lines::StageSource;
-use crate::split::{Lines, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed};
+use crate::split::{Lines, Partitions, Prices, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
 
 impl<T: AdiScalar> GridSystem<T> {
@@ -125,9 +125,13 @@ impl<T: AdiScalar> Partitions<T> for GridSystem<T> {
         self.operator.factor_bytes()
     }
 
+    fn prices(&self) -> Option<Prices> {
+        Some(self.find_prices())
+    }
+
     fn take_work(&mut self) -> Work {
         let newton_iterations = std::mem::take(&mut self.newton.iterations);
-        Work { factorisations: self.operator.take_factorisations(), newton_iterations, cycles: 0 }
+        Work { factorisations: self.operator.take_factorisations(), newton_iterations, ..Work::default() }
     }
 
     fn tolerances(&mut self, y: &[T]) -> Option<&Tolerances<T>> {

@@ -1,6 +1,7 @@
 //! A grid problem unsplit, for the multigrid.
 
 use super::active_set::ActiveSet;
+use super::explicit::ExplicitOperator;
 use super::system::GridSystem;
 use super::weights::{row_weights, shape_of};
 use crate::error::AdiError;
@@ -8,7 +9,9 @@ use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
 use crate::multigrid::{Jacobian, Volumes, with_light_pins};
 use crate::ranks::Halo;
-use crate::split::{BoxProblem, Linearisation, NewtonSettings, Partitions, SplitInfo, Unsplit, Variation};
+use crate::split::{
+    BoxProblem, Linearisation, NewtonSettings, Partitions, Prices, SplitInfo, Sweep, Unsplit, Variation,
+};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
 use faer::Par;
 
@@ -45,6 +48,9 @@ struct UnsplitOperator<T> {
     /// The entries that are not free, and then those that the bound holds.
     pinned: Vec<usize>,
     active_set: ActiveSet<T>,
+    prices: Prices,
+    /// Made when multisteps first need it.
+    explicit: Option<ExplicitOperator<T>>,
 }
 
 impl<T: AdiScalar> UnsplitOperator<T> {
@@ -60,6 +66,8 @@ impl<T: AdiScalar> UnsplitOperator<T> {
             slopes: ranks.zeroed(if_so(system.operator.medium.enthalpy.is_some()))?,
             pinned: system.operator.model.roles.idle.clone(),
             active_set: ranks.agree(ActiveSet::new(if_so(system.bound.is_some())))?,
+            prices: system.find_prices(),
+            explicit: None,
             shape,
             system,
             around,
@@ -68,6 +76,14 @@ impl<T: AdiScalar> UnsplitOperator<T> {
             whole.linearise(t, y)?;
         }
         Ok(whole)
+    }
+
+    fn explicit(&mut self, t: f64) -> Result<(&mut ExplicitOperator<T>, &mut GridSystem<T>), AdiError> {
+        let explicit = match &mut self.explicit {
+            Some(explicit) => explicit,
+            none => none.insert(ExplicitOperator::new(&self.system.operator, t)?),
+        };
+        Ok((explicit, &mut self.system))
     }
 
     /// Whether a node's capacity at a state is far from that at the linearisation.
@@ -202,6 +218,22 @@ impl<T: AdiScalar> BoxProblem<T> for UnsplitOperator<T> {
 
     fn scales(&self) -> &[f64] {
         &self.slopes
+    }
+
+    fn radius(&mut self, t: T, y: &[T]) -> Option<Result<f64, AdiError>> {
+        if self.is_linear() && self.system.operator.is_lines_alone() || self.prices.sweep.is_infinite() {
+            return Some(self.system.stiffness(t, y));
+        }
+        Some(self.explicit(t.as_f64()).and_then(|(explicit, system)| explicit.radius(system, t.as_f64(), y)))
+    }
+
+    fn prices(&self) -> Option<Prices> {
+        Some(self.prices)
+    }
+
+    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, vectors: [&mut [T]; 2]) -> Result<(), AdiError> {
+        let (explicit, system) = self.explicit(t.as_f64())?;
+        explicit.sweep(system, t.as_f64(), sweep, vectors).map_err(at_time(t.as_f64()))
     }
 
     fn pinned(&self) -> &[usize] {

@@ -202,6 +202,12 @@ impl Model {
         self.has_enthalpy() || self.species.iter().any(|species| species.is_nonlinear(axis))
     }
 
+    /// Whether the fluxes along an axis are linear in `u`. A flow carries the enthalpy.
+    pub fn is_linear_in_u(&self, axis: usize) -> bool {
+        let carries = |species: &Species| self.has_enthalpy() && (species.has_flow() || species.has_advection());
+        !self.species.iter().any(|species| species.is_nonlinear(axis) || carries(species))
+    }
+
     /// `out += scale · field` on the unknowns from `offset` on, with each species' own field.
     pub fn add_field<T: AdiScalar>(
         &self,

@@ -101,6 +101,10 @@ impl Species {
         self.velocity.iter().any(|field| !field.is_zero())
     }
 
+    pub fn has_advection(&self) -> bool {
+        self.advection.iter().any(|field| !field.is_zero())
+    }
+
     pub fn has_lower_bound(&self) -> bool {
         !matches!(self.lower_bound, AnyField::Constant(f64::NEG_INFINITY))
     }

@@ -18,6 +18,7 @@ mod stiffness;
 mod tensor;
 mod term;
 
+pub(crate) use direction::linear_direction;
 pub(crate) use newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
 pub(crate) use operator::{SpatialOperator, at_time};
 pub(crate) use point::{At, Form};

@@ -112,6 +112,10 @@ impl<T: AdiScalar> SpatialOperator<T> {
         self.terms.iter().all(|term| term.dependence().on_state != Linearity::Nonlinear)
     }
 
+    pub fn is_lines_alone(&self) -> bool {
+        self.state_terms().iter().all(|term| term.as_lines().is_some())
+    }
+
     pub fn has_constant_jacobian(&self) -> bool {
         self.is_linear() && !self.terms.iter().any(|term| term.dependence().jacobian_on_time)
     }

@@ -5,7 +5,10 @@
 //! defects are in tolerances. A stiffness number is the step times the spectral radius of the Jacobian.
 //! `docs/how-it-works.md` describes the mechanisms.
 
+mod multistep;
 mod values;
+
+pub(crate) use multistep::{CHOICE_TUNING, ORDER_TUNING};
 
 /// The tuning of one method.
 #[derive(Clone, Copy, Debug)]

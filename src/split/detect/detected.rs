@@ -8,7 +8,9 @@ use super::watch::JacobianMonitor;
 use super::{DetectedBox, linear};
 use crate::error::AdiError;
 use crate::lines::{LineMatrix, LineSolver, Linked, circulation, parallelism};
-use crate::split::{Experience, Linearisation, Lines, Partitions, SplitInfo, Stages, Variation, Verdict, Visit, Work};
+use crate::split::{
+    Experience, Linearisation, Lines, Partitions, Prices, SplitInfo, Stages, Variation, Verdict, Visit, Work,
+};
 use crate::vector::{AdiScalar, CHUNK, Real, Stage, copy_in, copy_out, pseudo_random, with_slice, with_slice_mut};
 use diffsol::{Matrix, Scalar, Vector};
 
@@ -262,6 +264,10 @@ impl<M: Matrix<T: AdiScalar>> Partitions<M::T> for Detected<'_, M> {
 
     fn factor_bytes(&self) -> usize {
         self.lines.iter().map(LineSolver::factor_bytes).sum()
+    }
+
+    fn prices(&self) -> Option<Prices> {
+        Some(self.reading.prices())
     }
 
     fn take_work(&mut self) -> Work {

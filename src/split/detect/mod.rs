@@ -16,6 +16,7 @@ mod varied;
 mod watch;
 mod whole;
 
+use super::Prices;
 use super::domain::ClampedFunction;
 use super::handle::Mass;
 use super::{Origin, SplitInfo, UnsplitReason};
@@ -76,5 +77,21 @@ impl<'a, M: Matrix<T: AdiScalar>> DetectedBox<'a, M> {
     pub fn whole(self, t: M::T, y: &[M::T]) -> UnsplitDetected<'a, M> {
         let state = M::V::from_slice(y, self.rhs.op.context());
         UnsplitDetected::new(self, t, state)
+    }
+}
+
+impl<M: Matrix<T: AdiScalar>> DetectedBox<'_, M> {
+    /// The user's right-hand side is taken to be a plain loop over the stencil.
+    fn prices(&self) -> Prices {
+        let (axes, rhs) = (self.shape.axes.len() as f64, 4.0);
+        let is_light = self.shape.axes.iter().all(|axis| !axis.is_species && !axis.band.is_cyclic);
+        Prices {
+            rhs,
+            sweep: if self.mass.pinned.is_empty() { rhs + 1.0 } else { f64::INFINITY },
+            split_stage: 1.5 * rhs + 3.5 * axes,
+            solve: 2.0 * rhs + 4.0 * crate::multigrid::cycle_price(is_light),
+            jacobian: 80.0 * axes,
+            is_autonomous: false,
+        }
     }
 }

@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::lines::{Entry, Shape, parallelism};
 use crate::multigrid::{Jacobian, Volumes};
 use crate::split::linearised::Linearised;
-use crate::split::{BoxProblem, Linearisation, Variation};
+use crate::split::{BoxProblem, Linearisation, Prices, Variation};
 use crate::vector::{AdiScalar, Real, copy_in, copy_out};
 use diffsol::{Matrix, Scalar, Vector};
 use faer::Par;
@@ -130,6 +130,10 @@ impl<M: Matrix<T: AdiScalar>> BoxProblem<M::T> for UnsplitDetected<'_, M> {
 
     fn stiffness(&mut self, _: M::T, _: &[M::T]) -> Result<f64, AdiError> {
         Ok((0..self.x.len()).map(|row| self.row(row).map(|entry| entry.value.abs()).sum()).fold(0.0, f64::max))
+    }
+
+    fn prices(&self) -> Option<Prices> {
+        Some(self.reading.prices())
     }
 
     fn pinned(&self) -> &[usize] {

@@ -24,3 +24,9 @@ pub(crate) fn direction_kind<T: AdiScalar>() -> TermKind<T> {
         make: |model, _| (0..model.mesh.axes.len()).map(|axis| make(model, axis)).collect(),
     }
 }
+
+/// The term of an axis in its linear form, if only a stage's solve for the enthalpy needs the other.
+pub(crate) fn linear_direction<T: AdiScalar>(model: &Model, axis: usize) -> Option<AnyTerm<T>> {
+    (model.has_enthalpy() && model.is_linear_in_u(axis))
+        .then(|| AnyTerm::Lines(Box::new(LinearDirection::new(model, axis))))
+}

@@ -12,4 +12,4 @@ mod linear;
 mod nonlinear;
 mod workspace;
 
-pub(crate) use kind::direction_kind;
+pub(crate) use kind::{direction_kind, linear_direction};

@@ -1,0 +1,97 @@
+//! The tuning of the multistep formulas, and of the choice between them and the split. It is the same for all methods.
+
+/// How the order and the size of a multistep follow its errors.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct OrderTuning {
+    /// The local error that a step aims at. Those of all steps add up, so it is well below the tolerance.
+    pub target_error: f64,
+    /// The local error at which a step is rejected.
+    pub rejected_error: f64,
+    /// The size of the solution, in tolerances, from which the error test is tightened, since there are more steps.
+    pub tightened_from: f64,
+    /// The power of the excess by which it is tightened, times the order.
+    pub tightening: f64,
+    /// The most that a step of each order may grow by. Each is below the ratio at which steady growth is unstable.
+    pub growth: [f64; 5],
+    /// The factor by which another order has to be cheaper, so that noise does not change it.
+    pub order_bias: f64,
+    /// The failures of one step from which its order is 1.
+    pub failures_to_first_order: usize,
+    /// The error that an implicit solve may leave, as a share of the local error aimed at.
+    pub solve_share: f64,
+    /// Where the equations may depend on the time, a step is no longer than this share of the run so far, so as not to
+    /// pass over a source.
+    pub share_of_age: f64,
+    /// While the solution moves, it may also be this share of the way to the stop time.
+    pub share_of_span: f64,
+    /// A factor on a spectral radius that may change, and the most steps between two estimates of it.
+    pub radius_margin: f64,
+    /// See [`Self::radius_margin`].
+    pub most_steps_per_radius: usize,
+}
+
+/// How a run chooses between explicit, implicit and split steps. Work is in the units of
+/// [`Prices`](crate::split::Prices).
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ChoiceTuning {
+    /// The passes over the history in a multistep.
+    pub step_overhead: f64,
+    /// The multigrid's levels and their first measurement, beside the Jacobian.
+    pub solver_set_up: f64,
+    /// The weight of the latest implicit step in the mean of their work.
+    pub latest_weight: f64,
+    /// The share of an implicit step's work below which explicit ones take over again.
+    pub explicit_share: f64,
+    /// The explicit work after which implicit steps are first tried though they look dearer, in set-ups of their solver,
+    /// and the length of that trial. Explicit steps cannot tell that a flow or an oscillation holds them back.
+    pub work_per_trial: f64,
+    /// See [`Self::work_per_trial`].
+    pub trial_steps: usize,
+    /// The implicit steps after which a narrow matrix is factorised, since the run is a long one.
+    pub steps_before_factors: usize,
+    /// A run begins with multisteps if they cost less than this share of its first split step.
+    pub starting_share: f64,
+    /// What it takes to leave the split, and to make a new start on it, in split steps. Both double with each return.
+    pub leaving: f64,
+    /// See [`Self::leaving`].
+    pub returning: f64,
+    /// The factor by which the split has to look cheaper for a return, since its defect cannot be foreseen.
+    pub return_bias: f64,
+    /// The most that the higher orders are believed to lengthen a step.
+    pub most_order_gain: f64,
+    /// Changes from outside that come within so many steps of each other are left to the split, which needs no new start.
+    pub steps_between_changes: usize,
+}
+
+/// See [`OrderTuning`].
+pub(crate) const ORDER_TUNING: OrderTuning = OrderTuning {
+    target_error: 0.1,
+    rejected_error: 0.4,
+    tightened_from: 1e3,
+    tightening: 0.75,
+    growth: [4.0, 2.2, 1.5, 1.25, 1.12],
+    order_bias: 1.05,
+    failures_to_first_order: 3,
+    solve_share: 0.15,
+    share_of_age: 0.15,
+    share_of_span: 0.05,
+    radius_margin: 1.05,
+    most_steps_per_radius: 64,
+};
+
+/// See [`ChoiceTuning`].
+pub(crate) const CHOICE_TUNING: ChoiceTuning = ChoiceTuning {
+    step_overhead: 3.0,
+    solver_set_up: 250.0,
+    latest_weight: 0.1,
+    explicit_share: 0.8,
+    work_per_trial: 30.0,
+    trial_steps: 10,
+    steps_before_factors: 150,
+    starting_share: 0.7,
+    leaving: 8.0,
+    returning: 40.0,
+    return_bias: 1.5,
+    most_order_gain: 4.0,
+    steps_between_changes: 40,
+};

@@ -1,0 +1,79 @@
+//! What the [multistep formulas](crate::multistep) know of a problem.
+
+use crate::error::AdiError;
+use crate::vector::{AdiScalar, Lanes, Pack, Stage, Tolerances, in_packs, precompiled, with_lanes};
+
+/// What each kind of work costs for a problem. The unit is about a nanosecond for each unknown. The figures follow from
+/// the kinds of its terms and never from a clock, so a run takes the same steps on any machine.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Prices {
+    /// The right-hand side.
+    pub rhs: f64,
+    /// A [`Sweep`]. It is infinite if the problem cannot take explicit steps.
+    pub sweep: f64,
+    /// A stage of a split, in all its partitions.
+    pub split_stage: f64,
+    /// A guess at an implicit solve, until some have been counted.
+    pub solve: f64,
+    /// A new Jacobian for the multigrid.
+    pub jacobian: f64,
+    /// Whether the equations are known not to depend on the time.
+    pub is_autonomous: bool,
+}
+
+/// The weights of a [`Sweep`].
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct SweepWeights {
+    pub older: f64,
+    pub residual: f64,
+    pub gamma_h: f64,
+}
+
+/// One iteration on `Y = known + γh f(Y)`. It replaces the iterate before `y` with the next one:
+/// `y + older · (that − y) + residual · (known + γh f(y) − y)`.
+#[derive(Clone, Copy)]
+pub(crate) struct Sweep<'a, T> {
+    pub weights: SweepWeights,
+    pub y: &'a [T],
+    pub known: &'a [T],
+}
+
+impl<T: AdiScalar> Sweep<'_, T> {
+    /// Does the elements from `offset` on, with `f` and the iterate beginning there.
+    pub fn apply(&self, offset: usize, f: &[T], iterate: &mut [T]) {
+        let sweep = self;
+        precompiled!(|sweep: &Sweep<'_, T>, offset: usize, f: &[T], iterate: &mut [T]| {
+            let (length, SweepWeights { older, residual, gamma_h }) = (iterate.len(), sweep.weights);
+            let (y, known, f) = (&sweep.y[offset..][..length], &sweep.known[offset..][..length], &f[..length]);
+            let [older, residual, gamma_h] = [older, residual, gamma_h].map(T::of);
+            with_lanes!(T, |lanes| in_packs!(length, |lanes, at| {
+                let y = lanes.load(y, at);
+                let mut change =
+                    lanes.splat(residual) * lanes.splat(gamma_h).mul_add(lanes.load(f, at), lanes.load(known, at) - y);
+                // Before the first sweep the vector may hold anything.
+                if older != T::ZERO {
+                    change = lanes.splat(older).mul_add(lanes.load(iterate, at) - y, change);
+                }
+                (y + change).flushed().store(iterate, at);
+            }));
+        });
+    }
+}
+
+/// The whole right-hand side of a problem on a box.
+pub(crate) trait Corrector<T> {
+    /// A bound on the spectral radius of the Jacobian, and whether that is the same everywhere.
+    fn radius(&mut self, t: T, y: &[T]) -> Result<(f64, bool), AdiError>;
+
+    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError>;
+
+    /// Solves for `Y` from a guess, to within so many tolerances, and leaves the known part alone. With `is_direct` it
+    /// factorises a narrow matrix, which pays if `γh` keeps to the values that [`Self::rung_below`] gives.
+    fn solve(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError>;
+
+    /// The largest `γh` up to this one whose factors are kept, if the matrix is narrow.
+    fn rung_below(&self, gamma_h: f64) -> Option<f64>;
+
+    /// See [`Partitions::tolerances`](super::Partitions::tolerances).
+    fn tolerances_at(&mut self, y: &[T]) -> Option<&Tolerances<T>>;
+}
