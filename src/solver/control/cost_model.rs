@@ -8,7 +8,7 @@ use crate::method::CostTuning;
 pub(super) struct CostModel {
     tuning: &'static CostTuning,
     /// The recent mean for an unsplit step.
-    unsplit_step: f64,
+    pub unsplit_step: f64,
     /// The work since the split was left.
     unsplit_work: f64,
     /// What the split has lately cost more than unsplit steps would have.

@@ -1,7 +1,7 @@
 //! When to split.
 
 use crate::error::AdiError;
-use crate::split::{OwnSplit, SolveMode, UnsplitReason};
+use crate::split::{OwnSplit, Prices, SolveMode, UnsplitReason};
 
 /// When to split, as the user asks or the problem allows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -12,15 +12,37 @@ pub(crate) enum Splitting {
     Never,
     /// Never, since the steps are fixed and a layer has no capacity.
     Impossible,
+    /// Never, with explicit multisteps alone.
+    Explicit,
+    /// Never, with implicit multisteps alone.
+    Bdf,
 }
 
 impl Splitting {
     pub(crate) fn first_mode(self) -> SolveMode {
         match self {
             Self::WhereCheaper | Self::Always => SolveMode::Split,
-            Self::Never => SolveMode::Multigrid(UnsplitReason::Requested),
+            Self::Never | Self::Explicit | Self::Bdf => SolveMode::Multigrid(UnsplitReason::Requested),
             Self::Impossible => SolveMode::Multigrid(UnsplitReason::NoCapacity),
         }
+    }
+
+    pub(crate) fn is_multistep(self) -> bool {
+        matches!(self, Self::Explicit | Self::Bdf)
+    }
+
+    /// Fails if it asks for multisteps that a run cannot take. The `prices` are absent if it can take none.
+    pub(crate) fn check(self, prices: Option<Prices>) -> Result<(), AdiError> {
+        let feature = match prices {
+            None if self.is_multistep() => {
+                "`explicit` or `bdf` with fixed steps, with derivatives, or without a box grid"
+            }
+            Some(prices) if self == Self::Explicit && prices.sweep.is_infinite() => {
+                "`explicit` with a lower bound, a layer without capacity, or algebraic equations"
+            }
+            _ => return Ok(()),
+        };
+        Err(AdiError::Unsupported { feature, remedy: "leave that option out" })
     }
 
     /// A split damps nothing in a layer without capacity, so fixed steps would pile up its errors there.
@@ -32,7 +54,7 @@ impl Splitting {
                 remedy: "leave out `always_split`, or use adaptive steps",
             }),
             Self::WhereCheaper => Ok(Self::Impossible),
-            Self::Never | Self::Impossible => Ok(self),
+            _ => Ok(self),
         }
     }
 }

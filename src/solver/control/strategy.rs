@@ -97,7 +97,26 @@ impl Strategy {
     }
 
     fn may_return(&self) -> bool {
-        self.costs.has_waited() && self.circulation_drift <= self.tuning.defect.large_circulation_drift
+        self.costs.has_waited() && self.is_split_safe()
+    }
+
+    /// Whether a turning flow has not yet ruled the split out.
+    pub fn is_split_safe(&self) -> bool {
+        self.circulation_drift <= self.tuning.defect.large_circulation_drift
+    }
+
+    /// Hands over to multisteps, which decide themselves when to come back. Returns the stiffness number at which the
+    /// defect has ended the split, if it has.
+    pub fn hand_over(&mut self) -> f64 {
+        match std::mem::replace(&mut self.state, SplitStatus::Split) {
+            SplitStatus::Unsplit { stiffness_number, .. } => stiffness_number,
+            _ => f64::INFINITY,
+        }
+    }
+
+    /// Sets what a step off the split costs, in split steps.
+    pub fn set_rival(&mut self, work: f64) {
+        self.costs.unsplit_step = work;
     }
 
     /// The solution has been changed from outside, after a step `h`.

@@ -94,6 +94,12 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.driver.engine.record.unsplit_steps
     }
 
+    /// The steps that solved nothing. They count among the split steps, or among the unsplit ones if [`Self::split`] is
+    /// unsplit.
+    pub fn number_of_explicit_steps(&self) -> usize {
+        self.driver.engine.record.explicit_steps
+    }
+
     /// The multigrid cycles of the unsplit steps, which are most of their cost.
     pub fn number_of_multigrid_cycles(&self) -> usize {
         self.driver.engine.record.cycles

@@ -110,7 +110,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
         tolerances.ranks.agree(check_state(problem, &state.as_ref()))?;
         state.restack();
         let (common, [y, dy]) = (&state.common, state.integrated());
-        let engine = with_slice(y, |y| {
+        let mut engine = with_slice(y, |y| {
             Engine::new(
                 tableau,
                 partitioner,
@@ -121,6 +121,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
                 problem.settings().ode_options.fixed_step,
             )
         })?;
+        entry::allow_multisteps(&mut engine)?;
         let mut solver = Self {
             previous: PreviousPoint {
                 t: common.t,

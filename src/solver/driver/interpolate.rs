@@ -7,6 +7,7 @@ use super::validate::check_shape;
 use crate::error::AdiError;
 use crate::ranks::Call;
 use crate::solver::engine::just_after;
+use crate::step::Segment;
 use crate::vector::{AdiScalar, Real, copy_batches_in, unstack, with_slice};
 use diffsol::error::OdeSolverError;
 use diffsol::{LinearSolver, Matrix, NonLinearOp, OdeSolverStopReason, Vector};
@@ -127,6 +128,18 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
             return with_slice(if is_slope { dy } else { y }, |now| copy_batches_in(out, now));
         }
         let place = (span, (t - previous.t.as_f64()) / span);
+        if let (Segment::Multistep, Some(run)) = (segment, &self.engine.trajectory.multistep) {
+            return out.for_each_batch_host([y], |out, [near], _| {
+                let Some(variables) = &self.engine.change_of_variables.variables else {
+                    return run.past.interpolate(place, is_slope, out);
+                };
+                let mut other = if is_slope { out.to_vec() } else { Vec::new() };
+                let (y, mut dy) = if is_slope { (&mut other[..], Some(out)) } else { (out, None) };
+                run.past.interpolate(place, false, y);
+                dy.iter_mut().for_each(|dy| run.past.interpolate(place, true, dy));
+                variables.decode(t, y, dy, near);
+            });
+        }
         let polynomial = |ends: [&[M::T]; 4], is_slope: bool, out: &mut [M::T]| {
             self.engine.stepper.interpolate((&self.engine.trajectory.history, segment), ends, place, is_slope, out);
         };

@@ -47,6 +47,25 @@ impl AdiOptions {
         self
     }
 
+    /// Takes every step by an explicit multistep formula, which solves nothing.
+    ///
+    /// It needs a box grid and adaptive steps. It is refused with derivatives by the parameters, a lower bound, a layer
+    /// without capacity, and algebraic equations.
+    #[must_use]
+    pub fn explicit(mut self) -> Self {
+        self.splitting = Splitting::Explicit;
+        self
+    }
+
+    /// Takes every step by an implicit backward differentiation formula, with one unsplit solve.
+    ///
+    /// It needs a box grid and adaptive steps, and is refused with derivatives by the parameters.
+    #[must_use]
+    pub fn bdf(mut self) -> Self {
+        self.splitting = Splitting::Bdf;
+        self
+    }
+
     /// Takes the Jacobian from `jacobian_inplace` alone, and never calls `jac_mul_inplace`.
     ///
     /// Without this, one product is tried, and if it panics or computes nothing the same is done.

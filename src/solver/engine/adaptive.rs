@@ -13,11 +13,11 @@ use crate::vector::AdiScalar;
 
 /// The failures of one step so far.
 #[derive(Default)]
-struct Failures {
+pub(super) struct Failures {
     rejections: usize,
     breakdowns: usize,
     /// Of either kind, since the last start.
-    in_a_row: usize,
+    pub in_a_row: usize,
 }
 
 /// A few units in the last place of `t`.
@@ -67,6 +67,12 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             if !self.trajectory.is_live {
                 self.start_adaptive(from, stop)?;
                 cause = Cause::Start;
+                if !self.trajectory.is_live {
+                    continue;
+                }
+            } else if self.trajectory.multistep.is_none() && self.wants_multisteps() {
+                self.start_multistep(from, stop, Some(self.trajectory.controller.h))?;
+                continue;
             } else if self.trajectory.strategy.is_unsplit() && self.mode == SolveMode::Split {
                 // Not before now, since the last step could still be interpolated in.
                 let now = Times {
@@ -79,6 +85,12 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let trajectory = &self.trajectory;
             if stop.is_none() && !T::of((from.t + trajectory.controller.h).powi(2)).as_f64().is_finite() {
                 return Err(AdiError::EndlessRun { t: from.t });
+            }
+            if trajectory.multistep.is_some() {
+                match self.try_multistep(from, stop, output)? {
+                    Some(advance) => return Ok(advance),
+                    None => continue,
+                }
             }
             let remaining = stop.map_or(f64::INFINITY, |stop| stop - trajectory.origin - trajectory.elapsed);
             let is_to_stop = remaining.abs() <= trajectory.controller.h.abs();
@@ -96,14 +108,14 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 Ok(None) => {}
                 Ok(Some(own)) if self.review_default_tolerances(from, stop, times, (output.y, own.block)) => {}
                 Ok(Some(estimates)) if self.trajectory.accepts(&estimates, is_to_stop) => {
-                    self.check_rounding(from, h, &estimates)?;
+                    self.check_rounding(from, h, estimates.solution)?;
                     if let Some(advance) = self.succeed(from, stop, is_to_stop, &estimates)? {
                         return Ok(advance);
                     }
                     (failures.in_a_row, cause) = (0, Cause::Success);
                 }
                 Ok(Some(estimates)) => {
-                    self.check_rounding(from, h, &estimates)?;
+                    self.check_rounding(from, h, estimates.solution)?;
                     cause = self.fail(from, h, Ok(estimates), &mut failures)?;
                 }
                 Err(error) => cause = self.fail(from, h, Err(error), &mut failures)?,
@@ -135,18 +147,42 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         Ok(Some(Advance::new(stop, from.h, Segment::Short)))
     }
 
-    /// Starts with the largest step at which the derivatives that a start lacks do no harm.
-    fn start_adaptive(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
-        self.choose_mode(from)?;
-        let (stiffness, tuning) = (self.begin_trajectory(from)?, &self.tableau.tuning().start);
-        let span = stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs());
+    /// The short step over which a start takes differences.
+    pub(super) fn probe(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>, stiffness: f64) -> Times {
+        let (span, tuning) = (stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs()), &self.tableau.tuning().start);
         let wanted = (1e-3 * from.h.abs()).max(1e3 * rounding::<T>(from.t)).min(tuning.probe_stiffness / stiffness);
         // Derivatives from a shorter time than any step may take say nothing about the step, as at the zero of `u^0.2`.
         let wanted = wanted.max(tuning.probe_stiffness * self.config.minimum_timestep.as_f64());
-        let probe = wanted.min(span);
         self.trajectory.is_provisional = span < 1e-3 * wanted;
-        let times = Times { start: from.t, h: probe.copysign(from.h), window: self.trajectory.window(from.h, stop) };
-        let times = Times { start: times.at::<T>(0.0).as_f64(), ..times };
+        let (h, window) = (wanted.min(span).copysign(from.h), self.trajectory.window(from.h, stop));
+        Times { start: Times { start: from.t, h, window }.at::<T>(0.0).as_f64(), h, window }
+    }
+
+    /// How far a first step may go without passing over a source, for a solution that moves at this `speed`.
+    pub(super) fn longest_first_step(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        probe: f64,
+        speed: f64,
+    ) -> f64 {
+        let (span, tuning) = (stop.map_or(f64::INFINITY, |stop| (stop - from.t).abs()), &self.tableau.tuning().start);
+        // A share of what remains would creep up on the stop time, if the run kept starting again.
+        let approach = &mut self.trajectory.approach;
+        *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
+        // From rest there is nothing to go by.
+        let is_moving = speed * from.h.abs().max(1.0) > (tuning.resting_change / self.tolerances.relative()).min(1.0);
+        if is_moving { (tuning.first_share * approach.1).max(probe) } else { probe }
+    }
+
+    /// Starts with the largest step at which the derivatives that a start lacks do no harm.
+    fn start_adaptive(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>) -> Result<(), AdiError> {
+        if self.wants_multisteps() {
+            return self.start_multistep(from, stop, None);
+        }
+        self.choose_mode(from)?;
+        let (stiffness, tuning) = (self.begin_trajectory(from)?, &self.tableau.tuning().start);
+        let times = self.probe(from, stop, stiffness);
         self.trajectory.strategy.stiffness = if self.own_split.implicit > 1 { stiffness } else { 0.0 };
         self.trajectory.strategy.circulation = self.parts().2.circulation();
         let (stepper, trajectory, partitions) = self.parts();
@@ -155,26 +191,20 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             .map_err(|error| error.starting_at(from.t))?;
 
         // The first missing term is h³ f'', and f'' is to f' about as f' is to f.
-        let rate = (scales.curvature / scales.slope).min(1.0 / probe);
+        let rate = (scales.curvature / scales.slope).min(1.0 / times.h.abs());
         let by_error = (tuning.error / (scales.curvature * rate)).cbrt();
-        // A share of what remains would creep up on the stop time, if the run kept starting again.
-        let approach = &mut self.trajectory.approach;
-        *approach = (stop.unwrap_or(f64::NAN), if stop == Some(approach.0) { approach.1.max(span) } else { span });
-        let span = approach.1;
-        // From rest there is nothing to go by, and a large step could pass over a source unseen.
-        let is_moving =
-            scales.slope * from.h.abs().max(1.0) > (tuning.resting_change / self.tolerances.relative()).min(1.0);
-        let by_time = if is_moving { (tuning.first_share * span).max(probe) } else { probe };
+        let by_time = self.longest_first_step(from, stop, times.h.abs(), scales.slope);
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
         self.trajectory.controller = Controller::new(h.copysign(from.h), &self.tableau);
-        self.trajectory.is_live = true;
+        self.open_choice().into_iter().for_each(|choice| choice.start(h * stiffness));
+        self.trajectory.is_live = !self.wants_multisteps();
         Ok(())
     }
 
-    /// No step size helps where the tolerance is below the rounding error of the solution.
-    fn check_rounding(&self, from: &SolutionPoint<'_, T>, h: f64, estimates: &Estimates) -> Result<(), AdiError> {
-        let error = self.tolerances.rounding(self.stack.state(from.y), estimates.solution);
+    /// No step size helps where the tolerance is below the rounding error of a `solution` of so many tolerances.
+    pub(super) fn check_rounding(&self, from: &SolutionPoint<'_, T>, h: f64, solution: f64) -> Result<(), AdiError> {
+        let error = self.tolerances.rounding(self.stack.state(from.y), solution);
         if error > 1.0 {
             return Err(AdiError::ToleranceNotHeld { t: from.t, h, error, remedy: String::new() });
         }
@@ -209,8 +239,17 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 partitions.stiffness(T::of(t), stack.state(trajectory.history.solution()))?;
             trajectory.strategy.circulation = partitions.circulation();
         }
-        let Trajectory { controller, strategy, work, .. } = &mut self.trajectory;
-        let (headroom, work) = (controller.headroom(controller.local_error(estimates)), std::mem::take(work));
+        let (error, work) =
+            (self.trajectory.controller.local_error(estimates), std::mem::take(&mut self.trajectory.work));
+        let stiffness_number = h.abs() * self.trajectory.strategy.stiffness;
+        let mut is_outrun = false;
+        if let Some(choice) = self.open_choice() {
+            is_outrun = choice.book_split((estimates, error), stiffness_number, work);
+            let rival = choice.rival(stiffness_number);
+            self.trajectory.strategy.set_rival(rival);
+        }
+        let Trajectory { controller, strategy, .. } = &mut self.trajectory;
+        let headroom = controller.headroom(error);
         let action = strategy.after_success(&Accepted { h, estimates: *estimates, headroom, work });
         match action {
             Action::None => controller.after_success(estimates, strategy.pace(h), &self.config),
@@ -221,6 +260,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             self.check_size(from)?;
         }
         self.apply(action);
+        if is_outrun {
+            self.hand_over();
+        }
         let advance = Advance::new(t, self.trajectory.reported_step(from), Segment::Accepted);
         Ok(((t - from.t) * h.signum() > 0.0).then_some(advance))
     }
@@ -228,9 +270,20 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     fn apply(&mut self, action: Action) {
         self.record.reinitialisations += usize::from(!matches!(action, Action::None | Action::Hold));
         self.trajectory.is_live &= action != Action::Restart;
+        if action == Action::LeaveSplit {
+            self.hand_over();
+        }
     }
 
-    fn check_size(&mut self, from: &SolutionPoint<'_, T>) -> Result<(), AdiError> {
+    /// Makes the next step a multistep, if the run can take those.
+    fn hand_over(&mut self) {
+        if self.open_choice().is_some_and(|choice| !choice.is_multistep) {
+            let split_reach = self.trajectory.strategy.hand_over();
+            self.open_choice().into_iter().for_each(|choice| choice.leave_split(split_reach));
+        }
+    }
+
+    pub(super) fn check_size(&mut self, from: &SolutionPoint<'_, T>) -> Result<(), AdiError> {
         let (h, now) = (self.trajectory.controller.h, self.trajectory.origin + self.trajectory.elapsed);
         // Just after a start, steps below the spacing of `t` are in order: they are about to grow.
         let spacing = rounding::<T>(now).min(1e-4 * self.trajectory.elapsed.abs());
@@ -249,21 +302,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         outcome: Result<Estimates, AdiError>,
         failures: &mut Failures,
     ) -> Result<Cause, AdiError> {
-        let statistics = &mut self.record.statistics;
-        let (count, limit, cause) = match &outcome {
-            Ok(_) => {
-                statistics.number_of_error_test_failures += 1;
-                (&mut failures.rejections, self.config.maximum_error_test_failures, Cause::ErrorTest)
-            }
-            Err(error) if error.may_pass_with_smaller_step() => {
-                statistics.number_of_nonlinear_solver_fails += 1;
-                (&mut failures.breakdowns, self.config.maximum_newton_fails, Cause::Convergence)
-            }
-            Err(error) => return Err(error.clone()),
-        };
-        *count += 1;
-        let is_exhausted = *count > limit;
-        failures.in_a_row += 1;
+        let (cause, is_exhausted) = self.count_failure(outcome.as_ref().err(), failures)?;
         let Trajectory { controller, strategy, history, .. } = &mut self.trajectory;
         let error = outcome.as_ref().map_or(f64::INFINITY, |estimates| controller.local_error(estimates));
         controller.after_failure(h, error, &self.config);
@@ -273,24 +312,58 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         } else {
             strategy.after_failure(controller.h, error, failures.in_a_row)
         };
-        let too_small = self.check_size(from).err();
-        if is_exhausted || too_small.is_some() {
-            self.trajectory.is_live = false;
-            return Err(match outcome {
-                Err(AdiError::NewtonFailed { partition, t, h, .. }) => {
-                    AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns, remedy: String::new() }
-                }
-                Err(error) => error.starting_at(from.t),
-                Ok(_) => too_small.unwrap_or(AdiError::TooManyRejections {
-                    t: from.t,
-                    h,
-                    failures: failures.rejections,
-                    remedy: String::new(),
-                }),
-            });
-        }
+        self.check_retry(from, h, outcome.err(), (failures, is_exhausted))?;
         self.apply(action);
         Ok(cause)
+    }
+
+    /// Counts a rejection, or else a `breakdown` that a shorter step may mend. Returns whether there have been too many.
+    pub(super) fn count_failure(
+        &mut self,
+        breakdown: Option<&AdiError>,
+        failures: &mut Failures,
+    ) -> Result<(Cause, bool), AdiError> {
+        let statistics = &mut self.record.statistics;
+        let (count, limit, cause) = match breakdown {
+            None => {
+                statistics.number_of_error_test_failures += 1;
+                (&mut failures.rejections, self.config.maximum_error_test_failures, Cause::ErrorTest)
+            }
+            Some(error) if error.may_pass_with_smaller_step() => {
+                statistics.number_of_nonlinear_solver_fails += 1;
+                (&mut failures.breakdowns, self.config.maximum_newton_fails, Cause::Convergence)
+            }
+            Some(error) => return Err(error.clone()),
+        };
+        (*count, failures.in_a_row) = (*count + 1, failures.in_a_row + 1);
+        Ok((cause, *count > limit))
+    }
+
+    /// Ends the trajectory if a step `h` that has failed cannot be tried again.
+    pub(super) fn check_retry(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        h: f64,
+        breakdown: Option<AdiError>,
+        (failures, is_exhausted): (&Failures, bool),
+    ) -> Result<(), AdiError> {
+        let too_small = self.check_size(from).err();
+        if !is_exhausted && too_small.is_none() {
+            return Ok(());
+        }
+        self.trajectory.is_live = false;
+        Err(match breakdown {
+            Some(AdiError::NewtonFailed { partition, t, h, .. }) => {
+                AdiError::NewtonFailed { partition, t, h, failures: failures.breakdowns, remedy: String::new() }
+            }
+            Some(error) => error.starting_at(from.t),
+            None => too_small.unwrap_or(AdiError::TooManyRejections {
+                t: from.t,
+                h,
+                failures: failures.rejections,
+                remedy: String::new(),
+            }),
+        })
     }
 }
 
@@ -313,7 +386,7 @@ impl<T: AdiScalar> Trajectory<T> {
     }
 
     /// The step size that the state shows, which also bounds the first step of the next start.
-    fn reported_step(&self, from: &SolutionPoint<'_, T>) -> f64 {
+    pub(super) fn reported_step(&self, from: &SolutionPoint<'_, T>) -> f64 {
         if self.is_provisional { from.h } else { self.controller.h }
     }
 }

@@ -22,6 +22,7 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
         start: (T, &[T]),
         tolerances: Rc<Tolerances<T>>,
     ) -> Result<Self, AdiError> {
+        splitting.check(None)?;
         let engine = Engine::new(tableau, partitioner, splitting, start, tolerances, config.clone(), false)?;
         Ok(Self(Box::new(Engine { record: record.clone(), ..engine })))
     }

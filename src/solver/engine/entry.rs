@@ -73,6 +73,11 @@ pub(crate) fn constrain<T: AdiScalar>(engine: &mut AnyEngine<'_, T>, t: T, y: &m
     precompiled!(|engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]| -> Result<(), AdiError> { engine.constrain(t, y) })
 }
 
+/// [`Engine::allow_multisteps`].
+pub(crate) fn allow_multisteps<T: AdiScalar>(engine: &mut AnyEngine<'_, T>) -> Result<(), AdiError> {
+    precompiled!(|engine: &mut AnyEngine<'_, T>| -> Result<(), AdiError> { engine.allow_multisteps() })
+}
+
 /// The `slope` goes in at the first state, and comes out at the second.
 fn change_within<T: AdiScalar>(
     engine: &mut AnyEngine<'_, T>,

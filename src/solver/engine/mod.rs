@@ -12,6 +12,7 @@ pub(super) mod entry;
 mod fixed;
 mod growth;
 mod jump;
+mod multistep;
 mod record;
 mod solve_mode;
 mod stall;

@@ -9,6 +9,7 @@ pub(crate) struct Record {
     /// The steps that count against the limit.
     pub charged_steps: usize,
     pub unsplit_steps: usize,
+    pub explicit_steps: usize,
     pub cycles: usize,
     pub defect: f64,
     pub reinitialisations: usize,
@@ -24,6 +25,14 @@ pub(crate) enum Cause {
 }
 
 impl Record {
+    /// An explicit step counts as a split one, if the problem has a split.
+    pub(super) fn count_multistep(&mut self, is_explicit: bool, lacks_split: bool) {
+        self.statistics.number_of_steps += 1;
+        self.charged_steps += 1;
+        self.explicit_steps += usize::from(is_explicit);
+        self.unsplit_steps += usize::from(lacks_split || !is_explicit);
+    }
+
     pub(super) fn count(&mut self, work: Work, cause: Cause) {
         self.cycles += work.cycles;
         let statistics = &mut self.statistics;

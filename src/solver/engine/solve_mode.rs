@@ -2,7 +2,7 @@
 
 use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
-use crate::solver::control::Splitting;
+use crate::solver::control::{Choice, Splitting};
 use crate::split::{Origin, Partitioner, SolveMode, SplitInfo, UnsplitReason};
 use crate::step::Stepper;
 use crate::vector::AdiScalar;
@@ -12,6 +12,33 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn may_leave_split(&self) -> bool {
         let is_box = matches!(self.own_split.origin, Origin::Grid | Origin::Detected);
         is_box && self.own_split.implicit > 1 && self.splitting == Splitting::WhereCheaper
+    }
+
+    /// Lets the run take multisteps if it can, and refuses options that ask for what it cannot.
+    pub fn allow_multisteps(&mut self) -> Result<(), AdiError> {
+        let has_box = self.may_leave_split() || self.info.uses_multigrid;
+        let is_plain = !self.is_fixed && self.stack.variations == 0;
+        let is_wanted = self.splitting == Splitting::WhereCheaper || self.splitting.is_multistep();
+        let prices = self.parts().2.prices().filter(|_| has_box && is_plain && is_wanted);
+        let method = (self.tableau.c().len(), self.tableau.order());
+        self.trajectory.choice = prices.map(|prices| Choice::new(self.splitting, prices, method));
+        self.splitting.check(prices)
+    }
+
+    /// The choice, while multisteps are open to the run.
+    pub fn open_choice(&mut self) -> Option<&mut Choice> {
+        let has_box = self.may_leave_split() || self.info.uses_multigrid;
+        self.trajectory.choice.as_mut().filter(|choice| has_box && choice.is_open())
+    }
+
+    /// Whether the next step is to be a multistep.
+    pub fn wants_multisteps(&mut self) -> bool {
+        let must = self.own_split.is_unsplit();
+        self.open_choice().is_some_and(|choice| must || choice.is_multistep)
+    }
+
+    pub fn may_return_to_split(&self) -> bool {
+        self.may_leave_split() && self.trajectory.strategy.is_split_safe()
     }
 
     /// Takes a solve mode from `(t, y)`. The trajectory has to start again.

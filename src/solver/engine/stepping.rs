@@ -7,7 +7,8 @@ use super::record::{Cause, Record};
 use super::start::StartKind;
 use crate::error::AdiError;
 use crate::method::GlmTableau;
-use crate::solver::control::{AdiConfig, Controller, Grading, Splitting, Strategy};
+use crate::multistep::Past;
+use crate::solver::control::{AdiConfig, Choice, Controller, Grading, OrderControl, Radius, Splitting, Strategy};
 use crate::split::{Partitioner, Partitions, SolveMode, SplitInfo, Verdict, Work};
 use crate::step::{Estimates, History, HistoryUpdate, Output, Sample, Segment, Stack, Stepper, Times};
 use crate::vector::{AdiScalar, Tolerances, add};
@@ -43,10 +44,22 @@ impl Advance {
     }
 }
 
+/// What multisteps go on from.
+#[derive(Clone)]
+pub(crate) struct MultistepRun<T> {
+    pub past: Past<T>,
+    pub control: OrderControl,
+    pub radius: Radius,
+}
+
 /// A run since its last start.
 #[derive(Clone)]
 pub(crate) struct Trajectory<T: AdiScalar> {
     pub history: History<T>,
+    /// In the place of that history, while the run takes multisteps.
+    pub multistep: Option<MultistepRun<T>>,
+    /// Present if it can take them. It outlasts a start.
+    pub choice: Option<Choice>,
     /// Whether the history continues the reported solution.
     pub is_live: bool,
     pub is_stale: bool,
@@ -55,6 +68,8 @@ pub(crate) struct Trajectory<T: AdiScalar> {
     /// Time is counted from the start, so that steps below the spacing of `t` still add up.
     pub origin: f64,
     pub elapsed: f64,
+    /// The origin of the first start.
+    pub first_origin: f64,
     pub steps: usize,
     /// The blended slope just before a stop time that has been reached, and not yet left.
     pub slope_at_stop: Option<Vec<T>>,
@@ -64,7 +79,7 @@ pub(crate) struct Trajectory<T: AdiScalar> {
     pub approach: (f64, f64),
     pub controller: Controller,
     pub strategy: Strategy,
-    /// Since the last accepted step, in split steps.
+    /// Since the last accepted step: in split steps, or for multisteps in the units of their prices.
     pub work: f64,
     pub grading: Grading,
     pub growth: Growth,
@@ -73,6 +88,16 @@ pub(crate) struct Trajectory<T: AdiScalar> {
     pub samples: Vec<Sample<T>>,
     /// Of the sensitivities. They outlast a start.
     pub observations: Observations,
+}
+
+impl<T: AdiScalar> Trajectory<T> {
+    pub fn begin(&mut self, t: f64) {
+        (self.origin, self.elapsed, self.is_stale) = (t, 0.0, false);
+        (self.slope_at_stop, self.transient, self.multistep) = (None, None, None);
+        if self.first_origin.is_nan() {
+            self.first_origin = t;
+        }
+    }
 }
 
 #[derive(Clone)]
@@ -87,6 +112,8 @@ pub(crate) struct Engine<T: AdiScalar, P: ?Sized> {
     pub info: SplitInfo,
     pub own_split: SplitInfo,
     pub stepper: Stepper<T>,
+    /// Vectors that receive multisteps.
+    pub spare: Vec<Vec<T>>,
     pub trajectory: Trajectory<T>,
     pub tolerances: Rc<Tolerances<T>>,
     /// What sets those of the sensitivities, unless the user has.
@@ -124,6 +151,9 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
         let stepper = Stepper::new(tableau, &info, y.len(), tolerances.clone())?;
         let trajectory = Trajectory {
             history: stepper.new_history()?,
+            multistep: None,
+            choice: None,
+            first_origin: f64::NAN,
             is_live: false,
             is_stale: false,
             is_provisional: false,
@@ -153,6 +183,7 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             info,
             own_split,
             stepper,
+            spare: Vec::new(),
             trajectory,
             tolerances,
             default_tolerances: None,
@@ -233,8 +264,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         // A change of solve mode may have run out of memory halfway.
         self.follow_partitions()?;
         let (y, (_, trajectory, partitions)) = (self.stack.state(from.y), self.parts());
-        (trajectory.origin, trajectory.elapsed, trajectory.is_stale) = (from.t, 0.0, false);
-        (trajectory.slope_at_stop, trajectory.transient) = (None, None);
+        trajectory.begin(from.t);
         partitions.linearise(T::of(from.t), y)?;
         let stiffness = partitions.stiffness(T::of(from.t), y)?;
         Ok(if stiffness.is_finite() { stiffness } else { 0.0 })

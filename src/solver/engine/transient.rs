@@ -7,6 +7,7 @@
 use super::adaptive::rounding;
 use super::stepping::{Advance, Engine, SolutionPoint};
 use crate::error::AdiError;
+use crate::solver::control::Choice;
 use crate::split::{Partitioner, SolveMode};
 use crate::step::{Change, Segment, Times};
 use crate::vector::{AdiScalar, add};
@@ -41,8 +42,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// change is too large for that, the trajectory ends.
     pub fn take_change(&mut self, t: f64, before: &[T], after: &[T], slope: &mut [T]) -> Result<(), AdiError> {
         self.trajectory.is_live = false;
-        // A one-step method starts again at no cost. Only a state alone can be perturbed.
-        if !self.tableau.has_error_estimate() || self.stack.variations > 0 {
+        self.trajectory.choice.iter_mut().for_each(Choice::after_change);
+        // A one-step method starts again at no cost, and multisteps at little. Only a state alone can be perturbed.
+        if !self.tableau.has_error_estimate() || self.trajectory.multistep.is_some() || self.stack.variations > 0 {
             return Ok(());
         }
         let y = self.without_transient(before)?;

@@ -1,0 +1,280 @@
+//! Adaptive steps by the multistep formulas, explicit or implicit.
+//!
+//! They end on a stop time, and forget the solution before if that has come too near. So stops leave the step size alone.
+
+use super::adaptive::{Failures, rounding};
+use super::record::Cause;
+use super::stepping::{Advance, Engine, MultistepRun, SolutionPoint};
+use crate::error::AdiError;
+use crate::method::ORDER_TUNING;
+use crate::multistep::{self, Correction, OrderErrors, Past, Sweeps};
+use crate::solver::control::{Choice, Multistepped, OrderControl, Radius};
+use crate::split::{Corrector, Partitioner, SolveMode, Verdict};
+use crate::step::{Output, Segment, Times};
+use crate::vector::{AdiScalar, add};
+
+/// A step may be this much longer than planned to reach a stop time.
+const STRETCH: f64 = 1.1;
+/// The most sweeps of a step that has to be explicit. Their rounding errors grow as the square of their number.
+const MOST_SWEEPS: usize = 500;
+
+/// A step that is about to be tried.
+#[derive(Clone, Copy)]
+struct Plan {
+    times: Times,
+    is_to_stop: bool,
+    correction: Correction,
+}
+
+impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
+    fn multistep_parts(&mut self) -> (&mut MultistepRun<T>, &mut Choice, &mut dyn Corrector<T>) {
+        let corrector = self.partitioner.current_mut().and_then(|partitions| partitions.corrector());
+        let parts = self.trajectory.multistep.as_mut().zip(self.trajectory.choice.as_mut()).zip(corrector);
+        let ((run, choice), corrector) = parts.expect("`start_multistep` has made them");
+        (run, choice, corrector)
+    }
+
+    /// Starts at order 1, unless the problem turns out to have no box. `split_step` is the last step on the split, if
+    /// that has given the slope at `from`.
+    pub fn start_multistep(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        split_step: Option<f64>,
+    ) -> Result<(), AdiError> {
+        if !self.info.uses_multigrid {
+            log::debug!("taking multisteps from t = {}", from.t);
+            self.set_mode(SolveMode::CHOSEN_UNSPLIT, T::of(from.t), from.y)?;
+        }
+        if self.parts().2.corrector().is_none() {
+            self.trajectory.choice = None;
+            return Ok(());
+        }
+        (self.trajectory.is_live, self.trajectory.multistep) = (false, None);
+        let ranks = self.tolerances.ranks.clone();
+        ranks.require_vectors::<T>(Past::<T>::VECTORS, self.unknowns)?;
+        self.trajectory.begin(from.t);
+        let (window, mut radius) = (self.trajectory.window(from.h, stop), Radius::default());
+        let t = Times { start: from.t, h: from.h, window }.at(0.0);
+        let corrector = self.parts().2.corrector().expect("it has just been lent");
+        radius.set(corrector.radius(t, from.y).map_err(|error| error.starting_at(from.t))?);
+
+        let mut slope = ranks.combination(&[(1.0, from.dy)])?;
+        let (solution, speed) = (self.size_at(from.y, from.y), self.size_at(from.dy, from.y));
+        let control = OrderControl::new(solution, if split_step.is_some() { self.record.defect } else { 0.0 });
+        let h = match split_step {
+            // Evaluating the equations would multiply the defect by the stiffness.
+            Some(h) => h.abs() / (speed * h.abs()).sqrt().max(1.0),
+            None => self.first_multistep(from, stop, (radius.value, control.target(1)), &mut slope)?,
+        };
+        let h = h.max(self.config.minimum_timestep.as_f64()).copysign(from.h);
+        self.trajectory.multistep =
+            Some(MultistepRun { past: Past::new(&ranks, [from.y, &slope], h)?, control, radius });
+        self.trajectory.controller.resize(h);
+        (self.trajectory.is_live, self.trajectory.work) = (true, 0.0);
+        Ok(())
+    }
+
+    /// In the tolerances of the integrated variables.
+    fn size_at(&mut self, values: &[T], y: &[T]) -> f64 {
+        let tolerances = self.tolerances.clone();
+        self.parts().2.tolerances(y).unwrap_or(&tolerances).norm(values, y)
+    }
+
+    /// Sets the `slope` at `from`, and returns the step at which Euler's method makes the `target` error.
+    fn first_multistep(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        (radius, target): (f64, f64),
+        slope: &mut [T],
+    ) -> Result<f64, AdiError> {
+        let (probe, ranks) =
+            (self.probe(from, stop, if radius.is_finite() { radius } else { 0.0 }), self.tolerances.ranks.clone());
+        let mut evaluate = |fraction: f64, y: &[T], out: &mut [T]| {
+            self.parts().2.evaluate(0, probe.at(fraction), y, T::ONE, out).map_err(|error| error.starting_at(from.t))
+        };
+        evaluate(0.0, from.y, slope)?;
+        let (ahead, mut bend) = (ranks.combination(&[(1.0, from.y), (probe.h, slope)])?, ranks.zeroed(slope.len())?);
+        evaluate(1.0, &ahead, &mut bend)?;
+        add(&mut bend, -1.0, slope);
+        let (speed, curvature) = (self.size_at(slope, from.y), self.size_at(&bend, from.y) / probe.h.abs());
+        if !speed.is_finite() {
+            return Err(AdiError::not_finite(from.t, probe.h));
+        }
+        let by_error = if curvature.is_finite() { (2.0 * target / curvature).sqrt() } else { probe.h.abs() };
+        Ok(by_error.min(self.longest_first_step(from, stop, probe.h.abs(), speed)).min(from.h.abs()))
+    }
+
+    /// Goes on by one accepted step. `None` means that the trajectory has to start again.
+    pub fn try_multistep(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Option<Advance>, AdiError> {
+        let (mut failures, mut cause) = (Failures::default(), Cause::Success);
+        loop {
+            let plan = self.plan(from, stop)?;
+            let outcome = match self.attempt_multistep(plan, cause, output) {
+                Ok((_, Verdict::Unsafe)) => return self.abandon(T::of(from.t), from.y).map(|_| None),
+                Ok((found, _)) => {
+                    self.check_rounding(from, plan.times.h, found.solution)?;
+                    if self.multistep_parts().0.control.accepts(&found) {
+                        return self.accept_multistep(from, stop, plan, &found).map(Some);
+                    }
+                    Ok(found)
+                }
+                Err(error) => Err(error),
+            };
+            let is_exhausted;
+            (cause, is_exhausted) = self.count_failure(outcome.as_ref().err(), &mut failures)?;
+            let (config, h) = (self.config.clone(), plan.times.h);
+            let (MultistepRun { past, control, radius }, choice, _) = self.multistep_parts();
+            let factor =
+                control.after_failure((h.abs(), outcome.as_ref().ok()), (&past.formula(), failures.in_a_row), &config);
+            if !choice.is_implicit {
+                radius.doubt();
+            }
+            self.trajectory.controller.resize(factor * h);
+            if let Err(error) = self.check_retry(from, h, outcome.err(), (&failures, is_exhausted)) {
+                return self.give_up_multisteps(error).map(|()| None);
+            }
+        }
+    }
+
+    /// The split and its pointwise solves may get further, and else they report the error.
+    fn give_up_multisteps(&mut self, error: AdiError) -> Result<(), AdiError> {
+        if !self.trajectory.choice.as_mut().is_some_and(Choice::bar) {
+            return Err(error);
+        }
+        log::debug!("multisteps have failed: {error}");
+        Ok(())
+    }
+
+    fn plan(&mut self, from: &SolutionPoint<'_, T>, stop: Option<f64>) -> Result<Plan, AdiError> {
+        let (trajectory, sign) = (&self.trajectory, from.h.signum());
+        let (start, window) = (trajectory.origin + trajectory.elapsed, trajectory.window(from.h, stop));
+        let remaining = stop.map_or(f64::INFINITY, |stop| (stop - trajectory.origin - trajectory.elapsed).abs());
+        let mut h = trajectory.controller.h.abs();
+        let (MultistepRun { past, control, radius }, choice, corrector) = self.multistep_parts();
+        if radius.is_due() {
+            radius.set(corrector.radius(Times { start, h, window }.at(0.0), past.latest())?);
+        }
+        let spare = past.thin_out(h.min(remaining));
+        let formula = past.formula();
+        control.set_order(control.order.min(formula.highest_order()));
+        let order = control.order;
+        choice
+            .limit_explicit_work(choice.explicit_work(order, formula.gamma_h(order, h.min(remaining)) * radius.value));
+        let is_direct = choice.wants_factors();
+        let longest_gamma_h = match choice.is_implicit {
+            true => corrector.rung_below(formula.gamma_h(order, STRETCH * h)).filter(|_| is_direct),
+            false => {
+                Some(Sweeps::reach(order, MOST_SWEEPS) / radius.value).filter(|&most| most < formula.gamma_h(order, h))
+            }
+        };
+        let is_to_stop = remaining <= h * if longest_gamma_h.is_some() { 1.0 } else { STRETCH };
+        h = longest_gamma_h.map_or(h, |gamma_h| formula.step_with(order, gamma_h));
+        let is_to_stop = is_to_stop && choice.is_implicit || remaining <= STRETCH * h;
+        // Two equal steps do better than a long and a short one.
+        h = if is_to_stop { remaining } else { h.min(0.5 * remaining) };
+        let correction = match choice.is_implicit {
+            true => Correction::Implicit { allowed: control.allowed_in_solve(), is_direct },
+            false => Correction::Explicit(Sweeps::new(order, formula.gamma_h(order, h) * radius.value)),
+        };
+        if !(h > 0.0) || matches!(correction, Correction::Explicit(sweeps) if sweeps.count == usize::MAX) {
+            return Err(AdiError::not_finite(from.t, from.h));
+        }
+        self.spare.extend(spare);
+        Ok(Plan { times: Times { start, h: sign * h, window }, is_to_stop, correction })
+    }
+
+    /// Leaves the result in the last of the spare vectors too.
+    fn attempt_multistep(
+        &mut self,
+        Plan { times, correction, .. }: Plan,
+        cause: Cause,
+        output: &mut Output<'_, T>,
+    ) -> Result<(OrderErrors, Verdict), AdiError> {
+        let tolerances = self.tolerances.clone();
+        let mut result = self.spare.pop().map_or_else(|| tolerances.ranks.zeroed(self.unknowns), Ok)?;
+        let (MultistepRun { past, control, .. }, _, corrector) = self.multistep_parts();
+        let found = multistep::attempt(
+            (past, control.order),
+            (corrector, correction),
+            (times, &tolerances),
+            &mut result,
+            output,
+        );
+        self.spare.push(result);
+        let partitions = self.parts().2;
+        let outcome = found.and_then(|found| Ok((found, partitions.review(times.at(1.0), times.h, output.y)?)));
+        let work = partitions.take_work();
+        self.record.count(work, cause);
+        self.trajectory.work += self.multistep_parts().1.work_of(correction, work.effort);
+        outcome
+    }
+
+    fn accept_multistep(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        Plan { times: Times { h, .. }, is_to_stop, correction }: Plan,
+        found: &OrderErrors,
+    ) -> Result<Advance, AdiError> {
+        let is_explicit = matches!(correction, Correction::Explicit(_));
+        self.record.count_multistep(is_explicit, self.own_split.is_unsplit());
+        let (result, trajectory) = (self.spare.pop().expect("the attempt has left it"), &mut self.trajectory);
+        trajectory.elapsed += h;
+        let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();
+        let t = stop.filter(|stop| is_to_stop || (t - stop) * h >= 0.0).unwrap_or(t);
+        let (planned, work) = (trajectory.controller.h.abs(), std::mem::take(&mut trajectory.work));
+        let (longest, remaining) =
+            (self.longest_blind_step(t, stop, found), stop.map_or(f64::INFINITY, |stop| (stop - t).abs()));
+        let (config, split_order, may_return) = (self.config.clone(), self.tableau.order(), self.may_return_to_split());
+
+        let (MultistepRun { past, control, radius }, choice, _) = self.multistep_parts();
+        let spare = past.push(result, h, control.order);
+        radius.count_step();
+        let order_gain = control.gain_over(split_order, found);
+        let explicit_work = |order: usize, h: f64| choice.steady_explicit_work(order, h * radius.value);
+        let work_at = |order: usize, h: f64| if choice.is_implicit { 1.0 } else { explicit_work(order, h) };
+        let mut next = h.abs() * control.after_success((h.abs(), found), &config, work_at);
+        // A step that was cut short says nothing against the planned one, unless its own error does.
+        if next >= h.abs() {
+            next = next.max(planned).min(longest.max(planned));
+        }
+        let step = Multistepped {
+            work,
+            explicit_work: explicit_work(control.order, next),
+            stiffness_number: next * radius.value,
+            order_gain,
+            steps_to_stop: remaining / next,
+        };
+        if choice.book_multistep(&step) && may_return {
+            log::debug!("returning to the split at t = {t}");
+            choice.return_to_split();
+            self.trajectory.is_live = false;
+        }
+        self.spare.extend(spare);
+        self.trajectory.controller.resize(next.copysign(h));
+        if next < planned
+            && let Err(error) = self.check_size(from)
+        {
+            self.give_up_multisteps(error)?;
+        }
+        Ok(Advance::new(t, self.trajectory.reported_step(from), Segment::Multistep))
+    }
+
+    /// The longest step from `t` that keeps looking at equations which may depend on the time.
+    fn longest_blind_step(&self, t: f64, stop: Option<f64>, found: &OrderErrors) -> f64 {
+        let trajectory = &self.trajectory;
+        if trajectory.choice.as_ref().is_some_and(Choice::is_autonomous) {
+            return f64::INFINITY;
+        }
+        let span = stop.map_or(f64::INFINITY, |stop| (stop - trajectory.first_origin).abs());
+        let by_span = if found.change > 1e-3 { ORDER_TUNING.share_of_span * span } else { 0.0 };
+        (ORDER_TUNING.share_of_age * (t - trajectory.first_origin).abs()).max(by_span).max(64.0 * rounding::<T>(t))
+    }
+}
