@@ -16,11 +16,12 @@ mod gradients;
 mod hard;
 mod kernels;
 mod peers;
+mod program;
 mod solvers;
 mod steady;
 mod studies;
 
-use std::time::Instant;
+use program::timed;
 use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
@@ -43,13 +44,6 @@ const SECTIONS: [Section; 16] = [
     ("swap", peers::swap),
     ("peers", peers::compare),
 ];
-
-/// The seconds that `work` takes, and its result.
-fn timed<R>(work: impl FnOnce() -> R) -> (f64, R) {
-    let began = Instant::now();
-    let result = work();
-    (began.elapsed().as_secs_f64(), result)
-}
 
 /// Runs `work` from inside a pool of so many threads.
 fn on_threads<R: Send>(threads: usize, work: impl FnOnce() -> R + Send) -> R {

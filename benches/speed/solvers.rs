@@ -1,6 +1,7 @@
 //! One timed run of each solver, set-up included. Every run is a process of its own, so all begin alike.
 
 use crate::case::Case;
+use crate::program::{Solution, compile};
 use crate::support::Outcome;
 use crate::support::methods::{AdiDimsim3, Douglas};
 use crate::support::paper::fix_steps;
@@ -45,31 +46,6 @@ impl std::fmt::Display for Solver {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.write_str(NAMES.iter().find(|named| named.0 == *self).ok_or(std::fmt::Error)?.1)
     }
-}
-
-pub struct Solution {
-    pub y: Vec<f64>,
-    pub steps: usize,
-    pub seconds: f64,
-}
-
-impl Solution {
-    /// Runs a program that writes one as raw doubles, with the steps and the seconds last. `None` if it fails.
-    pub fn of(command: &mut Command) -> Option<Self> {
-        let output = command.output().ok().filter(|output| output.status.success())?;
-        let mut y: Vec<f64> = bytemuck::pod_collect_to_vec(&output.stdout);
-        Some(Self { seconds: y.pop()?, steps: y.pop()? as usize, y })
-    }
-}
-
-/// Makes a `program` from the sources and libraries in `inputs`. Returns whether that has worked.
-pub fn compile(compiler: &str, inputs: &str, program: &str) -> bool {
-    let output = Command::new(compiler)
-        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/benches/speed/c"))
-        .args(["-O3", "-march=native", "-ffast-math", "-o", program])
-        .args(inputs.split(' ').chain(["-lm"]))
-        .output();
-    output.is_ok_and(|output| output.status.success())
 }
 
 impl Solver {

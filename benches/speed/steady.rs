@@ -7,9 +7,10 @@
 use crate::counting::{held_bytes, peak_bytes};
 use crate::hard::least_time;
 use crate::peers::is_chosen;
-use crate::solvers::{Solution, compile};
+use crate::program::{Solution, compile};
 use crate::support::Outcome;
 use crate::support::image::{between_plates, conductivities, packed_spheres};
+use crate::support::jobs::board;
 use crate::support::paper::GridProblem;
 use crate::support::roof::roof;
 use crate::{on_threads, timed};
@@ -27,25 +28,6 @@ const PFMG_SETTINGS: [[&str; 3]; 3] = [["2", "1", "0"], ["2", "1", "1"], ["1", "
 
 fn spheres(voxels: usize, solid: f64) -> Outcome<GridBuilder<3>> {
     between_plates(&conductivities(&packed_spheres(voxels)?, &[solid, 1.0])?, 0)
-}
-
-/// A circuit board of 40 × 40 × 1.6 mm with four copper planes and a block of vias. Its parameters are the resin's and the
-/// copper's conductivity, and the power that enters on top.
-fn board(nodes: usize) -> GridBuilder<3> {
-    let is_copper = |[x, y, z]: [f64; 3]| {
-        [4.0, 14.0, 25.0, 35.0].contains(&(z / 4e-5).floor())
-            || (0.024..0.028).contains(&x) && (0.016..0.02).contains(&y)
-    };
-    let heated = Boundary::flux(Field::steady(|_, p| p[2] / 25e-6)).and(Boundary::convection(10.0, 0.0));
-    GridBuilder::new([0.04, 0.04, 1.6e-3].map(|side| Axis::uniform(0.0, side, nodes)))
-        .conductivity(Field::steady(|_, p| p[0]))
-        .material_in(is_copper, Material::new(Field::steady(|_, p| p[1]), 1.0))
-        .boundaries(Boundary::insulated())
-        .boundary(Face::low(2), Boundary::convection(10.0, 0.0))
-        .boundary(Face::high(2), Boundary::convection(10.0, 0.0))
-        .boundary(Face::high(2), heated.within(|[x, y, _]| (0.008..0.013).contains(&x) && (0.008..0.013).contains(&y)))
-        .p([0.3, 390.0, 2.0])
-        .init(0.0)
 }
 
 /// Writes the file of a problem with one capacity, whose nodes are even voxels or reach its walls. Returns which are in the body.
@@ -144,7 +126,9 @@ pub fn against_peers() -> Outcome {
             compare(&format!("pores {voxels}³"), || spheres(voxels, 0.0), true)?;
             compare(&format!("pores and solid {voxels}³"), || spheres(voxels, 1e-4), true)?;
         }
-        [41, 81].into_iter().try_for_each(|nodes| compare(&format!("board {nodes}³"), || Ok(board(nodes)), false))?;
+        [41, 81]
+            .into_iter()
+            .try_for_each(|nodes| compare(&format!("board {nodes}³"), || Ok(board(nodes, 2e6)), false))?;
         [241, 481]
             .into_iter()
             .try_for_each(|nodes| compare(&format!("roof {nodes}²"), || Ok(roof(nodes, |_| 0.0)), false))
@@ -178,8 +162,10 @@ pub fn scaling() -> Outcome {
     }
 
     println!("\n| board 41³, 3 parameters | steady state, seconds | with its gradient, over that |\n|---|---|---|");
-    let radiating = board(41).boundary(Face::low(2), Boundary::radiation(0.9, 300.0)).init(300.0);
-    for (name, grid) in [("linear", board(41)), ("radiating", radiating)].into_iter().filter(|own| is_chosen(own.0)) {
+    let radiating = board(41, 2e6).boundary(Face::low(2), Boundary::radiation(0.9, 300.0)).init(300.0);
+    for (name, grid) in
+        [("linear", board(41, 2e6)), ("radiating", radiating)].into_iter().filter(|own| is_chosen(own.0))
+    {
         let problem = grid.sensors([[0.01, 0.01, 1.6e-3]]).build()?;
         let [plain, with_gradient] = on_threads(1, move || {
             let gradient = || problem.steady_gradient(Clone::clone).expect("it has one");

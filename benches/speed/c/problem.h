@@ -1,4 +1,5 @@
-/* The benchmark's four problems as M y' = A y + e^t b, on arrays padded with one layer of zeros. */
+/* The benchmarks' problems as M y' = A y + b(t), on arrays padded with one layer of zeros.
+ * A layered one is read from the file that FILE names, and runs for the time SPAN. */
 #include <math.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -25,7 +26,8 @@
 #define FINE const long m = n + 2; const double *fx = face[0], *fy = face[1], *fz = face[2]
 
 enum { PAPER, ROUGH, STRETCHED };
-static int dim, kind, is_mode; /* the sine mode has the paper's operator, and no source */
+/* The sine mode has the paper's operator and no source. A layered body has the stretched one's, and a source. */
+static int dim, kind, is_mode, is_layered;
 static long n, len, unknowns;
 static double tol, span, inv_h2, *face[3], *mass, *per_mass, *source;
 
@@ -46,11 +48,13 @@ static double *vector(void) { return zeros(len * sizeof(double)); }
 static void parse(int count, char **word) {
   const char *names[] = {"paper", "rough", "stretched"};
   is_mode = count == 5 && !strcmp(word[1], "mode");
-  while (count == 5 && !is_mode && kind < 3 && strcmp(word[1], names[kind])) kind++;
+  if ((is_layered = count == 5 && !strcmp(word[1], "layered"))) kind = STRETCHED;
+  while (count == 5 && !is_mode && !is_layered && kind < 3 && strcmp(word[1], names[kind])) kind++;
   if (count != 5 || kind == 3 || (dim = atoi(word[2])) < 2 || dim > 3 || (n = atol(word[3])) < 3 || !((tol = atof(word[4])) > 0))
-    fprintf(stderr, "usage: %s paper|rough|stretched|mode 2|3 POINTS TOL\n", word[0]), exit(2);
+    fprintf(stderr, "usage: %s paper|rough|stretched|mode|layered 2|3 POINTS TOL\n", word[0]), exit(2);
   span = kind == PAPER && !is_mode ? 1 : 0.05, len = padded(n);
   unknowns = n * n * (dim == 3 ? n : 1), inv_h2 = (n + 1.0) * (n + 1.0);
+  if (is_layered) span = knob("SPAN", 1), inv_h2 = 1;
 }
 
 /* The coordinate of a node. */
@@ -90,15 +94,29 @@ INLINE void rate_(int D, int V, double e, const double *u, double *out) {
   const double c = inv_h2, *b = source;
   ROWS(D, n) { WHOLE(n) out[i] = c * PER_MASS * FLUXES(u) + (V ? 0 : e * b[i]); out[at + n + 1] = 0; }
 }
-static void rate(double t, const double *u, double *out) { CASES(rate_, exp(t), u, out); }
+static void rate(double t, const double *u, double *out) {
+  CASES(rate_, exp(t), u, out);
+  if (is_layered) for (long i = 0; i < len; i++) out[i] += source[i];
+}
+
+static double *next_vector(FILE *file) {
+  double *values = vector();
+  if (!file || fread(values, sizeof(double), len, file) != len) exit(1);
+  return values;
+}
 
 /* Builds the operator and returns y(0). */
 static double *set_up(void) {
   double *y = vector();
   const double h = 1.0 / (n + 1);
+  FILE *file = is_layered ? fopen(getenv("FILE"), "rb") : NULL;
   if (kind == STRETCHED) {
-    mass = coefficients(n, -1), per_mass = vector();
+    mass = is_layered ? next_vector(file) : coefficients(n, -1), per_mass = vector();
     for (long i = 0; i < len; i++) per_mass[i] = 1 / mass[i];
+  }
+  if (is_layered) {
+    for (int d = 0; d < dim; d++) face[d] = next_vector(file);
+    return source = next_vector(file), next_vector(file);
   }
   if (kind != PAPER) {
     double square[n + 2];
