@@ -8,10 +8,14 @@ use diffsol::{DiffsolError, FaerVec, OdeEquationsImplicit, OdeSolverProblem};
 use diffsol_adi::prelude::*;
 use rayon::prelude::*;
 use std::path::PathBuf;
+use std::time::Instant;
 use support::derivatives::{BOUND, Combination, Finding};
 use support::random::{BODIES, Errors, by_bdf, draw, sample};
 use support::unsplit::unsplit;
 use support::{Outcome, at_least_one, make_folder, progress};
+
+/// The most that default options should take, over the best forced mode.
+const SLOWEST: f64 = 1.3;
 
 /// Solves random diffusion problems with adaptive steps, and lists those that fail or miss the tolerance.
 #[derive(Parser)]
@@ -35,6 +39,9 @@ struct Flags {
     /// Check forward and adjoint gradients against differences, on random combinations of features and units.
     #[arg(long, conflicts_with_all = ["bodies", "order", "swap", "references"])]
     gradients: bool,
+    /// Time the default options against each kind of step alone, at the same tolerance.
+    #[arg(long, conflicts_with_all = ["gradients", "swap"])]
+    modes: bool,
     /// A folder that keeps BDF's solutions for the next run.
     #[arg(long)]
     references: Option<PathBuf>,
@@ -66,12 +73,17 @@ enum Verdict {
     },
 }
 
-fn solve<Eqn>(problem: &OdeSolverProblem<Eqn>, order: u8, times: &[f64]) -> Result<Solved, DiffsolError>
+fn solve<Eqn>(
+    problem: &OdeSolverProblem<Eqn>,
+    order: u8,
+    times: &[f64],
+    options: AdiOptions,
+) -> Result<Solved, DiffsolError>
 where
     Eqn: OdeEquationsImplicit<T = f64, V = FaerVec<f64>>,
 {
     with_order!(order, |Method| {
-        let mut solver = problem.adi::<Method, LineLU<f64>>()?;
+        let mut solver = problem.adi_with::<Method, LineLU<f64>>(options)?;
         Ok(Solved {
             y: sample(&mut solver, times)?,
             split_steps: solver.number_of_split_steps(),
@@ -99,15 +111,16 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
     let report = |what: String| println!("seed {}: {what} ({})", seed % BODIES, drawn.description);
     let Some(expected) = reference(flags, seed) else {
         // A body is never unstable, so the run has to finish all the same.
-        let error = (seed >= BODIES).then(|| solve(&drawn.problem, flags.order, times).err()).flatten();
+        let error =
+            (seed >= BODIES).then(|| solve(&drawn.problem, flags.order, times, AdiOptions::new()).err()).flatten();
         report(
             error.as_ref().map_or("there is no reference".into(), |error| format!("{error}; there is no reference")),
         );
         return if error.is_some() { Verdict::Failed(Miss::BdfToo) } else { Verdict::NoReference };
     };
     let outcome = match flags.swap {
-        true => solve(&unsplit(drawn.problem), flags.order, times),
-        false => solve(&drawn.problem, flags.order, times),
+        true => solve(&unsplit(drawn.problem), flags.order, times, AdiOptions::new()),
+        false => solve(&drawn.problem, flags.order, times, AdiOptions::new()),
     };
     let measure = |found: &[f64]| Errors::new(found, &expected, times.len(), tolerance);
     let of_bdf = std::cell::LazyCell::new(|| by_bdf(seed, false).map(|y| measure(&y)));
@@ -127,6 +140,49 @@ fn judge(flags: &Flags, seed: u64) -> Verdict {
             Verdict::Finished { solved, errors, miss: (!is_right).then(|| miss(format!("{errors:.1?}"))) }
         }
     }
+}
+
+/// The time with default options, over the least with a forced mode that is within the bounds too.
+fn against_modes(flags: &Flags, seed: u64) -> Option<f64> {
+    let (expected, mut drawn, plain) = (reference(flags, seed)?, draw(seed), AdiOptions::new);
+    let mut time = |options: AdiOptions, most_steps: usize| {
+        drawn.problem.ode_options.max_number_timesteps = most_steps;
+        let once = || {
+            let (began, solved) = (Instant::now(), solve(&drawn.problem, flags.order, &drawn.times, options.clone()));
+            Some((began.elapsed().as_secs_f64(), solved.ok()?))
+        };
+        let (seconds, solved) = once()?;
+        let errors = Errors::new(&solved.y, &expected, drawn.times.len(), drawn.problem.rtol);
+        let seconds = once().map_or(seconds, |again| again.0.min(seconds));
+        errors.are_within_bounds(|| 0.0).then_some((seconds, solved.split_steps + solved.unsplit_steps))
+    };
+    let (own, steps) = time(plain(), usize::MAX)?;
+    // With more steps than these, a mode would lose anyway.
+    let modes = [
+        ("`explicit`", plain().explicit(), 3),
+        ("`bdf`", plain().bdf(), 3),
+        ("`always_split`", plain().always_split(), 10),
+    ];
+    let timed = modes.into_iter().filter_map(|(name, options, factor)| Some((time(options, factor * steps)?.0, name)));
+    let (best, name) = timed.min_by(|a, b| a.0.total_cmp(&b.0))?;
+    if own > SLOWEST * best {
+        println!("seed {}: {:.1} times as long as {name} ({})", seed % BODIES, own / best, drawn.description);
+    }
+    Some(own / best)
+}
+
+fn time_modes(flags: &Flags, name: &str, first: u64, count: usize) -> Outcome {
+    let bar = progress(count, name);
+    let seeds = (0..count).into_par_iter().with_max_len(1).inspect(|_| bar.inc(1));
+    let mut ratios: Vec<f64> = seeds.filter_map(|k| against_modes(flags, first + k as u64)).collect();
+    bar.finish_and_clear();
+    ratios.sort_by(f64::total_cmp);
+    let (count, fast) = (ratios.len(), ratios.partition_point(|&ratio| ratio <= SLOWEST));
+    println!("{fast} of {count} {name} take at most {SLOWEST} times as long as their best forced mode");
+    if let Some(most) = ratios.last() {
+        println!("  median {:.2}, 95% {:.2}, most {most:.2}", ratios[count / 2], ratios[count * 95 / 100]);
+    }
+    Ok(())
 }
 
 fn check_gradients(first: u64, count: usize) -> Outcome {
@@ -169,7 +225,8 @@ fn run(flags: Flags) -> Outcome {
     flags.references.as_deref().map_or(Ok(()), make_folder)?;
     let bodies = flags.bodies.map_or(if flags.swap { 0 } else { flags.count / 20 }, |bodies| bodies as usize);
     let outcomes = [("diffusion problems", 0, flags.count), ("bodies", BODIES, bodies)].map(|(name, first, count)| {
-        if count == 0 { Ok(()) } else { run_kind(&flags, name, first + u64::from(flags.first), count) }
+        let run = if flags.modes { time_modes } else { run_kind };
+        if count == 0 { Ok(()) } else { run(&flags, name, first + u64::from(flags.first), count) }
     });
     outcomes.into_iter().collect()
 }

@@ -1,7 +1,7 @@
 //! Everyday jobs against the loops that a user would write, and layered bodies against CVODE, at equal error on one thread.
 //!
 //! `cargo bench --bench jobs -- casting 1e-3` runs the rows that contain all those words. With `--modes` it also runs each
-//! kind of step alone. Our times include `build`.
+//! kind of step alone, or one with its name, as in `--bdf`. `--alone` leaves the baselines out. Our times include `build`.
 
 #[path = "../speed/program.rs"]
 mod program;
@@ -37,12 +37,23 @@ struct Job {
     first: usize,
     scale: fn(&[f64]) -> f64,
     reference_tolerance: f64,
+    reference_options: AdiOptions,
 }
 
 impl Job {
     fn new(name: &'static str, build: fn() -> Result<GridProblem, diffsol_adi::GridError>, end: f64) -> Self {
         let read = Box::new(<[f64]>::to_vec);
-        Self { name, build, times: vec![end], read, stops: true, first: 0, scale: |_| 1.0, reference_tolerance: 1e-10 }
+        Self {
+            name,
+            build,
+            times: vec![end],
+            read,
+            stops: true,
+            first: 0,
+            scale: |_| 1.0,
+            reference_tolerance: 1e-10,
+            reference_options: AdiOptions::new(),
+        }
     }
 
     fn end(&self) -> f64 {
@@ -84,7 +95,7 @@ impl Job {
         if !std::fs::exists(&path)? {
             std::fs::write(
                 &path,
-                bytemuck::cast_slice(&self.solve(self.reference_tolerance, AdiOptions::new(), true)?.0),
+                bytemuck::cast_slice(&self.solve(self.reference_tolerance, self.reference_options.clone(), true)?.0),
             )?;
         }
         Ok(bytemuck::pod_collect_to_vec(&std::fs::read(path)?))
@@ -118,7 +129,10 @@ impl Job {
                 ("`always_split`", plain().always_split()),
                 ("`bdf`", plain().bdf()),
             ];
-            let modes = modes.into_iter().filter(|_| words.contains(&"--modes".into()));
+            let is_asked = |name: &str| {
+                words.iter().any(|word| word == "--modes" || word.strip_prefix("--") == Some(name.trim_matches('`')))
+            };
+            let modes = modes.into_iter().filter(|mode| is_asked(mode.0));
             entrants.extend(modes.map(|(name, options)| self.ours(name, options, target)));
             let mut findings: Vec<_> = entrants.iter().map(|entrant| entrant.reach(target, &error)).collect();
             time_in_turns(&entrants, &mut findings);
@@ -136,7 +150,7 @@ impl Job {
 
 /// Six to a decade.
 fn tolerance_at(target: f64, rung: i32) -> f64 {
-    100.0 * target * 10_f64.powf(-f64::from(rung) / 6.0)
+    (1e3 * target).min(0.5) * 10_f64.powf(-f64::from(rung) / 6.0)
 }
 
 /// A method of some order with equal steps: from the `fewest`, and 5% more on each rung.
@@ -197,7 +211,12 @@ fn option() -> Outcome {
         variances.iter().flat_map(|v| prices.iter().map(move |x| (0.9..1.1).contains(x) && (0.02..0.06).contains(v)));
     let near_the_money: Vec<usize> = nodes.enumerate().filter(|node| node.1).map(|node| node.0).collect();
     let read = Box::new(move |u: &[f64]| near_the_money.iter().map(|&node| u[node]).collect());
-    let job = Job { read, reference_tolerance: 3e-9, ..Job::new("American put", build, end) };
+    let job = Job {
+        read,
+        reference_tolerance: 1e-8,
+        reference_options: AdiOptions::new().always_split(),
+        ..Job::new("American put", build, end)
+    };
     let run = |steps: usize| implicit::put_by_hundsdorfer_verwer(&put, &prices, end, steps).map(|u| (job.read)(&u));
     job.compare(|target| {
         vec![

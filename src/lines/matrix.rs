@@ -109,7 +109,7 @@ impl<T: AdiScalar> LineMatrix<T> {
     }
 
     /// Reads the three slots of a tridiagonal matrix for a run of unknowns along the first direction, from `start` on.
-    pub(super) fn read_run(&self, start: usize, slots: [&mut [T]; 3]) {
+    pub fn read_run(&self, start: usize, slots: [&mut [T]; 3]) {
         let (first_line, position, count) = (self.layout.line(start), self.layout.position(start), slots[0].len());
         for (slot, mut out) in slots.into_iter().enumerate() {
             while !out.is_empty() {

@@ -2,7 +2,6 @@
 //!
 //! The splits, the grid's directions and the multigrid's smoother all solve their lines here.
 
-mod box_product;
 mod circulation;
 mod cut;
 mod elimination;
@@ -27,7 +26,6 @@ mod transposed;
 mod tridiagonal;
 mod twisted;
 
-pub(crate) use box_product::BoxProduct;
 pub(crate) use circulation::{Linked, circulation};
 pub(crate) use cut::{Balance, CutLines, find_spikes};
 pub(crate) use factors::LineFactors;

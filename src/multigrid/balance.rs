@@ -9,10 +9,30 @@ use nalgebra::{DMatrix, DVector};
 /// A larger correction, in tolerances, is no remnant of a converged solve.
 const LARGEST_CORRECTION: f64 = 1.0;
 
+/// What cancels in the sum of the rows.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Conserving {
+    Links,
+    /// See [`Stencil::has_closed_flow`].
+    ClosedFlow,
+}
+
 impl Stencil {
     /// Whether the links cancel in the sum of the rows, and some total can thus be conserved.
     pub fn may_conserve(&self) -> bool {
         self.has_closed_species() && self.ranks.max(imbalance(&self.links, |_| 1.0)) < 1e-10
+    }
+
+    /// Whether the leaks only make up for the links of a flow that slows down, so that no total changes but by the shift.
+    /// It overwrites two vectors.
+    pub fn has_closed_flow(&self, [x, product]: [&mut [f64]; 2]) -> bool {
+        if !self.ranks.any(self.links.iter().any(|links| links.down.is_some())) {
+            return false;
+        }
+        x.iter_mut().enumerate().for_each(|(index, x)| *x = (index as f64).powi(2).sin());
+        self.residual(0.0, None, x, product);
+        let (sums, sizes) = (self.totals(|index| product[index]), self.totals(|index| product[index].abs()));
+        sums.iter().zip(&sizes).all(|(sum, size)| sum.abs() <= 1e-12 * size)
     }
 
     fn has_closed_species(&self) -> bool {
@@ -61,10 +81,17 @@ impl Stencil {
         sums
     }
 
+    fn conserved_totals(&self, (shift, kind): (f64, Conserving), x: impl Fn(usize) -> f64) -> DMatrix<f64> {
+        match kind {
+            Conserving::Links => self.totals_of_product(shift, x),
+            Conserving::ClosedFlow => DMatrix::from_diagonal(&self.totals(|index| shift * self.mass[index] * x(index))),
+        }
+    }
+
     /// Moves each species by a multiple of its tolerances, so that its rows of `A x` sum to `totals`.
-    pub fn balance(&self, shift: f64, totals: &DVector<f64>, weights: &[f64], x: &mut [f64]) {
-        let missing = totals - self.totals_of_product(shift, |index| x[index]).column_sum();
-        let multiples = self.totals_of_product(shift, |index| 1.0 / weights[index]).lu().solve(&missing);
+    pub fn balance(&self, (shift, kind): (f64, Conserving), totals: &DVector<f64>, weights: &[f64], x: &mut [f64]) {
+        let missing = totals - self.conserved_totals((shift, kind), |index| x[index]).column_sum();
+        let multiples = self.conserved_totals((shift, kind), |index| 1.0 / weights[index]).lu().solve(&missing);
         let Some(multiples) = multiples.filter(|all| all.iter().all(|multiple| multiple.abs() <= LARGEST_CORRECTION))
         else {
             return;

@@ -112,6 +112,15 @@ impl Collector {
         if row == column || value == 0.0 {
             return;
         }
+        // Most entries link neighbours, and finding that out takes few divisions.
+        let (lower, is_own) = (row.min(column), column < leak.len());
+        if let Some(links) = links.iter_mut().find(|links| is_own && links.layout.stride == row.abs_diff(column))
+            && let Some(down) = &mut links.down
+            && links.layout.position(lower) + 1 < links.layout.length
+        {
+            *(if row == lower { &mut links.up[lower] } else { &mut down[lower] }) += value;
+            return leak[row] -= value;
+        }
         let ghost = (column >= leak.len()).then(|| self.halo.locate(column));
         let along = |Links { index, layout, is_cyclic, .. }: &Links| {
             displacement(

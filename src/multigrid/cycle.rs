@@ -150,6 +150,10 @@ impl Hierarchy {
         &self.finest.stencil
     }
 
+    pub fn shift(&self) -> f64 {
+        self.shift
+    }
+
     fn level(&mut self, depth: usize) -> Result<&mut Level, AdiError> {
         if depth > self.coarse.len() {
             let (ranks, finest) = (self.stencil().ranks.clone(), self.stencil().whole_size() as f64);

@@ -9,18 +9,19 @@ use crate::error::AdiError;
 use crate::vector::{CHUNK, for_chunks, in_parallel, is_worth_threads, max_abs, vectorised, zeroed};
 
 /// The damping of Jacobi's sweeps before and after the coarse correction. Together they are a Chebyshev polynomial.
-const BEFORE: [f32; 2] = [0.6, 1.3];
-const AFTER: [f32; 2] = [0.6, 1.3];
+const DAMPINGS: [f32; 2] = [0.6, 1.3];
 /// Smoothing alone solves a level on which the links are no more than this share of any diagonal.
 const DOMINANT_SHARE: f32 = 0.55;
 /// One node in so many votes on the strongest direction.
 const VOTER_SPACING: usize = 13;
 /// Smaller values would make subnormal products. The largest diagonal and the largest residual are 1.
-const NEGLIGIBLE: f32 = 1e-18;
+const NEGLIGIBLE: f32 = 1.0 / (1_u64 << 59) as f32;
 
+/// Rounds what is negligible to zero, without a branch.
 #[inline(always)]
 fn flushed(value: f32) -> f32 {
-    if value.abs() < NEGLIGIBLE { 0.0 } else { value }
+    const OFFSET: f32 = NEGLIGIBLE / f32::EPSILON;
+    value + OFFSET - OFFSET
 }
 
 /// A vector with zeros at both ends, so that every node has all its neighbours.
@@ -42,6 +43,11 @@ impl Padded {
     #[inline(always)]
     fn from(&self, node: usize, back: usize) -> &[f32] {
         &self.values[self.pad + node - back..]
+    }
+
+    #[inline(always)]
+    fn run(&self, node: usize, back: usize, length: usize) -> &[f32] {
+        &self.from(node, back)[..length]
     }
 
     fn inner_mut(&mut self) -> &mut [f32] {
@@ -98,12 +104,13 @@ fn gather<const COUNT: usize>(
     out: &mut [f32],
     value: impl Fn([f32; COUNT]) -> f32,
 ) {
+    let (n, mut streams) = (out.len(), streams);
     if is_strided {
-        let streams = streams.map(|stream| &stream.as_chunks::<2>().0[..out.len()]);
-        (0..out.len()).for_each(|k| out[k] = flushed(value(std::array::from_fn(|own| streams[own][k][0]))));
+        streams.iter_mut().for_each(|stream| *stream = &stream[..2 * n]);
+        (0..n).for_each(|k| out[k] = flushed(value(std::array::from_fn(|own| streams[own][2 * k]))));
     } else {
-        let streams = streams.map(|stream| &stream[..out.len()]);
-        (0..out.len()).for_each(|k| out[k] = flushed(value(std::array::from_fn(|own| streams[own][k]))));
+        streams.iter_mut().for_each(|stream| *stream = &stream[..n]);
+        (0..n).for_each(|k| out[k] = flushed(value(std::array::from_fn(|own| streams[own][k]))));
     }
 }
 
@@ -293,28 +300,29 @@ impl Level {
             out,
             self.size(),
             #[inline(always)]
-            |simd, offset, out| {
+            move |simd, offset, out| {
+                // The compiler vectorises the loops only if each stream is a variable of its own.
                 let n = out.len();
-                let [b, x, sink, inverse] =
-                    [&self.b, &self.x, &self.sink, &self.inverse_diagonal].map(|own| &own.from(offset, 0)[..n]);
-                let mut streams = [[x; 4]; COUNT];
-                for (streams, direction) in streams.iter_mut().zip(directions) {
-                    let (stride, [down, up]) = (self.stride(direction), self.links_from(direction, offset));
-                    *streams = [
-                        &down[..n],
-                        &self.x.from(offset, stride)[..n],
-                        &up[..n],
-                        &self.x.from(offset + stride, 0)[..n],
-                    ];
+                let (b, x, sink) = (self.b.run(offset, 0, n), self.x.run(offset, 0, n), self.sink.run(offset, 0, n));
+                macro_rules! exchange {
+                    ($place:literal) => {{
+                        let direction = directions.get($place).map(|&own| (&self.links[own], self.stride(own)));
+                        let (links, stride) = direction.unwrap_or((&self.x, 0));
+                        let (down, lower) = (links.run(offset, stride, n), self.x.run(offset, stride, n));
+                        let (up, upper) = (links.run(offset, 0, n), self.x.run(offset + stride, 0, n));
+                        #[inline(always)]
+                        move |k: usize, sum: f32| match $place < COUNT {
+                            true => simd.mul_add(up[k], upper[k] - x[k], simd.mul_add(down[k], lower[k] - x[k], sum)),
+                            false => sum,
+                        }
+                    }};
                 }
+                let (first, second, third) = (exchange!(0), exchange!(1), exchange!(2));
+                let (inverse, out) = (self.inverse_diagonal.run(offset, 0, n), &mut out[..n]);
+                let (kept, damping, unit) = damping.map_or((0.0, 0.0, 1.0), |damping| (1.0, damping, 0.0));
                 for k in 0..n {
-                    let mut residual = simd.mul_add(-sink[k], x[k], b[k]);
-                    for [down, lower, up, upper] in streams {
-                        residual =
-                            simd.mul_add(up[k], upper[k] - x[k], simd.mul_add(down[k], lower[k] - x[k], residual));
-                    }
-                    out[k] =
-                        flushed(damping.map_or(residual, |damping| simd.mul_add(damping * inverse[k], residual, x[k])));
+                    let residual = third(k, second(k, first(k, simd.mul_add(-sink[k], x[k], b[k]))));
+                    out[k] = flushed(simd.mul_add(simd.mul_add(damping, inverse[k], unit), residual, kept * x[k]));
                 }
             },
         );
@@ -332,7 +340,7 @@ impl Level {
 fn cycle(levels: &mut [Level]) {
     let Some((level, below)) = levels.split_first_mut() else { return };
     let (size, Level { x, b, inverse_diagonal, .. }) = (level.size(), &mut *level);
-    let first = if size == 1 { 1.0 } else { BEFORE[0] };
+    let first = if size == 1 { 1.0 } else { DAMPINGS[0] };
     in_parallel(
         x.inner_mut(),
         size,
@@ -342,14 +350,14 @@ fn cycle(levels: &mut [Level]) {
             x.iter_mut().zip(nodes).for_each(|(x, (b, inverse))| *x = first * inverse * b);
         },
     );
-    level.smooth(&BEFORE[1..]);
+    level.smooth(&DAMPINGS[1..]);
     if let Some(next) = below.first_mut() {
         level.pass(None);
         level.restrict(&level.scratch, next.b.inner_mut());
         cycle(below);
         level.prolong(&below[0].x);
     }
-    level.smooth(&AFTER);
+    level.smooth(&DAMPINGS);
 }
 
 /// The levels for one shift.

@@ -22,6 +22,11 @@ impl Formula {
         self.points - 1
     }
 
+    /// The mean of the steps between the solutions.
+    pub fn mean_step(&self) -> f64 {
+        self.ages[self.points - 1] / self.highest_order() as f64
+    }
+
     /// The weights of the polynomial through so many solutions, at a time `h` after the latest.
     pub(super) fn extrapolation(&self, points: usize, h: f64) -> Weights {
         let ages = &self.ages[..points];

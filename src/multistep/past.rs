@@ -1,6 +1,6 @@
 //! The last few solutions, and the polynomial through them.
 
-use super::formula::{Formula, MAX_POINTS, Weights};
+use super::formula::{Formula, MAX_POINTS};
 use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Lanes, Pack, in_packs, precompiled, with_lanes};
@@ -15,18 +15,20 @@ pub(crate) struct Past<T> {
     solutions: Vec<(Vec<T>, f64)>,
     /// Whether the second is made up from the slope at a start.
     is_fresh: bool,
-    /// The order of the step that gave the latest.
-    last_order: usize,
+    /// The one that the last step has pushed out. Only the slope at that step's start needs it.
+    dropped: Option<Vec<T>>,
+    /// The orders of the steps that gave the latest and the one before.
+    orders: [usize; 2],
 }
 
 impl<T: AdiScalar> Past<T> {
     /// The vectors that it holds at most, with the one that receives a step.
-    pub const VECTORS: usize = MAX_POINTS + 1;
+    pub const VECTORS: usize = MAX_POINTS + 2;
 
     /// From a state and its slope, for steps of about `h`.
     pub fn new(ranks: &Ranks, [y, dy]: [&[T]; 2], h: f64) -> Result<Self, AdiError> {
         let [now, before] = [ranks.combination(&[(1.0, y)])?, ranks.combination(&[(1.0, y), (-h, dy)])?];
-        Ok(Self { solutions: vec![(now, h.abs()), (before, 0.0)], is_fresh: true, last_order: 1 })
+        Ok(Self { solutions: vec![(now, h.abs()), (before, 0.0)], is_fresh: true, dropped: None, orders: [1; 2] })
     }
 
     pub fn latest(&self) -> &[T] {
@@ -38,9 +40,13 @@ impl<T: AdiScalar> Past<T> {
     }
 
     pub fn formula(&self) -> Formula {
+        self.formula_from(0, self.solutions.len())
+    }
+
+    fn formula_from(&self, first: usize, points: usize) -> Formula {
         let mut ages = [0.0; MAX_POINTS];
-        (1..self.solutions.len()).for_each(|point| ages[point] = ages[point - 1] + self.solutions[point - 1].1);
-        Formula { ages, points: self.solutions.len() }
+        (1..points).for_each(|point| ages[point] = ages[point - 1] + self.solutions[first + point - 1].1);
+        Formula { ages, points }
     }
 
     /// Comes before a step `h`. Returns the vector of a solution that a stop time has left too near to the latest.
@@ -54,10 +60,10 @@ impl<T: AdiScalar> Past<T> {
     /// Adds the result of a step. Returns a vector that is no longer needed.
     pub fn push(&mut self, solution: Vec<T>, h: f64, order: usize) -> Option<Vec<T>> {
         let is_full = std::mem::take(&mut self.is_fresh) || self.solutions.len() == MAX_POINTS;
-        let spare = self.solutions.pop_if(|_| is_full).map(|oldest| oldest.0);
+        let oldest = self.solutions.pop_if(|_| is_full).map(|oldest| oldest.0);
         self.solutions.insert(0, (solution, h.abs()));
-        self.last_order = order;
-        spare
+        self.orders = [order, self.orders[0]];
+        std::mem::replace(&mut self.dropped, oldest)
     }
 
     /// So many of the solutions, from the element `offset` on.
@@ -66,19 +72,32 @@ impl<T: AdiScalar> Past<T> {
     }
 
     /// `y`, or else `y'`, at a `fraction` of the last step, whose signed length is `span`.
+    ///
+    /// The step's own polynomial is bent, so that it begins with the slope at which the one before has ended.
     pub fn interpolate(&self, (span, fraction): (f64, f64), is_slope: bool, out: &mut [T]) {
-        let (formula, points, at) = (self.formula(), self.last_order + 1, (fraction - 1.0) * self.solutions[0].1);
-        let weights = match is_slope {
-            true => formula.slopes(points, at).map(|weight| span.signum() * weight),
-            false => formula.extrapolation(points, at),
+        let vectors: Vec<&[T]> = self.solutions.iter().map(|own| &own.0[..]).chain(self.dropped.as_deref()).collect();
+        let (formula, points, h) = (self.formula(), self.orders[0] + 1, self.solutions[0].1);
+        let (own, bend) = match is_slope {
+            true => (formula.slopes(points, (fraction - 1.0) * h), (1.0 - fraction) * (1.0 - 3.0 * fraction)),
+            false => (formula.extrapolation(points, (fraction - 1.0) * h), h * fraction * (1.0 - fraction).powi(2)),
         };
-        let (past, base) = (self, f64::from(u8::from(!is_slope)));
-        precompiled!(|past: &Past<T>, weights: Weights, base: f64, points: usize, out: &mut [T]| {
-            let parts = past.parts(0);
+        let mut weights = [0.0; MAX_POINTS + 1];
+        weights[..MAX_POINTS].copy_from_slice(&own);
+        let before = self.formula_from(1, vectors.len() - 1);
+        if before.points > 1 {
+            let slopes = [formula.slopes(points, -h), before.slopes(before.points.min(self.orders[1] + 1), 0.0)];
+            for point in 0..MAX_POINTS {
+                weights[point] -= bend * slopes[0][point];
+                weights[point + 1] += bend * slopes[1][point];
+            }
+        }
+        let (vectors, base) = (&vectors[..], f64::from(u8::from(!is_slope)));
+        let weights = &weights.map(|weight| if is_slope { span.signum() * weight } else { weight })[..];
+        precompiled!(|vectors: &[&[T]], weights: &[f64], base: f64, out: &mut [T]| {
             with_lanes!(T, |lanes| in_packs!(out.len(), |lanes, at| {
-                let (latest, mut sum) = (lanes.load(parts[0], at), lanes.splat(T::ZERO));
-                for (part, &weight) in parts[1..points].iter().zip(&weights[1..]) {
-                    sum = lanes.splat(T::of(weight)).mul_add(lanes.load(part, at) - latest, sum);
+                let (latest, mut sum) = (lanes.load(vectors[0], at), lanes.splat(T::ZERO));
+                for (vector, &weight) in vectors[1..].iter().zip(&weights[1..]) {
+                    sum = lanes.splat(T::of(weight)).mul_add(lanes.load(vector, at) - latest, sum);
                 }
                 lanes.splat(T::of(base)).mul_add(latest, sum).store(out, at);
             }));

@@ -19,6 +19,22 @@ pub(crate) struct Prices {
     pub jacobian: f64,
     /// Whether the equations are known not to depend on the time.
     pub is_autonomous: bool,
+    /// Whether [`Spectrum::turning`] is known.
+    pub is_spectrum_known: bool,
+    /// Whether something may flow, and whether materials are known to meet.
+    pub has_flow: bool,
+    pub has_layers: bool,
+}
+
+/// What explicit steps have to know of the eigenvalues of the Jacobian.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Spectrum {
+    /// A bound on their size.
+    pub radius: f64,
+    /// One over the longest `γh` at which those of a flow stay near enough to the real axis; zero if none is known.
+    pub turning: f64,
+    /// Whether they are the same at all states and times.
+    pub is_constant: bool,
 }
 
 /// The weights of a [`Sweep`].
@@ -27,6 +43,27 @@ pub(crate) struct SweepWeights {
     pub older: f64,
     pub residual: f64,
     pub gamma_h: f64,
+}
+
+impl SweepWeights {
+    /// A pack of the next iterate.
+    #[inline(always)]
+    pub fn next<T: AdiScalar, L: Lanes<T>>(
+        self,
+        lanes: L,
+        f: L::Pack,
+        [y, known, older]: [&[T]; 3],
+        at: usize,
+    ) -> L::Pack {
+        let y = lanes.load(y, at);
+        let residual = lanes.splat(T::of(self.gamma_h)).mul_add(f, lanes.load(known, at) - y);
+        let mut change = lanes.splat(T::of(self.residual)) * residual;
+        // Before the first sweep the vector may hold anything.
+        if self.older != 0.0 {
+            change = lanes.splat(T::of(self.older)).mul_add(lanes.load(older, at) - y, change);
+        }
+        (y + change).flushed()
+    }
 }
 
 /// One iteration on `Y = known + γh f(Y)`. It replaces the iterate before `y` with the next one:
@@ -39,22 +76,13 @@ pub(crate) struct Sweep<'a, T> {
 }
 
 impl<T: AdiScalar> Sweep<'_, T> {
-    /// Does the elements from `offset` on, with `f` and the iterate beginning there.
-    pub fn apply(&self, offset: usize, f: &[T], iterate: &mut [T]) {
+    pub fn apply(&self, f: &[T], iterate: &mut [T]) {
         let sweep = self;
-        precompiled!(|sweep: &Sweep<'_, T>, offset: usize, f: &[T], iterate: &mut [T]| {
-            let (length, SweepWeights { older, residual, gamma_h }) = (iterate.len(), sweep.weights);
-            let (y, known, f) = (&sweep.y[offset..][..length], &sweep.known[offset..][..length], &f[..length]);
-            let [older, residual, gamma_h] = [older, residual, gamma_h].map(T::of);
+        precompiled!(|sweep: &Sweep<'_, T>, f: &[T], iterate: &mut [T]| {
+            let (length, weights) = (iterate.len(), sweep.weights);
+            let (y, known, f) = (&sweep.y[..length], &sweep.known[..length], &f[..length]);
             with_lanes!(T, |lanes| in_packs!(length, |lanes, at| {
-                let y = lanes.load(y, at);
-                let mut change =
-                    lanes.splat(residual) * lanes.splat(gamma_h).mul_add(lanes.load(f, at), lanes.load(known, at) - y);
-                // Before the first sweep the vector may hold anything.
-                if older != T::ZERO {
-                    change = lanes.splat(older).mul_add(lanes.load(iterate, at) - y, change);
-                }
-                (y + change).flushed().store(iterate, at);
+                weights.next(lanes, lanes.load(f, at), [y, known, iterate], at).store(iterate, at);
             }));
         });
     }
@@ -62,8 +90,7 @@ impl<T: AdiScalar> Sweep<'_, T> {
 
 /// The whole right-hand side of a problem on a box.
 pub(crate) trait Corrector<T> {
-    /// A bound on the spectral radius of the Jacobian, and whether that is the same everywhere.
-    fn radius(&mut self, t: T, y: &[T]) -> Result<(f64, bool), AdiError>;
+    fn spectrum(&mut self, t: T, y: &[T]) -> Result<Spectrum, AdiError>;
 
     fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError>;
 

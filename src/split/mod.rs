@@ -3,6 +3,7 @@
 //! The [stepper](crate::step) knows a problem only through the traits here. The grid builder implements them too.
 
 mod adjoint;
+mod box_problem;
 mod corrector;
 mod declared;
 mod detect;
@@ -20,7 +21,8 @@ mod unsplit;
 mod variables;
 
 pub(crate) use adjoint::{AdjointMoment, Pairing, Path};
-pub(crate) use corrector::{Corrector, Prices, Sweep, SweepWeights};
+pub(crate) use box_problem::BoxProblem;
+pub(crate) use corrector::{Corrector, Prices, Spectrum, Sweep, SweepWeights};
 pub use declared::{Partition, Split};
 pub(crate) use detect::{SteadySampled, Supply};
 pub(crate) use domain::Slack;
@@ -33,5 +35,5 @@ pub(crate) use partitions::{
     Experience, Linearisation, Lines, Partitions, Reference, Stages, Variation, Verdict, Visit, Work, newton_failed,
     singular,
 };
-pub(crate) use unsplit::{BoxProblem, Unsplit};
+pub(crate) use unsplit::Unsplit;
 pub(crate) use variables::Variables;

@@ -10,6 +10,7 @@ use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, Tolerances};
 use diffsol::{LinearSolver, Matrix};
+use std::any::Any;
 use std::cell::Cell;
 use std::rc::Rc;
 
@@ -43,13 +44,13 @@ pub(crate) trait OwnSplit<T> {
     /// What the partitions integrate, unless that is a state and so many variations as they are.
     fn variables(&self, t: T, variations: usize) -> Result<Option<Rc<dyn Variables<T>>>, AdiError>;
 
-    /// Around `(t, y)`.
+    /// Around `(t, y)`, perhaps from what [`Partitions::into_spare`] has left.
     fn partitions(
         &self,
         newton: &NewtonSettings<T>,
         mode: SolveMode,
-        t: T,
-        y: &[T],
+        point: (T, &[T]),
+        spare: Option<Box<dyn Any>>,
     ) -> Result<Box<dyn Partitions<T>>, AdiError>;
 }
 
@@ -156,13 +157,18 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
         Ok(Built::Multigrid(Box::new(Unsplit::new(whole, info, self.newton.clone(), par)?)))
     }
 
-    fn built_for(&self, mode: SolveMode, t: M::T, y: &[M::T]) -> Result<Built<'a, M, LS>, AdiError> {
+    fn built_for(
+        &self,
+        mode: SolveMode,
+        (t, y): (M::T, &[M::T]),
+        spare: Option<Box<dyn Any>>,
+    ) -> Result<Built<'a, M, LS>, AdiError> {
         let (eqn, sides, largest_correlation, supply) = match (&self.source, mode) {
             (SplitSource::Declared { split, eqn }, _) => {
                 let operators = OperatorSplit::new(split, &self.domain, self.newton.clone())?;
                 return Ok(Built::Operators(Box::new(operators.checked_against(*eqn, t, y)?)));
             }
-            (SplitSource::Own(own), _) => return own.partitions(&self.newton, mode, t, y).map(Built::Own),
+            (SplitSource::Own(own), _) => return own.partitions(&self.newton, mode, (t, y), spare).map(Built::Own),
             (SplitSource::Jacobian { eqn, sides, largest_correlation, supply, .. }, _) => {
                 (*eqn, sides.as_deref(), *largest_correlation, supply)
             }
@@ -204,8 +210,11 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> ProblemPartitioner<'a, M,
 impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Partitioner<M::T> for ProblemPartitioner<'_, M, LS> {
     fn build(&mut self, mode: SolveMode, t: M::T, y: &[M::T]) -> Result<(), AdiError> {
         // The old partitions' memory is needed for the new.
-        self.built = None;
-        self.built = Some(self.built_for(mode, t, y)?);
+        let spare = match self.built.take() {
+            Some(Built::Own(own)) if mode == SolveMode::CHOSEN_UNSPLIT => own.into_spare(),
+            _ => None,
+        };
+        self.built = Some(self.built_for(mode, (t, y), spare)?);
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use super::{Corrector, Prices, SplitInfo};
 use crate::error::AdiError;
 use crate::multigrid::Calibration;
 use crate::vector::{AdiScalar, Stage, Tolerances};
+use std::any::Any;
 use std::rc::Rc;
 
 /// The equations of a state, or of one of its variations: implicit partitions `0..N`, then perhaps an explicit one
@@ -82,6 +83,11 @@ pub(crate) trait Partitions<T>: Stages<T> {
 
     /// The equations for those, if these partitions are a box unsplit.
     fn corrector(&mut self) -> Option<&mut dyn Corrector<T>> {
+        None
+    }
+
+    /// What the next partitions of the same equations may be made from.
+    fn into_spare(self: Box<Self>) -> Option<Box<dyn Any>> {
         None
     }
 

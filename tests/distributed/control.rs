@@ -165,7 +165,8 @@ fn single_precision() {
             grid.diffusion(1.0).mixed(0, 1, 0.5).boundaries(Boundary::periodic()).init(wave).rtol(1e-4).atol(1e-4);
         let problem = grid.build_distributed(Distribution::new(world).cuts(&[2, 2])).unwrap();
         let rate = 625.0 * (8.0 * (PI / 25.0).sin().powi(2) + 0.5 * (TAU / 25.0).sin().powi(2));
-        for options in [AdiOptions::new(), AdiOptions::new().unsplit()] {
+        for options in [std::convert::identity, AdiOptions::unsplit, AdiOptions::explicit, AdiOptions::bdf] {
+            let options = options(AdiOptions::new());
             let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f32>>(options).unwrap();
             solver.solve_dense(&[0.01]).unwrap();
             let expected: Vec<_> =

@@ -141,7 +141,7 @@ fn on_to_a_steady_state() {
 fn the_defect_is_reported_and_purged() {
     let mut problem = inclusion::<2>(40, 100.0);
     set_tolerance(&mut problem, 1e-7);
-    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
+    let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().always_split()).unwrap();
     run_to(&mut solver, 0.1).unwrap();
     assert!(solver.number_of_purges() > 0);
     assert!((1e-3..10.0).contains(&solver.splitting_defect()));

@@ -3,9 +3,18 @@
 use crate::common::*;
 
 fn steps_and_solution(problem: &mut GridProblem, order: usize, tolerance: f64, end: f64) -> (usize, Vec<f64>) {
+    steps_with(problem, (order, AdiOptions::new()), tolerance, end)
+}
+
+fn steps_with(
+    problem: &mut GridProblem,
+    (order, options): (usize, AdiOptions),
+    tolerance: f64,
+    end: f64,
+) -> (usize, Vec<f64>) {
     set_tolerance(problem, tolerance);
     with_order!(order, |Method| {
-        let mut solver = problem.adi::<Method, LineLU<f64>>().unwrap();
+        let mut solver = problem.adi_with::<Method, LineLU<f64>>(options).unwrap();
         let y = run_to(&mut solver, end).unwrap();
         (solver.get_statistics().number_of_steps, y)
     })
@@ -26,9 +35,11 @@ fn a_looser_tolerance_never_takes_many_more_steps() {
     let heated = unit_box::<2>(31).source(0.01).init(0.0).build().unwrap();
     let problems = [Heat::new(3, 15).problem().unwrap(), Heat::new(2, 47).problem().unwrap(), hot_disc(31), heated];
     for (index, mut problem) in problems.into_iter().enumerate() {
-        for order in 2..=4 {
+        // Steps of different kinds differ in their work, so only those of one kind can be compared.
+        let split = (2..=4).map(|order| (order, AdiOptions::new().always_split()));
+        for (order, options) in split.chain([(3, AdiOptions::new().bdf())]) {
             let steps = [1e-5, 1e-4, 1e-3, 1e-2, 0.1, 0.3, 0.7, 3.0]
-                .map(|tolerance| steps_and_solution(&mut problem, order, tolerance, 1.0).0);
+                .map(|tolerance| steps_with(&mut problem, (order, options.clone()), tolerance, 1.0).0);
             let is_modest = |k: usize| steps[..k].iter().all(|&tighter| steps[k] <= tighter + tighter / 4 + 2);
             assert!((1..steps.len()).all(is_modest), "problem {index}, order {order}: {steps:?}");
         }

@@ -39,6 +39,7 @@ mod manual;
 mod materials;
 mod model;
 mod multigrid;
+mod multisteps;
 mod parity;
 mod sensitivities;
 mod sensitivity_models;

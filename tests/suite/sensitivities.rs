@@ -111,7 +111,7 @@ fn linear_plate() -> GridBuilder<2> {
 #[test]
 fn they_share_the_steps_and_the_factors_of_the_state() {
     let problem = linear_plate().build().unwrap();
-    for options in [AdiOptions::new(), AdiOptions::new().unsplit()] {
+    for options in [AdiOptions::new().always_split(), AdiOptions::new().unsplit()] {
         let mut plain = problem.adi_with::<AdiDimsim3, LineLU<f64>>(options.clone()).unwrap();
         let mut solver = problem.adi_sens_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
         assert!(rms_error(&run_to(&mut plain, 0.2).unwrap(), &run_to(&mut solver, 0.2).unwrap()) < 1e-12);

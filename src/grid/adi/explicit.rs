@@ -1,15 +1,13 @@
 //! The right-hand side of a grid problem as explicit steps want it: many times at one time, in one pass if it can be.
 
+use super::box_product::BoxProduct;
 use super::system::GridSystem;
 use crate::error::AdiError;
 use crate::grid::error::GridError;
 use crate::grid::terms::{AnyTerm, SpatialOperator, at_time, linear_direction};
-use crate::lines::{BoxProduct, Entry};
+use crate::lines::Entry;
 use crate::split::Sweep;
 use crate::vector::{AdiScalar, CHUNK, for_chunks, is_worth_threads, max_abs};
-
-/// The elements whose right-hand sides are held at a time. They stay in the first-level cache.
-const PIECE: usize = 4 * CHUNK;
 
 pub(super) struct ExplicitOperator<T> {
     /// For each axis, the linear form of a term that only the enthalpy makes nonlinear.
@@ -111,17 +109,9 @@ impl<T: AdiScalar> ExplicitOperator<T> {
         system.with_values(t, sweep.y, |GridSystem { operator, .. }, u| {
             self.update(operator, t, u)?;
             let (rest, length) = (self.rest(operator, (t, u), scratch), u.len());
-            let piece = PIECE.next_multiple_of(operator.model.mesh.layout(0).length);
-            let work = |offset: usize, iterate: &mut [T]| {
-                let (mut small, mut large) =
-                    ([T::ZERO; 2 * PIECE], vec![T::ZERO; if piece > 2 * PIECE { piece } else { 0 }]);
-                let f = if large.is_empty() { &mut small[..] } else { &mut large[..] };
-                for (iterate, offset) in iterate.chunks_mut(piece).zip((offset..).step_by(piece)) {
-                    self.product.apply(u, rest, offset, &mut f[..iterate.len()]);
-                    sweep.apply(offset, f, iterate);
-                }
-            };
-            for_chunks(iterate, (length, 8 * piece), is_worth_threads(length), &work, |(), ()| ());
+            let grain = (32 * CHUNK).next_multiple_of(operator.model.mesh.layout(0).length);
+            let work = |offset: usize, iterate: &mut [T]| self.product.sweep(sweep, [u, rest], offset, iterate);
+            for_chunks(iterate, (length, grain), is_worth_threads(length), &work, |(), ()| ());
             Ok(())
         })
     }

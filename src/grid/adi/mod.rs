@@ -5,6 +5,7 @@
 mod active_set;
 mod adjoint;
 mod bound;
+mod box_product;
 mod explicit;
 mod network;
 mod prices;

@@ -3,6 +3,7 @@
 //! The figures are nanoseconds for each unknown, as measured on grids of about 100,000 unknowns.
 
 use super::system::GridSystem;
+use crate::grid::model::{AnyProperty, Species};
 use crate::grid::terms::AnyTerm;
 use crate::multigrid::cycle_price;
 use crate::split::Prices;
@@ -12,17 +13,22 @@ impl<T: AdiScalar> GridSystem<T> {
     pub(super) fn find_prices(&self) -> Prices {
         let (model, medium) = (&self.operator.model, &self.operator.medium);
         let (directions, has_enthalpy) = (model.mesh.axes.len(), model.has_enthalpy());
+        let materials = || model.species.iter().flat_map(|own| &own.materials);
+        let is_general = |own: &AnyProperty| matches!(own, AnyProperty::General(_));
         // In the right-hand side, in a sweep, and in a split stage.
         let of_term = |(place, term): (usize, &AnyTerm<T>)| match term {
             AnyTerm::Lines(_) if term.dependence().jacobian_on_time => [16.0, 3.0, 25.0],
             AnyTerm::Lines(_) => [0.8, 0.2, 2.8],
             AnyTerm::Newton(_) if place >= directions => [2.0, 1.0, 15.0],
+            AnyTerm::Newton(_) if materials().any(|own| is_general(&own.conductivity[place])) => [40.0, 40.0, 90.0],
             AnyTerm::Newton(_) if has_enthalpy => [3.0, if model.is_linear_in_u(place) { 0.2 } else { 3.0 }, 25.0],
             AnyTerm::Newton(_) => [3.0, 3.0, 8.0],
             AnyTerm::Explicit(_) => [2.0, 1.0, 3.0],
             AnyTerm::Forcing(_) => [0.3, 0.1, 0.3],
         };
-        let own = [1.5 * f64::from(u8::from(self.has_values)); 3];
+        // Finding `u` takes an iteration, unless the capacity only jumps.
+        let is_curved = materials().any(|own| own.capacity.field().is_none());
+        let own = [if is_curved { 5.0 } else { f64::from(u8::from(self.has_values)) }; 3];
         let each = self.operator.terms.iter().enumerate().map(of_term);
         let [rhs, sweep, split_stage] = each.fold(own, |sums, own| std::array::from_fn(|k| sums[k] + own[k]));
 
@@ -45,6 +51,9 @@ impl<T: AdiScalar> GridSystem<T> {
             split_stage: split_stage + if has_bound { 3.0 } else { 0.0 },
             solve,
             jacobian,
+            is_spectrum_known: true,
+            has_flow: is_flowing,
+            has_layers: model.body.is_masked() || model.species.iter().any(Species::has_layers),
             is_autonomous: !may_vary && !has_bound && !model.roles.vary,
         }
     }

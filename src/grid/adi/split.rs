@@ -6,6 +6,7 @@ use crate::grid::terms::{AnyTerm, NewtonGoal, NewtonInput, NewtonOutcome, Spatia
 use crate::lines::StageSource;
 use crate::split::{Lines, Partitions, Prices, SplitInfo, Stages, Variation, Verdict, Visit, Work, newton_failed};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
+use std::any::Any;
 
 impl<T: AdiScalar> GridSystem<T> {
     pub fn into_split(self) -> Box<dyn Partitions<T>> {
@@ -129,9 +130,16 @@ impl<T: AdiScalar> Partitions<T> for GridSystem<T> {
         Some(self.find_prices())
     }
 
+    fn into_spare(self: Box<Self>) -> Option<Box<dyn Any>> {
+        // Factors would only take up memory.
+        if self.has_solved { None } else { Some(self) }
+    }
+
     fn take_work(&mut self) -> Work {
-        let newton_iterations = std::mem::take(&mut self.newton.iterations);
-        Work { factorisations: self.operator.take_factorisations(), newton_iterations, ..Work::default() }
+        let (newton_iterations, factorisations) =
+            (std::mem::take(&mut self.newton.iterations), self.operator.take_factorisations());
+        self.has_solved |= newton_iterations + factorisations > 0;
+        Work { factorisations, newton_iterations, ..Work::default() }
     }
 
     fn tolerances(&mut self, y: &[T]) -> Option<&Tolerances<T>> {

@@ -30,6 +30,8 @@ pub(crate) struct GridSystem<T> {
     pub(super) newton: NewtonState,
     /// As of the last estimate of the stiffness.
     pub(super) circulation: f64,
+    /// Whether it has taken a split step.
+    pub(super) has_solved: bool,
     pub sensitivities: Option<Sensitivities<T>>,
 }
 
@@ -90,6 +92,7 @@ impl<T: AdiScalar> GridSystem<T> {
                 of_enthalpies: model.has_enthalpy().then(|| Tolerances::for_each_of(mesh.ranks(), mesh.unknowns())),
                 newton: NewtonState::new(model, newton),
                 circulation: 0.0,
+                has_solved: false,
                 sensitivities: None,
             };
             if has_values {

@@ -227,6 +227,17 @@ impl<T: AdiScalar> BoxProblem<T> for UnsplitOperator<T> {
         Some(self.explicit(t.as_f64()).and_then(|(explicit, system)| explicit.radius(system, t.as_f64(), y)))
     }
 
+    fn turning(&mut self, t: T, y: &[T]) -> Result<f64, AdiError> {
+        if !self.prices.has_flow || self.prices.sweep.is_infinite() {
+            return Ok(0.0);
+        }
+        let outcome = self.system.with_values(t.as_f64(), y, |system, u| {
+            let (operator, t) = (&mut system.operator, t.as_f64());
+            operator.update(t).map(|()| operator.turning(t, u, &row_weights(&operator.model, &operator.medium)))
+        });
+        outcome.map_err(at_time(t.as_f64()))
+    }
+
     fn prices(&self) -> Option<Prices> {
         Some(self.prices)
     }

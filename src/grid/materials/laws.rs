@@ -69,9 +69,22 @@ impl Span {
     }
 }
 
-/// The corners of the cells at this rank's nodes.
-fn nodes_in_reach(model: &Model) -> impl Iterator<Item = Node> {
-    within(model.mesh.axes.iter().map(|side| side.linked_nodes()))
+/// The initial values at the corners of the cells at this rank's nodes, or only at the nodes that it `holds`.
+///
+/// A value between two earlier ones in the same materials tells nothing new, and is left out.
+fn initial_values(model: &Model, species: usize, start: Moment<'_>, holds: bool) -> impl Iterator<Item = (Node, f64)> {
+    let is_general = |own: &AnyMaterial| {
+        own.has_general_capacity() || own.conductivity.iter().any(|own| matches!(own, AnyProperty::General(_)))
+    };
+    let (may_skip, mut before, mut seen) = (!model.species[species].materials.iter().any(is_general), None, [0.0; 2]);
+    let nodes = within(model.mesh.axes.iter().map(|side| side.linked_nodes()));
+    nodes.filter(move |node| !holds || model.mesh.holds(node)).filter_map(move |node| {
+        let u = model.initial_value(species, &node, start)?;
+        let is_alike = before.replace(node).is_some_and(|before| may_skip && model.is_alike(species, &node, &before));
+        let is_new = !(is_alike && seen[0] <= u && u <= seen[1]);
+        seen = if is_alike { [u.min(seen[0]), u.max(seen[1])] } else { [u; 2] };
+        is_new.then_some((node, u))
+    })
 }
 
 /// What goes into the table of a property, or of the latent heats alone if it does not depend on `u`.
@@ -129,13 +142,10 @@ impl Laws {
             let ranks = model.mesh.ranks();
             (0..model.species.len())
                 .try_for_each(|species| ranks.agree(laws.add_species(model, [start, moment], species)))?;
-            let mut nodes =
-                (0..model.species.len()).flat_map(|species| nodes_in_reach(model).map(move |node| (species, node)));
-            ranks.agree(nodes.try_for_each(|(species, node)| {
-                let Some(u) = model.initial_value(species, &node, start).filter(|_| model.mesh.holds(&node)) else {
-                    return Ok(());
-                };
-                laws.check_node(model, moment, (species, &node), u, 1e-9 * laws.scales[species])
+            ranks.agree((0..model.species.len()).try_for_each(|species| {
+                initial_values(model, species, start, true).try_for_each(|(node, u)| {
+                    laws.check_node(model, moment, (species, &node), u, 1e-9 * laws.scales[species])
+                })
             }))?;
         }
         Ok(laws)
@@ -149,10 +159,8 @@ impl Laws {
                 if species.materials.iter().any(AnyMaterial::has_general_capacity) { mesh.cell_count() } else { 0 }
             ];
         let mut of_materials = vec![None; species.materials.len()];
-        mesh.ranks().agree(nodes_in_reach(model).try_for_each(|node| {
-            let (Some(u), point) = (model.initial_value(number, &node, start), mesh.point(&node)) else {
-                return Ok(());
-            };
+        mesh.ranks().agree(initial_values(model, number, start, false).try_for_each(|(node, u)| {
+            let point = mesh.point(&node);
             if !u.is_finite() {
                 return Err(model.refuse_property(INITIAL_STATE, number, &point, None, u));
             }

@@ -111,22 +111,31 @@ impl Medium {
         }
         let (mut scales, mut mean) = (vec![0.0; model.mesh.unknowns()], MeanCapacity::default());
         let mut enthalpy = model.has_enthalpy().then(Enthalpy::default);
+        let is_constant = |own: &AnyMaterial| {
+            !own.has_general_capacity() && own.capacity.field().is_none_or(|field| field.constant().is_some())
+        };
+        let are_constant: Vec<_> = model.species.iter().map(|own| own.materials.iter().all(is_constant)).collect();
+        let (mut before, mut terms) = (None, Vec::new());
         for (index, scale) in scales.iter_mut().enumerate() {
             if !model.roles.is_free(index) {
                 enthalpy.iter_mut().for_each(|enthalpy| enthalpy.push(1.0, 0.0, &[], 0.0));
                 continue;
             }
             let (species, node) = model.mesh.locate(index);
-            medium.mean_capacity(model, species, &node, &mut mean)?;
+            let before = before.replace((species, node)).filter(|before| before.0 == species && are_constant[species]);
+            if !before.is_some_and(|before| model.is_alike(species, &node, &before.1)) {
+                medium.mean_capacity(model, species, &node, &mut mean)?;
+            }
             let (least, offset) = mean.terms.iter().fold((mean.linear, 0.0), |(least, offset), &(table, share)| {
                 (least + share * medium.laws.gauges[table].0, offset + share * medium.laws.gauges[table].1)
             });
             let slowing = model.slowing(species, &node);
             *scale = base.filter(|_| enthalpy.is_some()).map_or(slowing / least, |base| base.row_scales[index]);
             let least = if base.is_some() { slowing / *scale } else { least };
-            mean.terms.iter_mut().for_each(|term| term.1 /= least);
+            terms.clear();
+            terms.extend(mean.terms.iter().map(|&(table, share)| (table, share / least)));
             enthalpy.iter_mut().for_each(|enthalpy| {
-                enthalpy.push(mean.linear / least, offset / least, &mean.terms, medium.laws.scales[species])
+                enthalpy.push(mean.linear / least, offset / least, &terms, medium.laws.scales[species])
             });
         }
         (medium.row_scales, medium.enthalpy) = (scales, enthalpy);

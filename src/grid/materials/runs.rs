@@ -2,7 +2,7 @@
 
 use super::enthalpy::{Enthalpy, Shared};
 use super::table::{Cursor, TabulatedProperty};
-use crate::vector::{AdiScalar, Lanes, Pack, in_packs, vectorised, with_lanes};
+use crate::vector::{AdiScalar, all_finite, vectorised};
 use std::ops::Range;
 
 /// The nodes that are converted at a time, and the fewest for which that pays.
@@ -15,56 +15,55 @@ const SHARED_ITERATIONS: usize = 4;
 
 /// The inverse of an enthalpy whose capacity is constant between its jumps, as with a latent heat.
 pub(super) struct BrokenLine {
-    lowest: f64,
-    /// The range of enthalpies of each part, and the slope of `u` in it.
-    segments: Vec<([f64; 2], f64)>,
+    range: [f64; 2],
+    /// For each part: the enthalpy at which it begins, `u` there, and its slope.
+    segments: Vec<[f64; 3]>,
 }
 
 impl BrokenLine {
     /// Over the range in which the problem begins, if it is straight there.
     pub fn new(table: &TabulatedProperty, Shared { linear, offset, weight, .. }: Shared) -> Option<Self> {
         let (heat, [lowest, highest]) = (|u: f64| linear * u + offset + weight * table.at(u).1, table.first_range());
-        let (mut segments, mut u): (Vec<([f64; 2], f64)>, _) = (Vec::new(), lowest);
+        let (mut segments, mut u): (Vec<[f64; 3]>, _) = (Vec::new(), lowest);
         while u < highest {
             let piece = table.piece_at(u.next_up());
             let (end, slope) = (piece.range[1].min(highest), (linear + weight * piece.constant()?).recip());
-            match segments.last_mut() {
-                Some(last) if (last.1 - slope).abs() <= 4.0 * f64::EPSILON * slope => last.0[1] = heat(end),
-                _ => segments.push(([heat(u), heat(end)], slope)),
+            if segments.last().is_none_or(|last| (last[2] - slope).abs() > 4.0 * f64::EPSILON * slope) {
+                segments.push([heat(u), u, slope]);
             }
             u = Some(end).filter(|&end| end > u && slope.is_finite() && segments.len() <= MOST_SEGMENTS)?;
         }
-        (!segments.is_empty()).then_some(Self { lowest, segments })
+        (!segments.is_empty()).then_some(Self { range: [heat(lowest), heat(highest)], segments })
     }
 
-    /// Returns false unless all the enthalpies are in its range.
-    fn invert<T: AdiScalar>(&self, heats: &[T], u: &mut [T], slopes: Option<&mut [f64]>) -> bool {
-        let (range, heats) = ([self.segments[0].0[0], self.segments[self.segments.len() - 1].0[1]], &heats[..u.len()]);
-        with_lanes!(f64, |lanes| {
-            if !heats
-                .iter()
-                .fold(true, |so_far, heat| so_far & (range[0] <= heat.as_f64()) & (heat.as_f64() <= range[1]))
-            {
-                return false;
-            }
-            in_packs!(u.len(), |lanes, at| {
-                let (heat, mut sum) = (lanes.load(heats, at), lanes.splat(self.lowest));
-                for &([low, high], slope) in &self.segments {
-                    let within = heat.max(lanes.splat(low)).min(lanes.splat(high)) - lanes.splat(low);
-                    sum = lanes.splat(slope).mul_add(within, sum);
+    /// Returns false unless all the enthalpies are in its range. Then `u` is only a guess.
+    fn invert<T: AdiScalar>(&self, heats: &[T], u: &mut [T], mut slopes: Option<&mut [f64]>) -> bool {
+        let (n, last) = (u.len(), self.segments.len() - 1);
+        vectorised(
+            #[inline(always)]
+            |simd| {
+                let ([low, high], heats, u, mut outside) = (self.range, &heats[..n], &mut u[..n], 0);
+                // Three parts at a time, which is all that one latent heat makes.
+                for first in (0..last + 1).step_by(3) {
+                    let part = |part: usize| self.segments[(first + part).min(last)];
+                    let (a, b, c) = (part(0), part(1), part(2));
+                    let of_part = move |heat: f64, own: usize| {
+                        let below = if heat >= b[0] { b[own] } else { a[own] };
+                        if heat >= c[0] { c[own] } else { below }
+                    };
+                    let is_own = move |heat: f64| first == 0 || heat >= a[0];
+                    for (u, heat) in u.iter_mut().zip(heats.iter().map(|heat| heat.as_f64())) {
+                        let value = simd.mul_add(of_part(heat, 2), heat - of_part(heat, 0), of_part(heat, 1));
+                        *u = if is_own(heat) { T::of(value) } else { *u };
+                        outside += u64::from(!((low <= heat) & (heat <= high)));
+                    }
+                    for (slope, heat) in slopes.as_deref_mut().unwrap_or_default().iter_mut().zip(heats) {
+                        *slope = if is_own(heat.as_f64()) { of_part(heat.as_f64(), 2) } else { *slope };
+                    }
                 }
-                sum.store(u, at);
-            });
-            if let Some(slopes) = slopes {
-                for &([low, _], slope) in &self.segments {
-                    slopes
-                        .iter_mut()
-                        .zip(heats)
-                        .for_each(|(own, heat)| *own = if heat.as_f64() >= low { slope } else { *own });
-                }
-            }
-            true
-        })
+                outside == 0
+            },
+        )
     }
 }
 
@@ -147,43 +146,39 @@ impl Enthalpy {
         (first, shared): (usize, Shared),
         heats: &[T],
         u: &mut [T],
-        mut slopes: Option<&mut [f64]>,
+        slopes: Option<&mut [f64]>,
     ) {
         let (mut buffers, size, n) = ([[0.0; RUN]; 3], self.size_at(first), u.len());
         let [values, capacities, own] = buffers.each_mut().map(|buffer| &mut buffer[..n]);
-        let is_found =
-            |heat: f64, own: f64, capacity: f64, u: f64| (heat - own).abs() <= Self::rounding(size, heat, capacity, u);
-        let (heats, mut is_sound, mut are_found) = (&heats[..n], true, false);
-        values
-            .iter_mut()
-            .zip(&*u)
-            .for_each(|(value, u)| (*value, is_sound) = (u.as_f64(), is_sound & u.as_f64().is_finite()));
-        for _ in 0..SHARED_ITERATIONS {
-            if are_found || !is_sound {
-                break;
-            }
+        let (heats, mut strays, mut missing) = (&heats[..n], 0, n);
+        values.iter_mut().zip(&*u).for_each(|(value, u)| *value = u.as_f64());
+        for _ in 0..if all_finite(u) { SHARED_ITERATIONS } else { 0 } {
             evaluate(cursor, shared, values, [capacities, own]);
-            are_found = true;
-            vectorised(
+            let (values, capacities, own) = (&mut *values, &mut *capacities, &*own);
+            (strays, missing) = vectorised(
                 #[inline(always)]
-                |_| {
-                    for k in 0..n {
-                        are_found &= is_found(heats[k].as_f64(), own[k], capacities[k], values[k]);
-                        let step = (heats[k].as_f64() - own[k]) / capacities[k];
+                move |_| {
+                    let (mut strays, mut missing) = (n, n);
+                    for ((u, capacity), (own, heat)) in values.iter_mut().zip(capacities).zip(own.iter().zip(heats)) {
+                        let (heat, slope) = (heat.as_f64(), capacity.recip());
+                        let step = (heat - own) * slope;
+                        missing -= usize::from((heat - own).abs() <= Self::rounding(size, heat, *capacity, *u));
                         // A long step would make the table grow where the solution may never go.
-                        (is_sound, values[k]) = (is_sound & (step.abs() <= 0.1 * size), values[k] + step);
+                        strays -= usize::from(step.abs() <= 0.1 * size);
+                        (*u, *capacity) = (*u + step, slope);
                     }
+                    (strays, missing)
                 },
             );
+            if missing == 0 || strays > 0 {
+                break;
+            }
         }
-        for k in 0..n {
-            let guess = if is_sound { values[k] } else { u[k].as_f64() };
-            let (value, slope) = match are_found {
-                true => (values[k], capacities[k].recip()),
-                false => self.invert(cursor, first + k, heats[k].as_f64(), guess),
-            };
-            u[k] = T::of(value);
-            slopes.iter_mut().for_each(|slopes| slopes[k] = slope);
+        for k in 0..if missing > 0 { n } else { 0 } {
+            let guess = if strays == 0 { values[k] } else { u[k].as_f64() };
+            (values[k], capacities[k]) = self.invert(cursor, first + k, heats[k].as_f64(), guess);
         }
+        u.iter_mut().zip(values).for_each(|(u, value)| *u = T::of(*value));
+        slopes.into_iter().for_each(|slopes| slopes.copy_from_slice(capacities));
     }
 }

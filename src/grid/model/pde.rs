@@ -11,7 +11,7 @@ use super::rule::ValueRule;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::mesh::{Axis, Body, Coordinates, Mesh};
+use crate::grid::mesh::{Axis, Body, Coordinates, Mesh, Mesh1d};
 use crate::grid::{Node, Point};
 use crate::vector::{AdiScalar, precompiled};
 use std::sync::atomic::AtomicBool;
@@ -89,6 +89,24 @@ impl Model {
     /// The cells of the body that meet at a node.
     pub fn cells_at(&self, node: &Node) -> impl Iterator<Item = usize> {
         self.body.around(&self.mesh, node).map(|corner| self.mesh.cell_index(&corner.cell))
+    }
+
+    /// Whether a node is known to touch the same materials, in the same shares, as the one that came `before` it.
+    pub fn is_alike(&self, species: usize, node: &Node, before: &Node) -> bool {
+        let (mesh, materials) = (&self.mesh, &self.species[species].material_of_cell);
+        if self.body.is_masked() || materials.is_empty() {
+            return !self.body.is_masked();
+        }
+        let is_next = (before[0] + 1, &before[1..]) == (node[0], &node[1..]) && before[0] > 0;
+        let is_inner = |(side, at): (&Mesh1d, &usize)| (1..side.nodes.len() - 1).contains(at);
+        is_next && !mesh.has_voxels() && mesh.axes.iter().zip(node).all(is_inner) && {
+            let last = mesh.cell_index(node);
+            (0..1 << (mesh.axes.len() - 1)).all(|ends| {
+                let sides = mesh.axes[1..].iter().enumerate();
+                let cell = last - sides.map(|(axis, side)| (ends >> axis & 1) * side.cell_stride).sum::<usize>();
+                materials[cell] == materials[cell - 1] && materials[cell] == materials[cell - 2]
+            })
+        }
     }
 
     /// Where a node's initial value is taken: at the node, or beside it if that is outside a curved surface.

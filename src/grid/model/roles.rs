@@ -2,10 +2,11 @@
 //!
 //! They stay in the state, so that it is a box of lines. Their rows are zero, and no other row reads them.
 
-use super::condition::no_condition;
+use super::condition::{Condition, no_condition};
 use super::field::AnyField;
 use super::pde::Model;
 use super::species::Species;
+use crate::grid::Node;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Mesh, Patch, Region};
@@ -48,8 +49,11 @@ impl Model {
             regions.extend(species.wall(face).parts.iter().filter_map(|part| Some((face, part.region.as_ref()?))));
         }
         let mut are_met = vec![0.0; regions.len()];
-        let cells = mesh.linked_cells(1).take_while(|_| !regions.is_empty());
-        for cell in cells {
+        let may_touch = |cell: &Node| {
+            let is_at = |face: &Face| cell[face.axis] == face.side * (mesh.axes[face.axis].lines().len() - 2);
+            regions.iter().any(|(face, _)| *face == Face::surface() || is_at(face))
+        };
+        for cell in mesh.linked_cells(1).take_while(|_| !regions.is_empty()).filter(may_touch) {
             self.body.for_patches_of_cell(mesh, cell, |_, Patch { face, centre, .. }| {
                 let open = are_met.iter_mut().zip(&regions).filter(|(is_met, own)| **is_met == 0.0 && own.0 == face);
                 open.for_each(|(is_met, own)| *is_met = own.1(&centre).into());
@@ -75,7 +79,10 @@ impl Roles {
         let is_plain = |species: &Species, face: Face| {
             let side = &mesh.axes[face.axis];
             let has_unknowns = !side.has_voxels() && !side.is_fixed(face.side * (side.nodes.len() - 1));
-            species.wall(face).whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
+            let wall = species.wall(face);
+            let is_covered = wall.parts.iter().any(|part| part.region.is_none());
+            wall.whole().is_some_and(|condition| !(condition.is_dirichlet() && has_unknowns))
+                || is_covered && !wall.conditions().any(Condition::is_dirichlet)
         };
         let mut faces = Face::all(mesh.axes.len()).filter(|&face| face != Face::surface());
         if !body.is_masked() && faces.all(|face| species.iter().all(|species| is_plain(species, face))) {

@@ -32,7 +32,7 @@ pub(crate) struct Species {
     pub materials: Vec<AnyMaterial>,
     pub placements: Vec<Placement>,
     /// What the placements come to; empty without any.
-    material_of_cell: Vec<u32>,
+    pub(super) material_of_cell: Vec<u32>,
     pub advection: [AnyField; MAX_DIMENSIONS],
     pub velocity: [AnyField; MAX_DIMENSIONS],
     /// Whether the user has said that the flow is free of divergence, or that it is not.
@@ -91,6 +91,10 @@ impl Species {
     pub fn are_joined(&self, mesh: &Mesh, body: &Body, axis: usize, end: usize, cells: [Node; 2]) -> bool {
         body.contains(mesh.cell_index(&cells[1]))
             && self.resistances(mesh, axis, [cells[1 - end], cells[end]]).next().is_none()
+    }
+
+    pub fn has_layers(&self) -> bool {
+        self.materials.len() > 1
     }
 
     pub fn has_tensor(&self) -> bool {

@@ -20,6 +20,7 @@ use diffsol::{
     ConstantOp, FaerSparseMat, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, OdeEquationsRef, Op,
     UnitCallable, Vector,
 };
+use std::any::Any;
 use std::cell::{OnceCell, RefCell};
 use std::hash::Hash;
 use std::rc::Rc;
@@ -237,10 +238,11 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         &self,
         newton: &NewtonSettings<M::T>,
         mode: SolveMode,
-        t: M::T,
-        y: &[M::T],
+        (t, y): (M::T, &[M::T]),
+        spare: Option<Box<dyn Any>>,
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
-        let system = self.system(newton, t)?;
+        let system =
+            spare.and_then(|spare| spare.downcast().ok()).map_or_else(|| self.system(newton, t), |own| Ok(*own))?;
         let SolveMode::Multigrid(reason) = mode else { return Ok(system.into_split()) };
         unsplit(system, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
     }

@@ -63,6 +63,27 @@ impl<T: AdiScalar> SpatialOperator<T> {
         at.model.mesh.ranks().maxima(rates).iter().sum()
     }
 
+    /// See [`Spectrum::turning`](crate::split::Spectrum::turning). The `weights` make conduction symmetric.
+    ///
+    /// The limit is half a cell for each step where the flow rules, and half of `d / v²` where diffusion does.
+    pub fn turning(&self, t: f64, u: &[T], weights: &[f64]) -> f64 {
+        let (at, mut rates) = (self.at(t, u), [0.0; MAX_DIMENSIONS]);
+        let mut capacity = at.capacities();
+        for (axis, (rate, term)) in rates.iter_mut().zip(&self.terms[..at.model.mesh.axes.len()]).enumerate() {
+            let NeighbourLinks { layout, pairs } = NeighbourLinks::of(&**term, axis, at);
+            for (own, &(up, down)) in pairs.iter().enumerate().filter(|(_, pair)| **pair != (0.0, 0.0)) {
+                let next = own + layout.stride;
+                if at.model.roles.is_free(own) && at.model.roles.is_free(next) {
+                    let (ratio, least) = ((weights[own] / weights[next]).sqrt(), capacity(own).min(capacity(next)));
+                    let (up, down) = (up * ratio / least, down / ratio / least);
+                    let (skew, both) = ((up - down).abs(), up.abs() + down.abs());
+                    *rate = f64::max(*rate, (2.0 * skew).min(4.0 * skew * skew / both));
+                }
+            }
+        }
+        at.model.mesh.ranks().maxima(rates).iter().sum()
+    }
+
     /// The [circulation](crate::split::Partitions::circulation) of the directions, as the RMS over the ranks.
     pub fn circulation(&self, t: f64, u: &[T]) -> f64 {
         let (directions, rounding) = (&self.terms[..self.model.mesh.axes.len()], T::EPSILON.as_f64());

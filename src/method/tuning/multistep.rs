@@ -13,6 +13,8 @@ pub(crate) struct OrderTuning {
     pub tightening: f64,
     /// The most that a step of each order may grow by. Each is below the ratio at which steady growth is unstable.
     pub growth: [f64; 5],
+    /// While stop times or a flow cut the steps short, the planned one may grow to so many of them.
+    pub most_planned: f64,
     /// The factor by which another order has to be cheaper, so that noise does not change it.
     pub order_bias: f64,
     /// The failures of one step from which its order is 1.
@@ -42,34 +44,61 @@ pub(crate) struct ChoiceTuning {
     pub latest_weight: f64,
     /// The share of an implicit step's work below which explicit ones take over again.
     pub explicit_share: f64,
-    /// The explicit work after which implicit steps are first tried though they look dearer, in set-ups of their solver,
-    /// and the length of that trial. Explicit steps cannot tell that a flow or an oscillation holds them back.
+    /// The explicit work after which implicit steps are first tried though they look dearer, over the work of that trial.
+    /// Explicit steps cannot tell that an oscillation holds them back, or in the user's own equations a flow.
     pub work_per_trial: f64,
-    /// See [`Self::work_per_trial`].
+    /// The same for those equations.
+    pub work_per_blind_trial: f64,
+    /// Steps that grow by more than this are not held back. They count neither towards a trial nor in it.
+    pub steady_growth: f64,
+    /// The length of a trial.
     pub trial_steps: usize,
     /// The implicit steps after which a narrow matrix is factorised, since the run is a long one.
     pub steps_before_factors: usize,
+    /// What a step with those factors costs, beside its right-hand side.
+    pub direct_step: f64,
     /// A run begins with multisteps if they cost less than this share of its first split step.
     pub starting_share: f64,
-    /// What it takes to leave the split, and to make a new start on it, in split steps. Both double with each return.
+    /// The share of a run that its later steps are taken to be. A start is judged halfway to that, on a logarithmic scale.
+    pub typical_share: f64,
+    /// The steps that a run with many stop times is taken to have left, over those so far.
+    pub steps_ahead: f64,
+    /// A first split step of less than this share of the run means rough data. The split then grows its steps slowly, and
+    /// takes this many for each multistep.
+    pub rough_share: f64,
+    /// See [`Self::rough_share`].
+    pub rough_gain: f64,
+    /// What it takes to leave the split, in its steps, and to return, in steps of both kinds. Both double with each return.
     pub leaving: f64,
     /// See [`Self::leaving`].
     pub returning: f64,
+    /// A factor on that where the split has lost already, or where materials meet, since it seldom does well there.
+    pub doubted_returning: f64,
+    /// What a start on multisteps costs, in those.
+    pub starting_multisteps: f64,
+    /// For each split step that a multistep costs beyond these, the split may start again after one lasting defect.
+    /// It then also keeps a solution that has settled, for as long as a start on multisteps would take.
+    pub dear_rival: f64,
     /// The factor by which the split has to look cheaper for a return, since its defect cannot be foreseen.
     pub return_bias: f64,
+    /// The share of the gain from a higher order that is real, since the split allows itself larger local errors.
+    pub order_gain_share: f64,
     /// The most that the higher orders are believed to lengthen a step.
     pub most_order_gain: f64,
+    /// The implicit steps in a row that a flow may hold at their limit of stability, before the A-stable DIMSIM takes over.
+    pub most_ringing_steps: usize,
     /// Changes from outside that come within so many steps of each other are left to the split, which needs no new start.
     pub steps_between_changes: usize,
 }
 
 /// See [`OrderTuning`].
 pub(crate) const ORDER_TUNING: OrderTuning = OrderTuning {
-    target_error: 0.1,
-    rejected_error: 0.4,
+    target_error: 0.05,
+    rejected_error: 0.25,
     tightened_from: 1e3,
     tightening: 0.75,
     growth: [4.0, 2.2, 1.5, 1.25, 1.12],
+    most_planned: 32.0,
     order_bias: 1.05,
     failures_to_first_order: 3,
     solve_share: 0.15,
@@ -85,13 +114,25 @@ pub(crate) const CHOICE_TUNING: ChoiceTuning = ChoiceTuning {
     solver_set_up: 250.0,
     latest_weight: 0.1,
     explicit_share: 0.8,
-    work_per_trial: 30.0,
-    trial_steps: 10,
+    work_per_trial: 8.0,
+    work_per_blind_trial: 1.5,
+    steady_growth: 1.1,
+    trial_steps: 8,
     steps_before_factors: 150,
+    direct_step: 15.0,
     starting_share: 0.7,
+    typical_share: 0.03,
+    steps_ahead: 4.0,
+    rough_share: 2e-4,
+    rough_gain: 3.0,
     leaving: 8.0,
-    returning: 40.0,
-    return_bias: 1.5,
+    returning: 1.0,
+    doubted_returning: 40.0,
+    starting_multisteps: 25.0,
+    dear_rival: 8.0,
+    return_bias: 1.2,
+    order_gain_share: 0.5,
     most_order_gain: 4.0,
+    most_ringing_steps: 150,
     steps_between_changes: 40,
 };

@@ -29,8 +29,9 @@ const FAIR_EFFORT: f64 = 10.0;
 const CLUSTER_CYCLE: f64 = 1.5;
 /// What one counts as whose cells bridge a gap. Its errors gather in islands, where nothing damps them.
 const BRIDGING_CYCLE: f64 = 4.0;
-/// The most cycles that the light multigrid may take for that reduction.
+/// The most cycles that the light multigrid may take for that reduction, and its largest error ratio.
 const MOST_LIGHT_CYCLES: usize = 14;
+const MOST_LIGHT_ERROR_RATIO: f64 = 12.0;
 
 /// How well the multigrid works, as last measured.
 #[derive(Clone, Copy, Debug, Default)]
@@ -59,6 +60,10 @@ impl Calibration {
     /// Starts afresh with another coarsening.
     pub(super) fn turn_to(&mut self, coarsening: Coarsening) {
         *self = Self { coarsening, has_tried_halves: true, ..Self::for_sign(self.sign) };
+    }
+
+    pub(super) fn has_planes(&self) -> bool {
+        self.has_tried_halves && self.coarsening == Coarsening::Planes
     }
 
     /// A slow solve calls for a new measurement, unless the other coarsening has been tried already.
@@ -112,7 +117,7 @@ impl BoxSolver {
         if self.calibration.coarsening == Coarsening::Halves {
             let Measurement { error_ratio, has_converged, .. } =
                 self.measure(jacobian, shift, Coarsening::Halves, MOST_LIGHT_CYCLES)?;
-            if has_converged && error_ratio <= HIDDEN_ERROR_RATIO {
+            if has_converged && error_ratio <= MOST_LIGHT_ERROR_RATIO {
                 self.calibration = Calibration {
                     shift: shift / CALIBRATED_RANGE,
                     error_ratio,

@@ -4,6 +4,7 @@ mod calibration;
 
 pub(crate) use calibration::Calibration;
 
+use super::balance::Conserving;
 use super::breakdown::Breakdown;
 use super::collect::{Jacobian, collect, collecting_bytes};
 use super::cycle::{Coarsening, Hierarchy};
@@ -17,6 +18,10 @@ use faer::Par;
 
 /// What one run of GMRES can gain.
 const BEST_REDUCTION: f64 = 1e-6;
+
+/// Each multistep has a shift of its own, so the levels are made for a ladder of shifts with this ratio. The second is for
+/// the planes of a solid, whose sparse LU takes as long as several cycles.
+const SHIFT_RATIOS: [f64; 2] = [1.3, 3.0];
 
 /// A cycle of the light multigrid or else of that with lines, with its iteration, in nanoseconds for each unknown.
 pub(crate) fn cycle_price(is_light: bool) -> f64 {
@@ -45,9 +50,9 @@ pub(crate) struct Outcome {
 #[derive(Debug)]
 pub(crate) struct BoxSolver {
     hierarchy: Option<Hierarchy>,
-    /// Whether the finest stencil is the whole Jacobian, and whether it then conserves anything.
+    /// Whether the finest stencil is the whole Jacobian, and what it then conserves.
     is_exact: bool,
-    may_conserve: bool,
+    conserving: Option<Conserving>,
     /// What is factorised.
     shift: Option<f64>,
     direct: Option<SparseLu>,
@@ -77,7 +82,7 @@ impl BoxSolver {
         Ok(Self {
             hierarchy: None,
             is_exact: true,
-            may_conserve: false,
+            conserving: None,
             shift: None,
             direct: None,
             par,
@@ -127,23 +132,49 @@ impl BoxSolver {
         is_new.is_some()
     }
 
+    /// The factor between a shift and that of the levels.
+    fn mismatch(&self, shift: f64) -> f64 {
+        let ratio = self.hierarchy.as_ref().map_or(1.0, |hierarchy| hierarchy.shift() / shift);
+        if ratio.is_nan() { 1.0 } else { ratio.max(ratio.recip()) }
+    }
+
     /// Prepares for solves, unless that is done already. It overwrites the three vectors.
     pub fn factorise(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Breakdown> {
         if sign != self.calibration.sign {
             self.forget_jacobian();
             self.calibration = Calibration::for_sign(sign);
         }
-        if self.shift == Some(shift) {
-            return Ok(());
+        if !self.is_for_multisteps
+            || self.wants_factors && Self::rung_below(jacobian, 1.0).is_some()
+            || self.calibration.has_failed
+        {
+            return if self.shift == Some(shift) { Ok(()) } else { self.factorise_for(jacobian, shift, sign) };
         }
+        let is_dear = jacobian.shape().directions().count() > 2 && self.calibration.has_planes();
+        let ratio = SHIFT_RATIOS[usize::from(is_dear)];
+        let rung = ratio.powf(shift.log(ratio).round());
+        let is_ready = self.shift.is_some() && self.is_on_rung.is_none() && self.mismatch(rung) == 1.0;
+        if !(is_ready && self.calibration.holds_at(rung)) {
+            self.factorise_for(jacobian, rung, sign)?;
+        }
+        if self.is_direct() {
+            return self.factorise_for(jacobian, shift, sign);
+        }
+        self.shift = Some(shift);
+        Ok(())
+    }
+
+    fn factorise_for(&mut self, jacobian: &mut dyn Jacobian, shift: f64, sign: f64) -> Result<(), Breakdown> {
         (self.shift, self.direct, self.is_on_rung) = (None, None, None);
         if self.hierarchy.is_none() {
             jacobian.halo().ranks().require_memory(collecting_bytes(jacobian.shape(), jacobian.halo()))?;
             let (stencil, is_exact) = collect(jacobian, sign);
             self.is_exact = is_exact;
-            self.may_conserve = match is_exact {
-                true => stencil.may_conserve(),
-                false => stencil.may_conserve_for(jacobian, sign, [&mut self.solution, &mut self.rhs]),
+            let vectors = [&mut self.solution[..], &mut self.rhs];
+            self.conserving = match is_exact {
+                true if stencil.may_conserve() => Some(Conserving::Links),
+                true => stencil.has_closed_flow(vectors).then_some(Conserving::ClosedFlow),
+                false => stencil.may_conserve_for(jacobian, sign, vectors).then_some(Conserving::Links),
             };
             self.hierarchy = Some(Hierarchy::new(stencil)?);
         }
@@ -229,14 +260,14 @@ impl BoxSolver {
     pub fn solve(&mut self, jacobian: &mut dyn Jacobian, goal: Goal) -> Outcome {
         let (shift, before) = (self.shift.expect("`factorise` comes before any solve"), self.cycles);
         self.precondition(false);
-        let conserving = self.hierarchy.as_ref().filter(|_| self.may_conserve && !self.is_direct());
+        let conserving = self.hierarchy.as_ref().filter(|_| self.conserving.is_some() && !self.is_direct());
         let totals = conserving.map(|hierarchy| hierarchy.stencil().totals(|index| self.rhs[index]));
         let outcome = match self.is_on_rung {
             Some(true) => Outcome { solution: 0.0, is_converged: true },
             _ => self.iterate(jacobian, (shift, before), goal),
         };
-        if let Some((totals, hierarchy)) = totals.zip(self.hierarchy.as_ref()) {
-            hierarchy.stencil().balance(shift, &totals, &self.weights, &mut self.solution);
+        if let Some(((totals, kind), hierarchy)) = totals.zip(self.conserving).zip(self.hierarchy.as_ref()) {
+            hierarchy.stencil().balance((shift, kind), &totals, &self.weights, &mut self.solution);
         }
         outcome
     }
@@ -244,8 +275,13 @@ impl BoxSolver {
     /// Goes on from the first cycle's solution. So many cycles came `before` that.
     fn iterate(&mut self, jacobian: &mut dyn Jacobian, (shift, before): (f64, usize), goal: Goal) -> Outcome {
         let first = self.gmres.begin(&mut self.solution, &self.weights);
-        // The factors of a neighbouring rung hide no mode.
-        let mut ratio = if self.is_on_rung.is_some() { 0.3 } else { self.calibration.error_ratio };
+        // Factors for another shift leave that much more of the modes which the shift rules.
+        let (own, mismatch) = match self.is_on_rung {
+            Some(_) => (0.3, 1.0),
+            None => (self.calibration.error_ratio, if self.is_direct() { 1.0 } else { self.mismatch(shift) }),
+        };
+        let start = own.max(mismatch - 1.0);
+        let mut ratio = start;
         let mut error = if self.is_direct() { 0.0 } else { ratio * first };
         let floor = BEST_REDUCTION * error;
         let target = |gmres: &Gmres| (goal.share * gmres.solution_norm()).min(goal.most).max(goal.least);
@@ -256,7 +292,7 @@ impl BoxSolver {
             ratio = ratio.max(self.gmres.solution_norm() / first - 1.0);
             error = ratio * residual;
         }
-        if self.is_on_rung.is_none() {
+        if self.is_on_rung.is_none() && ratio > start {
             self.calibration.error_ratio = ratio;
         }
         self.calibration.note_solve(self.cycles - before);

@@ -23,15 +23,24 @@ pub(crate) struct Choice {
     implicit_step: f64,
     implicit_steps: usize,
     multisteps: usize,
+    split_steps: f64,
+    /// Whether the run has gone on from a stop time, so that the next need not be its end.
+    pub has_stopped: bool,
     /// What explicit steps have cost more than implicit ones would have.
     lost_explicitly: f64,
-    /// The explicit work since the last implicit step, the work at which a trial is due, and its steps to come.
+    /// The explicit work since the last implicit step, that at which a trial is due in trials, and its steps to come.
     explicit_work: f64,
     trial_due: f64,
     trial_steps: usize,
+    /// The stiffness number of the last multistep, and that of the explicit steps before a trial with their work.
+    stiffness_number: f64,
+    held_at: (f64, f64),
     /// What split steps have lost against multisteps, or the other way round, and a factor on the price of a change.
     lost: f64,
     reluctance: f64,
+    /// The largest stiffness number of an explicit step, as last known.
+    pub explicit_reach: f64,
+    ringing_steps: usize,
     /// The stiffness number at which the defect has ended the split.
     split_reach: f64,
     steps_since_change: usize,
@@ -48,11 +57,12 @@ pub(crate) struct Multistepped {
     /// How many split steps its order saves.
     pub order_gain: f64,
     pub steps_to_stop: f64,
+    /// Whether its formula may be at its limit of stability.
+    pub is_ringing: bool,
 }
 
 impl Choice {
     pub fn new(splitting: Splitting, prices: Prices, method: (usize, usize)) -> Self {
-        let set_up = prices.jacobian + TUNING.solver_set_up;
         Self {
             splitting,
             prices,
@@ -63,12 +73,18 @@ impl Choice {
             implicit_step: TUNING.step_overhead + prices.solve,
             implicit_steps: 0,
             multisteps: 0,
+            split_steps: 0.0,
+            has_stopped: false,
             lost_explicitly: 0.0,
             explicit_work: 0.0,
-            trial_due: TUNING.work_per_trial * set_up,
+            trial_due: if prices.is_spectrum_known { TUNING.work_per_trial } else { TUNING.work_per_blind_trial },
             trial_steps: 0,
+            stiffness_number: 0.0,
+            held_at: (f64::INFINITY, 0.0),
             lost: 0.0,
             reluctance: 1.0,
+            explicit_reach: f64::INFINITY,
+            ringing_steps: 0,
             split_reach: f64::INFINITY,
             steps_since_change: TUNING.steps_between_changes,
         }
@@ -82,8 +98,13 @@ impl Choice {
         self.prices.is_autonomous
     }
 
-    pub fn wants_factors(&self) -> bool {
-        self.implicit_steps >= TUNING.steps_before_factors
+    /// Whether implicit steps are to factorise their matrix, if that `is_narrow`.
+    pub fn wants_factors(&mut self, is_narrow: impl FnOnce() -> bool) -> bool {
+        let is_long = self.multisteps >= TUNING.steps_before_factors;
+        if self.multisteps == TUNING.steps_before_factors && is_narrow() {
+            self.implicit_step = TUNING.direct_step + self.prices.rhs;
+        }
+        is_long
     }
 
     /// Gives up multisteps for good, unless the user has asked for them. Returns whether it has.
@@ -106,7 +127,8 @@ impl Choice {
 
     /// The work of an explicit step, for the spectral radius of `γhJ`.
     pub fn explicit_work(&self, order: usize, stiffness_number: f64) -> f64 {
-        TUNING.step_overhead + Sweeps::new(order, stiffness_number).count as f64 * self.prices.sweep
+        let steps = (stiffness_number / self.explicit_reach).max(1.0);
+        steps * (TUNING.step_overhead + Sweeps::new(order, stiffness_number / steps).count as f64 * self.prices.sweep)
     }
 
     /// The same among equal steps, for the spectral radius of `hJ`.
@@ -126,23 +148,36 @@ impl Choice {
         self.steady_explicit_work(self.method.1, stiffness_number).min(self.implicit_step) / self.split_step()
     }
 
-    /// Decides at a start on the split, from its first step.
-    pub fn start(&mut self, stiffness_number: f64) {
-        let is_cheaper = self.steady_explicit_work(2, stiffness_number) < TUNING.starting_share * self.split_step();
+    /// Decides at a start on the split, from its first step and the share of the way to the stop time that this is.
+    pub fn start(&mut self, stiffness_number: f64, share: f64) {
+        let is_rough = share > 0.0 && share < TUNING.rough_share;
+        let typical = stiffness_number * if share > 0.0 { (TUNING.typical_share / share).sqrt().max(1.0) } else { 1.0 };
+        let is_cheaper = self.steady_explicit_work(2, typical) < TUNING.starting_share * self.split_step()
+            || is_rough && self.implicit_step < TUNING.rough_gain * self.split_step();
         // After a return, the first steps say nothing about the later ones.
         self.is_multistep = !self.is_barred && self.reluctance == 1.0 && is_cheaper;
     }
 
     /// Books a split step with this local error, which took the work of so many. Returns whether multisteps are cheaper.
-    pub fn book_split(&mut self, (estimates, error): (&Estimates, f64), stiffness_number: f64, work: f64) -> bool {
-        self.steps_since_change += 1;
+    pub fn book_split(
+        &mut self,
+        (estimates, error): (&Estimates, f64),
+        (stiffness_number, steps_to_stop): (f64, f64),
+        work: f64,
+    ) -> bool {
+        (self.steps_since_change, self.split_steps) = (self.steps_since_change + 1, self.split_steps + 1.0);
         // The step over the time in which the solution changes, now and at the highest order.
         let resolution = (10.0 * error / estimates.change).powf(1.0 / self.method.1 as f64).min(1.0);
         let possible = (0.1 * resolution / estimates.change).powf(1.0 / 6.0);
-        let gain = (possible / resolution).min(TUNING.most_order_gain).max(1.0);
-        let gain = if error > 0.1 { gain } else { 1.0 };
-        self.lost = (self.lost + work - self.rival(gain * stiffness_number) / gain).max(0.0);
+        let gain = Some(possible / resolution).filter(|gain| !gain.is_nan());
+        let gain = gain.map_or(TUNING.most_order_gain, |gain| gain.clamp(1.0, TUNING.most_order_gain));
+        let rival = self.rival(gain * stiffness_number);
+        self.lost = (self.lost + work - rival / gain).max(0.0);
+        let price = TUNING.starting_multisteps * rival;
         self.lost > self.reluctance * TUNING.leaving
+            && steps_to_stop.max(self.split_steps * if self.has_stopped { TUNING.steps_ahead } else { 0.0 })
+                * (work - rival / gain)
+                > price
     }
 
     /// Leaves the split, which has got to this stiffness number if its defect is the reason.
@@ -161,10 +196,22 @@ impl Choice {
         if self.splitting.is_multistep() {
             return false;
         }
-        let split = TUNING.return_bias * step.order_gain.max(step.stiffness_number / self.split_reach);
+        let is_ringing = self.is_implicit && self.prices.has_flow && step.is_ringing;
+        self.ringing_steps = if is_ringing { self.ringing_steps + 1 } else { self.ringing_steps.saturating_sub(2) };
+        let split = TUNING.return_bias
+            * (TUNING.order_gain_share * step.order_gain).max(1.0).max(step.stiffness_number / self.split_reach);
         self.lost = (self.lost + step.work / self.split_step() - split).max(0.0);
         self.choose_correction(step);
-        self.lost > self.reluctance * TUNING.returning && step.steps_to_stop > 0.0
+        // The split may fail at once, and then the multisteps have to start again.
+        let price = TUNING.returning * (1.0 + step.work.min(self.implicit_step) / self.split_step());
+        let is_doubted = self.prices.has_layers || self.split_steps > 0.0;
+        let price = if is_doubted { TUNING.doubted_returning * price } else { price };
+        self.lost > self.reluctance * price && step.steps_to_stop > 0.0
+    }
+
+    /// Gives up multisteps if a flow has kept them ringing. Returns whether it has.
+    pub fn bar_if_ringing(&mut self) -> bool {
+        self.ringing_steps > TUNING.most_ringing_steps && self.bar()
     }
 
     pub fn return_to_split(&mut self) {
@@ -172,17 +219,23 @@ impl Choice {
     }
 
     fn choose_correction(&mut self, step: &Multistepped) {
+        let is_growing = step.stiffness_number > TUNING.steady_growth * self.stiffness_number;
+        self.stiffness_number = step.stiffness_number;
         if self.is_implicit {
-            self.is_implicit = self.trial_steps > 0 || step.explicit_work > TUNING.explicit_share * self.implicit_step;
+            self.trial_steps += usize::from(is_growing && self.trial_steps > 0);
+            let explicit_work = step.explicit_work.max(self.held_at.1 * step.stiffness_number / self.held_at.0);
+            self.is_implicit = self.trial_steps > 0 || explicit_work > TUNING.explicit_share * self.implicit_step;
             return;
         }
         let loss = step.explicit_work - self.implicit_step;
-        (self.lost_explicitly, self.explicit_work) =
-            ((self.lost_explicitly + loss).max(0.0), self.explicit_work + step.work);
+        self.lost_explicitly = (self.lost_explicitly + loss).max(0.0);
+        self.explicit_work += if is_growing { 0.0 } else { step.work };
         let price = self.prices.jacobian + if self.implicit_steps == 0 { TUNING.solver_set_up } else { 0.0 };
         let steps_ahead = step.steps_to_stop.min(0.5 * self.multisteps as f64).max(1.0);
-        if self.explicit_work > self.trial_due {
+        if self.explicit_work > self.trial_due * (price + TUNING.trial_steps as f64 * self.implicit_step) {
             (self.trial_steps, self.trial_due) = (TUNING.trial_steps, 4.0 * self.trial_due);
+            self.held_at =
+                if self.prices.is_spectrum_known { self.held_at } else { (step.stiffness_number, step.work) };
         }
         if self.trial_steps > 0 || self.lost_explicitly.max(loss * steps_ahead) > price {
             (self.is_implicit, self.lost_explicitly, self.explicit_work) = (true, 0.0, 0.0);

@@ -2,7 +2,7 @@
 //! The unit is the work of one split step.
 
 use super::strategy::Accepted;
-use crate::method::CostTuning;
+use crate::method::{CHOICE_TUNING, CostTuning};
 
 #[derive(Clone, Copy, Debug)]
 pub(super) struct CostModel {
@@ -17,6 +17,12 @@ pub(super) struct CostModel {
     lost_to_changes: f64,
     /// The loss at which the split is left.
     switch_threshold: f64,
+    /// The lasting defects that the split has been held to.
+    lasting_defects: f64,
+    /// The steps that it has taken on a settled solution.
+    pub settled_steps: f64,
+    /// The work of a multistep, or zero if the run can take none.
+    pub rival: f64,
     /// The longest split step since the last start.
     pub longest_split_step: f64,
 }
@@ -30,6 +36,9 @@ impl CostModel {
             lost: 0.0,
             lost_to_changes: 0.0,
             switch_threshold: tuning.first_switch_threshold,
+            lasting_defects: 0.0,
+            settled_steps: 0.0,
+            rival: 0.0,
             longest_split_step: 0.0,
         }
     }
@@ -51,6 +60,17 @@ impl CostModel {
 
     pub fn book_reinitialisation(&mut self) {
         self.lost += self.tuning.loss_per_failure;
+    }
+
+    /// Books a defect that the split cannot damp. Returns whether there have been too many.
+    pub fn book_lasting_defect(&mut self) -> bool {
+        self.lasting_defects += 1.0;
+        self.lasting_defects > self.rival - CHOICE_TUNING.dear_rival
+    }
+
+    /// Whether the split is to keep a solution that has settled, since multisteps are so dear.
+    pub fn bears_settled(&self) -> bool {
+        self.rival > CHOICE_TUNING.dear_rival && self.settled_steps < CHOICE_TUNING.starting_multisteps * self.rival
     }
 
     /// Books a change from outside that has ended in a new start. Returns whether there have been too many.

@@ -3,6 +3,7 @@
 use super::config::AdiConfig;
 use crate::method::ORDER_TUNING as TUNING;
 use crate::multistep::{Formula, OrderErrors};
+use crate::split::Spectrum;
 use crate::vector::AdiScalar;
 
 #[derive(Clone, Copy, Debug)]
@@ -57,10 +58,20 @@ impl OrderControl {
         resolution.powf((order as f64 - self.order as f64) / (order as f64 + 1.0)).max(1.0)
     }
 
+    /// Whether the differences of a high order hardly fall, as in an oscillation that the formula fails to damp.
+    pub fn is_ringing(&self, found: &OrderErrors) -> bool {
+        self.order > 2 && found.errors[1] > 0.4 * found.errors[0]
+    }
+
+    /// The factor on a step that its error alone would allow.
+    pub fn headroom(&self, found: &OrderErrors) -> f64 {
+        self.excesses(found)[1].1.powf(-1.0 / (self.order as f64 + 1.0))
+    }
+
     /// Takes the order that covers the time with the least `work(order, step)`. Returns the factor on the step `h`.
     pub fn after_success<T: AdiScalar>(
         &mut self,
-        (h, found): (f64, &OrderErrors),
+        (h, found, is_cut): (f64, &OrderErrors, bool),
         config: &AdiConfig<T>,
         work: impl Fn(usize, f64) -> f64,
     ) -> f64 {
@@ -74,8 +85,9 @@ impl OrderControl {
             let by_error = excess.powf(-2.0 * config.integral_gain / (order as f64 + 1.0));
             let factor = by_error.min(TUNING.growth[order - 1]);
             let bias = if order == self.order { 1.0 } else { TUNING.order_bias };
-            let rate = bias * work(order, factor * h) / factor;
-            if rate < best.2 {
+            // A step that was cut short has nothing to grow from, so the quick growth of a low order is no merit.
+            let rate = if is_cut { bias / by_error } else { bias * work(order, factor * h) / factor };
+            if rate < best.2 || rate == best.2 && is_cut {
                 best = (order, factor, rate);
             }
         }
@@ -116,6 +128,8 @@ impl OrderControl {
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct Radius {
     pub value: f64,
+    /// The largest stiffness number of an explicit step that a flow allows.
+    pub reach: f64,
     is_constant: bool,
     age: usize,
     lifetime: usize,
@@ -127,11 +141,17 @@ impl Radius {
     }
 
     /// The faster it has changed, the sooner it is due again.
-    pub fn set(&mut self, (radius, is_constant): (f64, bool)) {
+    pub fn set(&mut self, Spectrum { radius, turning, is_constant }: Spectrum) {
         let value = if is_constant { radius } else { TUNING.radius_margin * radius };
         let until_margin = 0.5 * self.age as f64 * TUNING.radius_margin.ln() / (value / self.value).ln().abs();
         let lifetime = (until_margin.min(4.0 * self.lifetime as f64) as usize).clamp(6, TUNING.most_steps_per_radius);
-        *self = Self { value, is_constant, age: 0, lifetime };
+        *self = Self {
+            value,
+            reach: if turning > 0.0 { value / turning } else { f64::INFINITY },
+            is_constant,
+            age: 0,
+            lifetime,
+        };
     }
 
     pub fn count_step(&mut self) {

@@ -116,7 +116,7 @@ impl Strategy {
 
     /// Sets what a step off the split costs, in split steps.
     pub fn set_rival(&mut self, work: f64) {
-        self.costs.unsplit_step = work;
+        (self.costs.unsplit_step, self.costs.rival) = (work, work);
     }
 
     /// The solution has been changed from outside, after a step `h`.
@@ -205,13 +205,19 @@ impl Strategy {
         }
         let is_settled =
             change < tuning.settled_change && stiffness_number > tuning.lasting_stiffness && defect > tuning.settled;
+        let must_bear = !self.may_leave || self.costs.bears_settled();
         if self.may_leave {
             self.circulation_drift += step.h.abs() * self.circulation * mean_defect;
             self.costs.book_split(step, stiffness_number > tuning.mild_stiffness && defect > tuning.holding);
-            if is_settled || self.circulation_drift > tuning.large_circulation_drift || self.costs.split_loses() {
+            self.costs.settled_steps += f64::from(u8::from(self.state == SplitStatus::Flattened));
+            if (is_settled || self.state == SplitStatus::Flattened) && !must_bear
+                || self.circulation_drift > tuning.large_circulation_drift
+                || self.costs.split_loses()
+            {
                 return self.leave(stiffness_number.max(self.longest_stiffness_number()));
             }
-        } else if is_settled && self.state != SplitStatus::Flattened {
+        }
+        if is_settled && must_bear && self.state != SplitStatus::Flattened {
             self.state = SplitStatus::Flattened;
             return Action::Hold;
         }
@@ -238,7 +244,7 @@ impl Strategy {
     fn reinitialise(&mut self, stiffness_number: f64) -> Action {
         let tuning = &self.tuning.defect;
         let is_lasting = stiffness_number > tuning.lasting_stiffness;
-        if self.may_leave && is_lasting {
+        if self.may_leave && is_lasting && self.costs.book_lasting_defect() {
             return self.leave(stiffness_number.max(self.longest_stiffness_number()));
         }
         self.costs.book_reinitialisation();

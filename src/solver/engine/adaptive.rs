@@ -82,10 +82,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 };
                 self.leave_split(now.at(0.0))?;
             }
+            self.check_end(from.t, stop)?;
             let trajectory = &self.trajectory;
-            if stop.is_none() && !T::of((from.t + trajectory.controller.h).powi(2)).as_f64().is_finite() {
-                return Err(AdiError::EndlessRun { t: from.t });
-            }
             if trajectory.multistep.is_some() {
                 match self.try_multistep(from, stop, output)? {
                     Some(advance) => return Ok(advance),
@@ -123,6 +121,34 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         }
     }
 
+    /// Takes a multistep if that needs nothing of `from` but its time, so that its variables may be any.
+    pub fn continue_multisteps(
+        &mut self,
+        from: &SolutionPoint<'_, T>,
+        stop: Option<f64>,
+        output: &mut Output<'_, T>,
+    ) -> Result<Option<Advance>, AdiError> {
+        let is_midway = self.trajectory.is_live && self.trajectory.multistep.is_some();
+        if !is_midway || stop.is_some_and(|stop| self.is_too_near(from.t, stop)) {
+            return Ok(None);
+        }
+        self.check_budget(from.t, from.h)?;
+        self.check_end(from.t, stop)?;
+        self.try_multistep(from, stop, output)
+            .inspect_err(|error| self.trajectory.is_live &= !matches!(error, AdiError::OutOfMemory { .. }))
+    }
+
+    fn check_end(&self, t: f64, stop: Option<f64>) -> Result<(), AdiError> {
+        let is_finite = T::of((t + self.trajectory.controller.h).powi(2)).as_f64().is_finite();
+        if stop.is_some() || is_finite { Ok(()) } else { Err(AdiError::EndlessRun { t }) }
+    }
+
+    fn is_too_near(&self, t: f64, stop: f64) -> bool {
+        let Trajectory { is_live, controller, origin, elapsed, .. } = &self.trajectory;
+        let negligible = T::EPSILON.as_f64().sqrt() * controller.h.abs();
+        adjoins::<T>(t, stop) || *is_live && (stop - origin - elapsed).abs() <= negligible
+    }
+
     /// Reaches a stop that is too near for a step by following the slope.
     fn extrapolate_to_stop(
         &mut self,
@@ -130,14 +156,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Advance>, AdiError> {
-        let trajectory = &self.trajectory;
-        let negligible =
-            if trajectory.is_live { T::EPSILON.as_f64().sqrt() * trajectory.controller.h.abs() } else { -1.0 };
-        let Some(stop) = stop.filter(|&stop| {
-            adjoins::<T>(from.t, stop) || (stop - trajectory.origin - trajectory.elapsed).abs() <= negligible
-        }) else {
-            return Ok(None);
-        };
+        let Some(stop) = stop.filter(|&stop| self.is_too_near(from.t, stop)) else { return Ok(None) };
         let span = T::of(stop - from.t);
         output.dy.copy_from_slice(from.dy);
         output.y.iter_mut().zip(from.y.iter().zip(from.dy)).for_each(|(out, (&y, &dy))| *out = y + span * dy);
@@ -197,7 +216,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let h = by_error.min(by_time).min(self.trajectory.strategy.first_step_limit()).min(from.h.abs());
         let h = h.max(self.config.minimum_timestep.as_f64());
         self.trajectory.controller = Controller::new(h.copysign(from.h), &self.tableau);
-        self.open_choice().into_iter().for_each(|choice| choice.start(h * stiffness));
+        let share = stop.map_or(0.0, |stop| h / (stop - from.t).abs());
+        self.open_choice().into_iter().for_each(|choice| choice.start(h * stiffness, share));
         self.trajectory.is_live = !self.wants_multisteps();
         Ok(())
     }
@@ -225,6 +245,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         if let Some(stop) = stop.filter(|_| is_to_stop) {
             // A stop costs a step either way, so it is no part of the comparison.
             trajectory.work = 0.0;
+            trajectory.choice.iter_mut().for_each(|choice| choice.has_stopped = true);
             return Ok(Some(Advance::new(stop, trajectory.reported_step(from), Segment::Trial)));
         }
         self.stepper.accept(&mut trajectory.history);
@@ -242,9 +263,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (error, work) =
             (self.trajectory.controller.local_error(estimates), std::mem::take(&mut self.trajectory.work));
         let stiffness_number = h.abs() * self.trajectory.strategy.stiffness;
-        let mut is_outrun = false;
+        let (mut is_outrun, steps_to_stop) = (false, stop.map_or(f64::INFINITY, |stop| (stop - t) / h));
         if let Some(choice) = self.open_choice() {
-            is_outrun = choice.book_split((estimates, error), stiffness_number, work);
+            is_outrun = choice.book_split((estimates, error), (stiffness_number, steps_to_stop), work);
             let rival = choice.rival(stiffness_number);
             self.trajectory.strategy.set_rival(rival);
         }

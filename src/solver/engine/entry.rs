@@ -28,10 +28,18 @@ macro_rules! entries {
 
 entries! {
     fn advance(engine, change_of_variables, from: &SolutionPoint<'_, T>, stop: Option<f64>, output: &mut Output<'_, T>) -> Result<Advance, AdiError> {
+        let mut outcome = Ok(None);
         if change_of_variables.variables.is_some() {
             engine.note_sizes(from.y);
+            outcome = engine.continue_multisteps(from, stop, output);
         }
-        let outcome = change_of_variables.with_point(from, |from| engine.advance(from, stop, output));
+        let outcome = match outcome {
+            Ok(Some(advance)) => Ok(advance),
+            _ => change_of_variables.with_point(from, |from| {
+                outcome.map(drop).or_else(|error| engine.recover(error, from))?;
+                engine.advance(from, stop, output)
+            }),
+        };
         if let (Some(variables), Ok(advance)) = (&change_of_variables.variables, &outcome) {
             variables.decode(advance.t, output.y, Some(output.dy), from.y);
         }
@@ -44,7 +52,10 @@ entries! {
         change_of_variables.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
     }
     fn depart(engine, change_of_variables, from: &SolutionPoint<'_, T>) -> Result<Option<T>, AdiError> {
-        change_of_variables.with_point(from, |from| engine.depart(from))
+        match engine.trajectory.is_live && engine.trajectory.slope_at_stop.is_none() {
+            true => Ok(None),
+            false => change_of_variables.with_point(from, |from| engine.depart(from)),
+        }
     }
     fn equations_hold(engine, change_of_variables, from: &SolutionPoint<'_, T>) -> Result<bool, AdiError> {
         change_of_variables.with_point(from, |from| engine.equations_hold(from))

@@ -57,7 +57,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (window, mut radius) = (self.trajectory.window(from.h, stop), Radius::default());
         let t = Times { start: from.t, h: from.h, window }.at(0.0);
         let corrector = self.parts().2.corrector().expect("it has just been lent");
-        radius.set(corrector.radius(t, from.y).map_err(|error| error.starting_at(from.t))?);
+        radius.set(corrector.spectrum(t, from.y).map_err(|error| error.starting_at(from.t))?);
 
         let mut slope = ranks.combination(&[(1.0, from.dy)])?;
         let (solution, speed) = (self.size_at(from.y, from.y), self.size_at(from.dy, from.y));
@@ -159,20 +159,20 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let mut h = trajectory.controller.h.abs();
         let (MultistepRun { past, control, radius }, choice, corrector) = self.multistep_parts();
         if radius.is_due() {
-            radius.set(corrector.radius(Times { start, h, window }.at(0.0), past.latest())?);
+            radius.set(corrector.spectrum(Times { start, h, window }.at(0.0), past.latest())?);
         }
+        choice.explicit_reach = radius.reach;
         let spare = past.thin_out(h.min(remaining));
         let formula = past.formula();
         control.set_order(control.order.min(formula.highest_order()));
         let order = control.order;
+        let is_direct = choice.wants_factors(|| corrector.rung_below(1.0).is_some());
         choice
             .limit_explicit_work(choice.explicit_work(order, formula.gamma_h(order, h.min(remaining)) * radius.value));
-        let is_direct = choice.wants_factors();
         let longest_gamma_h = match choice.is_implicit {
             true => corrector.rung_below(formula.gamma_h(order, STRETCH * h)).filter(|_| is_direct),
-            false => {
-                Some(Sweeps::reach(order, MOST_SWEEPS) / radius.value).filter(|&most| most < formula.gamma_h(order, h))
-            }
+            false => Some(Sweeps::reach(order, MOST_SWEEPS).min(radius.reach) / radius.value)
+                .filter(|&most| most < formula.gamma_h(order, h)),
         };
         let is_to_stop = remaining <= h * if longest_gamma_h.is_some() { 1.0 } else { STRETCH };
         h = longest_gamma_h.map_or(h, |gamma_h| formula.step_with(order, gamma_h));
@@ -183,7 +183,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             true => Correction::Implicit { allowed: control.allowed_in_solve(), is_direct },
             false => Correction::Explicit(Sweeps::new(order, formula.gamma_h(order, h) * radius.value)),
         };
-        if !(h > 0.0) || matches!(correction, Correction::Explicit(sweeps) if sweeps.count == usize::MAX) {
+        if h.is_nan() || h == 0.0 || matches!(correction, Correction::Explicit(sweeps) if sweeps.count == usize::MAX) {
             return Err(AdiError::not_finite(from.t, from.h));
         }
         self.spare.extend(spare);
@@ -237,13 +237,16 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (MultistepRun { past, control, radius }, choice, _) = self.multistep_parts();
         let spare = past.push(result, h, control.order);
         radius.count_step();
-        let order_gain = control.gain_over(split_order, found);
+        let (order_gain, is_ringing) = (control.gain_over(split_order, found), control.is_ringing(found));
+        let by_error = (h.abs() * control.headroom(found)).min(ORDER_TUNING.most_planned * past.formula().mean_step());
         let explicit_work = |order: usize, h: f64| choice.steady_explicit_work(order, h * radius.value);
         let work_at = |order: usize, h: f64| if choice.is_implicit { 1.0 } else { explicit_work(order, h) };
-        let mut next = h.abs() * control.after_success((h.abs(), found), &config, work_at);
+        let mut next = h.abs() * control.after_success((h.abs(), found, h.abs() < 0.7 * planned), &config, work_at);
         // A step that was cut short says nothing against the planned one, unless its own error does.
         if next >= h.abs() {
-            next = next.max(planned).min(longest.max(planned));
+            let is_held = is_to_stop || is_explicit && h.abs() < 0.7 * planned;
+            let grown = if is_held { by_error.min(planned * ORDER_TUNING.growth[control.order - 1]) } else { 0.0 };
+            next = next.max(planned).max(grown).min(longest.max(planned));
         }
         let step = Multistepped {
             work,
@@ -251,10 +254,14 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             stiffness_number: next * radius.value,
             order_gain,
             steps_to_stop: remaining / next,
+            is_ringing,
         };
         if choice.book_multistep(&step) && may_return {
             log::debug!("returning to the split at t = {t}");
             choice.return_to_split();
+            self.trajectory.is_live = false;
+        } else if choice.bar_if_ringing() {
+            log::debug!("a flow keeps the multisteps short at t = {t}");
             self.trajectory.is_live = false;
         }
         self.spare.extend(spare);

@@ -174,7 +174,7 @@ pub(super) struct OwnPartitioner<'e> {
 impl Partitioner<f64> for OwnPartitioner<'_> {
     fn build(&mut self, mode: SolveMode, t: f64, y: &[f64]) -> Result<(), AdiError> {
         self.built = None;
-        self.built = Some(self.equations.partitions(&self.newton, mode, t, y)?);
+        self.built = Some(self.equations.partitions(&self.newton, mode, (t, y), None)?);
         Ok(())
     }
 

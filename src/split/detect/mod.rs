@@ -92,6 +92,9 @@ impl<M: Matrix<T: AdiScalar>> DetectedBox<'_, M> {
             solve: 2.0 * rhs + 4.0 * crate::multigrid::cycle_price(is_light),
             jacobian: 80.0 * axes,
             is_autonomous: false,
+            is_spectrum_known: false,
+            has_flow: true,
+            has_layers: false,
         }
     }
 }
