@@ -1,8 +1,8 @@
 //! High-order alternating-direction implicit (ADI) solvers for [`diffsol`].
 //!
 //! The ADI-DIMSIMs of Sarshar, Roberts and Sandu (2019) solve 2D and 3D diffusion problems with 1D
-//! line solves alone, and keep orders 2, 3 and 4 however stiff the grid is. Where a split cannot
-//! work, an adaptive run goes on unsplit, with a multigrid made of the same line solves.
+//! line solves alone, and keep orders 2, 3 and 4 however stiff the grid is. Where a split is not
+//! the cheapest, an adaptive run changes to explicit steps, or to unsplit ones with a multigrid.
 //!
 //! ```
 //! use diffsol_adi::diffsol::{NalgebraMat, OdeBuilder, OdeSolverMethod};
@@ -102,6 +102,7 @@ pub mod prelude {
 #[doc = include_str!("../docs/sensitivities.md")]
 #[doc = include_str!("../docs/shapes.md")]
 #[doc = include_str!("../docs/steady-states.md")]
+#[doc = include_str!("../docs/step-kinds.md")]
 #[doc = include_str!("../docs/swap.md")]
 #[doc = include_str!("../docs/tableau-format.md")]
 #[doc = include_str!("../docs/tutorial.md")]

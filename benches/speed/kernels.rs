@@ -87,9 +87,13 @@ pub fn steps() -> Outcome {
 }
 
 /// The nanoseconds per unknown of adaptive steps of order 3 from a hot ball, with their factorisations.
-fn adaptive_cost<const D: usize>(points: usize, terms: impl FnOnce(GridBuilder<D>) -> GridBuilder<D>) -> f64 {
+fn adaptive_cost<const D: usize>(
+    points: usize,
+    options: AdiOptions,
+    terms: impl FnOnce(GridBuilder<D>) -> GridBuilder<D>,
+) -> f64 {
     let problem = ball(terms(GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, points + 2)))));
-    let mut solver = problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap();
+    let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
     let mut take = |steps: usize| (0..steps).for_each(|_| _ = solver.step().unwrap());
     // The first steps grow slowly, and so seldom factorise.
     take(60);
@@ -102,7 +106,8 @@ pub fn variable() -> Outcome {
     fn row<const D: usize>(points: usize) {
         let [constant, variable] = in_turns(|| {
             on_threads(1, || {
-                [1.0.into(), rough_diffusivity()].map(|field| adaptive_cost::<D>(points, |grid| grid.diffusion(field)))
+                [1.0.into(), rough_diffusivity()]
+                    .map(|field| adaptive_cost::<D>(points, split(), |grid| grid.diffusion(field)))
             })
         });
         println!("| {} | {constant:.1} | {variable:.1} | {:.2} |", label(Heat::new(D, points)), variable / constant);
@@ -116,7 +121,7 @@ pub fn variable() -> Outcome {
 
 /// Steps with one more term each, against those on the rough problem.
 pub fn materials() -> Outcome {
-    fn row<const D: usize>(points: usize) {
+    fn row<const D: usize>(points: usize, options: fn() -> AdiOptions) {
         let terms: [fn(GridBuilder<D>) -> GridBuilder<D>; 6] = [
             |grid| grid,
             |grid| grid.conductivity(Property::of_u(|u, _| u.exp())),
@@ -125,7 +130,8 @@ pub fn materials() -> Outcome {
             GridBuilder::cylindrical,
             |grid| grid.conductivity(Property::of_u(|u, _| u.exp())).capacity(Property::of_u(|u, _| 1.0 + u * u)),
         ];
-        let cost = |term: fn(_) -> _| adaptive_cost::<D>(points, |grid| term(grid.diffusion(rough_diffusivity())));
+        let cost =
+            |term: fn(_) -> _| adaptive_cost::<D>(points, options(), |grid| term(grid.diffusion(rough_diffusivity())));
         let [steady, others @ ..] = in_turns(|| on_threads(1, || terms.map(cost)));
         let ratios = others.map(|cost| format!("{:.2}", cost / steady)).join(" | ");
         println!("| {} | {steady:.1} | {ratios} |", label(Heat::new(D, points)));
@@ -134,11 +140,15 @@ pub fn materials() -> Outcome {
         "| grid | steady `k(x)`, ns per unknown | `k(u)` (limit 3) | mask (1.3) | capacity (1.3) | cylindrical (1.3) | `k(u)` and `c(u)` |"
     );
     println!("|---|---|---|---|---|---|---|");
-    row::<2>(255);
-    row::<2>(511);
-    row::<3>(63);
+    for (name, options) in [("split steps", split as fn() -> _), ("default options", AdiOptions::new)] {
+        println!("| **{name}** |");
+        row::<2>(255, options);
+        row::<2>(511, options);
+        row::<3>(63, options);
+    }
     let kinds = || [Property::of_u(|u, _| u.exp()), Property::general(|u, _, _, _| u.exp())];
-    let [tabled, general] = on_threads(1, || kinds().map(|k| adaptive_cost::<2>(127, |grid| grid.conductivity(k))));
+    let [tabled, general] =
+        on_threads(1, || kinds().map(|k| adaptive_cost::<2>(127, split(), |grid| grid.conductivity(k))));
     println!("\nOn 127², `Property::general` takes {:.0} times as long as `of_u`.", general / tabled);
     Ok(())
 }
@@ -178,4 +188,8 @@ pub fn scaling() -> Outcome {
         );
     }
     Ok(())
+}
+
+fn split() -> AdiOptions {
+    AdiOptions::new().always_split()
 }

@@ -16,7 +16,8 @@ fn messages_and_bytes_follow_the_model() {
     on_ranks(&[1, 2, 3, 4, 8, 27], |world| {
         for cuts in some_cuts(world, 3) {
             let problem = cut(plain(), world, &cuts);
-            let mut solver = stepped(problem.adi::<AdiDimsim3, LineLU<f64>>().unwrap(), 1);
+            let options = AdiOptions::new().always_split();
+            let mut solver = stepped(problem.adi_with::<AdiDimsim3, LineLU<f64>>(options).unwrap(), 1);
             let mut kinds = [0; 2];
             // The stiffness is not estimated again in so few.
             for _ in 0..25 {

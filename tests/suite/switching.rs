@@ -55,16 +55,20 @@ fn the_split_is_taken_up_again_when_the_contrast_has_gone() {
             unit_box(20).diffusion(Field::varying(fading)).source(Field::varying(|_, t, _| 20.0 * (3.0 * t).cos()));
         grid.init(0.0).rtol(1e-5).atol(1e-5).build().unwrap()
     };
-    fn check<Eqn: SparseEquations>(mut problem: OdeSolverProblem<Eqn>) {
+    fn check<Eqn: SparseEquations>(mut problem: OdeSolverProblem<Eqn>, is_unsplit_dear: bool) {
         let expected = by_bdf(&mut problem, 8.0);
         let mut solver = solver(&problem, AdiOptions::new());
+        run_to(&mut solver, 2.0).unwrap();
+        let contrasted = steps(&solver);
         run_to(&mut solver, 6.0).unwrap();
         let before = steps(&solver);
         assert!(rms_error(&run_to(&mut solver, 8.0).unwrap(), &expected) < 1e-4);
-        assert!(before.1 > 20 && steps(&solver).1 == before.1, "{before:?}, then {:?}", steps(&solver));
+        assert!(contrasted.1 > 20 && before.0 > contrasted.0 + 20, "{contrasted:?}, then {before:?}");
+        assert!(!is_unsplit_dear || steps(&solver).1 == before.1, "{before:?}, then {:?}", steps(&solver));
     }
-    check(make());
-    check(unsplit(make()));
+    // The builder evaluates the field in every step. A detected Jacobian is seen to settle, and then one solve is cheap.
+    check(make(), true);
+    check(unsplit(make()), false);
 }
 
 /// The first and the last partition agree here; the second and the third do not.

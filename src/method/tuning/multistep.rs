@@ -28,6 +28,8 @@ pub(crate) struct OrderTuning {
     pub share_of_span: f64,
     /// A factor on a spectral radius that may change, and the most steps between two estimates of it.
     pub radius_margin: f64,
+    /// The growth of a flow between two estimates from which they come more often.
+    pub turning_margin: f64,
     /// See [`Self::radius_margin`].
     pub most_steps_per_radius: usize,
 }
@@ -74,6 +76,8 @@ pub(crate) struct ChoiceTuning {
     pub returning: f64,
     /// A factor on that where the split has lost already, or where materials meet, since it seldom does well there.
     pub doubted_returning: f64,
+    /// A further factor each time that its defect has ended the split, since such runs also collect its errors.
+    pub defect_reluctance: f64,
     /// What a start on multisteps costs, in those.
     pub starting_multisteps: f64,
     /// For each split step that a multistep costs beyond these, the split may start again after one lasting defect.
@@ -105,6 +109,7 @@ pub(crate) const ORDER_TUNING: OrderTuning = OrderTuning {
     share_of_age: 0.15,
     share_of_span: 0.05,
     radius_margin: 1.05,
+    turning_margin: 1.2,
     most_steps_per_radius: 64,
 };
 
@@ -128,6 +133,7 @@ pub(crate) const CHOICE_TUNING: ChoiceTuning = ChoiceTuning {
     leaving: 8.0,
     returning: 1.0,
     doubted_returning: 40.0,
+    defect_reluctance: 4.0,
     starting_multisteps: 25.0,
     dear_rival: 8.0,
     return_bias: 1.2,

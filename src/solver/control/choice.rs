@@ -183,6 +183,7 @@ impl Choice {
     /// Leaves the split, which has got to this stiffness number if its defect is the reason.
     pub fn leave_split(&mut self, split_reach: f64) {
         (self.is_multistep, self.lost, self.split_reach) = (true, 0.0, split_reach);
+        self.reluctance *= if split_reach.is_finite() { TUNING.defect_reluctance } else { 1.0 };
     }
 
     /// Books a multistep, and chooses the kind of the next. Returns whether the split is cheaper.

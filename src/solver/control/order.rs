@@ -33,9 +33,10 @@ impl OrderControl {
         TUNING.target_error / self.tightening(order)
     }
 
-    /// The error that an implicit solve may leave.
-    pub fn allowed_in_solve(&self) -> f64 {
-        TUNING.solve_share * self.target(self.order)
+    /// The error that an implicit solve may leave in a step that is this `share` of the planned one. If it were more than
+    /// the step's own, nothing would show that the steps can grow.
+    pub fn allowed_in_solve(&self, share: f64) -> f64 {
+        share.powi(4).clamp(0.05, 1.0) * TUNING.solve_share * self.target(self.order)
     }
 
     /// The errors of the orders around the present one, as multiples of their targets.
@@ -86,8 +87,9 @@ impl OrderControl {
             let factor = by_error.min(TUNING.growth[order - 1]);
             let bias = if order == self.order { 1.0 } else { TUNING.order_bias };
             // A step that was cut short has nothing to grow from, so the quick growth of a low order is no merit.
-            let rate = if is_cut { bias / by_error } else { bias * work(order, factor * h) / factor };
-            if rate < best.2 || rate == best.2 && is_cut {
+            let usable = if is_cut { by_error.min(TUNING.most_planned) } else { factor };
+            let rate = bias * work(order, usable * h) / usable;
+            if rate < best.2 {
                 best = (order, factor, rate);
             }
         }
@@ -130,6 +132,7 @@ pub(crate) struct Radius {
     pub value: f64,
     /// The largest stiffness number of an explicit step that a flow allows.
     pub reach: f64,
+    turning: f64,
     is_constant: bool,
     age: usize,
     lifetime: usize,
@@ -145,8 +148,11 @@ impl Radius {
         let value = if is_constant { radius } else { TUNING.radius_margin * radius };
         let until_margin = 0.5 * self.age as f64 * TUNING.radius_margin.ln() / (value / self.value).ln().abs();
         let lifetime = (until_margin.min(4.0 * self.lifetime as f64) as usize).clamp(6, TUNING.most_steps_per_radius);
+        // A flow that starts up may double within a few steps.
+        let lifetime = if turning > TUNING.turning_margin * self.turning { (self.age / 2).max(1) } else { lifetime };
         *self = Self {
             value,
+            turning,
             reach: if turning > 0.0 { value / turning } else { f64::INFINITY },
             is_constant,
             age: 0,

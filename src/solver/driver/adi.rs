@@ -84,7 +84,8 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.driver.engine.record.reinitialisations
     }
 
-    /// The steps that were taken on the split. With the unsplit ones, they make up the statistics' `number_of_steps`.
+    /// The steps that were taken on the split, or [explicitly](Self::number_of_explicit_steps). With the unsplit
+    /// ones, they make up the statistics' `number_of_steps`.
     pub fn number_of_split_steps(&self) -> usize {
         self.driver.engine.record.statistics.number_of_steps - self.driver.engine.record.unsplit_steps
     }

@@ -30,14 +30,15 @@ impl AdiOptions {
         self
     }
 
-    /// Takes every step unsplit: by the multigrid on a box, and by the given linear solver otherwise.
+    /// Takes every step by the method without its split: by the multigrid on a box, and by the given linear
+    /// solver otherwise.
     #[must_use]
     pub fn unsplit(mut self) -> Self {
         self.splitting = Splitting::Never;
         self
     }
 
-    /// Keeps to the split even where unsplit steps would be cheaper, so that no multigrid is built.
+    /// Keeps to the split even where other steps would be cheaper, so that no multigrid is built.
     ///
     /// A problem that has no split, or whose detected split stops being valid, still runs unsplit.
     /// It is refused with fixed steps on a grid of several axes that has a layer without capacity.

@@ -156,7 +156,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (trajectory, sign) = (&self.trajectory, from.h.signum());
         let (start, window) = (trajectory.origin + trajectory.elapsed, trajectory.window(from.h, stop));
         let remaining = stop.map_or(f64::INFINITY, |stop| (stop - trajectory.origin - trajectory.elapsed).abs());
-        let mut h = trajectory.controller.h.abs();
+        let planned = trajectory.controller.h.abs();
+        let mut h = planned;
         let (MultistepRun { past, control, radius }, choice, corrector) = self.multistep_parts();
         if radius.is_due() {
             radius.set(corrector.spectrum(Times { start, h, window }.at(0.0), past.latest())?);
@@ -180,7 +181,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         // Two equal steps do better than a long and a short one.
         h = if is_to_stop { remaining } else { h.min(0.5 * remaining) };
         let correction = match choice.is_implicit {
-            true => Correction::Implicit { allowed: control.allowed_in_solve(), is_direct },
+            true => Correction::Implicit { allowed: control.allowed_in_solve(h / planned), is_direct },
             false => Correction::Explicit(Sweeps::new(order, formula.gamma_h(order, h) * radius.value)),
         };
         if h.is_nan() || h == 0.0 || matches!(correction, Correction::Explicit(sweeps) if sweeps.count == usize::MAX) {
@@ -241,10 +242,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let by_error = (h.abs() * control.headroom(found)).min(ORDER_TUNING.most_planned * past.formula().mean_step());
         let explicit_work = |order: usize, h: f64| choice.steady_explicit_work(order, h * radius.value);
         let work_at = |order: usize, h: f64| if choice.is_implicit { 1.0 } else { explicit_work(order, h) };
-        let mut next = h.abs() * control.after_success((h.abs(), found, h.abs() < 0.7 * planned), &config, work_at);
+        let is_cut = h.abs() < 0.95 * planned;
+        let mut next = h.abs() * control.after_success((h.abs(), found, is_cut), &config, work_at);
         // A step that was cut short says nothing against the planned one, unless its own error does.
         if next >= h.abs() {
-            let is_held = is_to_stop || is_explicit && h.abs() < 0.7 * planned;
+            let is_held = is_to_stop || is_explicit && is_cut;
             let grown = if is_held { by_error.min(planned * ORDER_TUNING.growth[control.order - 1]) } else { 0.0 };
             next = next.max(planned).max(grown).min(longest.max(planned));
         }
