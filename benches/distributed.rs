@@ -45,7 +45,7 @@ fn solve(problem: &DistributedProblem, began: Instant) -> Outcome<Vec<f64>> {
 /// The messages, bytes and collectives of a step that keeps its size; and the same for each cycle of an unsplit one.
 fn count(problem: &DistributedProblem) -> Outcome<Vec<f64>> {
     let mut counts = Vec::new();
-    for options in [AdiOptions::new(), AdiOptions::new().unsplit()] {
+    for options in [AdiOptions::new().always_split(), AdiOptions::new().unsplit()] {
         let mut solver = problem.adi_with::<AdiDimsim3, LineLU<f64>>(options)?;
         loop {
             let (before, cycles) = (problem.eqn.traffic(), solver.number_of_multigrid_cycles());

@@ -162,3 +162,14 @@ fn implicit_steps_keep_the_total_in_a_flow_that_slows_down() {
     run_to(&mut solver, 1.0).unwrap();
     assert_near(problem.eqn.energy(solver.state().y, 1.0, 0).unwrap(), 1.0, 1e-12);
 }
+
+/// On these, the steps have to grow by many rungs after the direct solve has begun.
+#[test]
+fn steps_climb_the_ladder_of_the_factors() {
+    for seed in [0, 9, 47, 73] {
+        let drawn = draw(seed);
+        let mut solver = solver(&drawn.problem, AdiOptions::new().bdf());
+        sample(&mut solver, &drawn.times).unwrap();
+        assert!((150..1500).contains(&solver.get_statistics().number_of_steps), "seed {seed}");
+    }
+}

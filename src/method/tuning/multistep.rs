@@ -13,7 +13,7 @@ pub(crate) struct OrderTuning {
     pub tightening: f64,
     /// The most that a step of each order may grow by. Each is below the ratio at which steady growth is unstable.
     pub growth: [f64; 5],
-    /// While stop times or a flow cut the steps short, the planned one may grow to so many of them.
+    /// While stop times, a flow or the rungs of a ladder cut the steps short, the planned one may grow to so many of them.
     pub most_planned: f64,
     /// The factor by which another order has to be cheaper, so that noise does not change it.
     pub order_bias: f64,

@@ -246,8 +246,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let mut next = h.abs() * control.after_success((h.abs(), found, is_cut), &config, work_at);
         // A step that was cut short says nothing against the planned one, unless its own error does.
         if next >= h.abs() {
-            let is_held = is_to_stop || is_explicit && is_cut;
-            let grown = if is_held { by_error.min(planned * ORDER_TUNING.growth[control.order - 1]) } else { 0.0 };
+            let grown = if is_cut { by_error.min(planned * ORDER_TUNING.growth[control.order - 1]) } else { 0.0 };
             next = next.max(planned).max(grown).min(longest.max(planned));
         }
         let step = Multistepped {
