@@ -4,7 +4,7 @@ use crate::program::Solution;
 use crate::support::Outcome;
 use crate::support::jobs::{HOUR, INTEREST, outside_air, weathered_wall};
 use crate::support::paper::GridProblem;
-use diffsol::{ConstantOp, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, Scale, Vector};
+use diffsol::{ConstantOp, Matrix, NonLinearOp, NonLinearOpJacobian, OdeEquations, Vector};
 use faer::prelude::Solve;
 use faer::sparse::{SparseColMat, Triplet};
 use std::collections::BTreeMap;
@@ -22,15 +22,18 @@ pub struct Linear {
 }
 
 impl Linear {
-    /// At the time zero.
-    pub fn of(problem: &GridProblem) -> Self {
+    /// At the time zero. The data are read at a `level` that is clear of any bound.
+    pub fn of(problem: &GridProblem, level: f64) -> Self {
         let (start, mut diagonals) = (problem.eqn.init().call(0.0), BTreeMap::new());
         let jacobian = problem.eqn.rhs().jacobian(&start, 0.0);
         let (positions, values) = jacobian.triplet_iter();
         for ((row, column), value) in positions.zip(values) {
             diagonals.entry(column as isize - row as isize).or_insert_with(|| vec![0.0; start.len()])[row] += value;
         }
-        let data = problem.eqn.rhs().call(&(start.clone() * Scale(0.0)), 0.0).clone_as_vec();
+        let mut state = start.clone();
+        state.fill(level);
+        let (mut data, state) = (problem.eqn.rhs().call(&state, 0.0).clone_as_vec(), state.clone_as_vec());
+        diagonals.iter().for_each(|(&offset, diagonal)| add_diagonal((offset, diagonal), -1.0, &state, &mut data));
         Self { diagonals, data, start: start.clone_as_vec() }
     }
 }
@@ -50,7 +53,8 @@ pub fn inner_flow(u: &[f64]) -> f64 {
 
 /// The wall with the air at 0 °C, and its data for each degree of that air.
 pub fn wall_equations() -> Outcome<(Linear, Vec<f64>)> {
-    let (cold, mild) = (Linear::of(&weathered_wall(|_| 0.0).build()?), Linear::of(&weathered_wall(|_| 1.0).build()?));
+    let (cold, mild) =
+        (Linear::of(&weathered_wall(|_| 0.0).build()?, 0.0), Linear::of(&weathered_wall(|_| 1.0).build()?, 0.0));
     let per_degree = mild.data.iter().zip(&cold.data).map(|(mild, cold)| mild - cold).collect();
     Ok((cold, per_degree))
 }
@@ -144,7 +148,7 @@ pub fn put_by_hundsdorfer_verwer(put: &Linear, prices: &[f64], end: f64, steps: 
 /// Writes a problem of conduction on a square or a cube for `c/problem.h`: the masses, the low links along each axis, the
 /// sources and the start, all with a layer of ghosts. A film is a link to a ghost.
 pub fn export_layers(problem: &GridProblem) -> Outcome {
-    let (Linear { diagonals, data, start }, shape) = (Linear::of(problem), problem.eqn.shape());
+    let (Linear { diagonals, data, start }, shape) = (Linear::of(problem, 0.0), problem.eqn.shape());
     let (side, axes) = (shape[0], 0..shape.len() as u32);
     let place = |node: usize, axis: u32| node / side.pow(axis) % side;
     let entry = |row: usize, axis: u32, way: isize| diagonals[&(way * side.pow(axis) as isize)][row];

@@ -206,7 +206,8 @@ fn weather() -> Outcome {
 fn option() -> Outcome {
     let build = || american_put([201, 101]).build();
     let (problem, end) = (build()?, 0.5);
-    let (put, [prices, variances]) = (Linear::of(&problem), [0, 1].map(|axis| problem.eqn.coordinates(axis).to_vec()));
+    let (put, [prices, variances]) =
+        (Linear::of(&problem, 2.0), [0, 1].map(|axis| problem.eqn.coordinates(axis).to_vec()));
     let nodes =
         variances.iter().flat_map(|v| prices.iter().map(move |x| (0.9..1.1).contains(x) && (0.02..0.06).contains(v)));
     let near_the_money: Vec<usize> = nodes.enumerate().filter(|node| node.1).map(|node| node.0).collect();
