@@ -176,7 +176,9 @@ pub fn export_layers(problem: &GridProblem) -> Outcome {
 
 /// On the problem that was last exported. `skip` is PFMG's setting of that name.
 pub fn layers_by_cvode(shape: &[usize], end: f64, tolerance: f64, skip: &str) -> Option<Solution> {
-    let mut command = Command::new(CVODE);
+    // At the tightest tolerances it can stall.
+    let mut command = Command::new("timeout");
+    command.args(["30", CVODE]);
     command.args(["layered".into(), shape.len().to_string(), shape[0].to_string(), tolerance.to_string()]);
     Solution::of(command.envs([("FILE", LAYERS), ("SPAN", &end.to_string()), ("TRUNCATE", "0"), ("SKIP", skip)]))
 }
