@@ -55,7 +55,7 @@ pub(crate) struct ChoiceTuning {
     pub steady_growth: f64,
     /// The length of a trial.
     pub trial_steps: usize,
-    /// The implicit steps after which a narrow matrix is factorised, since the run is a long one.
+    /// The multisteps after which a narrow matrix is factorised, since the run is a long one.
     pub steps_before_factors: usize,
     /// What a step with those factors costs, beside its right-hand side.
     pub direct_step: f64,

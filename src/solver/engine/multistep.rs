@@ -246,7 +246,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let mut next = h.abs() * control.after_success((h.abs(), found, is_cut), &config, work_at);
         // A step that was cut short says nothing against the planned one, unless its own error does.
         if next >= h.abs() {
-            let grown = if is_cut { by_error.min(planned * ORDER_TUNING.growth[control.order - 1]) } else { 0.0 };
+            let growth = ORDER_TUNING.growth[control.order - 1].min(config.maximum_timestep_growth.as_f64());
+            let grown = if is_cut { by_error.min(planned * growth) } else { 0.0 };
             next = next.max(planned).max(grown).min(longest.max(planned));
         }
         let step = Multistepped {
