@@ -123,8 +123,9 @@ fn random_problem(world: &World, seed: u64) -> Comparison {
     };
     let plane = || if let AnyGrid::Plane(grid) = describe(seed).problem { grid } else { unreachable!() };
     let space = || if let AnyGrid::Space(grid) = describe(seed).problem { grid } else { unreachable!() };
-    // On this one the split leaves errors of several tolerances, and only a serial run has the direct solve that ends it early.
-    let options = if seed == 16 { AdiOptions::new().bdf() } else { AdiOptions::new() };
+    // This one swells and comes back near zero, so any run is off by several tolerances. The two then agree only if they take the
+    // same steps, and with multisteps the serial one takes a direct solve.
+    let options = if seed == 16 { AdiOptions::new().unsplit() } else { AdiOptions::new() };
     match problem {
         AnyGrid::Plane(_) => compare_with(world, (plane, options), &any_cuts(2), &times),
         AnyGrid::Space(_) => compare_with(world, (space, options), &any_cuts(3), &times),
