@@ -45,6 +45,7 @@ mod multigrid;
 mod multistep;
 mod problem;
 mod ranks;
+mod schedule;
 mod solver;
 mod split;
 mod steady;

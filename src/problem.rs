@@ -258,7 +258,12 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AdiProblem<Eqn> for OdeSolverProblem<Eqn> 
         if self.eqn.mass().is_some() {
             return Err(OdeSolverError::MassMatrixNotSupported.into());
         }
-        Adi::new(HookedProblem::plain(self), SplitSource::Declared { split, eqn: &self.eqn }, Splitting::Always, None)
+        Adi::new(
+            HookedProblem::plain(self),
+            SplitSource::Declared { split, eqn: &self.eqn },
+            (Splitting::Always, &Default::default()),
+            None,
+        )
     }
 
     fn adi_solver_sens<Method: AdiMethod, LS: LinearSolver<Eqn::M>>(

@@ -279,6 +279,8 @@ where
             state: self.state.clone(),
             earlier: None,
             stop: self.stop,
+            timing: self.timing.clone(),
+            breaks: self.breaks.clone(),
             last_error: self.last_error.clone(),
             matrices: Default::default(),
             types: self.types,

@@ -61,13 +61,13 @@ impl<T: AdiScalar> BackwardRun<'_, T> {
         })
     }
 
-    /// Takes steps from the last recent one until their store is full or the run is at `stop`. After an error the store has
-    /// the good ones.
-    pub fn extend(&mut self, stop: f64) -> Result<(), AdiError> {
+    /// Takes steps from the last recent one until their store is full, they fill the `longest` span, or the run is at `stop`.
+    /// After an error the store has the good ones.
+    pub fn extend(&mut self, stop: f64, longest: f64) -> Result<(), AdiError> {
         let run = self;
-        precompiled!(|run: &mut BackwardRun<'_, T>, stop: f64| -> Result<(), AdiError> {
+        precompiled!(|run: &mut BackwardRun<'_, T>, stop: f64, longest: f64| -> Result<(), AdiError> {
             run.recent.keep_last();
-            while !run.recent.is_full() && run.recent.last_time() < stop {
+            while !run.recent.is_full() && run.recent.last_time() < stop.min(run.recent.times[0] + longest) {
                 run.step(stop)?;
                 if run.recent.times.len().is_multiple_of(STEPS_PER_HEIGHT) || run.weighing.lacks_height() {
                     run.follow();

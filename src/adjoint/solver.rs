@@ -9,6 +9,8 @@ use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
+use crate::schedule::{Breaks, Timing};
+use crate::solver::just_after;
 use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Driver, HookedProblem, Record, check_pair, check_stop,
     checked_tolerances, inverse_sizes, rounding,
@@ -69,6 +71,9 @@ pub struct AdiAdjoint<
     /// The gradients before the last `step`, unless the state has been lent out since.
     pub(super) earlier: Option<Vec<f64>>,
     pub(super) stop: Option<Eqn::T>,
+    /// That of the forward run, and the breaks of both runs.
+    pub(super) timing: Timing,
+    pub(super) breaks: Breaks,
     pub(super) last_error: Option<AdiError>,
     /// The Jacobian and the mass matrix, once asked for.
     pub(super) matrices: [RefCell<Option<Eqn::M>>; 2],
@@ -134,6 +139,10 @@ impl<'a, Eqn: OdeEquationsImplicitAdjoint<T: AdiScalar> + 'a, S: OdeSolverMethod
     }
 }
 
+fn breaks_of<Eqn: OdeEquations<T: AdiScalar>>(problem: &OdeSolverProblem<Eqn>, timing: &Timing) -> Breaks {
+    timing.breaks(GridEquations::within(&problem.eqn).map_or(&[], GridEquations::tables), problem.rtol.as_f64())
+}
+
 pub(super) const LOST: AdiError =
     AdiError::InvalidInput { name: "the adjoint solver", requirement: "cannot go on after a panic; make a new one" };
 
@@ -162,8 +171,13 @@ where
         let config = AdiConfig::new(&problem.ode_options);
         config.check()?;
         let span = [equations.checkpointing_first_state(0).as_ref().t, equations.last_t()].map(Real::as_f64);
+        let timing =
+            AdiState::<Eqn::V>::recognise(&equations.checkpointing_first_state(0)).map(|own| own.timing.clone());
+        let timing = timing.unwrap_or_default();
         let solver = Self {
             problem,
+            breaks: breaks_of(problem, &timing),
+            timing,
             phase: Phase::Idle(Box::new(Forward::new(problem, equations, span, ends))),
             options: AdiOptions::new(),
             config,
@@ -182,7 +196,8 @@ where
     #[must_use]
     pub fn with_options(mut self, options: AdiOptions) -> Self {
         self.phase.forward_mut();
-        Self { options, ..self }
+        let timing = options.timing.or(&self.timing);
+        Self { options, breaks: breaks_of(self.problem, &timing), timing, ..self }
     }
 
     /// How the adjoint equations are split. It is known from the first step on.
@@ -265,7 +280,7 @@ where
         let newton = NewtonSettings::new(tolerances.clone(), &problem.ode_options, &tuning.solve);
         let (rest, settings) = (zeroed(states * channels)?, (options.splitting, &self.config, &self.record));
         let start = (-self.state.as_ref().t, &rest[..]);
-        let engine = if let Some(grid) = grid {
+        let mut engine = if let Some(grid) = grid {
             let partitioner = grid.partitioner(pairing.volumes(), newton);
             BareEngine::new(Method::TABLEAU, partitioner, settings, start, tolerances)?
         } else {
@@ -281,6 +296,7 @@ where
             BareEngine::new(Method::TABLEAU, partitioner, settings, start, tolerances)?
         };
 
+        engine.limit_steps(self.timing.longest_step());
         log::info!("the adjoint by {}: {}", Method::TABLEAU.name(), engine.split());
         let (quadrature, recent) = (Quadrature::new(forward, own.clone(), span, states)?, new_recent(rest.len())?);
         Ok(BackwardRun {
@@ -313,6 +329,7 @@ where
         let (hooked, source) = (HookedProblem::plain(problem), SplitSource::Own(grid));
         let mut driver = Driver::<_, LS>::new(&hooked, Method::TABLEAU, source, self.options.splitting, Some(state))?;
         driver.configure(&self.config);
+        driver.set_timing(&hooked, self.timing.clone())?;
         let mut replay =
             Replay::new(Box::new(hooked), driver, grid.variables(start.t, 0)?.ok_or(LOST)?, Eqn::T::of(last))?;
 
@@ -364,6 +381,11 @@ where
 
     pub(super) fn try_step(&mut self) -> Result<OdeSolverStopReason<Eqn::T>, AdiError> {
         self.config.check()?;
+        self.timing.check(self.config.minimum_timestep.as_f64(), false)?;
+        let [above, below] = [1.0, -1.0].map(|way| just_after::<Eqn::T>(self.state.as_ref().t.as_f64(), way));
+        // The equations may jump at a break, so a run starts again there.
+        let is_at_break = self.breaks.any_between([above, below]);
+        let next_break = self.breaks.next(below, -1.0).unwrap_or(f64::NEG_INFINITY);
         let forward = self.forward()?;
         forward.time.set(None);
         let (t, stop) = (self.state.as_ref().t, self.stop.unwrap_or(Eqn::T::of(forward.span[0])));
@@ -387,11 +409,11 @@ where
         }
         self.wake()?;
         let Phase::Running(running) = &mut self.phase else { return Err(LOST) };
-        let lambda = self.earlier.take().is_none().then(|| batches(self.state.as_ref().s));
+        let lambda = (self.earlier.take().is_none() || is_at_break).then(|| batches(self.state.as_ref().s));
         let (outcome, reached) = running.with_run_mut(|run| {
             run.engine.configure(&self.config);
             lambda.map_or(Ok(()), |lambda| run.start(-t.as_f64(), &lambda))?;
-            let outcome = run.extend(-stop.as_f64());
+            let outcome = run.extend(-stop.as_f64().max(Eqn::T::of(next_break).as_f64()), self.timing.longest_step());
             self.record = run.engine.record().clone();
             Ok::<_, AdiError>((outcome, Eqn::T::of(-run.recent.last_time())))
         })?;

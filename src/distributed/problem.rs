@@ -118,14 +118,15 @@ impl<M: Matrix<T: AdiScalar>> DistributedProblem<M> {
         let counts = [own.max_nonlinear_solver_iterations, own.update_rhs_jacobian_after_steps];
         let flags = [own.fixed_step, self.integrate_out, options.shape.is_some()];
         let limits = AdiConfig::new(own).bits();
-        grid.meet(Call::Start, (numbers, counts, flags, limits, options.splitting as u8, Method::TABLEAU.name()))?;
+        let timing = (options.timing.longest_step().to_bits(), bits(&options.timing.break_times));
+        grid.meet(Call::Start, (numbers, counts, flags, limits, timing, options.splitting, Method::TABLEAU.name()))?;
         if options.shape.is_some() {
             let remedy = "leave it out, since the grid brings its own";
             return Err(AdiError::Unsupported { feature: "a stated shape on a distributed problem", remedy });
         }
         let rate = |eqn: &DistributedEquations<M>, y: &M::V, t: M::T| eqn.own_rate(y, t.as_f64());
-        let hooked = HookedProblem { rate, ..HookedProblem::plain(&self.0) };
-        Adi::new(hooked, SplitSource::Own(grid), options.splitting, state)
+        let hooked = HookedProblem { rate, grid: Some(grid), ..HookedProblem::plain(&self.0) };
+        Adi::new(hooked, SplitSource::Own(grid), (options.splitting, &options.timing), state)
     }
 }
 

@@ -130,6 +130,21 @@ pub enum GridError {
         /// What it must be.
         requirement: &'static str,
     },
+    /// A row of a series in time is unusable.
+    #[error("row {row} of the series for the {name} is ({time}, {value}), where the first row is row 0; {requirement}")]
+    #[non_exhaustive]
+    InvalidRow {
+        /// What the series is for.
+        name: &'static str,
+        /// The row, counted from 0.
+        row: usize,
+        /// Its time.
+        time: f64,
+        /// Its value.
+        value: f64,
+        /// What it must be.
+        requirement: &'static str,
+    },
 }
 
 fn at_value(u: Option<f64>) -> String {
@@ -183,4 +198,5 @@ wire_variants! {
     TooLarge { nodes, axis }
     InvalidInput { name, requirement }
     InvalidConstant { name, species, value, requirement }
+    InvalidRow { name, row, time, value, requirement }
 }

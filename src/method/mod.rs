@@ -8,4 +8,4 @@ mod tuning;
 
 pub(crate) use tableau::dense;
 pub use tableau::{AdiMethod, BaseMethod, GlmTableau};
-pub(crate) use tuning::{CHOICE_TUNING, CostTuning, ORDER_TUNING, SolveTuning, StepTuning, Tuning};
+pub(crate) use tuning::{BREAK_TUNING, CHOICE_TUNING, CostTuning, ORDER_TUNING, SolveTuning, StepTuning, Tuning};

@@ -3,6 +3,7 @@
 use super::formula::{Formula, MAX_POINTS};
 use crate::error::AdiError;
 use crate::ranks::Ranks;
+use crate::vector::add;
 use crate::vector::{AdiScalar, Lanes, Pack, in_packs, precompiled, with_lanes};
 
 /// A solution that is nearer to the latest than this share of the next step would amplify its errors.
@@ -64,6 +65,18 @@ impl<T: AdiScalar> Past<T> {
         self.solutions.insert(0, (solution, h.abs()));
         self.orders = [order, self.orders[0]];
         std::mem::replace(&mut self.dropped, oldest)
+    }
+
+    /// Adds the polynomial that has these `derivatives` at the latest solution, and is zero there. The `sign` is that of time.
+    pub fn add_polynomial(&mut self, sign: f64, derivatives: &[Vec<T>]) {
+        let Formula { ages, .. } = self.formula();
+        for ((solution, _), age) in self.solutions.iter_mut().zip(ages).skip(1) {
+            derivatives.iter().zip(1..).fold(1.0, |factor, (derivative, order)| {
+                let factor = factor * -sign * age / f64::from(order);
+                add(solution, factor, derivative);
+                factor
+            });
+        }
     }
 
     /// So many of the solutions, from the element `offset` on.

@@ -15,6 +15,7 @@ pub(crate) enum Call {
     Query,
     Function,
     Write,
+    Update,
     /// It must be the last, to show in a maximum.
     Leave,
 }

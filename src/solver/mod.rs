@@ -16,7 +16,7 @@ pub use driver::{Adi, AdiOptions, AdiState};
 pub(crate) use driver::{Advice, AnyProblem, Driver, HookedProblem, Stock};
 pub(crate) use driver::{check_pair, check_shape, check_stop, checked_tolerances, inverse_sizes, lend, solver};
 pub use engine::Start;
-pub(crate) use engine::{BareEngine, Record, relative_accuracy, rounding};
+pub(crate) use engine::{BareEngine, Record, just_after, relative_accuracy, rounding};
 #[cfg(feature = "mpi")]
 pub(crate) use steady::grid_steady_state;
 pub(crate) use steady::{steady_gradient, steady_state};

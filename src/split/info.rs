@@ -22,7 +22,7 @@ pub(crate) enum Origin {
     Unsplit(UnsplitReason),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum UnsplitReason {
     Requested,
     NoGrid,

@@ -131,6 +131,9 @@ pub(crate) trait Partitions<T>: Stages<T> {
 
     fn resume(&mut self, _experience: Experience<T>) {}
 
+    /// Notes that the experience comes from other equations.
+    fn doubt_experience(&mut self) {}
+
     /// Adds the explicit partition, if [`Verdict::Extended`] could have.
     fn extend(&mut self) {}
 

@@ -346,6 +346,10 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
             (experience.calibration, experience.steps_since_jacobian);
     }
 
+    fn doubt_experience(&mut self) {
+        self.solver.forget_jacobian();
+    }
+
     fn holds_at(&mut self, t: T, y: &[T]) -> bool {
         self.problem.holds_at(t, y)
     }

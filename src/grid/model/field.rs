@@ -2,7 +2,9 @@
 
 use super::samples::ArrayField;
 use crate::grid::Point;
+use crate::grid::error::GridError;
 use crate::grid::mesh::{Axis, Centring, GridArray, position};
+use crate::schedule::TimeTable;
 use crate::vector::vectorised;
 use std::sync::Arc;
 
@@ -43,12 +45,24 @@ pub(crate) struct Row<'x> {
 
 pub(crate) trait FieldFunction: Send + Sync {
     fn at(&self, point: &Point, moment: Moment<'_>) -> f64;
-    fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]);
-
-    /// The array that it comes from, if any.
-    fn samples(&self) -> Option<&ArrayField> {
-        None
+    /// `out += scale · self` on a row. The default is for a field that is the same everywhere.
+    fn add_row(&self, row: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
+        let value = scale * self.at(&row.through, moment);
+        out.iter_mut().for_each(|out| *out += value);
     }
+
+    fn structure(&self) -> Structure<'_>;
+}
+
+/// What a field is made from.
+#[derive(Clone, Copy)]
+pub(crate) enum Structure<'f> {
+    Constant,
+    Closure,
+    Array(&'f ArrayField),
+    Series(&'f Arc<TimeTable>),
+    Product(&'f [AnyField; 2]),
+    Mistake(&'f GridError),
 }
 
 /// `|x, moment, u|`.
@@ -87,6 +101,10 @@ impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldClo
 }
 
 impl<F: Fn([f64; D], f64, &[f64]) -> f64 + Send + Sync, const D: usize> FieldFunction for FieldClosure<F, D> {
+    fn structure(&self) -> Structure<'_> {
+        Structure::Closure
+    }
+
     fn at(&self, point: &Point, Moment { t, p }: Moment<'_>) -> f64 {
         (self.0)(position(point), t, p)
     }
@@ -167,6 +185,50 @@ impl AnyField {
 
     pub fn is_varying(&self) -> bool {
         matches!(self, Self::Varying(_))
+    }
+
+    pub fn structure(&self) -> Structure<'_> {
+        match self {
+            Self::Constant(_) => Structure::Constant,
+            Self::Steady(function) | Self::Varying(function) => function.structure(),
+        }
+    }
+
+    /// Its factors that are no products themselves.
+    pub fn factors(&self) -> Vec<Structure<'_>> {
+        match self.structure() {
+            Structure::Product(factors) => factors.iter().flat_map(Self::factors).collect(),
+            own => vec![own],
+        }
+    }
+
+    /// Whether any factor passes a test. Unlike [`Self::factors`], it allocates nothing.
+    pub fn has_factor(&self, test: fn(Structure<'_>) -> bool) -> bool {
+        match self.structure() {
+            Structure::Product(factors) => factors.iter().any(|factor| factor.has_factor(test)),
+            own => test(own),
+        }
+    }
+
+    pub fn change_factors(&mut self, change: &dyn Fn(&mut Self) -> Result<(), GridError>) -> Result<(), GridError> {
+        let Structure::Product(factors) = self.structure() else { return change(self) };
+        let mut factors = factors.clone();
+        factors.iter_mut().try_for_each(|factor| factor.change_factors(change))?;
+        *self = Self::product(factors);
+        Ok(())
+    }
+
+    pub fn is_array(&self) -> bool {
+        self.has_factor(|own| matches!(own, Structure::Array(_)))
+    }
+
+    pub fn is_closure(&self) -> bool {
+        self.has_factor(|own| matches!(own, Structure::Closure))
+    }
+
+    /// Whether it is known to be the same everywhere.
+    pub fn is_uniform(&self) -> bool {
+        !(self.is_array() || self.is_closure())
     }
 
     #[inline]

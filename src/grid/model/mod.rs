@@ -17,6 +17,7 @@ mod power;
 mod roles;
 mod rule;
 mod samples;
+mod series;
 mod species;
 
 pub(crate) use ballast::NEAREST;

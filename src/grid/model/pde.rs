@@ -13,7 +13,9 @@ use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Axis, Body, Coordinates, Mesh, Mesh1d};
 use crate::grid::{Node, Point};
+use crate::schedule::TimeTable;
 use crate::vector::{AdiScalar, precompiled};
+use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
 /// No solver gets by with fewer copies of the state.
@@ -25,6 +27,8 @@ pub(crate) struct Model {
     pub roles: Roles,
     pub species: Vec<Species>,
     pub reaction: Option<Reaction>,
+    /// The series that its fields are made from.
+    pub tables: Vec<Arc<TimeTable>>,
     /// The nodes outside a curved surface that have some volume inside, by their places in a species' block.
     pub overhangs: Vec<usize>,
     /// For each species, whether its source has been seen to jump on a grid line.
@@ -34,7 +38,7 @@ pub(crate) struct Model {
 impl Model {
     pub fn new<T: AdiScalar>(
         domain: GridSpec<'_>,
-        species: Vec<Species>,
+        mut species: Vec<Species>,
         reaction: Option<Reaction>,
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
@@ -43,7 +47,9 @@ impl Model {
         // Every rank has the nodes of whole axes.
         let own = nodes.iter().fold(unknowns.div_ceil(ranks.size()), |own, &count| own.max(count));
         ranks.require_vectors::<T>(FEWEST_VECTORS, own).map_err(|_| GridError::too_large(nodes))?;
-        Self::checked(domain, species, reaction)
+        let mut tables = Vec::new();
+        ranks.agree(species.iter_mut().try_for_each(|own| own.list_tables(T::EPSILON.as_f64(), &mut tables)))?;
+        Ok(Self { tables, ..Self::checked(domain, species, reaction)? })
     }
 
     fn checked(domain: GridSpec<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
@@ -68,7 +74,7 @@ impl Model {
         let overhangs = nodes.filter(|&index| body.overhang(&mesh, &mesh.locate(index).1).is_some()).collect();
         let (roles, has_source_edges) =
             (Roles::new(&mesh, &body, &species)?, species.iter().map(|_| false.into()).collect());
-        Ok(Self { roles, mesh, body, species, reaction, overhangs, has_source_edges })
+        Ok(Self { roles, mesh, body, species, reaction, tables: Vec::new(), overhangs, has_source_edges })
     }
 
     /// Of any node of this rank or next to it, those on Dirichlet faces included.

@@ -1,5 +1,6 @@
 //! An array as a function of the position.
 
+use super::field::Structure;
 use super::field::{AnyField, FieldFunction, Moment, Row};
 use super::rule::ValueRule;
 use crate::grid::error::GridError;
@@ -133,20 +134,12 @@ impl FieldFunction for ArrayField {
         }
     }
 
-    fn samples(&self) -> Option<&ArrayField> {
-        Some(self)
+    fn structure(&self) -> Structure<'_> {
+        Structure::Array(self)
     }
 }
 
 impl AnyField {
-    pub fn is_array(&self) -> bool {
-        matches!(self, Self::Steady(function) if function.samples().is_some())
-    }
-
-    pub fn is_closure(&self) -> bool {
-        !self.is_constant() && !self.is_array()
-    }
-
     /// Whether both are copies of one field.
     pub fn is_same_as(&self, other: &Self) -> bool {
         matches!((self, other), (Self::Steady(a), Self::Steady(b)) | (Self::Varying(a), Self::Varying(b)) if Arc::ptr_eq(a, b))
@@ -154,16 +147,14 @@ impl AnyField {
 
     /// Its array, if that is on the problem's own nodes or cells.
     pub fn array_on_grid(&self) -> Option<(&GridArray, Centring)> {
-        let Self::Steady(function) = self else { return None };
-        function.samples().filter(|own| own.own_axes.is_none()).map(|own| (&own.array, own.place))
+        let Structure::Array(own) = self.structure() else { return None };
+        own.own_axes.is_none().then_some((&own.array, own.place))
     }
 
     /// Checks the field's array, if it has one, and lays it on the grid.
     pub fn bind(&mut self, mesh: &Mesh, body: &Body, kind: ValueRule) -> Result<(), GridError> {
-        if let Self::Steady(function) = self
-            && let Some(samples) = function.samples()
-        {
-            *function = Arc::new(samples.bound(mesh, body, kind)?);
+        if let Structure::Array(samples) = self.structure() {
+            *self = Self::Steady(Arc::new(samples.bound(mesh, body, kind)?));
         }
         Ok(())
     }

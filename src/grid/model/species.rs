@@ -11,6 +11,7 @@ use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
 use crate::grid::{MAX_DIMENSIONS, Node};
+use crate::schedule::TimeTable;
 use std::sync::Arc;
 
 pub(crate) const ADVECTION: ValueRule = ValueRule::finite("advection coefficient");
@@ -167,7 +168,7 @@ impl Species {
         mesh.ranks().agree(self.change_fields(&|field, kind| field.bind(mesh, body, kind)))
     }
 
-    /// Copies of one field, as the axes of a conductivity are, stay copies.
+    /// Changes each factor of each field. Copies of one field, as the axes of a conductivity are, stay copies.
     fn change_fields(
         &mut self,
         change: &dyn Fn(&mut AnyField, ValueRule) -> Result<(), GridError>,
@@ -176,7 +177,7 @@ impl Species {
         for (field, kind) in self.fields_mut() {
             if !field.is_same_as(&last.0) || kind.name != last.1 {
                 let before = field.clone();
-                change(field, kind)?;
+                field.change_factors(&|factor| change(factor, kind))?;
                 last = (before, kind.name, field.clone());
             }
             *field = last.2.clone();
@@ -210,6 +211,11 @@ impl Species {
             }
             _ => Ok(()),
         })
+    }
+
+    /// Checks the tables of its fields, for times with this `rounding`, and adds those that are new to a list.
+    pub fn list_tables(&mut self, rounding: f64, tables: &mut Vec<Arc<TimeTable>>) -> Result<(), GridError> {
+        self.fields_mut().into_iter().try_for_each(|(field, kind)| field.list_tables(kind, rounding, tables))
     }
 
     fn fields_mut(&mut self) -> Vec<(&mut AnyField, ValueRule)> {

@@ -77,9 +77,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         is_wanted: &dyn Fn(usize) -> bool,
         visit: &mut dyn FnMut(usize, &[M::T]),
     ) -> bool {
-        let outcome = (0..self.p.len()).filter(|&index| is_wanted(index)).try_for_each(|index| {
+        let outcome = (0..self.nparams()).filter(|&index| is_wanted(index)).try_for_each(|index| {
             let column = function.by_parameter(index, self.param_scales.get(index).copied());
-            let column = column.map_err(|fault| not_differentiable(fault, index, self.p[index]))?;
+            let column = column.map_err(|fault| not_differentiable(fault, index, self.parameters().p[index]))?;
             visit(index, &column.into_iter().map(M::T::of).collect::<Vec<_>>());
             Ok(())
         });
@@ -90,9 +90,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     pub(crate) fn check_derivatives(&self, t: M::T) -> Result<(), AdiError> {
         self.derivatives()?;
         GridInit(self).with_sampled(t, |init| {
-            (0..self.p.len()).try_for_each(|index| {
+            (0..self.nparams()).try_for_each(|index| {
                 let outcome = init.by_parameter(index, self.param_scales.get(index).copied());
-                outcome.map(drop).map_err(|fault| not_differentiable(fault, index, self.p[index]))
+                outcome.map(drop).map_err(|fault| not_differentiable(fault, index, self.parameters().p[index]))
             })
         })
     }
@@ -123,7 +123,7 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridRhs<'_, M> {
     ) -> bool {
         let (t, derivatives) = (t.as_f64(), logged(self.0.derivatives()));
         derivatives
-            .and_then(|own| self.0.with_rates(t, |rates| Ok(rates.for_each_derivative(own, (t, x), visit))))
+            .and_then(|own| self.0.with_rates(t, |rates| Ok(rates.for_each_derivative(&own, (t, x), visit))))
             .and_then(logged)
             .is_some()
     }
@@ -139,7 +139,7 @@ impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
             outputs: self.nout(),
             y: &[],
             may_jump: false,
-            p: &self.0.own_p,
+            p: &self.0.parameters().own_p,
             block: self.0.model.mesh.block,
         })
     }
@@ -165,7 +165,7 @@ impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
             outputs: self.nout(),
             y,
             may_jump: self.0.may_switch_walls(),
-            p: &self.0.own_p,
+            p: &self.0.parameters().own_p,
             block: self.0.model.mesh.block,
         })
     }

@@ -1,13 +1,15 @@
 //! A grid problem as diffsol's `OdeEquations`.
 
 use super::functions::{Functions, StateFunction};
+use super::parameters::Parameters;
 use super::rates::RateEquations;
 use super::steady::Relay;
 use crate::error::AdiError;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
-use crate::grid::derivatives::SharedDerivatives;
+use crate::schedule::TimeTable;
+
 use crate::grid::error::GridError;
-use crate::grid::flux::medium_with_flows;
+
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};
 use crate::grid::terms::at_time;
@@ -21,7 +23,7 @@ use diffsol::{
     UnitCallable, Vector,
 };
 use std::any::Any;
-use std::cell::{OnceCell, RefCell};
+use std::cell::RefCell;
 use std::hash::Hash;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -35,19 +37,15 @@ pub(crate) const ONLY_ADI: &str = "only `adi` can solve a distributed problem; u
 /// diffsol solver can run on it; a matrix is assembled only when one asks for the Jacobian.
 pub struct GridEquations<M: Matrix = FaerSparseMat<f64>> {
     pub(super) model: Arc<Model>,
-    pub(super) p: Vec<f64>,
-    /// The parameters in the state's own type.
-    pub(super) own_p: Vec<M::T>,
+    pub(super) parameters: RefCell<Arc<Parameters<M::T>>>,
     /// Empty unless the user has set them.
     pub(super) param_scales: Vec<f64>,
-    functions: Functions<M::T>,
-    t0: f64,
+    pub(super) functions: Functions<M::T>,
+    pub(super) t0: f64,
     context: M::C,
-    /// Made again on first use after a change of the parameters.
-    medium: OnceCell<Result<Arc<Medium>, GridError>>,
     /// Made on first use: the ADI solver has its own.
-    rates: RefCell<Option<RateEquations<M::T>>>,
-    derivatives: OnceCell<SharedDerivatives<M::T>>,
+    pub(super) rates: RefCell<Option<RateEquations<M::T>>>,
+
     /// If it is one of the grids of a study.
     pub(super) relay: Option<Relay>,
 }
@@ -61,13 +59,10 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     ) -> Self {
         Self {
             model,
-            own_p: medium.p.iter().map(|&p| M::T::of(p)).collect(),
-            p: medium.p.clone(),
             t0: medium.t0,
-            medium: Ok(medium).into(),
+            parameters: RefCell::new(Arc::new(Parameters::with_medium(medium, 0))),
             functions,
             param_scales,
-            derivatives: OnceCell::new(),
             relay: None,
             context: M::C::default(),
             rates: RefCell::new(None),
@@ -121,22 +116,12 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
 
     /// Opens a call on all ranks. They must have changed their parameters alike, since what follows from those is made together.
     pub(crate) fn meet(&self, call: Call, arguments: impl Hash) -> Result<(), OutOfStep> {
-        let parameters: &[u8] = bytemuck::cast_slice(&self.p);
-        self.ranks().meet(call, (arguments, parameters, self.medium.get().is_some()))
+        self.ranks().meet(call, (arguments, self.parameters().outline()))
     }
 
-    pub(super) fn medium(&self) -> Result<&Arc<Medium>, GridError> {
-        let medium = self.medium.get_or_init(|| medium_with_flows(&self.model, &self.p, self.t0).map(Arc::new));
-        medium.as_ref().map_err(GridError::clone)
-    }
-
-    pub(super) fn derivatives(&self) -> Result<&SharedDerivatives<M::T>, AdiError> {
-        if let Some(derivatives) = self.derivatives.get() {
-            return Ok(derivatives);
-        }
-        let (medium, has_events) = (self.medium().map_err(at_time(self.t0))?, self.functions.root.is_some());
-        let derivatives = SharedDerivatives::new(&self.model, medium, &self.param_scales, has_events)?;
-        Ok(self.derivatives.get_or_init(|| derivatives))
+    /// The series that the fields are made from.
+    pub(crate) fn tables(&self) -> &[Arc<TimeTable>] {
+        &self.model.tables
     }
 
     /// What the adjoint needs along the `path` of a forward run with these `tolerances`.
@@ -145,8 +130,8 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         path: &'p dyn Path<M::T>,
         tolerances: Rc<Tolerances<M::T>>,
     ) -> Result<GridAdjoint<'p, M::T>, AdiError> {
-        let (derivatives, par) = (self.derivatives()?.clone(), parallelism(&self.context));
-        let medium = self.medium().map_err(at_time(f64::NAN))?.clone();
+        let (derivatives, par) = (self.derivatives()?, parallelism(&self.context));
+        let medium = self.medium().map_err(at_time(f64::NAN))?;
         Ok(GridAdjoint { model: self.model.clone(), medium, derivatives, path, tolerances, par })
     }
 
@@ -154,26 +139,23 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     pub(crate) fn in_double_precision(&self) -> GridEquations {
         GridEquations {
             model: self.model.clone(),
-            p: self.p.clone(),
-            own_p: self.p.clone(),
+            parameters: RefCell::new(Arc::new(self.parameters().in_double_precision(self.medium()))),
             param_scales: self.param_scales.clone(),
             functions: Functions::NONE,
             t0: self.t0,
             relay: self.relay.clone(),
             context: Default::default(),
-            medium: self.medium().cloned().into(),
             rates: RefCell::new(None),
-            derivatives: OnceCell::new(),
         }
     }
 
     /// A new system for an ADI solver.
     fn system(&self, newton: &NewtonSettings<M::T>, t: M::T) -> Result<GridSystem<M::T>, AdiError> {
         self.ranks().require_memory(GridSystem::<M::T>::bytes(&self.model))?;
-        let system = self.medium().and_then(|medium| GridSystem::new(&self.model, medium, t.as_f64(), newton));
+        let system = self.medium().and_then(|medium| GridSystem::new(&self.model, &medium, t.as_f64(), newton));
         let mut system = system.map_err(at_time(t.as_f64()))?;
         if newton.tolerances.blocks().count() > 1 {
-            system.sensitivities = Some(Sensitivities::new(self.derivatives()?.clone(), newton.is_adaptive()));
+            system.sensitivities = Some(Sensitivities::new(self.derivatives()?, newton.is_adaptive()));
         }
         Ok(system)
     }
@@ -206,7 +188,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     ) -> Option<R> {
         let outcome = match &mut *self.rates.borrow_mut() {
             Some(rates) => work(rates),
-            none => self.medium().and_then(|medium| work(none.insert(RateEquations::new(&self.model, medium, t)?))),
+            none => self.medium().and_then(|medium| work(none.insert(RateEquations::new(&self.model, &medium, t)?))),
         };
         outcome.inspect_err(|error| log::error!("at t = {t}: {error}")).ok()
     }
@@ -230,8 +212,8 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        let derivatives = if variations > 0 { Some(self.derivatives()?.clone()) } else { None };
-        Ok(variables(&self.model, self.medium().map_err(at_time(t.as_f64()))?, derivatives))
+        let derivatives = if variations > 0 { Some(self.derivatives()?) } else { None };
+        Ok(variables(&self.model, &self.medium().map_err(at_time(t.as_f64()))?, derivatives))
     }
 
     fn partitions(
@@ -289,7 +271,7 @@ macro_rules! impl_op {
 
             fn nparams(&self) -> usize {
                 let $this = self;
-                $eqn.p.len()
+                $eqn.parameters.borrow().p.len()
             }
         }
     };
@@ -302,7 +284,7 @@ impl_op!(GridFunction<'_, M>, |this| this.0, this.1.outputs);
 
 impl<M: Matrix<T: AdiScalar>> NonLinearOp for GridFunction<'_, M> {
     fn call_inplace(&self, x: &M::V, t: M::T, y: &mut M::V) {
-        y.for_each_batch_host([x], |y, [x], _| (self.1.call)(x, &self.0.own_p, t, y));
+        y.for_each_batch_host([x], |y, [x], _| (self.1.call)(x, &self.0.parameters().own_p, t, y));
     }
 }
 
@@ -353,7 +335,7 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridRhs<'_, M> {
 
 impl<M: Matrix<T: AdiScalar>> ConstantOp for GridInit<'_, M> {
     fn call_inplace(&self, t: M::T, y: &mut M::V) {
-        with_slice_mut(y, |y| self.0.model.initialise(Moment { t: t.as_f64(), p: &self.0.p }, y));
+        with_slice_mut(y, |y| self.0.model.initialise(Moment { t: t.as_f64(), p: &self.0.parameters().p }, y));
     }
 }
 
@@ -392,22 +374,10 @@ impl<M: Matrix<T: AdiScalar>> OdeEquations for GridEquations<M> {
     }
 
     fn set_params(&mut self, p: &M::V) {
-        self.rates.take();
-        self.medium.take();
-        self.derivatives.take();
-        // This cannot fail, so the next use does. Until then the closures keep parameters that they can index.
-        if p.len() != self.p.len() {
-            let (found, expected, place) =
-                (vec![p.len()], vec![self.p.len()], "parameter that the problem was built with");
-            self.medium =
-                Err(GridError::WrongShape { name: "parameters in `set_params`", found, expected, place }).into();
-            return;
-        }
-        self.own_p = p.clone_as_vec();
-        self.p = self.own_p.iter().map(|p| p.as_f64()).collect();
+        self.replace_parameters(&p.clone_as_vec());
     }
 
     fn get_params(&self, p: &mut M::V) {
-        with_slice_mut(p, |out| out.iter_mut().zip(&self.own_p).for_each(|(out, &p)| *out = p));
+        with_slice_mut(p, |out| out.iter_mut().zip(&self.parameters().own_p).for_each(|(out, &p)| *out = p));
     }
 }

@@ -10,6 +10,7 @@ mod equations;
 mod functions;
 #[cfg(feature = "vtk")]
 mod geometry;
+mod parameters;
 mod queries;
 mod rates;
 mod sensors;

@@ -208,7 +208,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         ask: impl FnOnce(Snapshot<'_>) -> Result<R, GridError>,
     ) -> Result<R, GridError> {
         self.meet(Call::Query, (&question, t.to_bits(), species)).map_err(GridError::out_of_step)?;
-        let (model, medium) = (&*self.model, &**self.medium()?);
+        let (model, medium) = (&*self.model, &*self.medium()?);
         let fits = model.mesh.ranks().all(y.len() == model.mesh.unknowns());
         GridError::require(fits, "the state", "must have one entry for each unknown of the grid")?;
         GridError::require(species < model.mesh.species, "the species", "must be one of the grid's, counted from 0")?;

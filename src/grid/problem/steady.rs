@@ -55,7 +55,7 @@ impl GridEquations {
 
     /// Makes a state valid at a time: zero outside the body, with its given values, and nowhere below its bound.
     pub(crate) fn complete(&self, t: f64, u: &mut [f64]) -> Result<(), AdiError> {
-        let (model, medium) = (&self.model, self.medium().map_err(at_time(t))?);
+        let (model, medium) = (&self.model, &self.medium().map_err(at_time(t))?);
         u.iter_mut().zip(lower_bound(model, medium, t)?).for_each(|(u, bound)| *u = u.max(bound));
         model.roles.idle.iter().for_each(|&index| u[index] = 0.0);
         model.impose(medium.moment(t), u);
@@ -71,7 +71,9 @@ impl GridEquations {
     ) -> Result<(Option<Vec<f64>>, usize), AdiError> {
         let model = &*self.model;
         let mut u = of_unknowns(model, start);
-        let Some(conduction) = conduction(model, self.medium().map_err(at_time(t))?, t)? else { return Ok((None, 0)) };
+        let Some(conduction) = conduction(model, &*self.medium().map_err(at_time(t))?, t)? else {
+            return Ok((None, 0));
+        };
         let atol = if atol.len() > 1 { of_unknowns(model, atol.to_vec()) } else { atol.to_vec() };
         let (tolerances, guess) = (Tolerances::new(rtol, &atol), self.guess().map(|guess| of_unknowns(model, guess)));
         drop(atol);
@@ -82,7 +84,7 @@ impl GridEquations {
     }
 
     pub(crate) fn steady(&self, t: f64, tolerances: &Tolerances<f64>) -> Result<SteadyGrid, AdiError> {
-        SteadyGrid::new(&self.model, self.medium().map_err(at_time(t))?, t, tolerances)
+        SteadyGrid::new(&self.model, &self.medium().map_err(at_time(t))?, t, tolerances)
     }
 
     /// See [`SteadyGrid::by_parameters`].

@@ -8,7 +8,7 @@
 mod multistep;
 mod values;
 
-pub(crate) use multistep::{CHOICE_TUNING, ORDER_TUNING};
+pub(crate) use multistep::{BREAK_TUNING, CHOICE_TUNING, ORDER_TUNING};
 
 /// The tuning of one method.
 #[derive(Clone, Copy, Debug)]

@@ -92,8 +92,42 @@ pub(crate) struct ChoiceTuning {
     /// The implicit steps in a row that a flow may hold at their limit of stability, before the A-stable DIMSIM takes over.
     pub most_ringing_steps: usize,
     /// Changes from outside that come within so many steps of each other are left to the split, which needs no new start.
+    /// Breaks in the data that come so often are left to the multisteps, for the same reason.
     pub steps_between_changes: usize,
 }
+
+/// How a run goes on across a break in its data. Sizes are what a step makes of them, in tolerances.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct BreakTuning {
+    /// A smaller jump of the slope is rounding.
+    pub least_jump: f64,
+    /// A kink that cannot be added to the history is passed without a new start if it is smaller than this.
+    pub least_kink: f64,
+    /// The most of the response to a jump that is left to the error control.
+    pub most_after_jump: f64,
+    /// The same for a kink.
+    pub most_after_kink: f64,
+    /// A next step below this share of those before would underrate that rest.
+    pub least_step_share: f64,
+    /// The factor on the rest that is allowed then.
+    pub unseen_share: f64,
+    /// The share of a step by which the state is moved to find the trend of the slope.
+    pub state_share: f64,
+    /// The share of its size by which it is moved for a product with the Jacobian.
+    pub probe_share: f64,
+}
+
+/// See [`BreakTuning`].
+pub(crate) const BREAK_TUNING: BreakTuning = BreakTuning {
+    least_jump: 1e-4,
+    least_kink: 0.03,
+    most_after_jump: 3.0,
+    most_after_kink: 100.0,
+    least_step_share: 0.3,
+    unseen_share: 1e-2,
+    state_share: 0.1,
+    probe_share: 1e-3,
+};
 
 /// See [`OrderTuning`].
 pub(crate) const ORDER_TUNING: OrderTuning = OrderTuning {

@@ -44,6 +44,7 @@ pub(crate) struct Choice {
     /// The stiffness number at which the defect has ended the split.
     split_reach: f64,
     steps_since_change: usize,
+    steps_since_break: usize,
 }
 
 /// An accepted multistep.
@@ -87,6 +88,7 @@ impl Choice {
             ringing_steps: 0,
             split_reach: f64::INFINITY,
             steps_since_change: TUNING.steps_between_changes,
+            steps_since_break: TUNING.steps_between_changes,
         }
     }
 
@@ -119,6 +121,16 @@ impl Choice {
         if std::mem::take(&mut self.steps_since_change) < TUNING.steps_between_changes {
             self.bar();
         }
+    }
+
+    /// Books a break in the data. Returns whether they come so often that the split would do little but start again.
+    pub fn book_break(&mut self) -> bool {
+        std::mem::take(&mut self.steps_since_break) < TUNING.steps_between_changes
+    }
+
+    pub fn set_prices(&mut self, prices: Prices) {
+        self.prices = prices;
+        self.is_implicit |= prices.sweep.is_infinite();
     }
 
     fn split_step(&self) -> f64 {
@@ -166,6 +178,7 @@ impl Choice {
         work: f64,
     ) -> bool {
         (self.steps_since_change, self.split_steps) = (self.steps_since_change + 1, self.split_steps + 1.0);
+        self.steps_since_break += 1;
         // The step over the time in which the solution changes, now and at the highest order.
         let resolution = (10.0 * error / estimates.change).powf(1.0 / self.method.1 as f64).min(1.0);
         let possible = (0.1 * resolution / estimates.change).powf(1.0 / 6.0);
@@ -189,6 +202,7 @@ impl Choice {
     /// Books a multistep, and chooses the kind of the next. Returns whether the split is cheaper.
     pub fn book_multistep(&mut self, step: &Multistepped) -> bool {
         (self.multisteps, self.steps_since_change) = (self.multisteps + 1, self.steps_since_change + 1);
+        self.steps_since_break += 1;
         if self.is_implicit {
             // One dear solve may be a measurement of the multigrid.
             self.implicit_step += TUNING.latest_weight * (step.work.min(4.0 * self.implicit_step) - self.implicit_step);
@@ -207,7 +221,9 @@ impl Choice {
         let price = TUNING.returning * (1.0 + step.work.min(self.implicit_step) / self.split_step());
         let is_doubted = self.prices.has_layers || self.split_steps > 0.0;
         let price = if is_doubted { TUNING.doubted_returning * price } else { price };
-        self.lost > self.reluctance * price && step.steps_to_stop > 0.0
+        self.lost > self.reluctance * price
+            && step.steps_to_stop > 0.0
+            && self.steps_since_break > TUNING.steps_between_changes
     }
 
     /// Gives up multisteps if a flow has kept them ringing. Returns whether it has.

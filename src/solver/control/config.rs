@@ -15,7 +15,8 @@ const OWN_STEP_LIMIT: usize = 200_000;
 pub struct AdiConfig<T> {
     /// The most steps in the solver's lifetime. With fixed steps, the start's extra ones are free.
     ///
-    /// It is 200,000 if the problem's `max_number_timesteps` is diffsol's default of 5,000.
+    /// It is 200,000 if the problem's `max_number_timesteps` is diffsol's default of 5,000. That limit leaves out the
+    /// steps that `max_step` holds back, and up to 100 for each break time.
     pub maximum_number_timesteps: usize,
     /// The smallest adaptive step.
     pub minimum_timestep: T,
@@ -52,6 +53,11 @@ impl<T: AdiScalar> AdiConfig<T> {
             integral_gain: options.pi_control_integral.as_f64(),
             proportional_gain: options.pi_control_proportional.as_f64(),
         }
+    }
+
+    /// Whether the limit on the steps is the default one.
+    pub(crate) fn has_own_step_limit(&self) -> bool {
+        self.maximum_number_timesteps == OWN_STEP_LIMIT
     }
 
     /// For telling whether all ranks have the same.

@@ -4,7 +4,7 @@ use crate::error::AdiError;
 use crate::split::{OwnSplit, Prices, SolveMode, UnsplitReason};
 
 /// When to split, as the user asks or the problem allows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub(crate) enum Splitting {
     #[default]
     WhereCheaper,
@@ -12,6 +12,8 @@ pub(crate) enum Splitting {
     Never,
     /// Never, since the steps are fixed and a layer has no capacity.
     Impossible,
+    /// Never, for the reason given, but with any other kind of step.
+    Needless(UnsplitReason),
     /// Never, with explicit multisteps alone.
     Explicit,
     /// Never, with implicit multisteps alone.
@@ -24,6 +26,7 @@ impl Splitting {
             Self::WhereCheaper | Self::Always => SolveMode::Split,
             Self::Never | Self::Explicit | Self::Bdf => SolveMode::Multigrid(UnsplitReason::Requested),
             Self::Impossible => SolveMode::Multigrid(UnsplitReason::NoCapacity),
+            Self::Needless(reason) => SolveMode::Multigrid(reason),
         }
     }
 
@@ -38,11 +41,20 @@ impl Splitting {
                 "`explicit` or `bdf` with fixed steps, with derivatives, or without a box grid"
             }
             Some(prices) if self == Self::Explicit && prices.sweep.is_infinite() => {
-                "`explicit` with a lower bound, a layer without capacity, or algebraic equations"
+                "`explicit` with a lower bound, a layer without capacity,  or algebraic equations"
             }
             _ => return Ok(()),
         };
         Err(AdiError::Unsupported { feature, remedy: "leave that option out" })
+    }
+
+    /// Only multisteps go on across a break, and one direction has no split to lose.
+    pub(crate) fn for_breaks<T>(self, equations: &dyn OwnSplit<T>) -> Self {
+        if self == Self::WhereCheaper && equations.directions() == 1 {
+            Self::Needless(UnsplitReason::OneDirection)
+        } else {
+            self
+        }
     }
 
     /// A split damps nothing in a layer without capacity, so fixed steps would pile up its errors there.

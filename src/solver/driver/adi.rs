@@ -6,6 +6,7 @@ use super::core::Driver;
 use super::state::AdiState;
 use crate::error::AdiError;
 use crate::method::AdiMethod;
+use crate::schedule::Timing;
 use crate::solver::control::Splitting;
 use crate::solver::engine::Start;
 use crate::split::{SplitInfo, SplitSource};
@@ -40,10 +41,12 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
     pub(crate) fn new(
         problem: HookedProblem<'a, Eqn>,
         source: SplitSource<'a, Eqn::M>,
-        splitting: Splitting,
+        (splitting, timing): (Splitting, &Timing),
         state: Option<AdiState<Eqn::V>>,
     ) -> Result<Self, AdiError> {
-        let driver = Driver::new(&problem, Method::TABLEAU, source, splitting, state)?;
+        let timing = state.as_ref().map_or(timing.clone(), |state| timing.or(&state.timing));
+        let mut driver = Driver::new(&problem, Method::TABLEAU, source, splitting, state)?;
+        driver.set_timing(&problem, timing)?;
         Ok(Self { problem, driver, full_reset: None, matrices: Default::default(), method: PhantomData })
     }
 

@@ -19,6 +19,8 @@ pub(crate) struct HookedProblem<'a, Eqn: OdeEquations> {
     pub jacobian: Assembly<Eqn>,
     /// The right-hand side, which a distributed problem keeps from other solvers.
     pub rate: Rate<Eqn>,
+    /// The grid problem whose right-hand side it has, if any.
+    pub grid: Option<&'a GridEquations<Eqn::M>>,
     /// The number of sensitivities.
     pub variations: usize,
 }
@@ -73,11 +75,18 @@ pub(crate) struct AnyFunction<'p, M: Matrix> {
     outputs: usize,
 }
 
-impl<'a, Eqn: OdeEquations> HookedProblem<'a, Eqn> {
+impl<'a, Eqn: OdeEquations<T: AdiScalar>> HookedProblem<'a, Eqn> {
     /// A problem without sensitivities, of which nothing but the right-hand side is known.
     pub fn plain(own: &'a OdeSolverProblem<Eqn>) -> Self {
         let rate: Rate<Eqn> = |eqn, y, t| eqn.rhs().call(y, t);
-        Self { own, consistency: |_, _| Ok(()), jacobian: |_, _, _| None, rate, variations: 0 }
+        Self {
+            own,
+            consistency: |_, _| Ok(()),
+            jacobian: |_, _, _| None,
+            rate,
+            grid: GridEquations::within(&own.eqn),
+            variations: 0,
+        }
     }
 }
 
@@ -138,7 +147,7 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AnyProblem<Eqn::M> for HookedProblem<'_, E
     }
 
     fn grid(&self) -> Option<&GridEquations<Eqn::M>> {
-        GridEquations::within(&self.own.eqn)
+        self.grid
     }
 
     fn outputs(&self, kind: FunctionKind) -> Option<usize> {

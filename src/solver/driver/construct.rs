@@ -38,7 +38,7 @@ pub(crate) fn solver<'a, Eqn: OdeEquationsImplicit<T: AdiScalar>, Method: AdiMet
         variations: forcing.map_or(0, |_| problem.eqn.rhs().nparams()),
         ..HookedProblem::plain(problem)
     };
-    Adi::new(hooked, source, options.splitting, state)
+    Adi::new(hooked, source, (options.splitting, &options.timing), state)
 }
 
 /// A state at the initial time that meets the algebraic equations, from `y`.

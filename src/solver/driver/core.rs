@@ -6,10 +6,13 @@ use super::state::AdiState;
 use super::tolerances::with_sensitivities;
 use super::validate::{check_state, check_stop, checked_tolerances};
 use crate::error::AdiError;
+use crate::grid::GridEquations;
 use crate::method::GlmTableau;
 use crate::ranks::{Call, Ranks};
+use crate::schedule::{Breaks, Timing};
 use crate::solver::control::{AdiConfig, Splitting};
 use crate::solver::engine::{Advance, Engine, SolutionPoint, Start, StartKind, entry};
+
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, SolveMode, SplitSource};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
@@ -28,6 +31,10 @@ pub(crate) struct Driver<'a, M: Matrix<T: AdiScalar>, LS> {
     /// Whether the state came from outside since the last step.
     pub(super) is_foreign: bool,
     pub(super) stop: Option<M::T>,
+    pub(super) timing: Timing,
+    pub(super) breaks: Breaks,
+    /// That of the parameters which the partitions were made for.
+    pub(super) revision: usize,
     pub(super) roots: Option<RootFinder<M::V>>,
     /// The time and the number of the root that the last step has reported.
     pub(super) last_root: Option<(M::T, usize)>,
@@ -72,6 +79,9 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
     ) -> Result<Self, AdiError> {
         let splitting = match source {
             SplitSource::Own(own) if problem.settings().ode_options.fixed_step => splitting.for_fixed_steps(own)?,
+            SplitSource::Own(own) if problem.grid().is_some_and(|grid| !grid.tables().is_empty()) => {
+                splitting.for_breaks(own)
+            }
             _ => splitting,
         };
         // The slopes of two steps, the state and the point before, so that a hopeless size is refused before any work.
@@ -139,6 +149,9 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
             unchecked_from: None,
             is_foreign: true,
             stop: None,
+            timing: Timing::default(),
+            breaks: Breaks::default(),
+            revision: problem.grid().map_or(0, GridEquations::revision),
             last_root: None,
             last_error: None,
         };
@@ -201,6 +214,8 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
             is_foreign: true,
             previous: self.previous.clone(),
             roots: self.roots.clone(),
+            timing: self.timing.clone(),
+            breaks: self.breaks.clone(),
             last_error: self.last_error.clone(),
             ..*self
         }
@@ -250,6 +265,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
     pub(super) fn try_step(&mut self, problem: &dyn AnyProblem<M>) -> Result<OdeSolverStopReason<M::T>, AdiError> {
         self.meet(Call::Step)?;
         self.engine.config.check()?;
+        self.follow_parameters(problem)?;
         // A change of solve mode that failed has left no partitions.
         if self.is_foreign || self.state.snapshot.is_some() || self.engine.partitioner.current().is_none() {
             self.take_over(problem)?;
@@ -259,11 +275,14 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
             return Ok(OdeSolverStopReason::TstopReached);
         }
         self.stop.map_or(Ok(()), |stop| self.check_stop(stop))?;
-        self.depart(problem)?;
+        self.check_timing()?;
+        let stop = self.next_stop();
+        let stop = self.cross_break(problem, stop)?;
+        self.depart(problem, stop)?;
         self.previous.divided = None;
         let mut beginning = None;
         loop {
-            let Advance { is_whole, is_smooth, .. } = self.advance(problem)?;
+            let Advance { is_whole, is_smooth, .. } = self.advance(problem, stop)?;
             if !(is_whole && is_smooth) {
                 beginning.get_or_insert_with(|| (self.previous.t, self.previous.y.clone(), self.previous.g.clone()));
             }
@@ -272,12 +291,7 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
             }
         }
         self.previous.divided = beginning;
-        if self.stop == Some(self.state.common.t) {
-            with_slice(self.state.integrated()[0], |y| {
-                entry::arrive(&mut self.engine, self.state.common.t.as_f64(), y)
-            });
-        }
-
+        self.arrive();
         let root = self
             .find_root(problem)
             .and_then(|root| self.check_switches(problem, root.map(|root| root.0)).map(|()| root));
@@ -292,8 +306,8 @@ impl<'a, M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'a, M, LS> {
     }
 
     /// Moves the state to the engine's next point.
-    fn advance(&mut self, problem: &dyn AnyProblem<M>) -> Result<Advance, AdiError> {
-        let (t, h, stop) = (self.state.common.t.as_f64(), self.state.step_size(), self.finite_stop());
+    fn advance(&mut self, problem: &dyn AnyProblem<M>, stop: Option<f64>) -> Result<Advance, AdiError> {
+        let (t, h) = (self.state.common.t.as_f64(), self.state.step_size());
         let (previous, engine) = (&mut self.previous, &mut self.engine);
         previous.segment = None;
         let mut outcome = None;

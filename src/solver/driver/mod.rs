@@ -4,6 +4,7 @@
 mod adi;
 mod advice;
 mod any_problem;
+mod breaks;
 mod construct;
 mod contract;
 mod core;

@@ -1,14 +1,16 @@
-//! The user's say in how a problem is split.
+//! The user's say in how a problem is split and stepped.
 
+use crate::schedule::Timing;
 use crate::solver::control::Splitting;
 use crate::split::Supply;
 
-/// Overrides for the detection and the use of the split, for [`adi_with`](crate::AdiProblem::adi_with).
+/// Overrides for the detection and the use of the split, and for the steps, for [`adi_with`](crate::AdiProblem::adi_with).
 #[derive(Clone, Debug, Default)]
 pub struct AdiOptions {
     pub(crate) shape: Option<Vec<usize>>,
     pub(crate) splitting: Splitting,
     pub(crate) supply: Supply,
+    pub(crate) timing: Timing,
 }
 
 impl AdiOptions {
@@ -64,6 +66,27 @@ impl AdiOptions {
     #[must_use]
     pub fn bdf(mut self) -> Self {
         self.splitting = Splitting::Bdf;
+        self
+    }
+
+    /// Keeps every adaptive step to at most this length, so that none passes over a pulse that a closure hides.
+    ///
+    /// Make it half of the shortest pulse. If the times are known, [`Self::break_times`] is far cheaper.
+    #[must_use]
+    pub fn max_step(mut self, step: f64) -> Self {
+        self.timing.max_step = Some(step);
+        self
+    }
+
+    /// Ends a step on each of these times, at which the equations may jump or have a kink. They may be in any order.
+    ///
+    /// Unlike a stop time, a break time is not reported. Those of a [series](crate::Field::series) need not be listed.
+    #[must_use]
+    pub fn break_times(mut self, times: impl IntoIterator<Item = f64>) -> Self {
+        let mut times: Vec<f64> = times.into_iter().collect();
+        times.sort_by(f64::total_cmp);
+        times.dedup();
+        self.timing.break_times = times.into();
         self
     }
 

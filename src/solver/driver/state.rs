@@ -2,6 +2,7 @@
 
 use super::any_problem::AnyProblem;
 use super::validate::output_count;
+use crate::schedule::Timing;
 use crate::solver::engine::Saved;
 use crate::vector::{AdiScalar, Real, stack, unstack};
 use diffsol::Matrix;
@@ -21,6 +22,8 @@ pub struct AdiState<V: Vector<T: AdiScalar>> {
     pub(super) common: StateCommon<V>,
     pub(super) saved: Option<Saved<V::T>>,
     pub(super) snapshot: Option<StateSnapshot<V>>,
+    /// That of the solver which it was taken from.
+    pub(crate) timing: Timing,
     /// With sensitivities: `y` above `s`, and `dy` above `ds`, as the solver last had them.
     stack: Option<[V; 2]>,
 }
@@ -35,6 +38,13 @@ pub(super) struct StateSnapshot<V: Vector> {
 }
 
 impl<V: Vector<T: AdiScalar>> AdiState<V> {
+    /// A solver's `state`, if it is one of ours.
+    #[allow(unsafe_code)]
+    pub(crate) fn recognise<State>(state: &State) -> Option<&Self> {
+        // SAFETY: equal ids mean that the types differ in lifetimes at most, and those of `V` are the caller's own.
+        (typeid::of::<State>() == typeid::of::<Self>()).then(|| unsafe { &*std::ptr::from_ref(state).cast::<Self>() })
+    }
+
     /// Its sign is the direction of time. As in diffsol, a step size of zero means forwards, with no bound.
     pub(super) fn step_size(&self) -> f64 {
         let h = self.common.h.as_f64();
@@ -100,6 +110,7 @@ impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
             common: StateCommon { y, dy, g, dg, s, ds, sg, dsg, t: *t, h: *h },
             saved: self.saved.clone(),
             snapshot: self.snapshot.clone(),
+            timing: self.timing.clone(),
             stack: self.stack.clone(),
         }
     }
@@ -124,7 +135,7 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn new_from_common(common: StateCommon<V>) -> Self {
-        Self { common, saved: None, snapshot: None, stack: None }
+        Self { common, saved: None, snapshot: None, timing: Timing::default(), stack: None }
     }
 
     fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {

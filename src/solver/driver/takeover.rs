@@ -26,7 +26,9 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
     /// The state, with the history that lets any solver for the same problem continue it exactly.
     pub fn checkpoint(&self, problem: &dyn AnyProblem<M>) -> AdiState<M::V> {
         let mut state = self.state.clone();
-        if let Ok([false, _]) = self.ranks().meet_with(Call::Save, (), [self.is_foreign, false]) {
+        state.timing = self.timing.clone();
+        let is_outdated = problem.grid().is_some_and(|grid| grid.revision() != self.revision);
+        if let Ok([false, _]) = self.ranks().meet_with(Call::Save, (), [self.is_foreign || is_outdated, false]) {
             state.saved = self.engine.save(|| self.fingerprint(problem));
         }
         state
@@ -57,7 +59,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
         self.take_over(problem).map_err(|error| self.advise(error))
     }
 
-    fn forget_last_step(&mut self) {
+    pub(super) fn forget_last_step(&mut self) {
         (self.previous.segment, self.previous.divided) = (None, None);
     }
 
@@ -156,9 +158,9 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
     }
 
     /// Looks for a jump in the equations before the run goes on, unless it only goes to an adjoining stop time.
-    pub(super) fn depart(&mut self, problem: &dyn AnyProblem<M>) -> Result<(), AdiError> {
+    pub(super) fn depart(&mut self, problem: &dyn AnyProblem<M>, stop: Option<f64>) -> Result<(), AdiError> {
         let (common, h) = (&self.state.common, self.state.step_size());
-        if self.engine.is_fixed || self.finite_stop().is_some_and(|stop| adjoins::<M::T>(common.t.as_f64(), stop)) {
+        if self.engine.is_fixed || stop.is_some_and(|stop| adjoins::<M::T>(common.t.as_f64(), stop)) {
             return Ok(());
         }
         let [y, dy] = self.state.integrated();
@@ -184,7 +186,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
     }
 
     /// Constrains the state, and sets its slope.
-    fn make_consistent(&mut self, problem: &dyn AnyProblem<M>, t: M::T) -> Result<(), AdiError> {
+    pub(super) fn make_consistent(&mut self, problem: &dyn AnyProblem<M>, t: M::T) -> Result<(), AdiError> {
         with_slice(&self.state.common.y, |y| entry::linearise(&mut self.engine, t, y))?;
         self.constrain(problem, t)?;
         self.state.change_integrated(|[y, dy]| {
@@ -193,7 +195,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
     }
 }
 
-fn with_point<V: Vector<T: AdiScalar>, R>(
+pub(super) fn with_point<V: Vector<T: AdiScalar>, R>(
     t: V::T,
     h: f64,
     y: &V,

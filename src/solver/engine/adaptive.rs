@@ -83,6 +83,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
                 self.leave_split(now.at(0.0))?;
             }
             self.check_end(from.t, stop)?;
+            self.trajectory.controller.bound(self.longest_step.copysign(from.h));
             let trajectory = &self.trajectory;
             if trajectory.multistep.is_some() {
                 match self.try_multistep(from, stop, output)? {
@@ -297,7 +298,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     }
 
     /// Makes the next step a multistep, if the run can take those.
-    fn hand_over(&mut self) {
+    pub(super) fn hand_over(&mut self) {
         if self.open_choice().is_some_and(|choice| !choice.is_multistep) {
             let split_reach = self.trajectory.strategy.hand_over();
             self.open_choice().into_iter().for_each(|choice| choice.leave_split(split_reach));

@@ -71,6 +71,10 @@ impl<'p, T: AdiScalar> BareEngine<'p, T> {
         self.0.config.clone_from(config);
     }
 
+    pub fn limit_steps(&mut self, longest: f64) {
+        self.0.longest_step = longest;
+    }
+
     pub fn record(&self) -> &Record {
         &self.0.record
     }

@@ -2,10 +2,12 @@
 //!
 //! They take and give the user's state.
 
+use super::breaks::Cause;
 use super::change_of_variables::ChangeOfVariables;
 use super::checkpoint::Saved;
 use super::stepping::{Advance, Engine, SolutionPoint};
 use crate::error::AdiError;
+use crate::solver::control::Splitting;
 use crate::split::Partitioner;
 use crate::step::Output;
 use crate::vector::{AdiScalar, precompiled};
@@ -48,6 +50,14 @@ entries! {
     fn arrive(engine, change_of_variables, t: f64, y: &[T]) -> () {
         change_of_variables.with_state(t, y, |y| engine.arrive(t, y))
     }
+    fn reach_break(engine, change_of_variables, at: &SolutionPoint<'_, T>, cause: Cause, span: f64) -> () {
+        change_of_variables.with_point(&SolutionPoint { h: -at.h, ..*at }, |own| engine.reach_break(&SolutionPoint { h: at.h, ..*own }, cause, span))
+    }
+
+    fn cross_break(engine, change_of_variables, at: &SolutionPoint<'_, T>, stop: Option<f64>) -> bool {
+        change_of_variables.with_point(at, |at| engine.cross_break(at, stop))
+    }
+
     fn check_constraints(engine, change_of_variables, t: T, y: &[T]) -> Result<(), AdiError> {
         change_of_variables.with_state(t.as_f64(), y, |y| engine.check_constraints(t, y))
     }
@@ -82,6 +92,18 @@ entries! {
 pub(crate) fn constrain<T: AdiScalar>(engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]) -> Result<(), AdiError> {
     debug_assert!(engine.change_of_variables.variables.is_none());
     precompiled!(|engine: &mut AnyEngine<'_, T>, t: T, y: &mut [T]| -> Result<(), AdiError> { engine.constrain(t, y) })
+}
+
+/// [`Engine::renew`].
+pub(crate) fn renew<T: AdiScalar>(
+    engine: &mut AnyEngine<'_, T>,
+    splitting: Splitting,
+    t: T,
+    y: &[T],
+) -> Result<(), AdiError> {
+    precompiled!(|engine: &mut AnyEngine<'_, T>, splitting: Splitting, t: T, y: &[T]| -> Result<(), AdiError> {
+        engine.renew(splitting, t, y)
+    })
 }
 
 /// [`Engine::allow_multisteps`].

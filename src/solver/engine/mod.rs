@@ -5,6 +5,7 @@
 
 mod adaptive;
 mod bare;
+mod breaks;
 mod change_of_variables;
 mod checkpoint;
 mod default_tolerances;
@@ -22,6 +23,7 @@ mod transient;
 
 pub(crate) use adaptive::{adjoins, just_after, rounding};
 pub(crate) use bare::BareEngine;
+pub(crate) use breaks::Cause as BreakCause;
 pub(crate) use checkpoint::Saved;
 pub(crate) use default_tolerances::{DefaultTolerances, relative_accuracy};
 pub(crate) use growth::Growth;

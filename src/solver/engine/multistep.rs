@@ -156,7 +156,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (trajectory, sign) = (&self.trajectory, from.h.signum());
         let (start, window) = (trajectory.origin + trajectory.elapsed, trajectory.window(from.h, stop));
         let remaining = stop.map_or(f64::INFINITY, |stop| (stop - trajectory.origin - trajectory.elapsed).abs());
-        let planned = trajectory.controller.h.abs();
+        let planned = trajectory.controller.h.abs().min(self.longest_step / STRETCH);
         let mut h = planned;
         let (MultistepRun { past, control, radius }, choice, corrector) = self.multistep_parts();
         if radius.is_due() {
@@ -233,6 +233,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (planned, work) = (trajectory.controller.h.abs(), std::mem::take(&mut trajectory.work));
         let (longest, remaining) =
             (self.longest_blind_step(t, stop, found), stop.map_or(f64::INFINITY, |stop| (stop - t).abs()));
+        let longest_step = self.longest_step;
         let (config, split_order, may_return) = (self.config.clone(), self.tableau.order(), self.may_return_to_split());
 
         let (MultistepRun { past, control, radius }, choice, _) = self.multistep_parts();
@@ -250,6 +251,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let grown = if is_cut { by_error.min(planned * growth) } else { 0.0 };
             next = next.max(planned).max(grown).min(longest.max(planned));
         }
+        let next = next.min(longest_step);
         let step = Multistepped {
             work,
             explicit_work: explicit_work(control.order, next),

@@ -1,5 +1,6 @@
 //! Changes the partitions under a run: between split and unsplit, and away from what has failed.
 
+use super::change_of_variables::ChangeOfVariables;
 use super::stepping::{Engine, SolutionPoint};
 use crate::error::AdiError;
 use crate::solver::control::{Choice, Splitting};
@@ -18,7 +19,8 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     pub fn allow_multisteps(&mut self) -> Result<(), AdiError> {
         let has_box = self.may_leave_split() || self.info.uses_multigrid;
         let is_plain = !self.is_fixed && self.stack.variations == 0;
-        let is_wanted = self.splitting == Splitting::WhereCheaper || self.splitting.is_multistep();
+        let is_wanted =
+            matches!(self.splitting, Splitting::WhereCheaper | Splitting::Needless(_)) || self.splitting.is_multistep();
         let prices = self.parts().2.prices().filter(|_| has_box && is_plain && is_wanted);
         let method = (self.tableau.c().len(), self.tableau.order());
         self.trajectory.choice = prices.map(|prices| Choice::new(self.splitting, prices, method));
@@ -51,6 +53,28 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             self.parts().2.extend();
         }
         self.follow_partitions()
+    }
+
+    /// Makes the variables and the partitions anew at the user's state, for other parameters. The trajectory stays.
+    pub fn renew(&mut self, splitting: Splitting, t: T, y: &[T]) -> Result<(), AdiError> {
+        let is_resplit = std::mem::replace(&mut self.splitting, splitting) != splitting;
+        if is_resplit {
+            self.mode = splitting.first_mode();
+        }
+        let (was_live, info) = (std::mem::take(&mut self.trajectory.is_live), self.info.clone());
+        let experience = self.partitioner.current().map(|old| old.experience());
+        let mut change_of_variables = ChangeOfVariables::new(self.partitioner.variables(t, 0)?, y.len())?;
+        change_of_variables.with_state(t.as_f64(), y, |y| self.set_mode(self.mode, t, y))?;
+        self.change_of_variables = change_of_variables;
+        if let Some(experience) = experience.filter(|_| info == self.info) {
+            self.parts().2.resume(experience);
+            self.parts().2.doubt_experience();
+            self.trajectory.is_live = was_live;
+        }
+        let prices = self.parts().2.prices();
+        self.trajectory.choice.iter_mut().zip(prices).for_each(|(choice, prices)| choice.set_prices(prices));
+        self.trajectory.multistep.iter_mut().for_each(|run| run.radius = Default::default());
+        if is_resplit { self.allow_multisteps() } else { Ok(()) }
     }
 
     /// Takes the way that the strategy wants for an adaptive start.

@@ -1,5 +1,6 @@
 //! The integration on plain slices: what fixed and adaptive steps share.
 
+use super::breaks::Side;
 use super::change_of_variables::ChangeOfVariables;
 use super::default_tolerances::{DefaultTolerances, Observations};
 use super::growth::Growth;
@@ -73,6 +74,9 @@ pub(crate) struct Trajectory<T: AdiScalar> {
     pub steps: usize,
     /// The blended slope just before a stop time that has been reached, and not yet left.
     pub slope_at_stop: Option<Vec<T>>,
+    /// Whether the run is at a break that it has not left yet, and the equations just before that.
+    pub is_at_break: bool,
+    pub before_break: Option<Side<T>>,
     /// The part of the last reported solution that the history lacks.
     pub transient: Option<Vec<T>>,
     /// The stop time that the last start aimed at, and how far it was from the first start that did.
@@ -93,7 +97,7 @@ pub(crate) struct Trajectory<T: AdiScalar> {
 impl<T: AdiScalar> Trajectory<T> {
     pub fn begin(&mut self, t: f64) {
         (self.origin, self.elapsed, self.is_stale) = (t, 0.0, false);
-        (self.slope_at_stop, self.transient, self.multistep) = (None, None, None);
+        (self.slope_at_stop, self.before_break, self.transient, self.multistep) = (None, None, None, None);
         if self.first_origin.is_nan() {
             self.first_origin = t;
         }
@@ -120,6 +124,9 @@ pub(crate) struct Engine<T: AdiScalar, P: ?Sized> {
     pub default_tolerances: Option<DefaultTolerances>,
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
+    pub longest_step: f64,
+    /// Whether its steps are recorded for an adjoint, which cannot follow a change of the history.
+    pub is_taped: bool,
     pub first_start: StartKind<T>,
     pub record: Record,
     pub change_of_variables: ChangeOfVariables<T>,
@@ -161,6 +168,8 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             elapsed: 0.0,
             steps: 0,
             slope_at_stop: None,
+            is_at_break: false,
+            before_break: None,
             transient: None,
             approach: (f64::NAN, 0.0),
             controller: Controller::new(0.0, &tableau),
@@ -189,6 +198,8 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             default_tolerances: None,
             config,
             is_fixed,
+            longest_step: f64::INFINITY,
+            is_taped: false,
             first_start,
             record,
             change_of_variables,
