@@ -180,3 +180,21 @@ pub fn seeded(cases: u32) -> proptest::test_runner::Config {
 pub fn noise(index: usize) -> f64 {
     (43_758.545 * (12.9898 * (index + 1) as f64).sin()).rem_euclid(1.0)
 }
+
+/// A body of unit size that stays uniform, so that it only adds up its source.
+pub fn uniform_body<const D: usize>() -> GridBuilder<D> {
+    GridBuilder::new([(); D].map(|()| Axis::uniform(0.0, 1.0, 4)))
+        .diffusion(1.0)
+        .boundaries(Boundary::insulated())
+        .init(0.0)
+}
+
+pub fn steps_of<'a, Eqn: OdeEquations + 'a>(solver: &impl OdeSolverMethod<'a, Eqn>) -> usize {
+    solver.get_statistics().number_of_steps
+}
+
+#[track_caller]
+pub fn assert_mentions<R, E: std::fmt::Display>(outcome: Result<R, E>, words: &str) {
+    let message = outcome.err().expect("it must fail").to_string();
+    assert!(message.contains(words), "{message}");
+}

@@ -43,6 +43,7 @@ mod multisteps;
 mod parity;
 mod sensitivities;
 mod sensitivity_models;
+mod series;
 mod shapes;
 mod solved;
 mod sources;
