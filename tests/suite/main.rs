@@ -50,6 +50,7 @@ mod sources;
 mod stability;
 mod steady;
 mod steady_combinations;
+mod stiff_reactions;
 mod stops;
 mod studies;
 mod swap;

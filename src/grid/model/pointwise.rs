@@ -190,8 +190,9 @@ pub(crate) struct Reaction {
     pub rates: RunFunction,
     /// The same, for a few species in double precision.
     pub rates_by_species: SpeciesFunction,
-    /// By rows. With it the reaction is implicit.
+    /// By rows.
     pub jacobian: Option<RunFunction>,
+    pub is_implicit: bool,
     /// The absolute tolerance of each species.
     pub atols: Vec<f64>,
 }
@@ -206,6 +207,7 @@ impl Reaction {
         Self {
             rates: over_runs(move |u, x, t, p, out| rates(u, x, t, p, out)),
             rates_by_species,
+            is_implicit: jacobian.is_some(),
             jacobian,
             atols: Vec::new(),
         }

@@ -234,7 +234,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
 
     /// An explicit reaction `|u, x, t, p, r|`, which writes the rate of each species at one node to `r`.
     ///
-    /// If it is stiff the steps will be small: use [`Self::reaction_implicit`].
+    /// If it is stiff the steps will be small: use [`Self::reaction_stiff`].
     pub fn reaction(
         mut self,
         rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
@@ -243,7 +243,16 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         self
     }
 
-    /// A reaction that is solved implicitly at each node.
+    /// A [reaction](Self::reaction) that is solved implicitly at each node. Its Jacobian is taken by differences.
+    pub fn reaction_stiff(
+        mut self,
+        rates: impl Fn(&[f64], [f64; D], f64, &[f64], &mut [f64]) + Send + Sync + 'static,
+    ) -> Self {
+        self.reaction = Some(Reaction { is_implicit: true, ..Reaction::new(rates, None) });
+        self
+    }
+
+    /// A [stiff reaction](Self::reaction_stiff) with its Jacobian, which saves the differences.
     ///
     /// `jacobian` has the arguments of `rates`. Its output arrives as zeros, and entry
     /// `i · species + j` receives `∂r_i/∂u_j`.

@@ -29,7 +29,7 @@ fn by_species<'y, T>(mesh: &Mesh, y: &'y [T]) -> MatRef<'y, T> {
     MatRef::from_column_major_slice(y, mesh.block, mesh.species)
 }
 
-/// The reaction of all species. It is implicit if the user has given its Jacobian.
+/// The reaction of all species.
 struct ReactionTerm(Reaction);
 
 /// A reaction's closures, with the slack that they are called with.
@@ -41,7 +41,7 @@ struct Kinetics<'a> {
 pub(super) fn reaction_kind<T: AdiScalar>() -> TermKind<T> {
     fn make<T: AdiScalar>(reaction: &Reaction) -> AnyTerm<T> {
         let term = Box::new(ReactionTerm(reaction.clone()));
-        if reaction.jacobian.is_some() { AnyTerm::Newton(term) } else { AnyTerm::Explicit(term) }
+        if reaction.is_implicit { AnyTerm::Newton(term) } else { AnyTerm::Explicit(term) }
     }
     TermKind { bytes: |_| 0, make: |model, _| model.reaction.iter().map(make).collect() }
 }
@@ -243,6 +243,7 @@ impl Kinetics<'_> {
     ) -> Option<usize> {
         let (mesh, moment, gamma_h, known) =
             (&model.mesh, medium.moment(stage.t.as_f64()), stage.gamma * stage.h, &*stage.f);
+        let floors = self.floors(mesh, values.unwrap_or(stage.y));
         let work = |offset: usize, mut y: MatMut<'_, T>| {
             let (mut most, [mut r, mut own, mut u], mut scratch) =
                 (Some(0), Buffer::several(mesh.species), Buffer::several(mesh.species));
@@ -250,8 +251,13 @@ impl Kinetics<'_> {
                 let r = run.gather(by_species(mesh, known), first, &mut r);
                 let own = run.gather(y.as_ref(), first - offset, &mut own);
                 let u = values.map(|values| run.gather(by_species(mesh, values), first, &mut u));
-                let taken =
-                    self.iterate((run, RunRows { model, medium, first }), (gamma_h, limit), r, (own, u), &mut scratch);
+                let taken = self.iterate(
+                    (run, RunRows { model, medium, first }),
+                    (gamma_h, limit, &floors),
+                    r,
+                    (own, u),
+                    &mut scratch,
+                );
                 most = most.zip(taken).map(|(most, taken)| taken.max(most));
                 scatter(own, y.as_mut(), first - offset, |y, own| *y = T::of(own).flushed());
             });
@@ -302,7 +308,7 @@ impl Kinetics<'_> {
     fn iterate(
         &self,
         (run, place): (NodeRun<'_>, RunRows<'_>),
-        (gamma_h, limit): (f64, usize),
+        (gamma_h, limit, floors): (f64, usize, &[f64]),
         r: &[f64],
         (y, mut u): (&mut [f64], Option<&mut [f64]>),
         [rates, blocks, slopes]: &mut [Buffer; 3],
@@ -317,7 +323,7 @@ impl Kinetics<'_> {
                 (RunRows { first: place.first + open.start, ..place }, u.as_mut().map(|u| &mut u[values.clone()]));
             u.iter_mut().for_each(|u| place.find_values(y, u, slopes));
             self.call(&self.reaction.rates, run, u.as_deref().unwrap_or(y), rates);
-            self.differentiate(run, u.as_deref().unwrap_or(y), &[], blocks);
+            self.differentiate(run, u.as_deref().unwrap_or(y), floors, blocks);
             place.scale_rows(1, rates);
             place.scale_rows(count, blocks);
             for (block, slopes) in
