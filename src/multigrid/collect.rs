@@ -104,7 +104,7 @@ impl Collector {
 
     fn add(&mut self, entry: Entry) {
         let Entry { row, column, value } = entry;
-        let Stencil { links, leak, species, .. } = &mut self.stencil;
+        let Stencil { links, leak, species, layouts, .. } = &mut self.stencil;
         if row == column {
             leak[row] -= value;
             self.diagonal[row] += value.abs();
@@ -131,9 +131,11 @@ impl Collector {
             )
         };
         let steps: isize = links.iter().map(|links| along(links).abs()).sum();
-        let distance = species
-            .filter(|_| ghost.is_none())
-            .map_or(0, |own| displacement(&own, false, row, own.position(column) as isize));
+        let distance = species.map_or(0, |own| {
+            // A box that has ghosts has its species last.
+            let of_column = ghost.map_or_else(|| own.position(column) as isize, |ghost| ghost[layouts.len() - 1]);
+            displacement(&own, false, row, of_column)
+        });
         self.is_exact &= steps == isize::from(distance == 0);
         if steps > REACH {
             return;

@@ -30,6 +30,8 @@ pub(crate) enum UnsplitReason {
     StrongCoupling,
     Mass,
     NoCapacity,
+    CrossDiffusion,
+    Lumps,
     Abandoned,
     Cheaper,
 }
@@ -108,6 +110,8 @@ impl fmt::Display for SplitInfo {
             }
             Origin::Unsplit(UnsplitReason::Mass) => "the mass matrix is not a diagonal with plain boundary rows",
             Origin::Unsplit(UnsplitReason::NoCapacity) => "fixed steps cannot split a layer without capacity",
+            Origin::Unsplit(UnsplitReason::CrossDiffusion) => "cross-diffusion is too stiff to be explicit",
+            Origin::Unsplit(UnsplitReason::Lumps) => "lumped unknowns are solved with the whole body",
             Origin::Unsplit(UnsplitReason::Abandoned) => "the split stopped working during the run",
             Origin::Unsplit(UnsplitReason::Cheaper) => "that is cheaper for now",
         };

@@ -13,6 +13,7 @@ mod changes;
 mod combinations;
 mod common;
 mod contract;
+mod cross_diffusion;
 mod curved;
 mod declared;
 mod derived;

@@ -8,7 +8,9 @@ fn read(path: impl AsRef<Path>) -> String {
 
 #[test]
 fn the_table_lists_every_method_of_the_builder() {
-    let code = read("src/grid/problem/builder.rs") + &read("src/grid/problem/body_builder.rs");
+    let code = ["builder", "body_builder", "coupling_builder"]
+        .map(|name| read(format!("src/grid/problem/{name}.rs")))
+        .concat();
     let table = read("docs/builder-methods.md");
     let methods: Vec<&str> = code.split("pub fn ").skip(1).map(|rest| rest.split('(').next().unwrap()).collect();
     let missing: Vec<_> = methods.iter().filter(|name| !table.contains(&format!("\n| `{name}("))).collect();

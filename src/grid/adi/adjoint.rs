@@ -1,6 +1,7 @@
 //! A grid problem's adjoint: where its run gets its partitions, its unsplit form, and the gradient.
 
 use super::transposed::{ForwardState, Transposed};
+use super::unsplit::possible_mode;
 use super::weights::{row_weights, shape_of};
 use crate::difference::Stretch;
 use crate::error::AdiError;
@@ -86,7 +87,7 @@ impl<T: AdiScalar> Partitioner<T> for GridPartitioner<'_, T> {
         precompiled!(|own: &mut GridPartitioner<'_, T>, mode: SolveMode, time: T, x: &[T]| -> Result<(), AdiError> {
             own.built = None;
             let transposed = Transposed::new(own.adjoint.operator()?, own.adjoint.path, own.volumes.clone(), time)?;
-            own.built = Some(match mode {
+            own.built = Some(match possible_mode(&own.adjoint.model, mode) {
                 SolveMode::Multigrid(reason) => {
                     let around = Linearisation { t: time, y: x.to_vec() };
                     let whole = UnsplitAdjoint {

@@ -24,5 +24,5 @@ pub(crate) use network::{conduction, of_all_entries, of_unknowns};
 pub(crate) use steady::{SteadyGrid, lower_bound};
 pub(crate) use system::GridSystem;
 pub(crate) use tangent::Sensitivities;
-pub(crate) use unsplit::unsplit;
+pub(crate) use unsplit::{possible_mode, unsplit};
 pub(crate) use variables::variables;

@@ -109,7 +109,7 @@ impl SteadyEquations for SteadyGrid {
         Character {
             is_linear: self.operator.is_linear(),
             is_transport: model.is_transport(),
-            has_benign_links: model.reaction.is_none() || model.species.len() == 1,
+            has_benign_links: model.reaction.is_none() && !model.has_cross_diffusion() || model.species.len() == 1,
             is_assembled: false,
             rounding: f64::EPSILON,
         }

@@ -5,6 +5,7 @@ use super::explicit::ExplicitOperator;
 use super::system::GridSystem;
 use super::weights::{row_weights, shape_of};
 use crate::error::AdiError;
+use crate::grid::model::Model;
 use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::{Entry, Shape};
 use crate::multigrid::{Jacobian, Volumes, with_light_pins};
@@ -12,8 +13,17 @@ use crate::ranks::Halo;
 use crate::split::{
     BoxProblem, Linearisation, NewtonSettings, Partitions, Prices, SplitInfo, Sweep, Unsplit, Variation,
 };
+use crate::split::{SolveMode, UnsplitReason};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
 use faer::Par;
+
+/// The solve mode that a problem takes when it is asked for one.
+pub(crate) fn possible_mode(model: &Model, mode: SolveMode) -> SolveMode {
+    match mode {
+        _ if model.has_cross_diffusion() => SolveMode::Multigrid(UnsplitReason::CrossDiffusion),
+        mode => mode,
+    }
+}
 
 /// The system as one partition, linearised at a point.
 pub(crate) fn unsplit<T: AdiScalar>(

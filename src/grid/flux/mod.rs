@@ -3,6 +3,7 @@
 //! Diffusion, conduction, flow, advection and the boundary conditions are discretised here and nowhere else. The
 //! [`terms`](super::terms) gather these fluxes over the grid, and a [`query`](super::query) adds them up to a heat flow.
 
+mod cross_diffusion;
 mod divergence;
 mod face_flux;
 mod facet;
@@ -17,6 +18,7 @@ mod still;
 mod tensor;
 mod walls;
 
+pub(crate) use cross_diffusion::{CrossLink, check_well_posed, for_cross_links};
 pub(crate) use divergence::medium_with_flows;
 pub(crate) use face_flux::{Conductor, FaceFlux};
 pub(crate) use facet::{BoundaryFacet, Exchange};

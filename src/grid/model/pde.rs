@@ -2,6 +2,7 @@
 
 use super::combinations::{check_combinations, check_tensor_walls};
 use super::condition::{Condition, Wall};
+use super::cross_diffusion::check_cross_diffusions;
 use super::field::{AnyField, Moment, Row};
 use super::material::AnyMaterial;
 use super::meshing::{GridSpec, mesh_of};
@@ -59,6 +60,7 @@ impl Model {
         let requirement = "is missing; call `init` for every species";
         GridError::require(species.iter().all(|species| species.has_init), "the initial state", requirement)?;
         species.iter().try_for_each(|species| check_combinations(&domain, species))?;
+        check_cross_diffusions(&domain, &species)?;
         let body = Body::new(&mesh, domain.mask)?;
         for species in &mut species {
             let surface = &mut species.walls[Face::surface().slot()];
@@ -183,6 +185,10 @@ impl Model {
         (on_box + cut) * parts + 2 * self.roles.given.len() + usize::from(self.roles.has_given) * self.mesh.halo.size()
     }
 
+    pub fn has_cross_diffusion(&self) -> bool {
+        self.species.iter().any(|own| !own.cross_diffusions.is_empty())
+    }
+
     pub fn has_lower_bound(&self) -> bool {
         self.species.iter().any(Species::has_lower_bound)
     }
@@ -194,7 +200,7 @@ impl Model {
             other => matches!(other, Condition::Nonlinear(_)),
         };
         let walls = self.species.iter().flat_map(|species| &species.walls);
-        self.reaction.is_none() && !walls.flat_map(Wall::conditions).any(may_gain)
+        self.reaction.is_none() && !self.has_cross_diffusion() && !walls.flat_map(Wall::conditions).any(may_gain)
     }
 
     pub fn has_enthalpy(&self) -> bool {

@@ -2,6 +2,7 @@
 
 use super::condition::{Condition, Wall};
 use super::contact::{Contact, RESISTANCE};
+use super::cross_diffusion::{CROSS_DIFFUSIVITY, CrossDiffusion};
 use super::field::AnyField;
 use super::material::{AnyMaterial, AnyProperty, CONDUCTIVITY, CROSS_CONDUCTIVITY, LINEAR_CAPACITY};
 use super::power::{POWER, Power};
@@ -41,6 +42,7 @@ pub(crate) struct Species {
     pub contacts: Vec<Contact>,
     /// With the lower axis first.
     pub mixed: Vec<([usize; 2], AnyField)>,
+    pub cross_diffusions: Vec<CrossDiffusion>,
     pub walls: [Wall; 2 * MAX_DIMENSIONS + 1],
     pub source: AnyField,
     pub powers: Vec<Power>,
@@ -61,6 +63,7 @@ impl Species {
             advection: [AnyField::ZERO; _],
             velocity: [AnyField::ZERO; _],
             mixed: Vec::new(),
+            cross_diffusions: Vec::new(),
             walls: [Wall::EMPTY; _],
             source: AnyField::ZERO,
             init: AnyField::ZERO,
@@ -234,6 +237,7 @@ impl Species {
         fields.extend(self.advection.iter_mut().map(|field| (field, ADVECTION)));
         fields.extend(self.velocity.iter_mut().map(|field| (field, VELOCITY)));
         fields.extend(self.mixed.iter_mut().map(|term| (&mut term.1, ValueRule::finite("mixed coefficient"))));
+        fields.extend(self.cross_diffusions.iter_mut().map(|own| (&mut own.coefficient, CROSS_DIFFUSIVITY)));
         let parts = self.walls.iter_mut().flat_map(|wall| &mut wall.parts);
         fields.extend(parts.flat_map(|part| part.condition.fields_mut()));
         fields

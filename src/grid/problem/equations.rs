@@ -5,6 +5,7 @@ use super::parameters::Parameters;
 use super::rates::RateEquations;
 use super::steady::Relay;
 use crate::error::AdiError;
+use crate::grid::adi::possible_mode;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
 use crate::schedule::TimeTable;
 
@@ -225,7 +226,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
         let system =
             spare.and_then(|spare| spare.downcast().ok()).map_or_else(|| self.system(newton, t), |own| Ok(*own))?;
-        let SolveMode::Multigrid(reason) = mode else { return Ok(system.into_split()) };
+        let SolveMode::Multigrid(reason) = possible_mode(&self.model, mode) else { return Ok(system.into_split()) };
         unsplit(system, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
     }
 }

@@ -5,6 +5,7 @@
 mod body_builder;
 mod build;
 mod builder;
+mod coupling_builder;
 mod differentiable;
 mod equations;
 mod functions;

@@ -69,6 +69,23 @@ fn problems() -> Vec<(&'static str, GridBuilder<2>)> {
         ("a contact with k(u)", melting().contact_at(1, 0.4, varying()).boundary(Face::low(0), patch())),
         ("a curved body", plate().curved_mask(round).source(varying()).boundary(Face::surface(), patch())),
         ("a curved body with k(u)", melting().curved_mask(round).boundary(Face::surface(), patch())),
+        (
+            "cross-diffusion",
+            plate()
+                .boundaries(Boundary::insulated())
+                .boundary(Face::low(0), patch())
+                .species(1)
+                .cross_diffusion(0, varying()),
+        ),
+        (
+            "chemotaxis",
+            plate()
+                .boundaries(Boundary::insulated())
+                .species(1)
+                .boundary(Face::low(0), patch())
+                .nonlinear_cross_diffusion(0, |u, _, _, p| -p[0] * u[1]),
+        ),
+        ("a stiff reaction", plate().species(1).reaction_stiff(rates)),
         ("an explicit reaction", plate().species(1).boundary(Face::low(0), patch()).mixed(0, 1, 0.2).reaction(rates)),
         (
             "an implicit reaction",

@@ -7,6 +7,7 @@ use crate::difference::one_sided_slope;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::flux::{CrossFlux, Exchange, Line, Purpose, for_cross_fluxes, for_tensor_fluxes};
+use crate::grid::flux::{CrossLink, for_cross_links};
 use crate::grid::materials::MeanCapacity;
 use crate::grid::model::{Condition, Density, Role};
 use crate::grid::terms::reaction_rates;
@@ -103,9 +104,22 @@ pub(crate) fn heat_flow(
     Ok(total + mixed_flow(snapshot, face, contains))
 }
 
-/// Adds what the tensors and the mixed derivatives bring to a node from within the body.
+/// Adds what the tensors, the mixed derivatives and the other species bring to a node from within the body.
 fn add_cross_fluxes(snapshot: Snapshot<'_>, node: &Node, balance: &mut [NodeBalance]) -> Result<(), GridError> {
     let (Snapshot { model, species, .. }, moment) = (snapshot, snapshot.medium.moment(snapshot.t));
+    for cross in &model.species[species].cross_diffusions {
+        for_cross_links(model, moment, (species, cross), node, |CrossLink { axis, other, midpoint, weight }| {
+            let values = |node: &Node| {
+                (0..model.mesh.species)
+                    .map(|species| Snapshot { species, ..snapshot }.value(node).unwrap_or(0.0))
+                    .collect::<Vec<_>>()
+            };
+            let (own, other) = (values(node), values(&other));
+            let means: Vec<f64> = own.iter().zip(&other).map(|(own, other)| 0.5 * (own + other)).collect();
+            balance[axis].inflow +=
+                weight * cross.factor(&means, &midpoint, moment) * (other[cross.driver] - own[cross.driver]);
+        })?;
+    }
     let mut add = |CrossFlux { axis, from, to, weight }: CrossFlux| {
         balance[axis].inflow += weight * (snapshot.value(&to).unwrap_or(0.0) - snapshot.value(&from).unwrap_or(0.0));
     };

@@ -3,6 +3,7 @@
 //! `term.rs` says what a term provides, `registry.rs` lists the kinds, and `operator.rs` loops over them. The systems of
 //! [`adi`](super::adi), the [`derivatives`](super::derivatives) and other solvers see the terms only through those loops.
 
+mod cross_diffusion;
 mod direction;
 mod mixed;
 mod newton;

@@ -9,6 +9,7 @@ pub(crate) fn kinds<T: AdiScalar>() -> impl Iterator<Item = TermKind<T>> {
         super::direction::direction_kind(),
         super::mixed::mixed_kind(),
         super::tensor::tensor_kind(),
+        super::cross_diffusion::cross_diffusion_kind(),
         super::reaction::reaction_kind(),
         super::source::source_kind(),
         super::power::power_kind(),
