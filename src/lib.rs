@@ -65,8 +65,8 @@ pub use files::VtkSeries;
 #[cfg(feature = "mpi")]
 pub use grid::Reduction;
 pub use grid::{
-    Axis, Boundary, Extremum, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property, Study,
-    StudyOptions,
+    Axis, Boundary, Extremum, Face, Field, GridArray, GridBuilder, GridEquations, GridError, Material, Property,
+    Reading, Study, StudyOptions,
 };
 pub use lines::LineLU;
 pub use method::{AdiMethod, BaseMethod, GlmTableau, stability};

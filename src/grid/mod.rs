@@ -22,6 +22,8 @@ mod adi;
 
 mod query;
 
+mod lumped;
+
 mod problem;
 
 pub(crate) use adi::SteadyGrid;
@@ -30,11 +32,12 @@ pub use face::Face;
 pub use mesh::{Axis, GridArray};
 #[cfg(feature = "npy")]
 pub(crate) use mesh::{Window, runs};
-pub use model::{Boundary, Field, Material, Property};
+pub use model::{Boundary, Field, Material, Property, Reading};
 #[cfg(feature = "vtk")]
 pub(crate) use problem::Geometry;
 #[cfg(feature = "mpi")]
 pub use problem::Reduction;
+
 pub use problem::{GridBuilder, GridEquations, Study, StudyOptions};
 #[cfg(feature = "mpi")]
 pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};

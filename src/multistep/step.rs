@@ -86,7 +86,7 @@ pub(crate) fn attempt<T: AdiScalar>(
                 y,
                 f,
             };
-            corrector.solve(&mut stage, allowed, is_direct)?;
+            corrector.correct(&mut stage, allowed, is_direct)?;
         }
     }
 
@@ -98,7 +98,7 @@ pub(crate) fn attempt<T: AdiScalar>(
         true => formula.extrapolation(own + 1, h).map(|weight| formula.error_share(own, h) * weight),
         false => [0.0; MAX_POINTS],
     });
-    let (tolerances, points) = (corrector.tolerances_at(result).unwrap_or(tolerances), (order + 2).min(formula.points));
+    let (tolerances, points) = (corrector.tolerances(result).unwrap_or(tolerances), (order + 2).min(formula.points));
     let sums = with_points!(points, conclude(past, (weights, 1.0 / (gamma * times.h)), tolerances, result, output));
     let [lower, own, higher, solution, change] = sums.norms(&tolerances.ranks, result.len());
     if !(lower + own + higher + solution + change).is_finite() {

@@ -1,7 +1,8 @@
 //! What the [multistep formulas](crate::multistep) know of a problem.
 
+use super::Partitions;
 use crate::error::AdiError;
-use crate::vector::{AdiScalar, Lanes, Pack, Stage, Tolerances, in_packs, precompiled, with_lanes};
+use crate::vector::{AdiScalar, Lanes, Pack, Stage, in_packs, precompiled, with_lanes};
 
 /// What each kind of work costs for a problem. The unit is about a nanosecond for each unknown. The figures follow from
 /// the kinds of its terms and never from a clock, so a run takes the same steps on any machine.
@@ -89,18 +90,12 @@ impl<T: AdiScalar> Sweep<'_, T> {
 }
 
 /// The whole right-hand side of a problem on a box.
-pub(crate) trait Corrector<T> {
+pub(crate) trait Corrector<T>: Partitions<T> {
     fn spectrum(&mut self, t: T, y: &[T]) -> Result<Spectrum, AdiError>;
 
     fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError>;
 
     /// Solves for `Y` from a guess, to within so many tolerances, and leaves the known part alone. With `is_direct` it
-    /// factorises a narrow matrix, which pays if `γh` keeps to the values that [`Self::rung_below`] gives.
-    fn solve(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError>;
-
-    /// The largest `γh` up to this one whose factors are kept, if the matrix is narrow.
-    fn rung_below(&self, gamma_h: f64) -> Option<f64>;
-
-    /// See [`Partitions::tolerances`](super::Partitions::tolerances).
-    fn tolerances_at(&mut self, y: &[T]) -> Option<&Tolerances<T>>;
+    /// factorises a narrow matrix, which pays if `γh` keeps to the values that [`Partitions::rung_below`] gives.
+    fn correct(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError>;
 }

@@ -86,6 +86,11 @@ pub(crate) trait Partitions<T>: Stages<T> {
         None
     }
 
+    /// The largest `γh` up to this one whose factors are kept, if the matrix is that of a narrow box.
+    fn rung_below(&self, _gamma_h: f64) -> Option<f64> {
+        None
+    }
+
     /// What the next partitions of the same equations may be made from.
     fn into_spare(self: Box<Self>) -> Option<Box<dyn Any>> {
         None

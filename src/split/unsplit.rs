@@ -302,6 +302,10 @@ impl<T: AdiScalar, P: BoxProblem<T>> Partitions<T> for Unsplit<T, P> {
         Some(self)
     }
 
+    fn rung_below(&self, gamma_h: f64) -> Option<f64> {
+        BoxSolver::rung_below(&self.problem, gamma_h).filter(|_| self.problem.is_linear())
+    }
+
     fn take_work(&mut self) -> Work {
         let [rounds, jacobians] = [&mut self.rounds, &mut self.jacobians].map(|count| std::mem::take(count) as f64);
         let own = self
@@ -369,18 +373,10 @@ impl<T: AdiScalar, P: BoxProblem<T>> Corrector<T> for Unsplit<T, P> {
         self.problem.sweep(t, sweep, [iterate, f])
     }
 
-    fn solve(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError> {
+    fn correct(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError> {
         (self.allowed, self.solver.wants_factors) = (Some(allowed), is_direct && self.problem.is_linear());
         let outcome = solve(self, stage, None);
         (self.allowed, self.solver.wants_factors) = (None, false);
         outcome
-    }
-
-    fn rung_below(&self, gamma_h: f64) -> Option<f64> {
-        BoxSolver::rung_below(&self.problem, gamma_h).filter(|_| self.problem.is_linear())
-    }
-
-    fn tolerances_at(&mut self, y: &[T]) -> Option<&Tolerances<T>> {
-        self.problem.tolerances(y)
     }
 }

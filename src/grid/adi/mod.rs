@@ -26,3 +26,4 @@ pub(crate) use system::GridSystem;
 pub(crate) use tangent::Sensitivities;
 pub(crate) use unsplit::{possible_mode, unsplit};
 pub(crate) use variables::variables;
+pub(crate) use weights::row_weights;

@@ -20,6 +20,7 @@ use faer::Par;
 /// The solve mode that a problem takes when it is asked for one.
 pub(crate) fn possible_mode(model: &Model, mode: SolveMode) -> SolveMode {
     match mode {
+        _ if model.lumps.is_some() => SolveMode::Multigrid(UnsplitReason::Lumps),
         _ if model.has_cross_diffusion() => SolveMode::Multigrid(UnsplitReason::CrossDiffusion),
         mode => mode,
     }

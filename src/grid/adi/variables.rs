@@ -119,6 +119,7 @@ impl<T: AdiScalar> Variables<T> for Conversion<T> {
     }
 
     fn decode(&self, t: f64, y: &mut [T], dy: Option<&mut [T]>, near: &[T]) {
+        self.model.read_lumps(y);
         let (medium, [(y, mut dy), (s, ds)]) = (&*self.medium, self.unstack(y, dy));
         if let Some(enthalpy) = &medium.enthalpy {
             in_parallel((&mut *y, dy.as_deref_mut()), self.model.mesh.unknowns(), |_, offset, (y, mut dy)| {

@@ -18,7 +18,7 @@ pub(super) fn shape_of(model: &Model) -> Shape {
 }
 
 /// The weights of the rows that make conduction symmetric. They mean nothing for entries that are not free.
-pub(super) fn row_weights(model: &Model, medium: &Medium) -> Vec<f64> {
+pub(crate) fn row_weights(model: &Model, medium: &Medium) -> Vec<f64> {
     let mut volumes = vec![1.0];
     for side in &model.mesh.axes {
         // Relative to the box, so that no unit of length makes them underflow.

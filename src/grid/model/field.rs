@@ -1,5 +1,6 @@
 //! Coefficients and data as functions of position, time and parameters.
 
+use super::lumps::LumpField;
 use super::samples::ArrayField;
 use crate::grid::Point;
 use crate::grid::error::GridError;
@@ -62,6 +63,7 @@ pub(crate) enum Structure<'f> {
     Array(&'f ArrayField),
     Series(&'f Arc<TimeTable>),
     Product(&'f [AnyField; 2]),
+    Lumps(&'f LumpField),
     Mistake(&'f GridError),
 }
 
@@ -147,6 +149,15 @@ impl<const D: usize> Field<D> {
         Self(AnyField::Steady(Arc::new(ArrayField::new(values, Centring::Cell))))
     }
 
+    /// A parameter for every cell: cell `i` takes `p[first + i]`, counted with axis 0 fastest. Otherwise it is as
+    /// [`Self::at_cells`] is.
+    ///
+    /// An adjoint gives the gradient by all of them at the price of a few, and
+    /// [`update_params`](crate::GridEquations::update_params) changes them during a run.
+    pub fn parameters_at_cells(first: usize) -> Self {
+        Self(AnyField::Steady(Arc::new(ArrayField::of_parameters(first))))
+    }
+
     /// An array on a grid of its own, with a value for each cell of those `axes`, or for each of their nodes.
     ///
     /// Each cell of the problem takes the mean over its volume, so the integral is kept. The axes must cover the box.
@@ -224,6 +235,16 @@ impl AnyField {
 
     pub fn is_closure(&self) -> bool {
         self.has_factor(|own| matches!(own, Structure::Closure))
+    }
+
+    /// The product of its closures, if it has any. It can be evaluated before the field is laid on a grid.
+    pub fn closures(&self) -> Option<Self> {
+        match self.structure() {
+            Structure::Product(factors) => {
+                factors.iter().filter_map(Self::closures).reduce(|a, b| Self::product([a, b]))
+            }
+            own => matches!(own, Structure::Closure).then(|| self.clone()),
+        }
     }
 
     /// Whether it is known to be the same everywhere.

@@ -10,6 +10,7 @@ mod contact;
 mod cross_diffusion;
 mod edges;
 mod field;
+mod lumps;
 mod material;
 mod meshing;
 mod pde;
@@ -29,6 +30,8 @@ pub(crate) use cross_diffusion::{CROSS_DIFFUSIVITY, CrossDiffusion};
 pub(crate) use edges::Density;
 pub use field::Field;
 pub(crate) use field::{AnyField, Moment, Row, with_slope};
+pub use lumps::Reading;
+pub(crate) use lumps::{AnyReading, Lumps, Quantity, Stamp};
 pub(crate) use material::{
     AnyMaterial, AnyProperty, CAPACITY, CONDUCTIVITY, CROSS_CONDUCTIVITY, DIFFUSIVITY, LINEAR_CAPACITY, LatentHeat,
     interpolate,
@@ -40,4 +43,5 @@ pub(crate) use pointwise::{Buffer, MOST_UNROLLED, NodeRun, RUN_VALUES, Reaction,
 pub(crate) use power::{Emitter, POWER, Power};
 pub(crate) use roles::Role;
 pub(crate) use rule::ValueRule;
+pub(crate) use samples::CellParameters;
 pub(crate) use species::{ADVECTION, INITIAL_STATE, LOWER_BOUND, Placement, Species, VELOCITY};

@@ -4,11 +4,13 @@ use super::combinations::{check_combinations, check_tensor_walls};
 use super::condition::{Condition, Wall};
 use super::cross_diffusion::check_cross_diffusions;
 use super::field::{AnyField, Moment, Row};
+use super::lumps::Lumps;
 use super::material::AnyMaterial;
 use super::meshing::{GridSpec, mesh_of};
 use super::pointwise::Reaction;
 use super::roles::{Role, Roles};
 use super::rule::ValueRule;
+use super::samples::CellParameters;
 use super::species::Species;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
@@ -28,8 +30,10 @@ pub(crate) struct Model {
     pub roles: Roles,
     pub species: Vec<Species>,
     pub reaction: Option<Reaction>,
+    pub lumps: Option<Lumps>,
     /// The series that its fields are made from.
     pub tables: Vec<Arc<TimeTable>>,
+    pub cell_parameters: Vec<CellParameters>,
     /// The nodes outside a curved surface that have some volume inside, by their places in a species' block.
     pub overhangs: Vec<usize>,
     /// For each species, whether its source has been seen to jump on a grid line.
@@ -41,16 +45,27 @@ impl Model {
         domain: GridSpec<'_>,
         mut species: Vec<Species>,
         reaction: Option<Reaction>,
+        mut lumps: Option<Lumps>,
+        parameters: usize,
     ) -> Result<Self, GridError> {
         let nodes: Vec<usize> = domain.axes.iter().map(Axis::count).collect();
         let unknowns = nodes.iter().fold(species.len(), |size, &count| size.saturating_mul(count.max(1)));
         let ranks = &domain.division.ranks;
         // Every rank has the nodes of whole axes.
         let own = nodes.iter().fold(unknowns.div_ceil(ranks.size()), |own, &count| own.max(count));
-        ranks.require_vectors::<T>(FEWEST_VECTORS, own).map_err(|_| GridError::too_large(nodes))?;
+        ranks.require_vectors::<T>(FEWEST_VECTORS, own).map_err(|_| GridError::too_large(nodes.clone()))?;
+        let (cells, mut cell_parameters) =
+            (nodes.iter().map(|count| count.max(&2) - 1).collect::<Vec<_>>(), Vec::new());
+        for own in &mut species {
+            cell_parameters.extend(ranks.agree(own.number_cells(&cells, parameters))?);
+        }
         let mut tables = Vec::new();
-        ranks.agree(species.iter_mut().try_for_each(|own| own.list_tables(T::EPSILON.as_f64(), &mut tables)))?;
-        Ok(Self { tables, ..Self::checked(domain, species, reaction)? })
+        let rounding = T::EPSILON.as_f64();
+        ranks.agree(species.iter_mut().try_for_each(|own| own.list_tables(rounding, &mut tables)))?;
+        let list = |field: &mut AnyField| field.list_tables(ValueRule::finite("reading"), rounding, &mut tables);
+        ranks.agree(lumps.iter_mut().flat_map(Lumps::fields_mut).try_for_each(list))?;
+        Lumps::attach(&mut lumps, &mut species)?;
+        Ok(Self { tables, lumps, cell_parameters, ..Self::checked(domain, species, reaction)? })
     }
 
     fn checked(domain: GridSpec<'_>, mut species: Vec<Species>, reaction: Option<Reaction>) -> Result<Self, GridError> {
@@ -76,7 +91,18 @@ impl Model {
         let overhangs = nodes.filter(|&index| body.overhang(&mesh, &mesh.locate(index).1).is_some()).collect();
         let (roles, has_source_edges) =
             (Roles::new(&mesh, &body, &species)?, species.iter().map(|_| false.into()).collect());
-        Ok(Self { roles, mesh, body, species, reaction, tables: Vec::new(), overhangs, has_source_edges })
+        Ok(Self {
+            roles,
+            mesh,
+            body,
+            species,
+            reaction,
+            lumps: None,
+            tables: Vec::new(),
+            cell_parameters: Vec::new(),
+            overhangs,
+            has_source_edges,
+        })
     }
 
     /// Of any node of this rank or next to it, those on Dirichlet faces included.
@@ -262,10 +288,15 @@ impl Model {
         });
     }
 
-    /// The initial state. It is zero outside the body, and nowhere below its bound.
+    /// The initial state, with the lumps if `y` has room for them. It is zero outside the body, and nowhere below its bound.
     pub fn initialise<T: AdiScalar>(&self, moment: Moment<'_>, y: &mut [T]) {
         let model = self;
         precompiled!(|model: &Model, moment: Moment<'_>, y: &mut [T]| {
+            let (y, lumps) = y.split_at_mut(model.mesh.unknowns());
+            if let Some(own) = model.lumps.as_ref().filter(|_| !lumps.is_empty()) {
+                lumps.iter_mut().zip(&own.initial).for_each(|(lump, &initial)| *lump = T::of(initial));
+                model.set_lumps(own.initial.iter().copied());
+            }
             y.fill(T::ZERO);
             model.add_field(|species| &species.init, moment, 1.0, 0, y);
             if model.has_lower_bound() {

@@ -6,20 +6,47 @@ use super::rule::ValueRule;
 use crate::grid::error::GridError;
 use crate::grid::mesh::{Axis, Body, Centring, GridArray, MARGIN, Mesh, Mesh1d, Window, within};
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
+use std::ops::Range;
 use std::sync::Arc;
 
 pub(crate) struct ArrayField {
     array: GridArray,
     place: Centring,
+    entries: Entries,
     /// The axes that the array was made on, if it has yet to be resampled from them.
     own_axes: Option<Vec<Axis>>,
     /// Empty until the array is bound to a grid.
     sides: Vec<Mesh1d>,
 }
 
+/// What the entries of an array are.
+#[derive(Clone, Copy, PartialEq)]
+enum Entries {
+    Values,
+    /// The numbers of the parameters that hold the values.
+    Parameters,
+    /// There are none yet. The cells will take the parameters from this one on.
+    Unnumbered(usize),
+}
+
+/// The parameters of a field that has one for each cell.
+#[derive(Clone, PartialEq)]
+pub(crate) struct CellParameters {
+    pub parameters: Range<usize>,
+    /// Whether each acts on the nodes of its own cell alone.
+    pub is_local: bool,
+    /// Whether each must keep its sign.
+    pub is_positive: bool,
+}
+
 impl ArrayField {
     pub fn new(array: GridArray, place: Centring) -> Self {
-        Self { array, place, own_axes: None, sides: Vec::new() }
+        Self { array, place, entries: Entries::Values, own_axes: None, sides: Vec::new() }
+    }
+
+    pub fn of_parameters(first: usize) -> Self {
+        let array = GridArray::new(&[1], vec![0.0]).expect("the shape fits");
+        Self { entries: Entries::Unnumbered(first), ..Self::new(array, Centring::Cell) }
     }
 
     pub fn on_axes(array: GridArray, axes: Vec<Axis>) -> Self {
@@ -57,6 +84,7 @@ impl ArrayField {
         Ok(Self {
             array,
             place: self.place,
+            entries: self.entries,
             own_axes: None,
             sides: mesh.axes.iter().map(Mesh1d::without_voxels).collect(),
         })
@@ -97,7 +125,7 @@ impl FieldFunction for ArrayField {
         value[0]
     }
 
-    fn add_row(&self, Row { through, along, coordinates }: Row<'_>, _: Moment<'_>, scale: f64, out: &mut [f64]) {
+    fn add_row(&self, Row { through, along, coordinates }: Row<'_>, moment: Moment<'_>, scale: f64, out: &mut [f64]) {
         // The rows of the array that count, each with its first entry and its weight.
         let (mut rows, mut count, mut stride, mut row_stride) = ([(0, 1.0); 1 << MAX_DIMENSIONS], 1, 1, 0);
         for (axis, window) in self.array.windows().iter().enumerate() {
@@ -124,8 +152,11 @@ impl FieldFunction for ArrayField {
             let (mut sum, mut total) = (0.0, 0.0);
             for (offset, share) in own.into_iter().filter(|own| own.1 != 0.0) {
                 for &(first, weight) in rows[..count].iter().filter(|row| row.1 != 0.0) {
-                    if !values[first + offset].is_nan() {
-                        (sum, total) = (sum + weight * share * values[first + offset], total + weight * share);
+                    let entry = values[first + offset];
+                    if !entry.is_nan() {
+                        let value =
+                            if self.entries == Entries::Values { entry } else { moment.p[(entry + 0.5) as usize] };
+                        (sum, total) = (sum + weight * share * value, total + weight * share);
                     }
                 }
             }
@@ -145,10 +176,41 @@ impl AnyField {
         matches!((self, other), (Self::Steady(a), Self::Steady(b)) | (Self::Varying(a), Self::Varying(b)) if Arc::ptr_eq(a, b))
     }
 
-    /// Its array, if that is on the problem's own nodes or cells.
-    pub fn array_on_grid(&self) -> Option<(&GridArray, Centring)> {
-        let Structure::Array(own) = self.structure() else { return None };
-        own.own_axes.is_none().then_some((&own.array, own.place))
+    /// Replaces a factor's array, if that is on the problem's own nodes or cells.
+    pub fn replace_array(
+        &mut self,
+        replace: &dyn Fn(&GridArray, Centring) -> Result<GridArray, GridError>,
+    ) -> Result<(), GridError> {
+        if let Structure::Array(own @ ArrayField { own_axes: None, .. }) = self.structure() {
+            *self = Self::Steady(Arc::new(ArrayField {
+                entries: own.entries,
+                ..ArrayField::new(replace(&own.array, own.place)?, own.place)
+            }));
+        }
+        Ok(())
+    }
+
+    /// Gives a factor that has a parameter for each cell their numbers, on a grid of so many `cells`. Returns those.
+    pub fn number_cells(&mut self, cells: &[usize], parameters: usize) -> Result<Option<Range<usize>>, GridError> {
+        let Structure::Array(&ArrayField { entries: Entries::Unnumbered(first), .. }) = self.structure() else {
+            return Ok(None);
+        };
+        let end = cells.iter().fold(1_usize, |count, &side| count.saturating_mul(side)).saturating_add(first);
+        if end > parameters {
+            let place = "parameter up to the last cell's";
+            return Err(GridError::WrongShape {
+                name: "parameters of `parameters_at_cells`",
+                found: vec![parameters],
+                expected: vec![end],
+                place,
+            });
+        }
+        let numbers = GridArray::new(cells, (first..end).map(|number| number as f64).collect())?;
+        *self = Self::Steady(Arc::new(ArrayField {
+            entries: Entries::Parameters,
+            ..ArrayField::new(numbers, Centring::Cell)
+        }));
+        Ok(Some(first..end))
     }
 
     /// Checks the field's array, if it has one, and lays it on the grid.

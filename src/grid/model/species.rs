@@ -4,19 +4,22 @@ use super::condition::{Condition, Wall};
 use super::contact::{Contact, RESISTANCE};
 use super::cross_diffusion::{CROSS_DIFFUSIVITY, CrossDiffusion};
 use super::field::AnyField;
+use super::material::DIFFUSIVITY;
 use super::material::{AnyMaterial, AnyProperty, CONDUCTIVITY, CROSS_CONDUCTIVITY, LINEAR_CAPACITY};
 use super::power::{POWER, Power};
 use super::rule::ValueRule;
-use super::samples::ArrayField;
+use super::samples::CellParameters;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Body, Centring, GridArray, Mesh, Region};
 use crate::grid::{MAX_DIMENSIONS, Node};
 use crate::schedule::TimeTable;
+use std::cell::RefCell;
 use std::sync::Arc;
 
 pub(crate) const ADVECTION: ValueRule = ValueRule::finite("advection coefficient");
 pub(crate) const VELOCITY: ValueRule = ValueRule::finite("velocity");
+const SOURCE: ValueRule = ValueRule::finite("source");
 pub(crate) const INITIAL_STATE: ValueRule = ValueRule::finite("initial state");
 pub(crate) const LOWER_BOUND: ValueRule =
     ValueRule { name: "lower bound", requirement: "it must be finite, or −∞ for none", least: f64::NEG_INFINITY };
@@ -172,7 +175,7 @@ impl Species {
     }
 
     /// Changes each factor of each field. Copies of one field, as the axes of a conductivity are, stay copies.
-    fn change_fields(
+    pub(super) fn change_fields(
         &mut self,
         change: &dyn Fn(&mut AnyField, ValueRule) -> Result<(), GridError>,
     ) -> Result<(), GridError> {
@@ -193,12 +196,22 @@ impl Species {
         &mut self,
         replace: &dyn Fn(&GridArray, Centring) -> Result<GridArray, GridError>,
     ) -> Result<(), GridError> {
-        self.change_fields(&|field, _| {
-            if let Some((array, place)) = field.array_on_grid() {
-                *field = AnyField::Steady(Arc::new(ArrayField::new(replace(array, place)?, place)));
-            }
+        self.change_fields(&|field, _| field.replace_array(replace))
+    }
+
+    /// Numbers the parameters of its fields that have one for each of so many `cells`, and returns them.
+    pub fn number_cells(&mut self, cells: &[usize], parameters: usize) -> Result<Vec<CellParameters>, GridError> {
+        let (found, local) = (
+            RefCell::new(Vec::new()),
+            [CONDUCTIVITY, DIFFUSIVITY, CROSS_CONDUCTIVITY, CROSS_DIFFUSIVITY, LINEAR_CAPACITY, SOURCE, INITIAL_STATE],
+        );
+        self.change_fields(&|field, kind| {
+            let (is_local, is_positive) = (local.iter().any(|own| own.name == kind.name), kind.least >= 0.0);
+            let own = field.number_cells(cells, parameters)?;
+            found.borrow_mut().extend(own.map(|parameters| CellParameters { parameters, is_local, is_positive }));
             Ok(())
-        })
+        })?;
+        Ok(found.into_inner())
     }
 
     /// Fails if a constant is NaN or infinite.
@@ -222,11 +235,8 @@ impl Species {
     }
 
     fn fields_mut(&mut self) -> Vec<(&mut AnyField, ValueRule)> {
-        let mut fields = vec![
-            (&mut self.source, ValueRule::finite("source")),
-            (&mut self.init, INITIAL_STATE),
-            (&mut self.lower_bound, LOWER_BOUND),
-        ];
+        let mut fields =
+            vec![(&mut self.source, SOURCE), (&mut self.init, INITIAL_STATE), (&mut self.lower_bound, LOWER_BOUND)];
         for material in &mut self.materials {
             fields.extend(material.conductivity.iter_mut().filter_map(|property| property.field_mut(CONDUCTIVITY)));
             fields.extend(material.capacity.field_mut(LINEAR_CAPACITY));

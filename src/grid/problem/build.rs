@@ -30,9 +30,19 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     /// What must be the same on all ranks, as far as it can be compared.
     fn outline(&self) -> impl Hash {
         let numbers = [&[self.t0, self.rtol, self.atol][..], &self.p].map(bits);
+        let lumps = self.lumps.as_ref().map(|own| (bits(&own.initial), own.readings.len()));
         let axes = self.axes.each_ref().map(Axis::outline);
         let sensors: Vec<_> = self.sensors.iter().map(|(species, point)| (*species, bits(point))).collect();
-        (axes, numbers, sensors, self.species.len(), self.mask.is_some(), self.has_voxels, self.reaction.is_some())
+        (
+            axes,
+            numbers,
+            sensors,
+            self.species.len(),
+            self.mask.is_some(),
+            self.has_voxels,
+            self.reaction.is_some(),
+            lumps,
+        )
     }
 
     /// This rank's part of the problem, with its equations in a wrapper.
@@ -64,7 +74,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let has_voxels = self.has_voxels || species.iter().any(|species| !species.contacts.is_empty());
         let domain =
             GridSpec { axes: &self.axes, coordinates: self.coordinates, mask: self.mask, has_voxels, division };
-        let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction)?);
+        let model = Arc::new(Model::new::<M::T>(domain, species, self.reaction, self.lumps, self.p.len())?);
         ranks
             .require_memory(Medium::bytes(&model).saturating_add(GridSystem::<M::T>::bytes(&model)))
             .map_err(|_| GridError::too_large(model.mesh.node_counts()))?;
@@ -76,11 +86,12 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         let readings = || (!self.sensors.is_empty()).then(|| readings(&model, &medium, &self.sensors)).transpose();
         let mut functions = sharing.apply(self.functions.on(&model), readings)?;
         if let Some(reset) = &mut functions.reset {
-            reset.outputs = model.mesh.unknowns();
+            reset.outputs = model.states();
         }
 
-        if atol.len() > 1 {
+        if atol.len() > 1 || model.lumps.is_some() {
             atol = atol.into_iter().flat_map(|atol| std::iter::repeat_n(atol, model.mesh.block)).collect();
+            atol.resize(model.states(), self.atol);
         }
         let mut builder = OdeBuilder::<M>::new().t0(self.t0).rtol(self.rtol).atol(atol).p(self.p.iter().copied());
         if self.sens_rtol.or(self.sens_atol).is_some() {

@@ -6,6 +6,7 @@ use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Axis, Coordinates, Mask, region};
+use crate::grid::model::Lumps;
 use crate::grid::model::{AnyProperty, Boundary, Emitter, Field, Power, Reaction, Species, over_runs};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix};
@@ -55,6 +56,7 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     pub(super) species: Vec<Species>,
     pub(super) current: usize,
     pub(super) reaction: Option<Reaction>,
+    pub(super) lumps: Option<Lumps>,
     pub(super) functions: FunctionSet<StatedFunction<M::T>>,
     pub(super) sensors: Vec<Sensor>,
     pub(super) p: Vec<f64>,
@@ -87,6 +89,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             species: Vec::new(),
             current: 0,
             reaction: None,
+            lumps: None,
             functions: FunctionSet::NONE,
             sensors: Vec::new(),
             p: Vec::new(),

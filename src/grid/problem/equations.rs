@@ -7,15 +7,16 @@ use super::steady::Relay;
 use crate::error::AdiError;
 use crate::grid::adi::possible_mode;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
-use crate::schedule::TimeTable;
 
 use crate::grid::error::GridError;
 
+use crate::grid::lumped::{LumpEquations, with_lumps};
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};
 use crate::grid::terms::at_time;
 use crate::lines::parallelism;
 use crate::ranks::{Call, OutOfStep, Ranks};
+use crate::schedule::TimeTable;
 use crate::split::{NewtonSettings, OwnSplit, Partitions, Path, SolveMode, SplitInfo, Variables};
 use crate::vector::{AdiScalar, Real, Tolerances, with_slice, with_slice_mut};
 use diffsol::matrix::sparsity::MatrixSparsity;
@@ -94,10 +95,18 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     ) -> Option<&'e Self> {
         Self::within(eqn).filter(|grid| match typeid::of::<Eqn>() == typeid::of::<Self>() {
             true => {
-                shape.is_none() || grid.model.has_own_variables() || grid.medium().is_err() || grid.lacks_capacity()
+                shape.is_none()
+                    || grid.model.has_own_variables()
+                    || grid.has_lumps()
+                    || grid.medium().is_err()
+                    || grid.lacks_capacity()
             }
             false => grid.has_enthalpy() && eqn.mass().is_none(),
         })
+    }
+
+    pub(crate) fn has_lumps(&self) -> bool {
+        self.model.lumps.is_some()
     }
 
     pub(crate) fn has_enthalpy(&self) -> bool {
@@ -224,10 +233,16 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
         (t, y): (M::T, &[M::T]),
         spare: Option<Box<dyn Any>>,
     ) -> Result<Box<dyn Partitions<M::T>>, AdiError> {
+        self.model.read_lumps(y);
         let system =
             spare.and_then(|spare| spare.downcast().ok()).map_or_else(|| self.system(newton, t), |own| Ok(*own))?;
         let SolveMode::Multigrid(reason) = possible_mode(&self.model, mode) else { return Ok(system.into_split()) };
-        unsplit(system, (t, y), SplitInfo::unsplit(reason), newton, parallelism(&self.context))
+        let point = (t, &y[..self.model.mesh.unknowns()]);
+        let body = unsplit(system, point, SplitInfo::unsplit(reason), newton, parallelism(&self.context))?;
+        match self.medium().and_then(|medium| LumpEquations::new(&self.model, &medium)).map_err(at_time(t.as_f64()))? {
+            Some(lumps) => with_lumps(body, lumps, newton, y),
+            None => Ok(body),
+        }
     }
 }
 
@@ -262,7 +277,7 @@ macro_rules! impl_op {
 
             fn nstates(&self) -> usize {
                 let $this = self;
-                $eqn.model.mesh.unknowns()
+                $eqn.model.states()
             }
 
             fn nout(&self) -> usize {

@@ -3,6 +3,8 @@
 use crate::grid::derivatives::TrackedJacobian;
 use crate::grid::model::{Model, Moment};
 use crate::vector::AdiScalar;
+use crate::vector::widened;
+use std::borrow::Cow;
 use std::cell::RefCell;
 use std::sync::{Arc, Mutex, PoisonError};
 
@@ -67,7 +69,13 @@ impl<T: AdiScalar> StateFunction<T> {
 }
 
 fn impose<T: AdiScalar>(model: &Model, (p, t): (&[T], T), y: &mut [T]) {
-    model.impose(Moment { t: t.as_f64(), p: &p.iter().map(|p| p.as_f64()).collect::<Vec<_>>() }, y);
+    model.read_lumps(y);
+    model.impose(Moment { t: t.as_f64(), p: &as_doubles(p) }, y);
+}
+
+/// Without a copy where that is possible, since there may be a parameter for each cell.
+pub(super) fn as_doubles<T: AdiScalar>(p: &[T]) -> Cow<'_, [f64]> {
+    if size_of::<T>() == size_of::<f64>() { bytemuck::cast_slice(p).into() } else { widened(p).into() }
 }
 
 #[derive(Clone)]

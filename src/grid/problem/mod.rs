@@ -11,6 +11,7 @@ mod equations;
 mod functions;
 #[cfg(feature = "vtk")]
 mod geometry;
+mod lump_rates;
 mod parameters;
 mod queries;
 mod rates;

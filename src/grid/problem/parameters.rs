@@ -6,7 +6,7 @@ use crate::error::AdiError;
 use crate::grid::derivatives::SharedDerivatives;
 use crate::grid::error::GridError;
 use crate::grid::flux::medium_with_flows;
-
+use crate::grid::lumped::NO_DERIVATIVES;
 use crate::grid::materials::Medium;
 use crate::grid::terms::at_time;
 use crate::ranks::{Call, bits};
@@ -108,6 +108,9 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 
     pub(super) fn derivatives(&self) -> Result<SharedDerivatives<M::T>, AdiError> {
+        if self.has_lumps() {
+            return Err(NO_DERIVATIVES);
+        }
         let own = self.parameters();
         if let Some(derivatives) = own.derivatives.get() {
             return Ok(derivatives.clone());

@@ -38,6 +38,11 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         (0..mesh.block).map(|index| mesh.point(&mesh.locate(index).1)[..mesh.axes.len()].to_vec())
     }
 
+    /// The [lumps](crate::GridBuilder::lumps) of a state, which are its last entries. Empty if there are none.
+    pub fn lumps(&self, y: &M::V) -> Vec<f64> {
+        with_slice(y, |y| y.iter().skip(self.model.mesh.unknowns()).map(|q| q.as_f64()).collect())
+    }
+
     /// A species of the state `y` at time `t` on all [nodes](Self::nodes), those on Dirichlet faces included.
     /// It is NaN outside a mask. On a distributed problem, the array holds this rank's part.
     ///
@@ -209,10 +214,12 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     ) -> Result<R, GridError> {
         self.meet(Call::Query, (&question, t.to_bits(), species)).map_err(GridError::out_of_step)?;
         let (model, medium) = (&*self.model, &*self.medium()?);
-        let fits = model.mesh.ranks().all(y.len() == model.mesh.unknowns());
+        let fits = model.mesh.ranks().all(y.len() == model.states());
         GridError::require(fits, "the state", "must have one entry for each unknown of the grid")?;
         GridError::require(species < model.mesh.species, "the species", "must be one of the grid's, counted from 0")?;
         with_slice(y, |y| {
+            model.read_lumps(y);
+            let y = &y[..model.mesh.unknowns()];
             let reads_ghosts = matches!(question, Question::Values | Question::Flow(..))
                 || model.mesh.has_voxels() && matches!(question, Question::Value(_) | Question::Gradient(_));
             let ghosts = if reads_ghosts { model.mesh.ghosts(&|index| y[index].as_f64()) } else { Vec::new() };

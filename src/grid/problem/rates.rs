@@ -7,6 +7,7 @@ use crate::error::AdiError;
 use crate::grid::adi::Bound;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::error::GridError;
+use crate::grid::lumped::LumpEquations;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{SpatialOperator, at_time};
@@ -19,10 +20,11 @@ const PER_STIFFNESS: f64 = 100.0;
 const PER_CHANGE: f64 = 1e4;
 
 pub(super) struct RateEquations<T> {
-    operator: SpatialOperator<T>,
+    pub operator: SpatialOperator<T>,
     bound: Option<Bound<T>>,
     /// The rate at which each entry is drawn to the bound.
     relaxations: Vec<f64>,
+    pub lumps: Option<LumpEquations>,
 }
 
 impl<T: AdiScalar> RateEquations<T> {
@@ -31,7 +33,8 @@ impl<T: AdiScalar> RateEquations<T> {
         precompiled!(|model: &Arc<Model>, medium: &Arc<Medium>, t: f64| -> Result<RateEquations<T>, GridError> {
             let (operator, bound) =
                 (SpatialOperator::new(model, medium, t)?, Bound::of(model, model.mesh.ranks(), false));
-            let mut own = RateEquations { operator, bound, relaxations: Vec::new() };
+            let mut own =
+                RateEquations { operator, bound, relaxations: Vec::new(), lumps: LumpEquations::new(model, medium)? };
             own.choose_relaxation(t).map(|()| own)
         })
     }
@@ -76,8 +79,8 @@ impl<T: AdiScalar> RateEquations<T> {
         Ok(floors)
     }
 
-    /// `u'`.
-    pub fn rate(&mut self, t: f64, u: &[T], out: &mut [T]) -> Result<(), GridError> {
+    /// `u'` of the body.
+    pub fn body_rate(&mut self, t: f64, u: &[T], out: &mut [T]) -> Result<(), GridError> {
         let equations = self;
         precompiled!(|equations: &mut RateEquations<T>, t: f64, u: &[T], out: &mut [T]| -> Result<(), GridError> {
             equations.operator.rhs(t, u, out)?;
@@ -113,7 +116,7 @@ impl<T: AdiScalar> RateEquations<T> {
     }
 
     /// The Jacobian of `u'`, times `v`.
-    pub fn rate_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
+    pub fn body_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
         let equations = self;
         precompiled!(|equations: &mut RateEquations<T>,
                       t: f64,
@@ -132,6 +135,7 @@ impl<T: AdiScalar> RateEquations<T> {
 
     /// The transposed Jacobian of `u'`, times `v`.
     pub fn transposed_product(&mut self, t: f64, u: &[T], v: &[T], out: &mut [T]) -> Result<(), GridError> {
+        GridError::require(self.lumps.is_none(), "a problem with lumps", "has no adjoint")?;
         let equations = self;
         precompiled!(|equations: &mut RateEquations<T>,
                       t: f64,
@@ -192,7 +196,7 @@ impl<T: AdiScalar> RateEquations<T> {
     }
 
     /// The entries of the Jacobian of `u'`, each position once. The positions never change, so some hold zero.
-    pub fn jacobian_entries(&mut self, t: f64, u: &[T]) -> Result<Vec<Entry>, GridError> {
+    pub fn body_entries(&mut self, t: f64, u: &[T]) -> Result<Vec<Entry>, GridError> {
         let equations = self;
         precompiled!(|equations: &mut RateEquations<T>, t: f64, u: &[T]| -> Result<Vec<Entry>, GridError> {
             let corrections = equations.corrections(t, u)?;

@@ -1,6 +1,7 @@
 //! An output function that reads the solution at some points.
 
 use super::functions::StateFunction;
+use super::functions::as_doubles;
 use super::sharing::Reduction;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
@@ -25,7 +26,8 @@ pub(super) fn readings<T: AdiScalar>(
     let (stencils, model) = (sensors.iter().map(stencil).collect::<Result<Vec<_>, GridError>>()?, model.clone());
     let ranks = model.mesh.ranks().clone();
     let read = move |y: &[T], p: &[T], t: T, out: &mut [T]| {
-        let p: Vec<f64> = p.iter().map(|p| p.as_f64()).collect();
+        let p = as_doubles(p);
+        model.read_lumps(y);
         for (out, (species, weights)) in out.iter_mut().zip(&stencils) {
             let value = |node| model.value(*species, node, Moment { t: t.as_f64(), p: &p }, |index| y[index].as_f64());
             *out = T::of(weights.iter().map(|(node, weight)| weight * value(node).unwrap_or(f64::NAN)).sum());

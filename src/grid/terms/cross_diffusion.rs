@@ -5,7 +5,7 @@ use super::term::{AnyTerm, Dependence, Linearity, Term, TermKind};
 use crate::grid::error::GridError;
 use crate::grid::flux::{CrossLink, check_well_posed, for_cross_links};
 use crate::grid::materials::Medium;
-
+use crate::grid::model::Stamp;
 use crate::grid::model::{AnyField, CrossDiffusion, Model, Moment, Role, with_slope};
 use crate::grid::{Node, Point};
 use crate::lines::Entry;
@@ -28,7 +28,7 @@ struct CrossTerm {
     given: Vec<(AnyField, Point, f64)>,
     ghosts: Vec<f64>,
     dependence: Dependence,
-    time: Option<f64>,
+    time: Option<Stamp>,
 }
 
 fn terms(model: &Model) -> impl Iterator<Item = (usize, &CrossDiffusion)> {
@@ -134,7 +134,7 @@ impl<T: AdiScalar> Term<T> for CrossTerm {
     }
 
     fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        let (time, now) = (self.time.take(), t);
+        let (time, now) = (self.time.take(), model.stamp(t));
         let is_due = |varies: bool| time.is_none_or(|time| varies && time != now);
         if is_due(self.cross.coefficient.is_varying()) {
             model.mesh.ranks().agree(self.assemble(model, medium, t))?;

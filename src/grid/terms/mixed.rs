@@ -7,6 +7,7 @@ use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::materials::{Medium, has_row_scales};
 use crate::grid::mesh::Mesh;
+use crate::grid::model::Stamp;
 use crate::grid::model::{AnyField, Condition, Model, Moment, Role, ValueRule};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, Lanes, Pack, for_chunks, in_packs, is_worth_threads, with_lanes};
@@ -70,7 +71,7 @@ struct MixedDerivative {
     field: AnyField,
     /// The coefficient at each unknown, times its row's scale, or once if it is constant.
     values: Vec<f64>,
-    time: Option<f64>,
+    time: Option<Stamp>,
     /// For each of the two axes, the first difference at each node.
     slopes: [Vec<[(usize, f64); 3]>; 2],
     /// The weights of the first of those, by place in the stencil.
@@ -150,14 +151,14 @@ impl MixedDerivative {
 
     fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         let (time, moment) = (self.time.take(), medium.moment(t));
-        let is_due = |varies: bool| time.is_none_or(|time| varies && time != moment.t);
+        let is_due = |varies: bool| time.is_none_or(|time| varies && time != model.stamp(t));
         if is_due(self.field.is_varying()) {
             model.mesh.ranks().agree(self.evaluate(model, medium, moment))?;
         }
         if is_due(self.has_varying_faces) {
             self.find_edges(model, moment);
         }
-        self.time = Some(moment.t);
+        self.time = Some(model.stamp(t));
         Ok(())
     }
 

@@ -4,6 +4,7 @@ use super::point::At;
 use super::term::{AnyTerm, Dependence, ForcingTerm, Linearity, Term, TermKind};
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
+use crate::grid::model::Stamp;
 use crate::grid::model::{Density, Model};
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, CHUNK, add, in_parallel};
@@ -16,7 +17,7 @@ const SEARCH_PERIOD: usize = 128;
 struct SourceTerm<T> {
     varies: bool,
     /// The values and their time, unless they are cheaper to evaluate where they are used.
-    held: Option<(Vec<T>, f64)>,
+    held: Option<(Vec<T>, Stamp)>,
     watch: Watch,
 }
 
@@ -82,7 +83,7 @@ fn make<T: AdiScalar>(model: &Model, medium: &Medium) -> Vec<AnyTerm<T>> {
     let held = is_held.then(|| {
         let mut values = vec![T::ZERO; model.mesh.unknowns()];
         evaluate(model, medium, medium.t0, 1.0, 0, &mut values);
-        (values, medium.t0)
+        (values, model.stamp(medium.t0))
     });
     vec![AnyTerm::Forcing(Box::new(SourceTerm { varies, held, watch }))]
 }
@@ -135,13 +136,13 @@ impl<T: AdiScalar> Term<T> for SourceTerm<T> {
         if self.varies && self.watch.is_due(t) {
             self.watch.has_been_on |= search_for_edges(model, medium, t);
         }
-        if let Some((values, time)) = self.held.as_mut().filter(|held| self.varies && held.1 != t) {
-            *time = f64::NAN;
+        if let Some((values, time)) = self.held.as_mut().filter(|held| self.varies && held.1 != model.stamp(t)) {
+            *time = model.stamp(f64::NAN);
             in_parallel(&mut values[..], model.mesh.unknowns(), |_, offset, out| {
                 out.fill(T::ZERO);
                 evaluate(model, medium, t, 1.0, offset, out);
             });
-            *time = t;
+            *time = model.stamp(t);
         }
         Ok(())
     }

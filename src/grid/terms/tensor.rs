@@ -5,6 +5,7 @@ use super::term::{AnyTerm, Dependence, Linearity, Term, TermKind};
 use crate::grid::error::GridError;
 use crate::grid::flux::{CrossFlux, Line, LineSite, Purpose, for_tensor_fluxes};
 use crate::grid::materials::Medium;
+use crate::grid::model::Stamp;
 use crate::grid::model::{AnyField, AnyProperty, Model, Role, Species};
 use crate::grid::{Node, Point};
 use crate::lines::Entry;
@@ -27,7 +28,7 @@ struct TensorTerm {
     bound: Option<f64>,
     excesses: Vec<f64>,
     dependence: Dependence,
-    time: Option<f64>,
+    time: Option<Stamp>,
 }
 
 pub(super) fn tensor_kind<T: AdiScalar>() -> TermKind<T> {
@@ -174,7 +175,7 @@ impl<T: AdiScalar> Term<T> for TensorTerm {
 
     fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
         let time = self.time.take();
-        let is_due = |varies: bool| time.is_none_or(|time| varies && time != t);
+        let is_due = |varies: bool| time.is_none_or(|time| varies && time != model.stamp(t));
         if is_due(self.dependence.jacobian_on_time) {
             model.mesh.ranks().agree(self.assemble(model, medium, t))?;
             self.ghosts.resize(model.mesh.halo.size(), 0.0);
@@ -182,7 +183,7 @@ impl<T: AdiScalar> Term<T> for TensorTerm {
         if is_due(self.dependence.value_on_time) {
             self.given.iter_mut().for_each(|(field, point, value)| *value = field.at(point, medium.moment(t)));
         }
-        self.time = Some(t);
+        self.time = Some(model.stamp(t));
         Ok(())
     }
 

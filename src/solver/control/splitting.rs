@@ -41,7 +41,7 @@ impl Splitting {
                 "`explicit` or `bdf` with fixed steps, with derivatives, or without a box grid"
             }
             Some(prices) if self == Self::Explicit && prices.sweep.is_infinite() => {
-                "`explicit` with a lower bound, a layer without capacity,  or algebraic equations"
+                "`explicit` with a lower bound, a layer without capacity, lumps, or algebraic equations"
             }
             _ => return Ok(()),
         };

@@ -77,7 +77,7 @@ impl<Eqn: OdeEquationsImplicitSens<T: AdiScalar>, Method: AdiMethod, LS: LinearS
             return Err(NO_SENSITIVITIES);
         }
         check_state(&self.problem, &self.state())?;
-        let before = AdiState::new_from_common(self.driver.state.clone().into_common());
+        let before = self.driver.state.bare();
         let outcome = self.state_after(&before, root).and_then(|after| {
             self.set_state(after);
             self.driver.take_over(&self.problem)

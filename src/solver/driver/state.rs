@@ -57,6 +57,11 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
         }
     }
 
+    /// A copy without the history.
+    pub(crate) fn bare(&self) -> Self {
+        Self::new_from_common(self.clone().into_common())
+    }
+
     /// The point to which the method's history leads.
     pub(super) fn end_of_history(&self) -> (V::T, &V) {
         self.snapshot.as_ref().map_or((self.common.t, self.integrated()[0]), |snapshot| (snapshot.t, &snapshot.y))

@@ -162,6 +162,10 @@ pub(crate) fn grid_steady_state<Eqn: OdeEquations<T: AdiScalar>>(
     grid: &GridEquations<Eqn::M>,
     start: Option<&Eqn::V>,
 ) -> Found<Eqn> {
+    if grid.has_lumps() {
+        let remedy = "run until it settles, or state the lumps' steady values as parameters, since the search solves the body alone";
+        return Err(AdiError::Unsupported { feature: "the steady state of a problem with lumps", remedy });
+    }
     let (mut settings, grid) =
         (SteadySettings::new(problem, (grid.ranks(), grid.free_share()))?, grid.in_double_precision());
     if grid.is_in_study() {

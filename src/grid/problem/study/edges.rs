@@ -62,7 +62,7 @@ impl<'p> Probe<'p> {
     }
 
     fn of_field(field: &'p AnyField, moment: Moment<'p>) -> Option<Self> {
-        field.is_closure().then(|| Self::new(move |point| field.at(point, moment)))
+        field.closures().map(|field| Self::new(move |point| field.at(point, moment)))
     }
 
     /// A law of `u` is read at one `level`.

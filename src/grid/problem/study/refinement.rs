@@ -50,6 +50,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     pub(super) fn refined(&self, axes: &[Axis], tightening: f64) -> Result<Self, GridError> {
         let mut grid = Self { axes: std::array::from_fn(|axis| axes[axis].clone()), ..self.clone() };
         let (from, to) = (lines_of(&self.axes)?, lines_of(axes)?);
+        let cells: Vec<usize> = from.iter().map(|lines| lines.len() - 1).collect();
         let carry = |array: &GridArray, place: Centring| carried_over(array, place, [&from, &to]);
         if let Some(Mask::Voxels(voxels)) = &mut grid.mask {
             *voxels = carry(voxels, Centring::Cell)?;
@@ -60,6 +61,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
                     *numbers = carry(numbers, Centring::Cell)?;
                 }
             }
+            species.number_cells(&cells, self.p.len())?;
             species.replace_arrays(&carry)?;
             species.atol = species.atol.map(|atol| tightening * atol);
         }

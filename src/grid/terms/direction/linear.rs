@@ -5,6 +5,7 @@ use crate::grid::Point;
 use crate::grid::error::GridError;
 use crate::grid::flux::{Exchange, Line, LineSite, Purpose};
 use crate::grid::materials::Medium;
+use crate::grid::model::Stamp;
 use crate::grid::model::{AnyField, Model, Role};
 use crate::grid::terms::point::{At, Form};
 use crate::grid::terms::term::{Dependence, LineTerm, Linearity, Term};
@@ -23,7 +24,7 @@ pub(crate) struct LinearDirection<T> {
     /// Whether the matrix and the data depend on the time.
     varies: (bool, bool),
     /// The time of the matrix and of the data.
-    times: (Option<f64>, Option<f64>),
+    times: (Option<Stamp>, Option<Stamp>),
     line: Line,
     /// One line's `[below, row sum, above]`.
     rows: Vec<[f64; 3]>,
@@ -108,15 +109,16 @@ impl<T: AdiScalar> Term<T> for LinearDirection<T> {
     }
 
     fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        let is_due = |time: Option<f64>, varies: bool| time.is_none_or(|time| varies && time != t);
+        let now = model.stamp(t);
+        let is_due = |time: Option<Stamp>, varies: bool| time.is_none_or(|time| varies && time != now);
         if is_due(self.times.0, self.varies.0) {
             (self.times, self.step) = ((None, None), None);
             model.mesh.ranks().agree(self.assemble(model, medium, t))?;
-            self.times.0 = Some(t);
+            self.times.0 = Some(now);
         }
         if is_due(self.times.1, self.varies.1) {
             self.data.evaluate(model, medium.moment(t));
-            self.times.1 = Some(t);
+            self.times.1 = Some(now);
         }
         Ok(())
     }

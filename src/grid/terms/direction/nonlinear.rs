@@ -7,6 +7,7 @@ use crate::grid::Node;
 use crate::grid::error::GridError;
 use crate::grid::flux::{Line, LineSite, Purpose};
 use crate::grid::materials::Medium;
+use crate::grid::model::Stamp;
 use crate::grid::model::{AnyProperty, Condition, Model};
 use crate::grid::terms::newton::{MatrixReuse, NewtonGoal, NewtonInput, NewtonOutcome};
 use crate::grid::terms::point::{At, Form};
@@ -31,7 +32,7 @@ pub(crate) struct NonlinearDirection {
     /// Whether the coefficients depend on the time.
     varies: bool,
     dependence: Dependence,
-    time: Option<f64>,
+    time: Option<Stamp>,
     line: Line,
     /// For workspaces. A thread takes one out, since the user's code must not run under a lock.
     scratches: Mutex<Vec<Vec<f64>>>,
@@ -277,10 +278,10 @@ impl<T: AdiScalar> Term<T> for NonlinearDirection {
     }
 
     fn update(&mut self, model: &Model, medium: &Medium, t: f64) -> Result<(), GridError> {
-        if self.time.is_none_or(|time| self.varies && time != t) {
+        if self.time.is_none_or(|time| self.varies && time != model.stamp(t)) {
             self.time = None;
             model.mesh.ranks().agree(self.assemble(model, medium, t))?;
-            self.time = Some(t);
+            self.time = Some(model.stamp(t));
         }
         Ok(())
     }
