@@ -250,6 +250,13 @@ pub enum AdiError {
         /// What went wrong, and the remedy.
         cause: String,
     },
+    /// A restart file could not be written or used.
+    #[error("{cause}")]
+    #[non_exhaustive]
+    RestartFile {
+        /// Which file, what is wrong with it, and the remedy.
+        cause: String,
+    },
 }
 
 // The solver fills in the remedies, since they depend on the run.

@@ -36,7 +36,7 @@ mod difference;
 mod distributed;
 mod error;
 mod event;
-#[cfg(any(feature = "npy", feature = "vtk"))]
+#[cfg(any(feature = "npy", feature = "restart", feature = "vtk"))]
 mod files;
 mod grid;
 mod lines;

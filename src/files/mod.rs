@@ -1,13 +1,19 @@
-//! Arrays and solutions in the formats of other programs.
+//! Arrays and solutions in the formats of other programs, and restart files.
 //!
-//! It adds methods to the types of the [grid builder](crate::grid), behind the features `npy` and `vtk`.
+//! It adds methods to the types of the [grid builder](crate::grid) and to the solver, behind the features `npy`, `vtk`
+//! and `restart`.
 
 #[cfg(feature = "vtk")]
 mod collection;
 #[cfg(feature = "npy")]
 mod npy;
+#[cfg(feature = "restart")]
+mod restart;
+#[cfg(feature = "restart")]
+mod restart_format;
 #[cfg(feature = "vtk")]
 mod series;
+#[cfg(any(feature = "npy", feature = "vtk"))]
 mod shared;
 #[cfg(feature = "npy")]
 mod together;

@@ -37,7 +37,8 @@ pub use model::{Boundary, Field, Material, Property, Reading};
 pub(crate) use problem::Geometry;
 #[cfg(feature = "mpi")]
 pub use problem::Reduction;
-
+#[cfg(feature = "restart")]
+pub(crate) use problem::difference;
 pub use problem::{GridBuilder, GridEquations, Study, StudyOptions};
 #[cfg(feature = "mpi")]
 pub(crate) use problem::{GridFunction, GridInit, ONLY_ADI, RootView, Sharing};

@@ -130,6 +130,7 @@ wire_variants! {
     OutOfMemory { bytes, remedy }
     Unstable { t, h, remedy }
     NoSteadyState { cause }
-    SteadyStateNotFound { cause };
+    SteadyStateNotFound { cause }
+    RestartFile { cause };
     Diffsol
 }

@@ -43,6 +43,7 @@ mod model;
 mod multigrid;
 mod multisteps;
 mod parity;
+mod restart;
 mod sensitivities;
 mod sensitivity_models;
 mod series;

@@ -21,6 +21,8 @@ mod steady;
 mod study;
 #[cfg(test)]
 mod term_tests;
+#[cfg(feature = "restart")]
+mod whole_state;
 
 pub use builder::GridBuilder;
 pub use equations::GridEquations;
@@ -33,3 +35,5 @@ pub use sharing::Reduction;
 #[cfg(feature = "mpi")]
 pub(crate) use sharing::{RootView, Sharing};
 pub use study::{Study, StudyOptions};
+#[cfg(feature = "restart")]
+pub(crate) use whole_state::difference;

@@ -55,6 +55,30 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>, Method: AdiMethod, LS: LinearSolver<Eq
         self.driver.state
     }
 
+    #[cfg(feature = "restart")]
+    pub(crate) fn any_problem(&self) -> &dyn super::AnyProblem<Eqn::M> {
+        &self.problem
+    }
+
+    /// Makes a new start at a time, with a bound on the first step, from a state that `fill` completes.
+    #[cfg(feature = "restart")]
+    pub(crate) fn resume_at(
+        &mut self,
+        [t, h]: [Eqn::T; 2],
+        fill: impl FnOnce(diffsol::StateRefMut<'_, Eqn::V>),
+    ) -> Result<(), AdiError> {
+        let mut state = self.driver.state.bare();
+        state.common.t = t;
+        if !self.driver.engine.is_fixed {
+            state.common.h = h;
+        }
+        fill(state.fields());
+        self.driver.set_state(state);
+        (self.driver.stop, self.driver.last_root, self.driver.engine.trajectory.is_at_break) = (None, None, false);
+        self.driver.follow_parameters(&self.problem)?;
+        self.driver.take_over(&self.problem).map_err(|error| self.driver.advise(error))
+    }
+
     /// Chooses how the next start of a run with fixed steps is made.
     ///
     /// # Errors
