@@ -4,6 +4,7 @@ use super::formula::{MAX_POINTS, Weights};
 use super::past::Past;
 use super::sweeps::Sweeps;
 use crate::error::AdiError;
+use crate::split::Variation;
 use crate::split::{Corrector, Sweep};
 use crate::step::{Output, Times};
 use crate::vector::{
@@ -33,6 +34,8 @@ pub(crate) struct OrderErrors {
     /// The step size times the slope at the end.
     pub change: f64,
     pub solution: f64,
+    /// The block of the stack that has the largest error.
+    pub block: usize,
 }
 
 /// Calls a function whose first generic argument is a number of points.
@@ -49,6 +52,8 @@ macro_rules! with_points {
 }
 
 /// Computes a step into both `result` and the `output`. A result that is not finite is an error.
+///
+/// Each variation is corrected after the state, at its result.
 pub(crate) fn attempt<T: AdiScalar>(
     (past, order): (&Past<T>, usize),
     (corrector, correction): (&mut dyn Corrector<T>, Correction),
@@ -59,35 +64,43 @@ pub(crate) fn attempt<T: AdiScalar>(
     let (formula, h, t) = (past.formula(), times.h.abs(), times.at(1.0));
     let (gamma_h, weights) =
         (formula.gamma_h(order, h), [formula.extrapolation(order + 1, h), formula.known(order, h)]);
-    let (gamma, mut guess, mut other) = (gamma_h / h, &mut *result, &mut *output.y);
-    if matches!(correction, Correction::Explicit(sweeps) if sweeps.count % 2 == 1) {
-        std::mem::swap(&mut guess, &mut other);
-    }
-    with_points!(order + 1, predict(past, weights, guess, output.dy));
-    match correction {
-        Correction::Explicit(sweeps) => {
-            for weights in sweeps.weights(gamma * times.h) {
-                corrector.sweep(t, Sweep { weights, y: guess, known: output.dy }, other)?;
-                std::mem::swap(&mut guess, &mut other);
+    let (gamma, length) = (gamma_h / h, result.len() / tolerances.blocks().count());
+    // An odd number of sweeps ends in the vector that it has not begun in.
+    let is_odd = matches!(correction, Correction::Explicit(sweeps) if sweeps.count % 2 == 1);
+    with_points!(order + 1, predict(past, weights, if is_odd { &mut *output.y } else { &mut *result }, output.dy));
+    let mut solved: Option<&[T]> = None;
+    for (block, ((result, other), known)) in
+        result.chunks_mut(length).zip(output.y.chunks_mut(length)).zip(output.dy.chunks_mut(length)).enumerate()
+    {
+        let stages = solved.as_slice();
+        let of = block.checked_sub(1).map(|index| Variation { index, t, is_last: true, stages });
+        of.map_or(Ok(()), |variation| corrector.vary(variation))?;
+        let [mut guess, mut other] = if is_odd { [other, &mut *result] } else { [&mut *result, other] };
+        match correction {
+            Correction::Explicit(sweeps) => {
+                for weights in sweeps.weights(gamma * times.h) {
+                    corrector.sweep(t, Sweep { weights, y: guess, known }, of, other)?;
+                    std::mem::swap(&mut guess, &mut other);
+                }
+            }
+            Correction::Implicit { allowed, is_direct } => {
+                let (previous, lookahead, h, y, f) = (Previous::None, Lookahead::default(), times.h, guess, known);
+                let mut stage = Stage {
+                    t,
+                    h,
+                    gamma,
+                    previous,
+                    increment: None,
+                    is_last: true,
+                    is_value_unused: false,
+                    lookahead,
+                    y,
+                    f,
+                };
+                corrector.correct(&mut stage, of, allowed, is_direct)?;
             }
         }
-        Correction::Implicit { allowed, is_direct } => {
-            let (previous, lookahead, h, y, f) =
-                (Previous::None, Lookahead::default(), times.h, guess, &mut *output.dy);
-            let mut stage = Stage {
-                t,
-                h,
-                gamma,
-                previous,
-                increment: None,
-                is_last: true,
-                is_value_unused: false,
-                lookahead,
-                y,
-                f,
-            };
-            corrector.correct(&mut stage, allowed, is_direct)?;
-        }
+        solved = solved.or(Some(result));
     }
 
     let has_estimate = |own: usize| own == order || (1..=formula.highest_order()).contains(&own) && !past.is_fresh();
@@ -98,14 +111,29 @@ pub(crate) fn attempt<T: AdiScalar>(
         true => formula.extrapolation(own + 1, h).map(|weight| formula.error_share(own, h) * weight),
         false => [0.0; MAX_POINTS],
     });
-    let (tolerances, points) = (corrector.tolerances(result).unwrap_or(tolerances), (order + 2).min(formula.points));
-    let sums = with_points!(points, conclude(past, (weights, 1.0 / (gamma * times.h)), tolerances, result, output));
-    let [lower, own, higher, solution, change] = sums.norms(&tolerances.ranks, result.len());
-    if !(lower + own + higher + solution + change).is_finite() {
-        return Err(AdiError::not_finite(times.start, times.h));
+    let (points, mut found) = ((order + 2).min(formula.points), OrderErrors::default());
+    let of_state = corrector.tolerances(&result[..length]).unwrap_or(tolerances);
+    for (block, tolerances) in [of_state].into_iter().chain(tolerances.blocks().skip(1)).enumerate() {
+        let rows = block * length..(block + 1) * length;
+        let mut part = Output { y: &mut output.y[rows.clone()], dy: &mut output.dy[rows.clone()] };
+        let sums = with_points!(
+            points,
+            conclude((past, rows.start), (weights, 1.0 / (gamma * times.h)), tolerances, &result[rows], &mut part)
+        );
+        let [lower, own, higher, solution, change] = sums.norms(&tolerances.ranks, length);
+        if !(lower + own + higher + solution + change).is_finite() {
+            return Err(AdiError::not_finite(times.start, times.h));
+        }
+        found = OrderErrors {
+            errors: std::array::from_fn(|k| {
+                if has_estimate(orders[k]) { found.errors[k].max([lower, own, higher][k]) } else { f64::INFINITY }
+            }),
+            change: found.change.max(change / gamma),
+            solution: if block == 0 { solution } else { found.solution },
+            block: if own > found.errors[1] { block } else { found.block },
+        };
     }
-    let errors = std::array::from_fn(|k| if has_estimate(orders[k]) { [lower, own, higher][k] } else { f64::INFINITY });
-    Ok(OrderErrors { errors, change: change / gamma, solution })
+    Ok(found)
 }
 
 /// The weights of each sum add up to 1, so differences serve. Those keep a constant exactly.
@@ -127,9 +155,10 @@ fn predict<const POINTS: usize, T: AdiScalar>(past: &Past<T>, weights: [Weights;
     for_chunks((guess, known), (length, GRAIN), is_worth_threads(length), &work, |(), ()| ());
 }
 
-/// Turns the known part in the output into the slope, and sums the three errors, the solution and `γ` times its change.
+/// For the block from the element `first` on, turns the known part in the output into the slope,
+/// and sums the three errors, the solution and `γ` times its change.
 fn conclude<const POINTS: usize, T: AdiScalar>(
-    past: &Past<T>,
+    (past, first): (&Past<T>, usize),
     (weights, inverse_gamma_h): ([Weights; 3], f64),
     tolerances: &Tolerances<T>,
     result: &[T],
@@ -137,7 +166,7 @@ fn conclude<const POINTS: usize, T: AdiScalar>(
 ) -> SquareSums<5> {
     let weights = weights.map(|weights| weights.map(T::of));
     let work = |offset: usize, (y, dy): (&mut [T], &mut [T])| {
-        let (parts, result) = (past.parts(offset).map(|part| &part[..y.len()]), &result[offset..][..y.len()]);
+        let (parts, result) = (past.parts(first + offset).map(|part| &part[..y.len()]), &result[offset..][..y.len()]);
         let mut sums = SquareSums::ZERO;
         with_lanes!(T, |lanes| in_packs!(y.len(), |lanes, at| {
             let (now, mut errors) = (lanes.load(result, at), [lanes.splat(T::ZERO); 3]);

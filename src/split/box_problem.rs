@@ -79,6 +79,21 @@ pub(crate) trait BoxProblem<T>: Jacobian {
         Ok(())
     }
 
+    /// Does one for the variation that it has turned to.
+    fn sweep_variation(
+        &mut self,
+        variation: Variation<'_, T>,
+        sweep: Sweep<'_, T>,
+        [iterate, f]: [&mut [T]; 2],
+    ) -> Result<(), AdiError>
+    where
+        T: AdiScalar,
+    {
+        self.variation_rhs(variation, sweep.y, f)?;
+        sweep.apply(f, iterate);
+        Ok(())
+    }
+
     /// The unknowns that an algebraic equation fixes.
     fn pinned(&self) -> &[usize] {
         &[]

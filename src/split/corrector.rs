@@ -1,6 +1,7 @@
 //! What the [multistep formulas](crate::multistep) know of a problem.
 
 use super::Partitions;
+use super::Variation;
 use crate::error::AdiError;
 use crate::vector::{AdiScalar, Lanes, Pack, Stage, in_packs, precompiled, with_lanes};
 
@@ -93,9 +94,24 @@ impl<T: AdiScalar> Sweep<'_, T> {
 pub(crate) trait Corrector<T>: Partitions<T> {
     fn spectrum(&mut self, t: T, y: &[T]) -> Result<Spectrum, AdiError>;
 
-    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError>;
+    /// Turns to a variation, which the next two methods may then be `of`. Those at one point come in order.
+    fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError>;
+
+    fn sweep(
+        &mut self,
+        t: T,
+        sweep: Sweep<'_, T>,
+        of: Option<Variation<'_, T>>,
+        iterate: &mut [T],
+    ) -> Result<(), AdiError>;
 
     /// Solves for `Y` from a guess, to within so many tolerances, and leaves the known part alone. With `is_direct` it
     /// factorises a narrow matrix, which pays if `γh` keeps to the values that [`Partitions::rung_below`] gives.
-    fn correct(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError>;
+    fn correct(
+        &mut self,
+        stage: &mut Stage<'_, T>,
+        of: Option<Variation<'_, T>>,
+        allowed: f64,
+        is_direct: bool,
+    ) -> Result<(), AdiError>;
 }

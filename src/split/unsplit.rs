@@ -366,16 +366,29 @@ impl<T: AdiScalar, P: BoxProblem<T>> Corrector<T> for Unsplit<T, P> {
         Ok(Spectrum { radius, turning, is_constant: self.problem.is_linear() })
     }
 
-    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, iterate: &mut [T]) -> Result<(), AdiError> {
+    fn vary(&mut self, variation: Variation<'_, T>) -> Result<(), AdiError> {
+        self.problem.vary(variation)
+    }
+
+    fn sweep(&mut self, t: T, sweep: Sweep<'_, T>, of: Unknown<'_, T>, iterate: &mut [T]) -> Result<(), AdiError> {
         // The next implicit step may be far from the last.
         self.steps_since_jacobian = usize::MAX;
         let f = &mut bytemuck::cast_slice_mut(&mut self.solver.solution)[..iterate.len()];
-        self.problem.sweep(t, sweep, [iterate, f])
+        match of {
+            Some(variation) => self.problem.sweep_variation(variation, sweep, [iterate, f]),
+            None => self.problem.sweep(t, sweep, [iterate, f]),
+        }
     }
 
-    fn correct(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError> {
+    fn correct(
+        &mut self,
+        stage: &mut Stage<'_, T>,
+        of: Unknown<'_, T>,
+        allowed: f64,
+        is_direct: bool,
+    ) -> Result<(), AdiError> {
         (self.allowed, self.solver.wants_factors) = (Some(allowed), is_direct && self.problem.is_linear());
-        let outcome = solve(self, stage, None);
+        let outcome = solve(self, stage, of);
         (self.allowed, self.solver.wants_factors) = (None, false);
         outcome
     }

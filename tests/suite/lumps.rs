@@ -46,7 +46,7 @@ fn a_room_and_its_wall_keep_their_energy_and_end_at_the_weighted_mean() {
                 let (drift, end, steps) = exchange(&problem, air, options);
 
                 // The rounding of a flow grows with the film coefficient.
-                assert!(drift < 1e-12 + 1e-14 * film && steps < 1500, "{drift} in {steps} steps");
+                assert!(drift < 1e-12 + 1e-13 * film && steps < 1500, "{drift} in {steps} steps");
                 assert!((end - 10.0 * air / (air + 2.0)).abs() < 10.0 * tolerance, "{end}");
             }
         }

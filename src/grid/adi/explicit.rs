@@ -15,6 +15,8 @@ pub(super) struct ExplicitOperator<T> {
     /// The matrices that do not depend on the time, and a bound on their spectral radius.
     product: BoxProduct<T>,
     radius: f64,
+    /// The unknowns along axis 0.
+    row: usize,
     /// Their boundary data and the sources, at a time. It is empty while all that is zero.
     forcing: Vec<T>,
     time: Option<f64>,
@@ -49,7 +51,7 @@ impl<T: AdiScalar> ExplicitOperator<T> {
         let across: Vec<_> = matrices[1..].iter().flatten().copied().collect();
         let radius = matrices.iter().flatten().map(|matrix| mesh.ranks().max(matrix.norm())).sum();
         let product = BoxProduct::new(mesh.layout(0), matrices[0], &across);
-        Ok(Self { linear, product, radius, forcing: Vec::new(), time: None })
+        Ok(Self { linear, product, radius, row: mesh.layout(0).length, forcing: Vec::new(), time: None })
     }
 
     /// Brings the terms to a time and a state.
@@ -108,12 +110,16 @@ impl<T: AdiScalar> ExplicitOperator<T> {
     ) -> Result<(), GridError> {
         system.with_values(t, sweep.y, |GridSystem { operator, .. }, u| {
             self.update(operator, t, u)?;
-            let (rest, length) = (self.rest(operator, (t, u), scratch), u.len());
-            let grain = (32 * CHUNK).next_multiple_of(operator.model.mesh.layout(0).length);
-            let work = |offset: usize, iterate: &mut [T]| self.product.sweep(sweep, [u, rest], offset, iterate);
-            for_chunks(iterate, (length, grain), is_worth_threads(length), &work, |(), ()| ());
+            self.sweep_with(sweep, [u, self.rest(operator, (t, u), scratch)], iterate);
             Ok(())
         })
+    }
+
+    /// A sweep whose right-hand side is the product of the steady matrices with `u`, and a `rest`.
+    pub fn sweep_with(&self, sweep: Sweep<'_, T>, [u, rest]: [&[T]; 2], iterate: &mut [T]) {
+        let grain = (32 * CHUNK).next_multiple_of(self.row);
+        let work = |offset: usize, iterate: &mut [T]| self.product.sweep(sweep, [u, rest], offset, iterate);
+        for_chunks(iterate, (u.len(), grain), is_worth_threads(u.len()), &work, |(), ()| ());
     }
 
     /// Gershgorin's bound on the spectral radius of the Jacobian by the integrated variable.

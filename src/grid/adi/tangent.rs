@@ -185,6 +185,10 @@ impl<T: AdiScalar> TangentLinear<'_, T> {
         Ok(())
     }
 
+    pub fn unsplit_forcing(&self) -> &[T] {
+        &self.scratch.forcings[0]
+    }
+
     /// The whole right-hand side at the sensitivity `s`.
     pub fn unsplit_rhs(&mut self, s: &[T], out: &mut [T]) -> Result<(), AdiError> {
         let (TangentScratch { points, forcings, heat, scratch }, t) = (&mut *self.scratch, self.variation.t.as_f64());

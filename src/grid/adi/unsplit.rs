@@ -258,6 +258,23 @@ impl<T: AdiScalar> BoxProblem<T> for UnsplitOperator<T> {
         explicit.sweep(system, t.as_f64(), sweep, vectors).map_err(at_time(t.as_f64()))
     }
 
+    fn sweep_variation(
+        &mut self,
+        variation: Variation<'_, T>,
+        sweep: Sweep<'_, T>,
+        [iterate, f]: [&mut [T]; 2],
+    ) -> Result<(), AdiError> {
+        let is_fused = self.is_linear() && self.system.operator.is_lines_alone() && !self.system.has_values;
+        let (explicit, system) = self.explicit(variation.t.as_f64())?;
+        system.with_tangent(variation, |tangent| match is_fused {
+            true => {
+                explicit.sweep_with(sweep, [sweep.y, tangent.unsplit_forcing()], iterate);
+                Ok(())
+            }
+            false => tangent.unsplit_rhs(sweep.y, f).map(|()| sweep.apply(f, iterate)),
+        })
+    }
+
     fn pinned(&self) -> &[usize] {
         &self.pinned
     }

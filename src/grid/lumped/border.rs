@@ -89,7 +89,7 @@ impl<T: AdiScalar> Lumped<T> {
         let (previous, lookahead) = (Previous::None, Lookahead::default());
         let mut stage =
             Stage { t, h, gamma, previous, increment: None, is_last: true, is_value_unused: false, lookahead, y, f };
-        self.corrector_of_body().correct(&mut stage, allowed, is_direct)
+        self.corrector_of_body().correct(&mut stage, None, allowed, is_direct)
     }
 
     /// The sum over each balanced species of a vector of the body, and then the `lumps`.

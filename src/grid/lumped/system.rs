@@ -178,11 +178,21 @@ impl<T: AdiScalar> Corrector<T> for Lumped<T> {
         self.corrector_of_body().spectrum(t, body)
     }
 
-    fn sweep(&mut self, _: T, _: Sweep<'_, T>, _: &mut [T]) -> Result<(), AdiError> {
+    fn vary(&mut self, _: Variation<'_, T>) -> Result<(), AdiError> {
+        Err(NO_DERIVATIVES)
+    }
+
+    fn sweep(&mut self, _: T, _: Sweep<'_, T>, _: Option<Variation<'_, T>>, _: &mut [T]) -> Result<(), AdiError> {
         Err(AdiError::Unsupported { feature: "explicit steps with lumps", remedy: "leave that option out" })
     }
 
-    fn correct(&mut self, stage: &mut Stage<'_, T>, allowed: f64, is_direct: bool) -> Result<(), AdiError> {
+    fn correct(
+        &mut self,
+        stage: &mut Stage<'_, T>,
+        _: Option<Variation<'_, T>>,
+        allowed: f64,
+        is_direct: bool,
+    ) -> Result<(), AdiError> {
         self.solve_coupled(stage, allowed, is_direct)
     }
 }

@@ -8,6 +8,7 @@ use super::validate::check_solution;
 use crate::error::AdiError;
 use crate::event::along;
 use crate::method::AdiMethod;
+use crate::ranks::Ranks;
 use crate::vector::{AdiScalar, all_finite, copy_batches_in, unit_vector, with_slice};
 use diffsol::{
     AugmentedOdeSolverMethod, ConstantOpSens, Context, DefaultDenseMatrix, DenseMatrix, DiffsolError, LinearSolver,
@@ -40,6 +41,8 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
         let (mut state, init, context) =
             (Self::initial(&HookedProblem::plain(problem)), problem.eqn.init(), problem.context());
         let (length, parameters) = (state.common.y.len(), problem.eqn.rhs().nparams());
+        // The least that any solver needs, so that a parameter for each cell is refused at once.
+        Ranks::ALONE.require_vectors::<V::T>(parameters.saturating_mul(10), length)?;
         let (lanes, mut values) = (context.clone_with_nbatch(parameters).map_err(DiffsolError::from)?, Vec::new());
         for index in 0..parameters {
             let mut column = V::zeros(length, context.clone());

@@ -129,7 +129,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         stop: Option<f64>,
         output: &mut Output<'_, T>,
     ) -> Result<Option<Advance>, AdiError> {
-        let is_midway = self.trajectory.is_live && self.trajectory.multistep.is_some();
+        let is_midway = self.trajectory.is_live && self.trajectory.multistep.is_some() && self.stack.variations == 0;
         if !is_midway || stop.is_some_and(|stop| self.is_too_near(from.t, stop)) {
             return Ok(None);
         }

@@ -56,11 +56,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         self.trajectory.begin(from.t);
         let (window, mut radius) = (self.trajectory.window(from.h, stop), Radius::default());
         let t = Times { start: from.t, h: from.h, window }.at(0.0);
-        let corrector = self.parts().2.corrector().expect("it has just been lent");
-        radius.set(corrector.spectrum(t, from.y).map_err(|error| error.starting_at(from.t))?);
+        let (state, corrector) = (self.stack.state(from.y), self.parts().2.corrector().expect("it has just been lent"));
+        radius.set(corrector.spectrum(t, state).map_err(|error| error.starting_at(from.t))?);
 
         let mut slope = ranks.combination(&[(1.0, from.dy)])?;
-        let (solution, speed) = (self.size_at(from.y, from.y), self.size_at(from.dy, from.y));
+        let (solution, speed) = (self.size_at(state, state), self.size_at(from.dy, from.y));
         let control = OrderControl::new(solution, if split_step.is_some() { self.record.defect } else { 0.0 });
         let h = match split_step {
             // Evaluating the equations would multiply the defect by the stiffness.
@@ -75,10 +75,13 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         Ok(())
     }
 
-    /// In the tolerances of the integrated variables.
+    /// Of the largest block, in the tolerances of the integrated variables.
     fn size_at(&mut self, values: &[T], y: &[T]) -> f64 {
-        let tolerances = self.tolerances.clone();
-        self.parts().2.tolerances(y).unwrap_or(&tolerances).norm(values, y)
+        let (tolerances, length) = (self.tolerances.clone(), self.stack.block);
+        let of_state = self.parts().2.tolerances(&y[..length]).unwrap_or(&tolerances);
+        let blocks =
+            [of_state].into_iter().chain(tolerances.blocks().skip(1)).zip(values.chunks(length).zip(y.chunks(length)));
+        blocks.map(|(own, (values, y))| own.norm(values, y)).max_by(|a, b| a.abs().total_cmp(&b.abs())).unwrap_or(0.0)
     }
 
     /// Sets the `slope` at `from`, and returns the step at which Euler's method makes the `target` error.
@@ -92,7 +95,10 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (probe, ranks) =
             (self.probe(from, stop, if radius.is_finite() { radius } else { 0.0 }), self.tolerances.ranks.clone());
         let mut evaluate = |fraction: f64, y: &[T], out: &mut [T]| {
-            self.parts().2.evaluate(0, probe.at(fraction), y, T::ONE, out).map_err(|error| error.starting_at(from.t))
+            let stack = self.stack;
+            stack
+                .evaluate(self.parts().2, 0, (probe.at(fraction), y), T::ONE, out)
+                .map_err(|error| error.starting_at(from.t))
         };
         evaluate(0.0, from.y, slope)?;
         let (ahead, mut bend) = (ranks.combination(&[(1.0, from.y), (probe.h, slope)])?, ranks.zeroed(slope.len())?);
@@ -118,6 +124,9 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             let plan = self.plan(from, stop)?;
             let outcome = match self.attempt_multistep(plan, cause, output) {
                 Ok((_, Verdict::Unsafe)) => return self.abandon(T::of(from.t), from.y).map(|_| None),
+                Ok((found, _)) if self.review_default_tolerances(from, stop, plan.times, (output.y, found.block)) => {
+                    continue;
+                }
                 Ok((found, _)) => {
                     self.check_rounding(from, plan.times.h, found.solution)?;
                     if self.multistep_parts().0.control.accepts(&found) {
@@ -157,10 +166,10 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let (start, window) = (trajectory.origin + trajectory.elapsed, trajectory.window(from.h, stop));
         let remaining = stop.map_or(f64::INFINITY, |stop| (stop - trajectory.origin - trajectory.elapsed).abs());
         let planned = trajectory.controller.h.abs().min(self.longest_step / STRETCH);
-        let mut h = planned;
+        let (mut h, stack) = (planned, self.stack);
         let (MultistepRun { past, control, radius }, choice, corrector) = self.multistep_parts();
         if radius.is_due() {
-            radius.set(corrector.spectrum(Times { start, h, window }.at(0.0), past.latest())?);
+            radius.set(corrector.spectrum(Times { start, h, window }.at(0.0), stack.state(past.latest()))?);
         }
         choice.explicit_reach = radius.reach;
         let spare = past.thin_out(h.min(remaining));
@@ -209,11 +218,13 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
             output,
         );
         self.spare.push(result);
-        let partitions = self.parts().2;
-        let outcome = found.and_then(|found| Ok((found, partitions.review(times.at(1.0), times.h, output.y)?)));
+        let (stack, partitions) = (self.stack, self.parts().2);
+        let outcome =
+            found.and_then(|found| Ok((found, partitions.review(times.at(1.0), times.h, stack.state(output.y))?)));
         let work = partitions.take_work();
         self.record.count(work, cause);
-        self.trajectory.work += self.multistep_parts().1.work_of(correction, work.effort);
+        self.trajectory.work +=
+            self.multistep_parts().1.work_of(correction, work.effort / (1 + stack.variations) as f64);
         outcome
     }
 
