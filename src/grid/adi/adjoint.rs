@@ -15,7 +15,7 @@ use crate::split::{
     AdjointMoment, BoxProblem, Linearisation, NewtonSettings, Pairing, Partitioner, Partitions, Path, SolveMode,
     SplitInfo, Unsplit, Variables, Variation,
 };
-use crate::vector::{AdiScalar, Tolerances, inner_product, precompiled, require_memory};
+use crate::vector::{AdiScalar, Tolerances, precompiled, require_memory};
 use faer::Par;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -230,7 +230,7 @@ impl<T: AdiScalar> Gradient<'_, T> {
 
     fn pair_at(&self, point: (f64, &[T]), moments: &[AdjointMoment<'_, T>], out: &mut [f64]) -> Result<(), AdiError> {
         let (derivatives, operator) = (&mut *self.adjoint.derivatives.lock(), &*self.operator.borrow());
-        let (mut scratch, count, model) = (self.scratch.borrow_mut(), derivatives.count(), &operator.model);
+        let (mut scratch, count, model) = (self.scratch.borrow_mut(), operator.medium.p.len(), &operator.model);
         scratch.resize(2 * moments.len() + 1, Vec::new());
         let Some((column, weighted)) = scratch.split_last_mut() else { return Ok(()) };
         let vectors = moments.iter().map(|moment| moment.values).chain(moments.iter().map(|moment| moment.slopes));
@@ -241,21 +241,24 @@ impl<T: AdiScalar> Gradient<'_, T> {
         let (values, slopes) = weighted.split_at(moments.len());
         let at = operator.at(point.0, point.1);
         derivatives.watch(DifferencedQuantity::Enthalpy, at)?;
-        for index in 0..count {
-            let mut sums = vec![0.0; moments.len()];
-            derivatives.pair(index, at, (values, column), &mut sums)?;
+        out.fill(0.0);
+        for index in 0..derivatives.count() {
+            let direction = derivatives.direction(index).clone();
+            let mut add = |scale: f64, part: (usize, &[T]), vectors: &[Vec<T>]| {
+                vectors
+                    .iter()
+                    .zip(out.chunks_mut(count))
+                    .for_each(|(vector, out)| direction.add_products(scale, part, vector, out));
+            };
+            derivatives.for_parts(index, at, column, &mut |offset, part| add(1.0, (offset, part), values))?;
             // The sensitivity of `u` is that of the enthalpy less `e_p`. That of a given value is its own derivative.
-            if derivatives.reads(DifferencedQuantity::Enthalpy, index) {
-                column.clear();
-                column.resize(point.1.len(), T::ZERO);
-                derivatives.add((DifferencedQuantity::Enthalpy, index), at, column)?;
-                sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum -= inner_product(column, slopes));
+            if derivatives.find((DifferencedQuantity::Enthalpy, index), at, column)? {
+                add(-1.0, (0, column), slopes);
             }
             let shift = derivatives.shift(DifferencedQuantity::Given, index).filter(|_| self.needs_slopes());
             for (entry, derivative) in shift.iter().flat_map(|shift| shift.given(model, point.0)) {
-                sums.iter_mut().zip(slopes).for_each(|(sum, slopes)| *sum += derivative * slopes[entry].as_f64());
+                add(1.0, (entry, &[T::of(derivative)]), slopes);
             }
-            out.iter_mut().skip(index).step_by(count).zip(sums).for_each(|(out, sum)| *out = sum);
         }
         Ok(())
     }

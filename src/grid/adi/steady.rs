@@ -5,7 +5,7 @@ use super::network::{conduction, of_all_entries, of_unknowns};
 use super::system::RANGE_SLACK;
 use super::weights::{row_weights, shape_of};
 use crate::error::AdiError;
-use crate::grid::derivatives::{Derivatives, Sampled, not_differentiable};
+use crate::grid::derivatives::{Derivatives, Sampled};
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{SpatialOperator, at_time};
@@ -13,7 +13,7 @@ use crate::lines::{Entry, Shape};
 use crate::multigrid::Volumes;
 use crate::ranks::Halo;
 use crate::steady::{Adjoint, Character, Conduction, SteadyEquations};
-use crate::vector::{Tolerances, inner_product};
+use crate::vector::Tolerances;
 use std::sync::Arc;
 
 pub(crate) struct SteadyGrid {
@@ -63,12 +63,14 @@ impl SteadyGrid {
         scales: &[f64],
     ) -> Result<Vec<f64>, AdiError> {
         let (at, p, mut slopes) = (self.operator.at(self.t, u), &self.operator.medium.p, vec![0.0; u.len()]);
-        let of_parameter = |index: usize| {
+        let mut gradient = vec![0.0; p.len()];
+        for index in 0..derivatives.count() {
             derivatives.of_rhs(index, at, &mut slopes)?;
-            let (mut sum, scale) = (inner_product(&adjoint.by_rate, &slopes), scales.get(index).copied());
-            if !adjoint.keeps_balance(&slopes, scale.unwrap_or(if p[index] == 0.0 { 1.0 } else { p[index].abs() })) {
+            let direction = derivatives.direction(index);
+            direction.add_products(1.0, (0, &slopes), &adjoint.by_rate, &mut gradient);
+            if !adjoint.keeps_balance(&slopes, direction.steps(p, scales).size) {
                 let cause = "have no steady state beside it, where a closed part of the body has a net source";
-                return Err(AdiError::NotDifferentiable { parameter: index, value: p[index], cause });
+                return Err(derivatives.shifted[index].refusal(cause));
             }
             for (sign, state) in [(1.0, start), (-1.0, u)].into_iter().filter(|_| adjoint.has_closed_pieces()) {
                 let function = |_: &[f64], p: &[f64], out: &mut [f64]| self.heats_with(p, state, out);
@@ -80,13 +82,15 @@ impl SteadyGrid {
                     block: at.model.mesh.block,
                     may_jump: false,
                 };
-                let slopes =
-                    heats.by_parameter(index, scale).map_err(|fault| not_differentiable(fault, index, p[index]))?;
-                sum += sign * inner_product(&adjoint.by_heat, &slopes);
+                direction.add_products(
+                    sign,
+                    (0, &heats.by_parameter(direction, scales)?),
+                    &adjoint.by_heat,
+                    &mut gradient,
+                );
             }
-            Ok(sum)
-        };
-        (0..p.len()).map(of_parameter).collect()
+        }
+        Ok(gradient)
     }
 
     /// The heats of a state with other parameters, in the units of those with its own.

@@ -1,18 +1,22 @@
 //! The derivatives of a grid problem's terms by its parameters, at a fixed `u`.
 //!
 //! Each is a difference of two sets of operators. What is linear and steady is [`Stored`]. The other terms are
-//! evaluated on both sides, for the parameters that their [`QuotientMonitor`] has seen them read.
+//! evaluated on both sides, for the parameters that their [`QuotientMonitor`] has seen them read. A *parameter* is
+//! here any [`Direction`], counted by its place in their list.
 
+use super::direction::{Direction, check_colours};
 use super::monitor::QuotientMonitor;
 use super::quantity::DifferencedQuantity;
 use super::shifted::{Shift, Shifted, make_lean};
+use super::shifted::{response, shifted_operator};
 use super::stored::Stored;
 use crate::difference::{Fault, size_of_values};
 use crate::error::AdiError;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{At, SpatialOperator, at_time};
-use crate::vector::{AdiScalar, CHUNK, in_parallel, inner_product, precompiled, pseudo_random, require_memory, zeroed};
+use crate::vector::widened;
+use crate::vector::{AdiScalar, CHUNK, in_parallel, precompiled, pseudo_random, require_memory, zeroed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) struct Derivatives<T> {
@@ -38,13 +42,20 @@ impl<T> Clone for SharedDerivatives<T> {
 
 impl<T: AdiScalar> SharedDerivatives<T> {
     /// `scales` are the user's, if any. With `has_roots`, a term may jump where a root is.
-    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64], has_roots: bool) -> Result<Self, AdiError> {
+    pub fn new(
+        model: &Arc<Model>,
+        medium: &Arc<Medium>,
+        directions: &[Direction],
+        scales: &[f64],
+        has_roots: bool,
+    ) -> Result<Self, AdiError> {
         precompiled!(|model: &Arc<Model>,
                       medium: &Arc<Medium>,
+                      directions: &[Direction],
                       scales: &[f64],
                       has_roots: bool|
          -> Result<SharedDerivatives<T>, AdiError> {
-            let mut derivatives = Derivatives::new(model, medium, scales)?;
+            let mut derivatives = Derivatives::new(model, medium, directions, scales)?;
             derivatives.shifted.iter_mut().for_each(|own| own.steps.may_jump = has_roots);
             Ok(SharedDerivatives(Arc::new(Mutex::new(derivatives))))
         })
@@ -57,7 +68,12 @@ impl<T: AdiScalar> SharedDerivatives<T> {
 }
 
 impl<T: AdiScalar> Derivatives<T> {
-    fn new(model: &Arc<Model>, medium: &Arc<Medium>, scales: &[f64]) -> Result<Self, AdiError> {
+    fn new(
+        model: &Arc<Model>,
+        medium: &Arc<Medium>,
+        directions: &[Direction],
+        scales: &[f64],
+    ) -> Result<Self, AdiError> {
         if model.has_lower_bound() {
             let remedy = "take the difference of two runs, since they jump where the solution meets the bound";
             return Err(AdiError::Unsupported { feature: "sensitivities with a lower bound", remedy });
@@ -73,9 +89,9 @@ impl<T: AdiScalar> Derivatives<T> {
         let at = At { model, medium, slack: &[], t: medium.t0, u: &u };
         let watches = DifferencedQuantity::all_varying(&centre).into_iter().map(QuotientMonitor::new).collect();
         let mut own = Self { centre, shifted: Vec::new(), stored: Vec::new(), watches, scratch: Default::default() };
-        for index in 0..medium.p.len() {
+        for (index, direction) in directions.iter().enumerate() {
             require_memory(8 * (Medium::bytes(model) + SpatialOperator::<T>::bytes(model)))?;
-            let mut shifted = Shifted::new(model, medium, index, scales.get(index).copied());
+            let mut shifted = Shifted::new(model, medium, direction.clone(), scales);
             if scales.is_empty() {
                 shifted.find_far_step(&mut own.centre, &u)?;
             }
@@ -83,8 +99,31 @@ impl<T: AdiScalar> Derivatives<T> {
             own.shifted.push(shifted);
             own.begin_watching(at, index)?;
         }
+        if directions.iter().any(Direction::is_colour) {
+            own.check_colours(directions, at)?;
+        }
         make_lean(&mut own.centre);
         Ok(own)
+    }
+
+    fn check_colours(&mut self, directions: &[Direction], at: At<'_, T>) -> Result<(), AdiError> {
+        let (model, values) = (self.centre.model.clone(), response(&mut self.centre, at.u).map_err(at_time(at.t))?);
+        let function = |p: &[f64]| response(&mut shifted_operator::<T>(&model, at.medium, p).ok()?, at.u).ok();
+        check_colours::<T>(directions, (&at.medium.p, &values, model.mesh.block), function, |index| {
+            let mut column = vec![T::ZERO; values.len()];
+            let (rates, heats) = column.split_at_mut(at.u.len());
+            self.of_rhs(index, at, rates)?;
+            self.add((DifferencedQuantity::Enthalpy, index), at, heats).map(|()| widened(&column))
+        })
+    }
+
+    pub fn direction(&self, index: usize) -> &Direction {
+        &self.shifted[index].direction
+    }
+
+    /// Whether a term that depends on the time has been seen to read a parameter.
+    pub fn reads_in_time(&self, index: usize) -> bool {
+        self.watches.iter().any(|watch| watch.readings[index].is_read && watch.term.may_read_time(&self.centre))
     }
 
     pub fn count(&self) -> usize {
@@ -199,43 +238,58 @@ impl<T: AdiScalar> Derivatives<T> {
         terms.into_iter().try_for_each(|term| self.add((term, index), at, out))
     }
 
-    /// Adds the products of the right-hand side's derivative by a parameter with some vectors to `sums`. It takes time only where the derivative is not zero.
-    pub fn pair(
+    /// Visits the parts of the right-hand side's derivative by a parameter that are not zero, each with its first row.
+    /// Those at one point come in order.
+    pub fn for_parts(
         &mut self,
         index: usize,
         at: At<'_, T>,
-        (vectors, scratch): (&[Vec<T>], &mut Vec<T>),
-        sums: &mut [f64],
+        scratch: &mut Vec<T>,
+        visit: &mut dyn FnMut(usize, &[T]),
     ) -> Result<(), AdiError> {
-        let (terms, length) = (self.rates_at(index, at)?, at.u.len());
-        let mut add_products = |offset: usize, part: &[T]| {
-            sums.iter_mut().zip(vectors).for_each(|(sum, vector)| *sum += inner_product(part, &vector[offset..]));
-        };
-        let mut offset = 0;
+        let (terms, length, mut offset) = (self.rates_at(index, at)?, at.u.len(), 0);
         while offset < length {
             let part = &mut [T::ZERO; 4 * CHUNK][..(length - offset).min(4 * CHUNK)];
             let next = self.stored(index).iter().map(|stored| stored.add(1.0, at.u, offset, part)).min();
-            add_products(offset, part);
+            visit(offset, part);
             offset = next.unwrap_or(length);
         }
         if !terms.is_empty() {
             scratch.clear();
             scratch.resize(length, T::ZERO);
             terms.into_iter().try_for_each(|term| self.add((term, index), at, scratch))?;
-            add_products(0, scratch);
+            visit(0, scratch);
         }
         Ok(())
+    }
+
+    /// Leaves the derivative of the enthalpy or of the given values by a parameter in `out`. Returns false if it is zero.
+    pub fn find(
+        &mut self,
+        (term, index): (DifferencedQuantity, usize),
+        at: At<'_, T>,
+        out: &mut Vec<T>,
+    ) -> Result<bool, AdiError> {
+        if !self.reads(term, index) {
+            return Ok(false);
+        }
+        out.clear();
+        out.resize(at.u.len(), T::ZERO);
+        self.add((term, index), at, out).map(|()| true)
     }
 }
 
 /// The error for a parameter of this `value` by which the search has found no derivative.
 pub(crate) fn not_differentiable(fault: Fault, index: usize, value: f64) -> AdiError {
-    let cause = match fault {
+    AdiError::NotDifferentiable { parameter: index, value, cause: cause_of(fault) }
+}
+
+pub(super) fn cause_of(fault: Fault) -> &'static str {
+    match fault {
         Fault::Isolated => "are unusable on both sides of it; check its value, or set `param_scales`",
         Fault::Jump => "jump there; smooth the jump over a few cells, or make a jump in time a root",
         Fault::Scales => {
             "depend on it at scales too far apart for one difference; give each use a parameter of its own"
         }
-    };
-    AdiError::NotDifferentiable { parameter: index, value, cause }
+    }
 }

@@ -4,6 +4,7 @@
 
 mod by_parameter;
 mod diagonals;
+mod direction;
 mod monitor;
 mod quantity;
 mod sampled;
@@ -12,8 +13,9 @@ mod stored;
 mod switches;
 mod tracked;
 
-pub(crate) use by_parameter::{Derivatives, SharedDerivatives, not_differentiable};
+pub(crate) use by_parameter::{Derivatives, SharedDerivatives};
 pub(crate) use diagonals::Diagonals;
+pub(crate) use direction::{Direction, check_colours};
 pub(crate) use quantity::DifferencedQuantity;
 pub(crate) use sampled::Sampled;
 pub(crate) use shifted::Shift;

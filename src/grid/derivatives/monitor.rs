@@ -3,7 +3,7 @@
 //! Once a step, a term is checked for parameters that it has begun to read, and each of its quotients for its error.
 //! One that has become too large gets a new step.
 
-use super::by_parameter::{Derivatives, not_differentiable};
+use super::by_parameter::{Derivatives, cause_of};
 use super::quantity::DifferencedQuantity;
 use super::shifted::{Shift, Shifted, make_lean, shifted_operator};
 use crate::difference::{Accuracy, Quotient, StepSearch, Values};
@@ -91,10 +91,10 @@ impl<T: AdiScalar> Shifted<T> {
         centre: Values<'_>,
         peaks: &[f64],
     ) -> Result<ParameterQuotient, AdiError> {
-        let (index, steps) = (self.index, self.steps);
+        let steps = self.steps;
         let function = &mut |value: f64| Some(widened(&self.values_at(value, at, term)?));
         let quotient = StepSearch { centre, steps, peaks, function }.common();
-        let Quotient { nodes, groups, .. } = &*quotient.map_err(|fault| not_differentiable(fault, index, centre.at))?;
+        let Quotient { nodes, groups, .. } = &*quotient.map_err(|fault| self.refusal(cause_of(fault)))?;
         Ok(ParameterQuotient {
             is_read: !groups.iter().all(Accuracy::is_flat),
             nodes: *nodes,
@@ -196,11 +196,15 @@ impl<T: AdiScalar> Derivatives<T> {
         let QuotientMonitor { readings, scouts, .. } = &mut self.watches[place];
         if scouts.is_none() && readings.iter().filter(|own| !own.is_read).count() > 1 {
             let [near, far] = [0, 1].map(|kind| {
-                let moved = |(own, reading): (&Shifted<T>, &ParameterQuotient)| {
-                    let share = if reading.is_read { 0.0 } else { 0.5 + 0.5 * pseudo_random(own.index).abs() };
-                    own.value() + share * (own.scouts()[kind] - own.value())
-                };
-                let p: Vec<f64> = self.shifted.iter().zip(&*readings).map(moved).collect();
+                let mut p = self.centre.medium.p.clone();
+                for (own, _) in self.shifted.iter().zip(&*readings).filter(|own| !own.1.is_read) {
+                    let share = 0.5 + 0.5 * pseudo_random(own.direction.first()).abs();
+                    own.direction.shift(
+                        &self.centre.medium.p,
+                        own.value() + share * (own.scouts()[kind] - own.value()),
+                        &mut p,
+                    );
+                }
                 let mut operators = shifted_operator(&self.centre.model, &self.centre.medium, &p).ok()?;
                 make_lean(&mut operators);
                 Some(operators)

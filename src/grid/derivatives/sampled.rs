@@ -1,6 +1,10 @@
 //! The derivatives of a root, output or reset function, of which only the values are known.
 
+use super::by_parameter::not_differentiable;
+use super::direction::Direction;
 use crate::difference::{Fault, StepSearch, Steps, Values, size_of_values};
+use crate::error::AdiError;
+use crate::vector::pseudo_random;
 use crate::vector::{AdiScalar, Real, max_abs, precompiled};
 
 /// `|y, p, out|`.
@@ -38,21 +42,33 @@ impl<T: AdiScalar> Sampled<'_, T> {
         StepSearch { centre, steps, peaks: &[], function: &mut |value| Some(function(value)) }.derivatives()
     }
 
-    pub fn by_parameter(&self, index: usize, scale: Option<f64>) -> Result<Vec<f64>, Fault> {
+    /// The derivative in a direction of the parameters. `scales` are the user's, if any.
+    pub fn by_parameter(&self, direction: &Direction, scales: &[f64]) -> Result<Vec<f64>, AdiError> {
         let sampled = self;
-        precompiled!(|sampled: &Sampled<'_, T>, index: usize, scale: Option<f64>| -> Result<Vec<f64>, Fault> {
+        precompiled!(|sampled: &Sampled<'_, T>, direction: &Direction, scales: &[f64]| -> Result<Vec<f64>, AdiError> {
             let mut p = sampled.p.to_vec();
-            let (at, values) = (p[index], sampled.at(sampled.y, sampled.p));
+            let (at, values) = (T::of(direction.origin(&p)), sampled.at(sampled.y, sampled.p));
             let mut function = |value: T| {
-                p[index] = value;
+                direction.shift(sampled.p, value.as_f64(), &mut p);
                 sampled.at(sampled.y, &p)
             };
-            let mut steps = Steps { may_jump: sampled.may_jump, ..Steps::of_parameter(at.as_f64(), scale) };
-            if at == T::ZERO && scale.is_none() {
+            let mut steps = Steps { may_jump: sampled.may_jump, ..direction.steps(sampled.p, scales) };
+            if at == T::ZERO && scales.is_empty() {
                 steps.reach_out(&values, |far| Some(function(T::of(far))));
             }
-            sampled.derivative((at, &values), steps, function)
+            let refusal =
+                |fault: Fault| not_differentiable(fault, direction.first(), sampled.p[direction.first()].as_f64());
+            sampled.derivative((at, &values), steps, function).map_err(refusal)
         })
+    }
+
+    /// Whether it changes when the parameters of all colours among some directions do.
+    pub fn reads_colours(&self, directions: &[Direction]) -> bool {
+        let mut p = if directions.iter().any(Direction::is_colour) { self.p.to_vec() } else { return false };
+        for (index, weight) in directions.iter().filter(|own| own.is_colour()).flat_map(|own| own.weights(&[], &[])) {
+            p[index] += T::of(1e-2 * weight * (1.0 + 0.5 * pseudo_random(index)));
+        }
+        self.at(self.y, &p) != self.at(self.y, self.p)
     }
 
     /// The Jacobian times `v`.

@@ -1,5 +1,6 @@
-//! A problem's operators at other values of one parameter, made as the differences ask for them.
+//! A problem's operators at other values of one parameter, or of several that move together, made as the differences ask for them.
 
+use super::direction::Direction;
 use super::quantity::DifferencedQuantity;
 use crate::difference::Steps;
 use crate::error::AdiError;
@@ -21,7 +22,7 @@ pub(crate) struct Shift {
 }
 
 pub(crate) struct Shifted<T> {
-    pub index: usize,
+    pub direction: Direction,
     pub steps: Steps,
     pub model: Arc<Model>,
     medium: Arc<Medium>,
@@ -50,7 +51,7 @@ pub(super) fn shifted_operator<T: AdiScalar>(
 }
 
 /// What the terms and the enthalpy make of `u` at the start.
-fn response<T: AdiScalar>(operator: &mut SpatialOperator<T>, u: &[T]) -> Result<Vec<f64>, GridError> {
+pub(super) fn response<T: AdiScalar>(operator: &mut SpatialOperator<T>, u: &[T]) -> Result<Vec<f64>, GridError> {
     let ([mut rates, mut heats], t) = ([(); 2].map(|()| vec![T::ZERO; u.len()]), operator.medium.t0);
     operator.rhs(t, u, &mut rates)?;
     DifferencedQuantity::Enthalpy.evaluate(operator, (t, u), &mut heats)?;
@@ -63,13 +64,19 @@ pub(super) fn make_lean<T: AdiScalar>(operator: &mut SpatialOperator<T>) {
 }
 
 impl<T: AdiScalar> Shifted<T> {
-    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, index: usize, scale: Option<f64>) -> Self {
-        let (steps, model, medium) = (Steps::of_parameter(medium.p[index], scale), model.clone(), medium.clone());
-        Self { index, steps, model, medium, made: Vec::new(), in_use: Vec::new(), is_lean: false }
+    pub fn new(model: &Arc<Model>, medium: &Arc<Medium>, direction: Direction, scales: &[f64]) -> Self {
+        let (steps, model, medium) = (direction.steps(&medium.p, scales), model.clone(), medium.clone());
+        Self { direction, steps, model, medium, made: Vec::new(), in_use: Vec::new(), is_lean: false }
     }
 
     pub fn value(&self) -> f64 {
-        self.medium.p[self.index]
+        self.direction.origin(&self.medium.p)
+    }
+
+    /// The error for a direction in which there is no derivative.
+    pub fn refusal(&self, cause: &'static str) -> AdiError {
+        let parameter = self.direction.first();
+        AdiError::NotDifferentiable { parameter, value: self.medium.p[parameter], cause }
     }
 
     /// The two values that show whether a term reads the parameter: a first step above it, and a far one.
@@ -85,7 +92,7 @@ impl<T: AdiScalar> Shifted<T> {
                 drop(self.made.remove(oldest));
             }
             let mut p = self.medium.p.clone();
-            p[self.index] = value;
+            self.direction.shift(&self.medium.p, value, &mut p);
             let mut operators = shifted_operator(&self.model, &self.medium, &p);
             operators.iter_mut().filter(|_| self.is_lean).for_each(make_lean);
             self.made.push((value, operators));

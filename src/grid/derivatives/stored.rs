@@ -1,6 +1,6 @@
 //! The derivative by one parameter of what is linear and steady. It is differenced once, and kept where it is not zero.
 
-use super::by_parameter::not_differentiable;
+use super::by_parameter::cause_of;
 use super::diagonals::{Diagonals, Runs};
 use super::shifted::Shifted;
 use crate::difference::{StepSearch, Values};
@@ -83,11 +83,11 @@ impl<T: AdiScalar> Shifted<T> {
     pub fn stored(&mut self, centre: &SpatialOperator<T>) -> Result<Vec<Stored<T>>, AdiError> {
         let (mut stored, t0): (Vec<_>, _) = ((0..centre.implicit()).map(|_| Stored::EMPTY).collect(), centre.medium.t0);
         for part in SteadyPart::all(centre) {
-            let (at, index, steps, values) = (self.value(), self.index, self.steps, &part.numbers(centre));
+            let (at, steps, values) = (self.value(), self.steps, &part.numbers(centre));
             let values = Values { at, values, group: centre.model.mesh.block, rounding: T::EPSILON.as_f64() };
             let function = &mut |value: f64| Some(part.numbers(self.at(value).ok()?));
             let quotient = StepSearch { centre: values, steps, peaks: &[], function }.common();
-            let quotient = quotient.map_err(|fault| not_differentiable(fault, index, at))?;
+            let quotient = quotient.map_err(|fault| self.refusal(cause_of(fault)))?;
             match part {
                 _ if quotient.groups.iter().all(|own| own.slope == 0.0) => {}
                 SteadyPart::Matrix(place) => stored[place].matrix = self.matrix_quotient(place, quotient.nodes)?,

@@ -126,7 +126,8 @@ impl<T: AdiScalar> Derivatives<T> {
         let Stretch { times, states: [_, u], .. } = around;
         let width = (times[1] - times[0]).abs();
         for jump in self.find_jumps(place, times, &|t| (t, u.into())) {
-            let is_amiss = |(own, delay): (&mut Shifted<T>, &f64)| {
+            let is_amiss = |own: &mut Shifted<T>| {
+                let delay = delays[own.direction.first()];
                 let [first, far] = own.scouts().map(|scout| scout - own.value());
                 if (delay * first).abs() > width {
                     return own.values_across(&jump, u, first).is_some_and(|values| !jump.step.is_gone(values));
@@ -134,11 +135,11 @@ impl<T: AdiScalar> Derivatives<T> {
                 // A root that moves by next to nothing may still carry a jump over the last digit of the time.
                 (delay * far).abs() < 1e-6 * width && own.moves(&jump, u)
             };
-            let found = self.shifted.iter_mut().zip(delays).position(is_amiss);
+            let found = self.shifted.iter_mut().position(is_amiss);
             if let Some(parameter) = found.filter(|_| !self.is_rounding(place, &jump, around)) {
                 let cause = "jump at a root, and it moves only one of the two; give each switch a root that follows \
                              it, and keep different roots apart in time";
-                return Err(AdiError::NotDifferentiable { parameter, value: self.shifted[parameter].value(), cause });
+                return Err(self.shifted[parameter].refusal(cause));
             }
         }
         Ok(())
@@ -154,7 +155,7 @@ impl<T: AdiScalar> Derivatives<T> {
             if let Some(parameter) = mover.filter(|_| !self.is_rounding(place, &jump, stretch)) {
                 let cause = "jump at a time that it moves; make that time a root, with a reset that copies the state, \
                              or smooth the jump";
-                return Err(AdiError::NotDifferentiable { parameter, value: self.shifted[parameter].value(), cause });
+                return Err(self.shifted[parameter].refusal(cause));
             }
         }
         Ok(())

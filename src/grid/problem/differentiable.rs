@@ -3,9 +3,10 @@
 //! By its convention, every transposed product is negated. Its operators cannot fail, so a fault is logged, and gives NaN.
 
 use super::equations::{GridEquations, GridFunction, GridInit, GridRhs};
+use super::functions::as_doubles;
 use crate::difference::{Fault, Stretch};
 use crate::error::AdiError;
-use crate::grid::derivatives::{Sampled, not_differentiable};
+use crate::grid::derivatives::{Direction, Sampled, check_colours};
 use crate::grid::model::Moment;
 use crate::lines::Entry;
 use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
@@ -15,11 +16,16 @@ use diffsol::{
     NonLinearOpSensAdjoint, Op, Vector,
 };
 
-/// An operator's derivative by each parameter, one after the other.
+/// An operator's derivatives in directions that hold those by all parameters, one after the other.
 trait ParameterColumns<T> {
     /// Visits those that `is_wanted`, and perhaps others. Returns false after a fault.
-    fn for_columns(&self, x: &[T], t: T, is_wanted: &dyn Fn(usize) -> bool, visit: &mut dyn FnMut(usize, &[T]))
-    -> bool;
+    fn for_columns(
+        &self,
+        x: &[T],
+        t: T,
+        is_wanted: &dyn Fn(&Direction) -> bool,
+        visit: &mut dyn FnMut(&Direction, &[T]),
+    ) -> bool;
 }
 
 fn poison_unless<T: AdiScalar>(is_sound: bool, out: &mut [T]) {
@@ -35,20 +41,31 @@ fn logged<R>(outcome: Result<R, AdiError>) -> Option<R> {
 fn multiply<T: AdiScalar>(op: &dyn ParameterColumns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
     out.fill(T::ZERO);
     let is_sound =
-        op.for_columns(x, t, &|index| v[index] != T::ZERO, &mut |index, column| add(out, v[index].as_f64(), column));
+        op.for_columns(x, t, &|own| own.is_moved_by(v), &mut |own, column| own.add_combination(column, v, out));
     poison_unless(is_sound, out);
 }
 
 fn multiply_transposed<T: AdiScalar>(op: &dyn ParameterColumns<T>, x: &[T], t: T, v: &[T], out: &mut [T]) {
-    let is_sound = op.for_columns(x, t, &|_| true, &mut |index, column| out[index] = T::of(-inner_product(column, v)));
+    let mut sums = vec![0.0; out.len()];
+    let is_sound =
+        op.for_columns(x, t, &|_| true, &mut |own, column| own.add_products(-1.0, (0, column), v, &mut sums));
+    out.iter_mut().zip(sums).for_each(|(out, sum)| *out = T::of(sum));
     poison_unless(is_sound, out);
 }
 
 fn assemble<M: Matrix<T: AdiScalar>>(op: &dyn ParameterColumns<M::T>, x: &[M::T], t: M::T, matrix: &mut M) {
     let context = matrix.context().clone();
-    if !op.for_columns(x, t, &|_| true, &mut |index, column| {
-        matrix.set_column(index, &M::V::from_slice(column, context.clone()))
-    }) {
+    let mut unit = vec![M::T::ZERO; matrix.ncols()];
+    let mut set_columns = |direction: &Direction, column: &[M::T]| {
+        for index in direction.parameters() {
+            let mut own = vec![M::T::ZERO; column.len()];
+            unit[index] = M::T::ONE;
+            direction.add_combination(column, &unit, &mut own);
+            unit[index] = M::T::ZERO;
+            matrix.set_column(index, &M::V::from_vec(own, context.clone()));
+        }
+    };
+    if !op.for_columns(x, t, &|_| true, &mut set_columns) {
         let poison = M::V::from_element(matrix.nrows(), M::T::of(f64::NAN), context);
         (0..matrix.ncols()).for_each(|index| matrix.set_column(index, &poison));
     }
@@ -70,29 +87,47 @@ fn set_negated_transpose<M: Matrix<T: AdiScalar>>(matrix: &mut M, entries: &[Ent
 }
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
-    /// Visits the derivatives of a function by the parameters that are wanted.
+    /// Visits the derivatives of a function in the directions that are wanted. Unless its values belong to the nodes, a
+    /// colour that it reads is taken apart.
     fn differentiate(
         &self,
-        function: &Sampled<'_, M::T>,
-        is_wanted: &dyn Fn(usize) -> bool,
-        visit: &mut dyn FnMut(usize, &[M::T]),
+        (function, is_nodal): (&Sampled<'_, M::T>, bool),
+        is_wanted: &dyn Fn(&Direction) -> bool,
+        visit: &mut dyn FnMut(&Direction, &[M::T]),
     ) -> bool {
-        let outcome = (0..self.nparams()).filter(|&index| is_wanted(index)).try_for_each(|index| {
-            let column = function.by_parameter(index, self.param_scales.get(index).copied());
-            let column = column.map_err(|fault| not_differentiable(fault, index, self.parameters().p[index]))?;
-            visit(index, &column.into_iter().map(M::T::of).collect::<Vec<_>>());
+        let column = |own: &Direction| {
+            function.by_parameter(own, &self.param_scales).map(|own| own.into_iter().map(M::T::of).collect::<Vec<_>>())
+        };
+        let mut visit_all = |directions: &[Direction]| {
+            let reads_cells = !is_nodal && function.reads_colours(directions);
+            for direction in directions.iter().filter(|own| is_wanted(own)) {
+                if is_nodal || !direction.is_colour() {
+                    visit(direction, &column(direction)?);
+                } else if reads_cells {
+                    for single in direction.parameters().into_iter().map(Direction::One).filter(is_wanted) {
+                        visit(&single, &column(&single)?);
+                    }
+                }
+            }
             Ok(())
-        });
-        logged(outcome).is_some()
+        };
+        logged(self.directions().and_then(|directions| visit_all(&directions))).is_some()
+    }
+
+    pub(super) fn initial_derivative(&self, direction: &Direction) -> Result<Vec<f64>, AdiError> {
+        GridInit(self).with_sampled(M::T::of(self.t0), |init| init.by_parameter(direction, &self.param_scales))
     }
 
     /// Fails if the terms or the initial state have no derivative by a parameter.
     pub(crate) fn check_derivatives(&self, t: M::T) -> Result<(), AdiError> {
         self.derivatives()?;
+        let (directions, p) = (self.directions()?, &self.parameters().p);
         GridInit(self).with_sampled(t, |init| {
-            (0..self.nparams()).try_for_each(|index| {
-                let outcome = init.by_parameter(index, self.param_scales.get(index).copied());
-                outcome.map(drop).map_err(|fault| not_differentiable(fault, index, self.parameters().p[index]))
+            let column = |direction: &Direction| init.by_parameter(direction, &self.param_scales);
+            directions.iter().filter(|own| !own.is_colour()).try_for_each(|own| column(own).map(drop))?;
+            let function = |p: &[f64]| Some(init.at(&[], &p.iter().map(|&p| M::T::of(p)).collect::<Vec<_>>()));
+            check_colours::<M::T>(&directions, (p, &init.at(&[], init.p), init.block), function, |place| {
+                column(&directions[place])
             })
         })
     }
@@ -118,8 +153,8 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridRhs<'_, M> {
         &self,
         x: &[M::T],
         t: M::T,
-        _: &dyn Fn(usize) -> bool,
-        visit: &mut dyn FnMut(usize, &[M::T]),
+        _: &dyn Fn(&Direction) -> bool,
+        visit: &mut dyn FnMut(&Direction, &[M::T]),
     ) -> bool {
         let (t, derivatives) = (t.as_f64(), logged(self.0.derivatives()));
         derivatives
@@ -132,7 +167,7 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridRhs<'_, M> {
 impl<M: Matrix<T: AdiScalar>> GridInit<'_, M> {
     fn with_sampled<R>(&self, t: M::T, work: impl FnOnce(&Sampled<'_, M::T>) -> R) -> R {
         let function = |_: &[M::T], p: &[M::T], out: &mut [M::T]| {
-            self.0.model.initialise(Moment { t: t.as_f64(), p: &p.iter().map(|p| p.as_f64()).collect::<Vec<_>>() }, out)
+            self.0.model.initialise(Moment { t: t.as_f64(), p: &as_doubles(p) }, out)
         };
         work(&Sampled {
             function: &function,
@@ -150,10 +185,10 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridInit<'_, M> {
         &self,
         _: &[M::T],
         t: M::T,
-        is_wanted: &dyn Fn(usize) -> bool,
-        visit: &mut dyn FnMut(usize, &[M::T]),
+        is_wanted: &dyn Fn(&Direction) -> bool,
+        visit: &mut dyn FnMut(&Direction, &[M::T]),
     ) -> bool {
-        self.with_sampled(t, |init| self.0.differentiate(init, is_wanted, visit))
+        self.with_sampled(t, |init| self.0.differentiate((init, true), is_wanted, visit))
     }
 }
 
@@ -188,10 +223,10 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridFunction<'_, M> {
         &self,
         x: &[M::T],
         t: M::T,
-        is_wanted: &dyn Fn(usize) -> bool,
-        visit: &mut dyn FnMut(usize, &[M::T]),
+        is_wanted: &dyn Fn(&Direction) -> bool,
+        visit: &mut dyn FnMut(&Direction, &[M::T]),
     ) -> bool {
-        self.with_sampled(x, t, |function| self.0.differentiate(function, is_wanted, visit))
+        self.with_sampled(x, t, |function| self.0.differentiate((function, false), is_wanted, visit))
     }
 }
 

@@ -165,7 +165,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         let system = self.medium().and_then(|medium| GridSystem::new(&self.model, &medium, t.as_f64(), newton));
         let mut system = system.map_err(at_time(t.as_f64()))?;
         if newton.tolerances.blocks().count() > 1 {
-            system.sensitivities = Some(Sensitivities::new(self.derivatives()?, newton.is_adaptive()));
+            system.sensitivities = Some(Sensitivities::new(self.derivatives_of_sensitivities()?, newton.is_adaptive()));
         }
         Ok(system)
     }
@@ -222,7 +222,7 @@ impl<M: Matrix<T: AdiScalar>> OwnSplit<M::T> for GridEquations<M> {
     }
 
     fn variables(&self, t: M::T, variations: usize) -> Result<Option<Rc<dyn Variables<M::T>>>, AdiError> {
-        let derivatives = if variations > 0 { Some(self.derivatives()?) } else { None };
+        let derivatives = if variations > 0 { Some(self.derivatives_of_sensitivities()?) } else { None };
         Ok(variables(&self.model, &self.medium().map_err(at_time(t.as_f64()))?, derivatives))
     }
 

@@ -1,8 +1,10 @@
 //! The parameters of a grid problem with what is made from them, and their change during a run.
 
 use super::equations::GridEquations;
+use super::functions::Functions;
 use super::rates::RateEquations;
 use crate::error::AdiError;
+use crate::grid::derivatives::Direction;
 use crate::grid::derivatives::SharedDerivatives;
 use crate::grid::error::GridError;
 use crate::grid::flux::medium_with_flows;
@@ -25,13 +27,23 @@ pub(super) struct Parameters<T> {
     /// These are made on first use.
     hash: OnceLock<u64>,
     medium: OnceLock<Result<Arc<Medium>, GridError>>,
-    derivatives: OnceLock<SharedDerivatives<T>>,
+    directions: OnceLock<Result<Arc<[Direction]>, AdiError>>,
+    /// In those directions, and in those of the sensitivities if they differ.
+    derivatives: [OnceLock<SharedDerivatives<T>>; 2],
 }
 
 impl<T: AdiScalar> Parameters<T> {
     fn new(p: Vec<f64>, revision: usize) -> Self {
         let own_p = p.iter().map(|&p| T::of(p)).collect();
-        Self { p, own_p, revision, hash: OnceLock::new(), medium: OnceLock::new(), derivatives: OnceLock::new() }
+        Self {
+            p,
+            own_p,
+            revision,
+            hash: OnceLock::new(),
+            medium: OnceLock::new(),
+            directions: OnceLock::new(),
+            derivatives: Default::default(),
+        }
     }
 
     pub fn with_medium(medium: Arc<Medium>, revision: usize) -> Self {
@@ -107,16 +119,52 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         own.medium.get_or_init(|| medium_with_flows(&self.model, &own.p, self.t0).map(Arc::new)).clone()
     }
 
-    pub(super) fn derivatives(&self) -> Result<SharedDerivatives<M::T>, AdiError> {
+    /// The fewest directions that give the derivatives by all parameters.
+    pub(super) fn directions(&self) -> Result<Arc<[Direction]>, AdiError> {
+        let own = self.parameters();
+        own.directions.get_or_init(|| Direction::fewest(&self.model, &own.p, &self.param_scales).map(Arc::from)).clone()
+    }
+
+    fn derivatives_in(&self, directions: &[Direction]) -> Result<SharedDerivatives<M::T>, AdiError> {
         if self.has_lumps() {
             return Err(NO_DERIVATIVES);
         }
+        let (medium, has_events) = (self.medium().map_err(at_time(self.t0))?, self.functions.root.is_some());
+        SharedDerivatives::new(&self.model, &medium, directions, &self.param_scales, has_events)
+    }
+
+    fn cached(
+        &self,
+        slot: usize,
+        directions: impl FnOnce() -> Result<Arc<[Direction]>, AdiError>,
+    ) -> Result<SharedDerivatives<M::T>, AdiError> {
         let own = self.parameters();
-        if let Some(derivatives) = own.derivatives.get() {
+        if let Some(derivatives) = own.derivatives[slot].get() {
             return Ok(derivatives.clone());
         }
-        let (medium, has_events) = (self.medium().map_err(at_time(self.t0))?, self.functions.root.is_some());
-        let derivatives = SharedDerivatives::new(&self.model, &medium, &self.param_scales, has_events)?;
-        Ok(own.derivatives.get_or_init(|| derivatives).clone())
+        let derivatives = self.derivatives_in(&directions()?)?;
+        Ok(own.derivatives[slot].get_or_init(|| derivatives).clone())
+    }
+
+    /// In the fewest directions.
+    pub(super) fn derivatives(&self) -> Result<SharedDerivatives<M::T>, AdiError> {
+        self.cached(0, || self.directions())
+    }
+
+    /// In a direction for each sensitivity.
+    pub(super) fn derivatives_of_sensitivities(&self) -> Result<SharedDerivatives<M::T>, AdiError> {
+        let each = || Ok((0..self.parameters().p.len()).map(Direction::One).collect());
+        self.cached(usize::from(!self.model.cell_parameters.is_empty()), each)
+    }
+
+    /// The same terms with one sensitivity, in a direction that moves all parameters; and that sensitivity's initial value.
+    pub(crate) fn with_probe(&self) -> Result<(Self, Vec<f64>), AdiError> {
+        let mixed = Direction::mixed(&self.directions()?, &self.parameters().p, &self.param_scales);
+        let (derivatives, medium) =
+            (self.derivatives_in(std::slice::from_ref(&mixed))?, self.medium().map_err(at_time(self.t0))?);
+        let initial = self.initial_derivative(&mixed)?;
+        let probed = Self::new(self.model.clone(), medium, Functions::NONE, Vec::new());
+        probed.parameters().derivatives.iter().for_each(|own| _ = own.set(derivatives.clone()));
+        Ok((probed, initial))
     }
 }

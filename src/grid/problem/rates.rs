@@ -5,6 +5,7 @@
 
 use crate::error::AdiError;
 use crate::grid::adi::Bound;
+use crate::grid::derivatives::Direction;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
 use crate::grid::error::GridError;
 use crate::grid::lumped::LumpEquations;
@@ -158,13 +159,13 @@ impl<T: AdiScalar> RateEquations<T> {
         &mut self,
         derivatives: &SharedDerivatives<T>,
         point: (f64, &[T]),
-        visit: &mut dyn FnMut(usize, &[T]),
+        visit: &mut dyn FnMut(&Direction, &[T]),
     ) -> Result<(), AdiError> {
         let equations = self;
         precompiled!(|equations: &mut RateEquations<T>,
                       derivatives: &SharedDerivatives<T>,
                       point: (f64, &[T]),
-                      visit: &mut dyn FnMut(usize, &[T])|
+                      visit: &mut dyn FnMut(&Direction, &[T])|
          -> Result<(), AdiError> {
             if equations.operator.model.is_changing_phase(point.1) {
                 let feature = "derivatives through a latent heat in terms of `u`, whose rate jumps there";
@@ -189,7 +190,7 @@ impl<T: AdiScalar> RateEquations<T> {
                 {
                     *out = T::of(slope) * (*out - T::of(slope) * rate * capacity);
                 }
-                visit(index, &column);
+                visit(derivatives.direction(index), &column);
                 Ok(())
             })
         })
