@@ -9,6 +9,7 @@ mod counting;
 #[path = "../../examples/support/mod.rs"]
 mod support;
 
+mod calibration;
 mod case;
 mod contest;
 mod files;
@@ -26,7 +27,7 @@ use support::Outcome;
 
 type Section = (&'static str, fn() -> Outcome);
 
-const SECTIONS: [Section; 16] = [
+const SECTIONS: [Section; 17] = [
     ("steps", kernels::steps),
     ("variable", kernels::variable),
     ("materials", kernels::materials),
@@ -36,6 +37,7 @@ const SECTIONS: [Section; 16] = [
     ("hard", hard::against_bdf),
     ("unsplit", hard::scaling),
     ("gradients", gradients::against_plain_runs),
+    ("calibration", calibration::against_plain_runs),
     ("steady", steady::against_peers),
     ("steady-scaling", steady::scaling),
     ("total-error", studies::total_error),

@@ -7,6 +7,7 @@ pub mod convergence;
 pub mod derivatives;
 pub mod hard;
 pub mod image;
+pub mod inclusion;
 pub mod jobs;
 pub mod known;
 pub mod methods;

@@ -1,10 +1,13 @@
 //! The adjoint solver as diffsol sees it.
 
+use super::discrete::Request;
 use super::forward::Forward;
 use super::solver::{AdiAdjoint, LOST, Phase};
 use crate::error::AdiError;
+use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::solver::{AdiConfig, AdiState, Stock, check_shape, lend};
+use crate::solver::{HookedProblem, Splitting};
 use crate::vector::{AdiScalar, Real, all_finite, batches, copy_batches_in};
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
@@ -14,7 +17,11 @@ use diffsol::{
     OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
     StateRefMut, Vector,
 };
+use diffsol::{AugmentedOdeEquations, Op};
 use std::cell::Ref;
+
+/// diffsol's steps between two checkpoints.
+const USUAL_INTERVAL: usize = 500;
 
 impl<'a, Eqn, Method, LS, S> AdiAdjoint<'a, Eqn, Method, LS, S>
 where
@@ -56,6 +63,47 @@ where
             "the data times",
             "must be within the forward run; pass the times that it was given, as far as it has reached them",
         )
+    }
+
+    /// A whole backward pass by the discrete adjoint, if that suits the problem and nothing else has been asked for.
+    fn discrete_pass<M: DenseMatrix<T = Eqn::T>>(&self, times: &[Eqn::T], by_outputs: &[&M]) -> Option<[Vec<f64>; 2]> {
+        let (problem, forward, state) = (self.problem, self.phase.forward()?, self.state());
+        let grid = GridEquations::itself(&problem.eqn)?;
+        let is_whole = forward.span == [problem.t0, state.t].map(Real::as_f64)
+            && problem.t0 < state.t
+            && forward.ends.len() <= 1
+            && self.stop.is_none()
+            && [state.s, state.sg].into_iter().flat_map(batches).all(|own| own == Eqn::T::ZERO);
+        let has_own_settings = problem.adjoint_atol.is_some()
+            || problem.param_atol.is_some()
+            || self.options.shape.is_some()
+            || self.options.splitting != Splitting::default();
+        let fits = by_outputs.len() == forward.equations.max_index()
+            && times.is_sorted()
+            && by_outputs.iter().all(|own| (own.nrows(), own.ncols()) == (grid.nout(), times.len()));
+        if !is_whole || !fits || has_own_settings || problem.integrate_out || problem.eqn.reset().is_some() {
+            return None;
+        }
+
+        let ends = [forward.equations.checkpointing_first_state(0), forward.equations.checkpointing_last_state(0)];
+        let interval = AdiState::<Eqn::V>::recognise(&ends[0]).and_then(|own| own.checkpoint_interval);
+        let skipped = times.partition_point(|&t| t < problem.t0);
+        let plain = HookedProblem::plain(problem);
+        let request = Request {
+            grid,
+            problems: [&plain, &HookedProblem { variations: 1, is_probed: true, ..plain.clone() }],
+            tableau: Method::TABLEAU,
+            config: &self.config,
+            timing: &self.timing,
+            budget: interval.unwrap_or(USUAL_INTERVAL).max(1).saturating_mul(2),
+            ends: ends.each_ref().map(|end| (end.as_ref().t, end.as_ref().y)),
+            times: &times[skipped..times.partition_point(|&t| t <= state.t)],
+            costs: by_outputs.len(),
+            by_outputs: &|cost, number| {
+                (0..grid.nout()).map(|row| by_outputs[cost].get_index(row, skipped + number)).collect()
+            },
+        };
+        request.solve::<LS>().inspect_err(|error| log::info!("the discrete adjoint has given way: {error}")).ok()
     }
 
     /// One of the fields that an adjoint leaves alone.
@@ -247,8 +295,22 @@ where
         Eqn::M: DefaultSolver,
     {
         self.check_data_times(t_eval, by_outputs)?;
-        let times = self.forward()?.data_times(t_eval);
-        let (state, checkpoints) = Stock::Own(self).solve_adjoint_backwards_pass(&times, by_outputs)?;
+        let (state, checkpoints) = match self.discrete_pass(t_eval, by_outputs) {
+            Some(found) => {
+                let (t0, (mut state, equations)) = (self.problem.t0, self.into_state_and_eqn());
+                let (fields, equations) = (state.fields(), equations.ok_or(LOST)?);
+                for (field, values) in [&mut *fields.s, fields.sg].into_iter().zip(found) {
+                    copy_batches_in(field, &values.into_iter().map(Eqn::T::of).collect::<Vec<_>>());
+                }
+                *fields.t = t0;
+                equations.correct_sg_for_init(t0, fields.s, fields.sg);
+                (state, equations.into_checkpointing())
+            }
+            None => {
+                let times = self.forward()?.data_times(t_eval);
+                Stock::Own(self).solve_adjoint_backwards_pass(&times, by_outputs)?
+            }
+        };
         AdiError::require(
             all_finite(&batches(state.as_ref().sg)),
             "the gradient",

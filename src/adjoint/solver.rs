@@ -1,5 +1,6 @@
 //! The adjoint solver: its state, and one call of `step`.
 
+use super::discrete::MOST_REPLAY_GAP;
 use super::forward::Forward;
 use super::quadrature::Quadrature;
 use super::replay::{Interpolant, Replay};
@@ -26,9 +27,6 @@ use ouroboros::self_referencing;
 use std::cell::RefCell;
 use std::marker::PhantomData;
 use std::rc::Rc;
-
-/// The RMS distance, in tolerances, up to which a forward run that is computed again counts as the stored one.
-const MOST_REPLAY_GAP: f64 = 100.0;
 
 /// A run, with the equations that it borrows.
 #[self_referencing]

@@ -26,7 +26,7 @@ mod lumped;
 
 mod problem;
 
-pub(crate) use adi::SteadyGrid;
+pub(crate) use adi::{ReversePass, SteadyGrid};
 pub use error::GridError;
 pub use face::Face;
 pub use mesh::{Axis, GridArray};

@@ -8,8 +8,10 @@ mod formula;
 mod past;
 mod step;
 mod sweeps;
+mod tape;
 
 pub(crate) use formula::Formula;
 pub(crate) use past::Past;
 pub(crate) use step::{Correction, OrderErrors, attempt};
 pub(crate) use sweeps::Sweeps;
+pub(crate) use tape::TapedStep;

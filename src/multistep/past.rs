@@ -1,6 +1,7 @@
 //! The last few solutions, and the polynomial through them.
 
 use super::formula::{Formula, MAX_POINTS};
+use super::tape::TapedStep;
 use crate::error::AdiError;
 use crate::ranks::Ranks;
 use crate::vector::add;
@@ -20,6 +21,8 @@ pub(crate) struct Past<T> {
     dropped: Option<Vec<T>>,
     /// The orders of the steps that gave the latest and the one before.
     orders: [usize; 2],
+    /// How many steps each solution lies behind the next.
+    behind: [usize; MAX_POINTS],
 }
 
 impl<T: AdiScalar> Past<T> {
@@ -29,7 +32,13 @@ impl<T: AdiScalar> Past<T> {
     /// From a state and its slope, for steps of about `h`.
     pub fn new(ranks: &Ranks, [y, dy]: [&[T]; 2], h: f64) -> Result<Self, AdiError> {
         let [now, before] = [ranks.combination(&[(1.0, y)])?, ranks.combination(&[(1.0, y), (-h, dy)])?];
-        Ok(Self { solutions: vec![(now, h.abs()), (before, 0.0)], is_fresh: true, dropped: None, orders: [1; 2] })
+        Ok(Self {
+            solutions: vec![(now, h.abs()), (before, 0.0)],
+            is_fresh: true,
+            dropped: None,
+            orders: [1; 2],
+            behind: [1; MAX_POINTS],
+        })
     }
 
     pub fn latest(&self) -> &[T] {
@@ -55,7 +64,20 @@ impl<T: AdiScalar> Past<T> {
         let is_near = self.solutions.len() > 2 && self.solutions[0].1 < LEAST_GAP * h.abs().min(self.solutions[1].1);
         let (vector, gap) = is_near.then(|| self.solutions.remove(1))?;
         self.solutions[0].1 += gap;
+        self.behind.copy_within(2.., 1);
         Some(vector)
+    }
+
+    /// Describes the next step, whose equation is at the time `t`.
+    pub fn taped(&self, t: f64, h: f64, order: usize) -> TapedStep {
+        TapedStep {
+            t,
+            h: h.abs(),
+            order,
+            formula: self.formula(),
+            behind: self.behind,
+            points: if self.is_fresh { 1 } else { order + 1 },
+        }
     }
 
     /// Adds the result of a step. Returns a vector that is no longer needed.
@@ -64,6 +86,7 @@ impl<T: AdiScalar> Past<T> {
         let oldest = self.solutions.pop_if(|_| is_full).map(|oldest| oldest.0);
         self.solutions.insert(0, (solution, h.abs()));
         self.orders = [order, self.orders[0]];
+        self.behind = std::array::from_fn(|point| point.checked_sub(1).map_or(1, |earlier| self.behind[earlier] + 1));
         std::mem::replace(&mut self.dropped, oldest)
     }
 

@@ -9,6 +9,7 @@ mod arrays;
 mod awkward;
 mod bounds;
 mod calls;
+mod cell_gradients;
 mod changes;
 mod combinations;
 mod common;

@@ -2,7 +2,7 @@
 
 use super::transposed::{ForwardState, Transposed};
 use super::unsplit::possible_mode;
-use super::weights::{row_weights, shape_of};
+use super::weights::{mean_volumes, shape_of};
 use crate::difference::Stretch;
 use crate::error::AdiError;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
@@ -60,12 +60,7 @@ impl<'p, T: AdiScalar> GridAdjoint<'p, T> {
     pub fn pairing(&self) -> Result<Box<dyn Pairing<T> + 'p>, AdiError> {
         let adjoint = self;
         precompiled!(for<'q> |adjoint: &GridAdjoint<'q, T>| -> Result<Box<dyn Pairing<T> + 'q>, AdiError> {
-            let (operator, idle) = (adjoint.operator()?, &adjoint.model.roles.idle);
-            let mut volumes = row_weights(&operator.model, &operator.medium);
-            idle.iter().for_each(|&index| volumes[index] = 0.0);
-            let mean = volumes.iter().sum::<f64>() / (volumes.len() - idle.len()) as f64;
-            volumes.iter_mut().for_each(|volume| *volume /= mean);
-            idle.iter().for_each(|&index| volumes[index] = 1.0);
+            let (operator, volumes) = (adjoint.operator()?, mean_volumes(&adjoint.model, &adjoint.medium));
             Ok(Box::new(Gradient {
                 adjoint: adjoint.clone(),
                 volumes: Rc::new(volumes),

@@ -34,3 +34,13 @@ pub(crate) fn row_weights(model: &Model, medium: &Medium) -> Vec<f64> {
     volumes.iter_mut().zip(&medium.row_scales).for_each(|(volume, scale)| *volume *= largest / scale);
     volumes
 }
+
+/// The row weights with a mean of 1, and 1 for the entries that are not free.
+pub(super) fn mean_volumes(model: &Model, medium: &Medium) -> Vec<f64> {
+    let (mut volumes, idle) = (row_weights(model, medium), &model.roles.idle);
+    idle.iter().for_each(|&index| volumes[index] = 0.0);
+    let mean = volumes.iter().sum::<f64>() / (volumes.len() - idle.len()) as f64;
+    volumes.iter_mut().for_each(|volume| *volume /= mean);
+    idle.iter().for_each(|&index| volumes[index] = 1.0);
+    volumes
+}

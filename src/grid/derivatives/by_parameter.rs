@@ -178,6 +178,13 @@ impl<T: AdiScalar> Derivatives<T> {
             .try_for_each(|term| self.watch(term, at))
     }
 
+    /// Watches every term that depends on the time.
+    pub fn watch_all(&mut self, at: At<'_, T>) -> Result<(), AdiError> {
+        let terms: Vec<_> =
+            self.watches.iter().map(|own| own.term).filter(|term| term.may_read_time(&self.centre)).collect();
+        terms.into_iter().try_for_each(|term| self.watch(term, at))
+    }
+
     /// Whether a term has been seen to read a parameter.
     pub fn reads(&self, term: DifferencedQuantity, index: usize) -> bool {
         self.watches.iter().any(|watch| watch.term == term && watch.readings[index].is_read)

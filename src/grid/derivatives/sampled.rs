@@ -71,6 +71,26 @@ impl<T: AdiScalar> Sampled<'_, T> {
         self.at(self.y, &p) != self.at(self.y, self.p)
     }
 
+    /// A direction of the state that has no pattern, and moves each entry by about the size of its species.
+    pub fn scattered(&self, seed: usize) -> Vec<T> {
+        let sizes = self.y.chunks(self.block).flat_map(|y| std::iter::repeat_n(size_of_values(y), y.len()));
+        sizes.zip(seed * self.y.len()..).map(|(size, index)| T::of(size * (1.0 + 0.5 * pseudo_random(index)))).collect()
+    }
+
+    /// Whether some `slopes` agree with a difference of `v · outputs`.
+    pub fn has_gradient(&self, v: &[T], slopes: &[T]) -> bool {
+        let direction = self.scattered(0);
+        let Ok(changes) = self.along(&direction) else { return false };
+        let found = changes.iter().zip(v).map(|(change, v)| change * v.as_f64());
+        let terms = found.chain(slopes.iter().zip(direction).map(|(&slope, own)| -(slope * own).as_f64()));
+        let [misfit, size] = terms.fold([0.0; 2], |[sum, size], term| [sum + term, size + term.abs()]);
+        // At a minimum the slopes vanish, and the difference has only its rounding.
+        let values: f64 = self.at(self.y, self.p).iter().zip(v).map(|(value, v)| (value * v.as_f64()).abs()).sum();
+        let rounding = T::EPSILON.as_f64();
+        misfit.abs() <= rounding.cbrt() * size + rounding.sqrt() * values
+            || size == misfit.abs() && max_abs(slopes) == 0.0 && values == 0.0
+    }
+
     /// The Jacobian times `v`.
     pub fn along(&self, v: &[T]) -> Result<Vec<f64>, Fault> {
         let sampled = self;

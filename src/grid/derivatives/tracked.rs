@@ -6,6 +6,7 @@
 use super::sampled::Sampled;
 use crate::difference::{Fault, Steps, size_of_values};
 use crate::lines::Entry;
+use crate::vector::max_abs;
 use crate::vector::{AdiScalar, precompiled, pseudo_random};
 use std::ops::Range;
 
@@ -56,6 +57,9 @@ impl TrackedJacobian {
         precompiled!(|jacobian: &mut TrackedJacobian, function: &Sampled<'_, T>| -> Result<(), Fault> {
             jacobian.is_general.resize(function.outputs, false);
             let mut fits = jacobian.check(function);
+            if fits.contains(&RowFit::Wrong) && jacobian.fit_diagonal(function) {
+                return Ok(());
+            }
             let each = fits.iter().zip(&jacobian.is_general);
             let is_fitted: Vec<bool> = each.map(|(&fit, &is_general)| fit == RowFit::Wrong && !is_general).collect();
             if is_fitted.contains(&true) {
@@ -72,6 +76,38 @@ impl TrackedJacobian {
             jacobian.replace(function, &pick(RowFit::Wrong), Width::Narrow)?;
             jacobian.break_ties(function, &pick(RowFit::Wrong))
         })
+    }
+
+    /// Finds all entries at once if each output reads the unknown of its own place alone. Returns whether that is so.
+    fn fit_diagonal<T: AdiScalar>(&mut self, function: &Sampled<'_, T>) -> bool {
+        let slopes = |seed: usize| {
+            let direction = (function.outputs == function.y.len() && function.outputs > SHORTEST_SEARCH)
+                .then(|| function.scattered(seed))?;
+            Some(
+                function
+                    .along(&direction)
+                    .ok()?
+                    .iter()
+                    .zip(direction)
+                    .map(|(change, own)| change / own.as_f64())
+                    .collect::<Vec<_>>(),
+            )
+        };
+        let Some((first, second)) = slopes(0).zip(slopes(1)) else { return false };
+        let agrees = |(first, second): (&[f64], &[f64])| {
+            let allowed = T::EPSILON.as_f64().sqrt() * max_abs(first);
+            first.iter().zip(second).all(|(first, second)| (first - second).abs() <= allowed)
+        };
+        let is_diagonal = first.chunks(function.block).zip(second.chunks(function.block)).all(agrees);
+        if is_diagonal {
+            let parabola = |(row, value): (usize, f64)| Parabola {
+                slope: Entry { row, column: row, value },
+                at: 0.0,
+                curvature: 0.0,
+            };
+            self.parabolas = first.into_iter().enumerate().map(parabola).collect();
+        }
+        is_diagonal
     }
 
     /// Mends the `rows` whose slopes do not add up when equal unknowns move together, as at a maximum that several share.

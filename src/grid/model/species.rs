@@ -108,6 +108,11 @@ impl Species {
         self.materials.iter().any(|material| !material.across.is_empty())
     }
 
+    /// Whether a mixed derivative or a tensor depends on the time.
+    pub fn has_varying_cross_terms(&self) -> bool {
+        self.mixed.iter().chain(self.materials.iter().flat_map(|own| &own.across)).any(|own| own.1.is_varying())
+    }
+
     pub fn has_flow(&self) -> bool {
         self.velocity.iter().any(|field| !field.is_zero())
     }

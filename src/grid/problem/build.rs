@@ -85,6 +85,13 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
         model.check_facets()?;
         let readings = || (!self.sensors.is_empty()).then(|| readings(&model, &medium, &self.sensors)).transpose();
         let mut functions = sharing.apply(self.functions.on(&model), readings)?;
+        if let Some(transposed) = self.out_transposed {
+            let missing = GridError::InvalidInput {
+                name: "`out_gradient`",
+                requirement: "needs an output function; state it after `out`",
+            };
+            functions.out.as_mut().filter(|_| self.sensors.is_empty()).ok_or(missing)?.transposed = Some(transposed);
+        }
         if let Some(reset) = &mut functions.reset {
             reset.outputs = model.states();
         }

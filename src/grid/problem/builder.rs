@@ -1,5 +1,6 @@
 //! Collects the description of a PDE.
 
+use super::functions::TransposedClosure;
 use super::functions::{FunctionSet, StatedFunction};
 use super::sensors::Sensor;
 use crate::grid::MAX_DIMENSIONS;
@@ -10,6 +11,7 @@ use crate::grid::model::Lumps;
 use crate::grid::model::{AnyProperty, Boundary, Emitter, Field, Power, Reaction, Species, over_runs};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix};
+use std::sync::Arc;
 
 /// A higher number is taken for a mistake: the Jacobian of one node alone would take 32 GB.
 const MOST_SPECIES: usize = 1 << 16;
@@ -59,6 +61,7 @@ pub struct GridBuilder<const D: usize, M: Matrix = FaerSparseMat<f64>> {
     pub(super) lumps: Option<Lumps>,
     pub(super) functions: FunctionSet<StatedFunction<M::T>>,
     pub(super) sensors: Vec<Sensor>,
+    pub(super) out_transposed: Option<TransposedClosure<M::T>>,
     pub(super) p: Vec<f64>,
     pub(super) param_scales: Vec<f64>,
     pub(super) t0: f64,
@@ -92,6 +95,7 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
             lumps: None,
             functions: FunctionSet::NONE,
             sensors: Vec::new(),
+            out_transposed: None,
             p: Vec::new(),
             param_scales: Vec::new(),
             sens_rtol: None,
@@ -278,6 +282,18 @@ impl<const D: usize, M: Matrix<T: AdiScalar>> GridBuilder<D, M> {
     pub fn out(mut self, out: impl Fn(&[M::T], &[M::T], M::T, &mut [M::T]) + Send + 'static, nout: usize) -> Self {
         self.functions.out = Some(StatedFunction::new(Box::new(out), nout));
         self.sensors.clear();
+        self.out_transposed = None;
+        self
+    }
+
+    /// For the last [`Self::out`]: `|y, p, t, v, out|` writes the derivative of `v · outputs` by each entry of the state.
+    ///
+    /// With it, an adjoint takes O(n) time for any output of the whole state. Each result is checked against a difference.
+    pub fn out_gradient(
+        mut self,
+        gradient: impl Fn(&[M::T], &[M::T], M::T, &[M::T], &mut [M::T]) + Send + Sync + 'static,
+    ) -> Self {
+        self.out_transposed = Some(Arc::new(gradient));
         self
     }
 

@@ -9,7 +9,7 @@ use crate::error::AdiError;
 use crate::grid::derivatives::{Direction, Sampled, check_colours};
 use crate::grid::model::Moment;
 use crate::lines::Entry;
-use crate::vector::{AdiScalar, Real, add, inner_product, with_slice};
+use crate::vector::{AdiScalar, Real, with_slice};
 use diffsol::matrix::sparsity::MatrixSparsity;
 use diffsol::{
     ConstantOpSens, ConstantOpSensAdjoint, Matrix, NonLinearOpAdjoint, NonLinearOpJacobian, NonLinearOpSens,
@@ -205,7 +205,51 @@ impl<M: Matrix<T: AdiScalar>> GridFunction<'_, M> {
         })
     }
 
+    /// The derivatives of `v · outputs` by the entries of the state that it reads. One may come more than once.
+    pub(super) fn by_state(&self, (t, y): (M::T, &[M::T]), v: &[M::T]) -> Vec<(usize, f64)> {
+        let Some(transposed) = &self.1.transposed else {
+            return self
+                .jacobian_entries(y, t)
+                .into_iter()
+                .map(|own| (own.column, own.value * v[own.row].as_f64()))
+                .collect();
+        };
+        let (mut values, mut slopes, model, p) =
+            (y.to_vec(), vec![M::T::ZERO; y.len()], &self.0.model, self.0.parameters());
+        model.impose(Moment { t: t.as_f64(), p: &p.p }, &mut values);
+        transposed(&values, &p.own_p, t, v, &mut slopes);
+        // The function itself then follows those by the parameters.
+        model.roles.given.iter().filter(|_| model.roles.vary).for_each(|&index| slopes[index] = M::T::ZERO);
+        if !self.with_sampled(y, t, |function| function.has_gradient(v, &slopes)) {
+            log::error!("at t = {t}, `out_gradient` does not agree with a difference of `out`");
+            return vec![(0, f64::NAN)];
+        }
+        slopes.into_iter().map(Real::as_f64).enumerate().collect()
+    }
+
+    /// Adds the derivatives of `v · outputs` by the parameters to a `gradient`.
+    pub(super) fn add_by_parameters(&self, (t, y): (M::T, &[M::T]), v: &[M::T], gradient: &mut [f64]) {
+        let is_sound =
+            self.for_columns(y, t, &|_| true, &mut |own, column| own.add_products(1.0, (0, column), v, gradient));
+        poison_unless(is_sound, gradient);
+    }
+
     fn jacobian_entries(&self, y: &[M::T], t: M::T) -> Vec<Entry> {
+        if let Some(weights) = &self.1.weights {
+            return weights.clone();
+        }
+        if self.1.transposed.is_some() {
+            let row = |row: usize| {
+                let unit: Vec<M::T> = (0..self.nout()).map(|own| M::T::of(f64::from(own == row))).collect();
+                self.by_state((t, y), &unit).into_iter().filter(|own| own.1 != 0.0).map(move |(column, value)| Entry {
+                    row,
+                    column,
+                    value,
+                })
+            };
+            return (0..self.nout()).flat_map(row).collect();
+        }
+
         let mut jacobian = self.1.jacobian.borrow_mut();
         match by_state(self.with_sampled(y, t, |function| jacobian.update(function))) {
             Some(()) => jacobian.entries(y).collect(),
@@ -226,7 +270,8 @@ impl<M: Matrix<T: AdiScalar>> ParameterColumns<M::T> for GridFunction<'_, M> {
         is_wanted: &dyn Fn(&Direction) -> bool,
         visit: &mut dyn FnMut(&Direction, &[M::T]),
     ) -> bool {
-        self.with_sampled(x, t, |function| self.0.differentiate((function, false), is_wanted, visit))
+        !self.1.may_read_parameters
+            || self.with_sampled(x, t, |function| self.0.differentiate((function, false), is_wanted, visit))
     }
 }
 
@@ -316,10 +361,9 @@ impl<M: Matrix<T: AdiScalar>> NonLinearOpJacobian for GridFunction<'_, M> {
 
 impl<M: Matrix<T: AdiScalar>> NonLinearOpAdjoint for GridFunction<'_, M> {
     fn jac_transpose_mul_inplace(&self, x: &M::V, t: M::T, v: &M::V, y: &mut M::V) {
-        let entries = with_slice(x, |x| self.jacobian_entries(x, t));
-        y.for_each_batch_host([v], |y, [v], _| {
+        y.for_each_batch_host([x, v], |y, [x, v], _| {
             y.fill(M::T::ZERO);
-            entries.iter().for_each(|entry| y[entry.column] -= M::T::of(entry.value) * v[entry.row]);
+            self.by_state((t, x), v).into_iter().for_each(|(index, slope)| y[index] -= M::T::of(slope));
         });
     }
 

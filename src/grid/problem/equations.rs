@@ -84,6 +84,11 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         Some(unsafe { &*std::ptr::from_ref(&rhs).cast::<GridRhs<'e, M>>() }.0)
     }
 
+    /// [`Self::within`], if `eqn` is the grid problem itself.
+    pub(crate) fn itself<'e, Eqn: OdeEquations<M = M>>(eqn: &'e Eqn) -> Option<&'e Self> {
+        Self::within(eqn).filter(|_| typeid::of::<Eqn>() == typeid::of::<Self>())
+    }
+
     /// [`Self::within`], if the solver is to take the grid's own split in place of one that it detects.
     ///
     /// A right-hand side alone cannot show an enthalpy, a bound, given values that move, or a layer without capacity,

@@ -2,6 +2,7 @@
 
 use crate::grid::derivatives::TrackedJacobian;
 use crate::grid::model::{Model, Moment};
+use crate::lines::Entry;
 use crate::vector::AdiScalar;
 use crate::vector::widened;
 use std::borrow::Cow;
@@ -11,11 +12,19 @@ use std::sync::{Arc, Mutex, PoisonError};
 /// `|y, p, t, out|`, as diffsol's builder takes it.
 type StateClosure<T> = Box<dyn Fn(&[T], &[T], T, &mut [T]) + Send>;
 
+/// `|y, p, t, v, out|`.
+pub(super) type TransposedClosure<T> = Arc<dyn Fn(&[T], &[T], T, &[T], &mut [T]) + Send + Sync>;
+
 /// A root, output or reset function.
 pub(super) struct StateFunction<T> {
     pub call: StateClosure<T>,
     pub outputs: usize,
     pub jacobian: RefCell<TrackedJacobian>,
+    /// Its Jacobian, if that is known to be constant.
+    pub weights: Option<Vec<Entry>>,
+    pub may_read_parameters: bool,
+    /// The user's product with the transposed Jacobian.
+    pub transposed: Option<TransposedClosure<T>>,
 }
 
 /// One as the user has stated it. The copies of a builder share it, although it need not be `Sync`.
@@ -41,7 +50,7 @@ impl<T: AdiScalar> StatedFunction<T> {
 
 impl<T> StateFunction<T> {
     pub fn new(call: StateClosure<T>, outputs: usize) -> Self {
-        Self { call, outputs, jacobian: RefCell::default() }
+        Self { call, outputs, jacobian: RefCell::default(), weights: None, may_read_parameters: true, transposed: None }
     }
 }
 

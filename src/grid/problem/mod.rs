@@ -15,6 +15,7 @@ mod lump_rates;
 mod parameters;
 mod queries;
 mod rates;
+mod reverse;
 mod sensors;
 mod sharing;
 mod steady;

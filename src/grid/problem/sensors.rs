@@ -5,8 +5,10 @@ use super::functions::as_doubles;
 use super::sharing::Reduction;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
+use crate::grid::model::Role;
 use crate::grid::model::{Model, Moment};
 use crate::grid::query::{PointStencil, Snapshot};
+use crate::lines::Entry;
 use crate::vector::AdiScalar;
 use std::sync::Arc;
 
@@ -24,7 +26,15 @@ pub(super) fn readings<T: AdiScalar>(
         Ok((species, PointStencil::new(snapshot, position)?.weights()))
     };
     let (stencils, model) = (sensors.iter().map(stencil).collect::<Result<Vec<_>, GridError>>()?, model.clone());
-    let ranks = model.mesh.ranks().clone();
+    let (ranks, mut weights, mut may_read_parameters) = (model.mesh.ranks().clone(), Vec::new(), false);
+    for (row, (species, stencil)) in stencils.iter().enumerate() {
+        for &(node, value) in stencil {
+            match model.role(*species, &node) {
+                Role::Free(column) => weights.push(Entry { row, column, value }),
+                role => may_read_parameters |= !matches!(role, Role::Given(field) if field.is_constant()),
+            }
+        }
+    }
     let read = move |y: &[T], p: &[T], t: T, out: &mut [T]| {
         let p = as_doubles(p);
         model.read_lumps(y);
@@ -33,5 +43,10 @@ pub(super) fn readings<T: AdiScalar>(
             *out = T::of(weights.iter().map(|(node, weight)| weight * value(node).unwrap_or(f64::NAN)).sum());
         }
     };
-    Ok(StateFunction::new(Box::new(read), sensors.len()).reduced(ranks, Reduction::Sum))
+    let function = StateFunction {
+        weights: Some(weights),
+        may_read_parameters,
+        ..StateFunction::new(Box::new(read), sensors.len())
+    };
+    Ok(function.reduced(ranks, Reduction::Sum))
 }

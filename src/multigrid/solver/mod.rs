@@ -240,6 +240,15 @@ impl BoxSolver {
         }
     }
 
+    /// `out = J v` for the Jacobian that has been factorised, with a sign of 1.
+    pub fn product(&self, jacobian: &mut dyn Jacobian, v: &[f64], out: &mut [f64]) {
+        let Some(stencil) = self.hierarchy.as_ref().filter(|_| self.is_exact).map(Hierarchy::stencil) else {
+            return jacobian.product(v, out);
+        };
+        stencil.residual(0.0, None, v, out);
+        out.iter_mut().zip(&stencil.mass).for_each(|(out, volume)| *out /= volume);
+    }
+
     /// `solution = −M⁻¹A solution`.
     fn apply(&mut self, jacobian: &mut dyn Jacobian, shift: f64) {
         let exact = self.hierarchy.as_ref().filter(|_| self.is_exact && !self.is_direct());

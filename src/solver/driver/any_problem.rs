@@ -2,6 +2,7 @@
 
 use crate::grid::GridEquations;
 use crate::vector::AdiScalar;
+use crate::vector::Real;
 use diffsol::{
     ConstantOp, DiffsolError, Matrix, NonLinearOp, OdeEquations, OdeSolverOptions, OdeSolverProblem, Op, StateRefMut,
     Vector,
@@ -23,6 +24,8 @@ pub(crate) struct HookedProblem<'a, Eqn: OdeEquations> {
     pub grid: Option<&'a GridEquations<Eqn::M>>,
     /// The number of sensitivities.
     pub variations: usize,
+    /// Whether the one sensitivity is an adjoint's probe, by a parameter of size 1 that stands for all.
+    pub is_probed: bool,
 }
 
 /// The fields of diffsol's problem that do not depend on the type of its equations, and their sizes.
@@ -86,6 +89,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>> HookedProblem<'a, Eqn> {
             rate,
             grid: GridEquations::within(&own.eqn),
             variations: 0,
+            is_probed: false,
         }
     }
 }
@@ -106,13 +110,13 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AnyProblem<Eqn::M> for HookedProblem<'_, E
             atol: &own.atol,
             out_rtol: own.out_rtol,
             out_atol: own.out_atol.as_ref(),
-            sens_rtol: own.sens_rtol,
+            sens_rtol: own.sens_rtol.filter(|_| !self.is_probed),
             sens_atol: own.sens_atol.as_ref(),
             integrate_out: own.integrate_out,
             ode_options: &own.ode_options,
             context: own.context(),
             states: rhs.nstates(),
-            parameters: rhs.nparams(),
+            parameters: if self.is_probed { 1 } else { rhs.nparams() },
         }
     }
 
@@ -133,6 +137,9 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AnyProblem<Eqn::M> for HookedProblem<'_, E
     }
 
     fn parameter_values(&self) -> Eqn::V {
+        if self.is_probed {
+            return Eqn::V::from_element(1, Eqn::T::ONE, self.own.context().clone());
+        }
         let mut p = Eqn::V::zeros(self.own.eqn.rhs().nparams(), self.own.context().clone());
         self.own.eqn.get_params(&mut p);
         p

@@ -147,7 +147,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     }
 
     fn solve_soln_with_checkpointing(
-        self,
+        mut self,
         solution: &mut Solution<Eqn::V>,
         checkpoints: &mut CheckpointingPath<Eqn, Self::State>,
         steps_between: Option<usize>,
@@ -156,6 +156,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
         Eqn::V: DefaultDenseMatrix,
     {
         check_solution(solution)?;
+        self.driver.state.checkpoint_interval = steps_between;
         Stock::Own(self).solve_soln_with_checkpointing(solution, checkpoints, steps_between).map(Stock::into_inner)
     }
 
@@ -169,6 +170,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar> + 'a, Method: AdiMethod, LS: LinearSolv
     {
         AdiError::require(self.driver.state.step_size() > 0.0, "a run with checkpoints", "must go forwards in time")?;
         self.check_times(t_eval)?;
+        self.driver.state.checkpoint_interval = steps_between;
         Stock::Lent(self).solve_dense_with_checkpointing(t_eval, steps_between)
     }
 }

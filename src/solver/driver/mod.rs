@@ -17,6 +17,7 @@ mod sensitivities;
 mod state;
 mod stock;
 mod takeover;
+mod tape;
 mod tolerances;
 mod validate;
 
@@ -29,5 +30,6 @@ pub(crate) use core::Driver;
 pub use options::AdiOptions;
 pub use state::AdiState;
 pub(crate) use stock::Stock;
+pub(crate) use tape::Stepped;
 pub(crate) use tolerances::inverse_sizes;
 pub(crate) use validate::{check_pair, check_shape, check_stop, checked_tolerances};

@@ -72,7 +72,7 @@ impl<M: Matrix<T: AdiScalar>, LS: LinearSolver<M>> Driver<'_, M, LS> {
 
     /// With sensitivities, fails if a parameter moves a jump of the terms before the state, or before a `root`.
     pub(super) fn check_switches(&mut self, problem: &dyn AnyProblem<M>, root: Option<M::T>) -> Result<(), AdiError> {
-        let Some(grid) = problem.grid().filter(|_| problem.variations() > 0) else {
+        let Some(grid) = problem.grid().filter(|_| problem.variations() > 0 || self.engine.tape.is_some()) else {
             return Ok(());
         };
         let (t, h) = (self.state.common.t.as_f64(), self.state.step_size());

@@ -43,17 +43,24 @@ impl<V: Vector<T: AdiScalar>> AdiState<V> {
         let (length, parameters) = (state.common.y.len(), problem.eqn.rhs().nparams());
         // The least that any solver needs, so that a parameter for each cell is refused at once.
         Ranks::ALONE.require_vectors::<V::T>(parameters.saturating_mul(10), length)?;
-        let (lanes, mut values) = (context.clone_with_nbatch(parameters).map_err(DiffsolError::from)?, Vec::new());
+        let mut values = Vec::new();
         for index in 0..parameters {
             let mut column = V::zeros(length, context.clone());
             init.sens_mul_inplace(problem.t0, &unit_vector(index, parameters, context), &mut column);
             with_slice(&column, |column| values.extend_from_slice(column));
         }
-        [state.common.s, state.common.ds] = [length; 2].map(|length| V::zeros(length, lanes.clone()));
+        state.set_sensitivities(&values).map(|()| state)
+    }
+
+    /// Gives it sensitivities, one after the other, with zero slopes.
+    pub(crate) fn set_sensitivities(&mut self, values: &[V::T]) -> Result<(), AdiError> {
+        let (length, common) = (self.common.y.len(), &mut self.common);
+        let lanes = common.y.context().clone_with_nbatch(values.len() / length).map_err(DiffsolError::from)?;
+        [common.s, common.ds] = [length; 2].map(|length| V::zeros(length, lanes.clone()));
         // BDF takes over a state only if these have the lanes too.
-        [state.common.sg, state.common.dsg] = [0; 2].map(|length| V::zeros(length, lanes.clone()));
-        copy_batches_in(&mut state.common.s, &values);
-        Ok(state)
+        [common.sg, common.dsg] = [0; 2].map(|length| V::zeros(length, lanes.clone()));
+        copy_batches_in(&mut common.s, values);
+        Ok(())
     }
 }
 

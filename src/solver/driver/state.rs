@@ -24,6 +24,8 @@ pub struct AdiState<V: Vector<T: AdiScalar>> {
     pub(super) snapshot: Option<StateSnapshot<V>>,
     /// That of the solver which it was taken from.
     pub(crate) timing: Timing,
+    /// The steps between the checkpoints that it is one of, if the user has chosen that.
+    pub(crate) checkpoint_interval: Option<usize>,
     /// With sensitivities: `y` above `s`, and `dy` above `ds`, as the solver last had them.
     stack: Option<[V; 2]>,
 }
@@ -116,6 +118,7 @@ impl<V: Vector<T: AdiScalar>> Clone for AdiState<V> {
             saved: self.saved.clone(),
             snapshot: self.snapshot.clone(),
             timing: self.timing.clone(),
+            checkpoint_interval: self.checkpoint_interval,
             stack: self.stack.clone(),
         }
     }
@@ -140,7 +143,7 @@ impl<V: Vector<T: AdiScalar>> OdeSolverState<V> for AdiState<V> {
     }
 
     fn new_from_common(common: StateCommon<V>) -> Self {
-        Self { common, saved: None, snapshot: None, timing: Timing::default(), stack: None }
+        Self { common, saved: None, snapshot: None, timing: Timing::default(), checkpoint_interval: None, stack: None }
     }
 
     fn set_problem<Eqn: OdeEquations>(&mut self, problem: &OdeSolverProblem<Eqn>) -> Result<(), DiffsolError> {

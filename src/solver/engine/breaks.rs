@@ -109,7 +109,7 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         };
         let is_jump = sizes[0] != 0.0;
         self.trajectory.is_live = match &mut self.trajectory.multistep {
-            Some(run) if !self.is_taped => {
+            Some(run) if self.tape.is_none() => {
                 self.trajectory.slope_at_stop = None;
                 run.past.add_polynomial(at.h.signum(), &derivatives[..terms]);
                 // A step that is far shorter than those before would underrate an error that begins with it.

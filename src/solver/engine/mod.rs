@@ -19,6 +19,7 @@ mod solve_mode;
 mod stall;
 mod start;
 mod stepping;
+mod tape;
 mod transient;
 
 pub(crate) use adaptive::{adjoins, just_after, rounding};
@@ -31,3 +32,4 @@ pub(crate) use record::Record;
 pub use start::Start;
 pub(crate) use start::StartKind;
 pub(crate) use stepping::{Advance, Engine, SolutionPoint};
+pub(crate) use tape::{Decays, Tape};

@@ -210,13 +210,17 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         let tolerances = self.tolerances.clone();
         let mut result = self.spare.pop().map_or_else(|| tolerances.ranks.zeroed(self.unknowns), Ok)?;
         let (MultistepRun { past, control, .. }, _, corrector) = self.multistep_parts();
-        let found = multistep::attempt(
+        let mut found = multistep::attempt(
             (past, control.order),
             (corrector, correction),
             (times, &tolerances),
             &mut result,
             output,
         );
+        let (formula, order) = (past.formula(), control.order);
+        if let (Some(tape), Ok(found)) = (&self.tape, &mut found) {
+            tape.decays.watch((&formula, order), [times.start + times.h, times.h], found);
+        }
         self.spare.push(result);
         let (stack, partitions) = (self.stack, self.parts().2);
         let outcome =
@@ -232,11 +236,14 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
         &mut self,
         from: &SolutionPoint<'_, T>,
         stop: Option<f64>,
-        Plan { times: Times { h, .. }, is_to_stop, correction }: Plan,
+        Plan { times: times @ Times { h, .. }, is_to_stop, correction }: Plan,
         found: &OrderErrors,
     ) -> Result<Advance, AdiError> {
         let is_explicit = matches!(correction, Correction::Explicit(_));
         self.record.count_multistep(is_explicit, self.own_split.is_unsplit());
+        if let Some((tape, run)) = self.tape.as_mut().zip(self.trajectory.multistep.as_ref()) {
+            tape.last = Some(run.past.taped(times.at::<T>(1.0).as_f64(), h, run.control.order));
+        }
         let (result, trajectory) = (self.spare.pop().expect("the attempt has left it"), &mut self.trajectory);
         trajectory.elapsed += h;
         let t = T::of(trajectory.origin + trajectory.elapsed).as_f64();

@@ -6,6 +6,7 @@ use super::default_tolerances::{DefaultTolerances, Observations};
 use super::growth::Growth;
 use super::record::{Cause, Record};
 use super::start::StartKind;
+use super::tape::Tape;
 use crate::error::AdiError;
 use crate::method::GlmTableau;
 use crate::multistep::Past;
@@ -125,8 +126,8 @@ pub(crate) struct Engine<T: AdiScalar, P: ?Sized> {
     pub config: AdiConfig<T>,
     pub is_fixed: bool,
     pub longest_step: f64,
-    /// Whether its steps are recorded for an adjoint, which cannot follow a change of the history.
-    pub is_taped: bool,
+    /// Present while its steps are recorded for an adjoint, which cannot follow a change of the history.
+    pub tape: Option<Tape>,
     pub first_start: StartKind<T>,
     pub record: Record,
     pub change_of_variables: ChangeOfVariables<T>,
@@ -199,7 +200,7 @@ impl<T: AdiScalar, P: Partitioner<T>> Engine<T, P> {
             config,
             is_fixed,
             longest_step: f64::INFINITY,
-            is_taped: false,
+            tape: None,
             first_start,
             record,
             change_of_variables,
