@@ -91,7 +91,14 @@ where
         let plain = HookedProblem::plain(problem);
         let request = Request {
             grid,
-            problems: [&plain, &HookedProblem { variations: 1, is_probed: true, ..plain.clone() }],
+            problem: &plain,
+            with_probes: &|probes, visit| {
+                visit(&HookedProblem {
+                    variations: probes.len(),
+                    probes: Some(probes),
+                    ..HookedProblem::plain(problem)
+                })
+            },
             tableau: Method::TABLEAU,
             config: &self.config,
             timing: &self.timing,

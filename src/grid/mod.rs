@@ -27,6 +27,7 @@ mod lumped;
 mod problem;
 
 pub(crate) use adi::{ReversePass, SteadyGrid};
+pub(crate) use derivatives::Probing;
 pub use error::GridError;
 pub use face::Face;
 pub use mesh::{Axis, GridArray};
@@ -35,6 +36,7 @@ pub(crate) use mesh::{Window, runs};
 pub use model::{Boundary, Field, Material, Property, Reading};
 #[cfg(feature = "vtk")]
 pub(crate) use problem::Geometry;
+pub(crate) use problem::Probes;
 #[cfg(feature = "mpi")]
 pub use problem::Reduction;
 #[cfg(feature = "restart")]

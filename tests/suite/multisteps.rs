@@ -73,17 +73,26 @@ fn each_kind_alone_solves_random_bodies_or_refuses() {
     assert!(solved.iter().all(|&count| count >= 5), "{solved:?}");
 }
 
+/// The derivative by the diffusivity is `t` times the slope, in the solution's sine series.
+#[test]
+fn sensitivities_take_them_too() {
+    let problem =
+        unit_box::<2>(15).diffusion(Field::steady(|_, p| p[0])).init(ball(0.3, 1.0, 0.0)).p([1.0]).build().unwrap();
+    let [later, earlier] = [1.0001, 0.9999].map(|share| heat_by_series(&initial(&problem), 0.02 * share));
+    let expected: Vec<f64> = later.iter().zip(earlier).map(|(later, earlier)| (later - earlier) / 2e-4).collect();
+    for options in pins() {
+        let mut solver = problem.adi_sens_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
+        run_to(&mut solver, 0.02).unwrap();
+        assert!(rms_error(&solver.state().s.clone_as_vec(), &expected) < 1e-5);
+    }
+}
+
 #[test]
 fn what_they_cannot_do_is_refused() {
     let mut fixed = hot_disc(7);
     fix_steps(&mut fixed, 1.0, 10);
-    let varied = unit_box::<2>(7).source(Field::steady(|_, p| p[0])).p([1.0]).init(0.0).build().unwrap();
     for options in pins() {
-        let errors = [
-            fixed.adi_with::<AdiDimsim3, LineLU<f64>>(options.clone()).err(),
-            varied.adi_sens_with::<AdiDimsim3, LineLU<f64>>(options).err(),
-        ];
-        assert!(errors.iter().all(|error| error.as_ref().unwrap().to_string().contains("leave that option out")));
+        assert_mentions(fixed.adi_with::<AdiDimsim3, LineLU<f64>>(options), "leave that option out");
     }
     let bounded = unit_box::<2>(7).lower_bound(0.0).init(1.0).build().unwrap();
     assert!(bounded.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().explicit()).is_err());

@@ -6,6 +6,7 @@
 use super::transposed_matrix::TransposedMatrix;
 use crate::error::AdiError;
 use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
+use crate::grid::derivatives::{Direction, Probing};
 use crate::grid::terms::SpatialOperator;
 use crate::multistep::TapedStep;
 use crate::vector::{AdiScalar, Tolerances, add, max_abs, precompiled, zeroed};
@@ -14,8 +15,10 @@ use std::collections::VecDeque;
 
 /// The relative error of a solve, times the sum of the predictor's weights. From 1 on, the residuals could grow.
 const LOOP_GAIN: f64 = 0.3;
-/// That of a step at a start, whose residual no predictor takes up, over the relative tolerance.
-const FIRST_SHARE: f64 = 1.0;
+/// A parameter that adds less to a cost than this share of what another adds is not seen in a mix with that.
+const LEAST_SHARE: f64 = 1e-3;
+/// One whose quotient needs a step of more than this share of its size is small by chance.
+const WIDE_STEP: f64 = 1e-2;
 
 /// Its vectors hold a block for each cost, and are divided by the volumes.
 pub(crate) struct ReversePass<T> {
@@ -72,7 +75,7 @@ impl<T: AdiScalar> ReversePass<T> {
         self.pending.resize(self.pending.len().max(behind + 1), Vec::new());
         if self.pending[behind].is_empty() {
             self.pending[behind] = self.spare.pop().unwrap_or_default();
-            self.pending[behind].resize(self.solution.len(), 0.0);
+            self.pending[behind].resize(self.weights[0].len(), 0.0);
         }
         &mut self.pending[behind]
     }
@@ -167,8 +170,8 @@ impl<T: AdiScalar> ReversePass<T> {
         precompiled!(|pass: &mut ReversePass<T>, step: &TapedStep, u: &[T]| -> Result<(), AdiError> {
             let Some(mut rest) = pass.pending.pop_front().filter(|own| !own.is_empty()) else { return Ok(()) };
             let (gamma_h, gain): (f64, f64) = (step.gamma_h(), step.weights().map(|own| own.1[1].abs()).sum());
-            let share =
-                if step.is_first() { (FIRST_SHARE * pass.rtol).clamp(1e-10, 1e-3) } else { LOOP_GAIN / gain.max(10.0) };
+            // At a start no predictor takes up the residual.
+            let share = if step.is_first() { pass.rtol.clamp(1e-10, 1e-3) } else { LOOP_GAIN / gain.max(10.0) };
             pass.matrix.move_to((step.t, u));
             let [of_rates, of_heats] = &mut pass.weights;
             of_heats.iter_mut().zip(&rest).for_each(|(out, &load)| *out = T::of(load));
@@ -189,12 +192,7 @@ impl<T: AdiScalar> ReversePass<T> {
             (0..1 + usize::from(!pass.weights[1].is_empty())).try_for_each(|kind| pass.pair(kind))?;
             let solution = std::mem::take(&mut pass.solution);
             for (behind, [known, predicted]) in step.weights() {
-                pass.pending.resize(pass.pending.len().max(behind), Vec::new());
-                let vector = &mut pass.pending[behind - 1];
-                if vector.is_empty() {
-                    *vector = pass.spare.pop().unwrap_or_default();
-                    vector.resize(solution.len(), 0.0);
-                }
+                let vector = pass.vector(behind - 1);
                 add(vector, known, &solution);
                 add(vector, predicted, &rest);
             }
@@ -222,30 +220,41 @@ impl<T: AdiScalar> ReversePass<T> {
         })
     }
 
-    /// Whether the terms that depend on the time have been seen to read any parameter, here or at some `points`.
-    pub fn reads_in_time(&mut self, times: &[f64], u: &[T]) -> Result<bool, AdiError> {
+    /// Asks the terms that depend on the time which parameters they read at some `times`.
+    pub fn look_at(&mut self, times: &[f64], u: &[T]) -> Result<(), AdiError> {
         let pass = self;
-        precompiled!(|pass: &mut ReversePass<T>, times: &[f64], u: &[T]| -> Result<bool, AdiError> {
-            let derivatives = &mut *pass.derivatives.lock();
-            for &t in times {
+        precompiled!(|pass: &mut ReversePass<T>, times: &[f64], u: &[T]| -> Result<(), AdiError> {
+            times.iter().try_for_each(|&t| {
                 pass.matrix.move_to((t, u));
-                derivatives.watch_all(pass.matrix.point())?;
-            }
-            Ok((0..derivatives.count()).any(|index| derivatives.reads_in_time(index)))
+                pass.derivatives.lock().watch_all(pass.matrix.point())
+            })
         })
     }
 
-    /// The least that any such parameter adds to a cost, as a share of the most that any does. Each moves by its own size.
-    pub fn least_share_in_time(&self, scales: &[f64]) -> f64 {
+    /// What each direction of the parameters needs, by all that has been seen so far. `scales` are the user's, if any.
+    pub fn needs(&self, is_plain: bool, scales: &[f64]) -> Vec<Probing> {
         let (derivatives, p) = (self.derivatives.lock(), &self.matrix.operator().medium.p);
-        let of_cost = |gradient: &[f64]| {
-            let size = |index: usize| {
-                derivatives.direction(index).weights(p, scales).iter().map(|own| (own.1 * gradient[own.0]).abs()).sum()
+        let directions = || (0..derivatives.count()).map(|index| derivatives.direction(index));
+        let mut is_drowned = vec![false; derivatives.count()];
+        for gradient in self.gradients.chunks(p.len()) {
+            let effect = |own: &Direction| {
+                own.weights(p, scales).iter().map(|&(index, weight)| (weight * gradient[index]).abs()).sum()
             };
-            let sizes: Vec<f64> = (0..derivatives.count()).map(size).collect();
-            let timed = sizes.iter().enumerate().filter(|own| derivatives.reads_in_time(own.0) && *own.1 > 0.0);
-            timed.map(|own| own.1 / max_abs(&sizes)).fold(1.0, f64::min)
+            let effects: Vec<f64> = directions().map(effect).collect();
+            is_drowned
+                .iter_mut()
+                .zip(&effects)
+                .for_each(|(is, &own)| *is |= own > 0.0 && own < LEAST_SHARE * max_abs(&effects));
+        }
+        let need = |(index, direction): (usize, &Direction)| {
+            let steps = direction.steps(p, scales);
+            match derivatives.step_in_time(index) {
+                None if is_plain => Probing::None,
+                Some(step) if is_drowned[index] || step > WIDE_STEP * steps.size => Probing::Alone,
+                _ if steps.is_guessed => Probing::Alone,
+                _ => Probing::Mixed,
+            }
         };
-        self.gradients.chunks(p.len()).map(of_cost).fold(1.0, f64::min)
+        directions().enumerate().map(need).collect()
     }
 }

@@ -99,7 +99,7 @@ impl<T: AdiScalar> Derivatives<T> {
             own.shifted.push(shifted);
             own.begin_watching(at, index)?;
         }
-        if directions.iter().any(Direction::is_colour) {
+        if directions.iter().any(Direction::is_colour) && directions.iter().all(|own| !own.is_mix()) {
             own.check_colours(directions, at)?;
         }
         make_lean(&mut own.centre);
@@ -121,9 +121,14 @@ impl<T: AdiScalar> Derivatives<T> {
         &self.shifted[index].direction
     }
 
-    /// Whether a term that depends on the time has been seen to read a parameter.
-    pub fn reads_in_time(&self, index: usize) -> bool {
-        self.watches.iter().any(|watch| watch.readings[index].is_read && watch.term.may_read_time(&self.centre))
+    /// If a term that depends on the time has been seen to read a parameter: the widest step of a quotient by that.
+    pub fn step_in_time(&self, index: usize) -> Option<f64> {
+        let timed = self
+            .watches
+            .iter()
+            .filter(|watch| watch.term.may_read_time(&self.centre))
+            .map(|watch| &watch.readings[index]);
+        timed.filter(|own| own.is_read).map(|own| own.nodes[0] - own.nodes[1]).reduce(f64::max)
     }
 
     pub fn count(&self) -> usize {

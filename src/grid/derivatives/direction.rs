@@ -19,6 +19,15 @@ pub(crate) enum Direction {
     Several(Arc<Bundle>),
 }
 
+/// How the forward run of a discrete adjoint watches the sensitivity in a direction.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Probing {
+    None,
+    /// In one probe with others.
+    Mixed,
+    Alone,
+}
+
 /// Parameters that move together, each by its weight times the change of one number.
 pub(crate) struct Bundle {
     weights: Vec<(usize, f64)>,
@@ -98,8 +107,8 @@ impl Direction {
     }
 
     /// One that moves all parameters of some others, each by about its own size.
-    pub fn mixed(directions: &[Self], p: &[f64], scales: &[f64]) -> Self {
-        let each = directions.iter().flat_map(|own| own.weights(p, scales));
+    pub fn mixed<'d>(directions: impl Iterator<Item = &'d Self>, p: &[f64], scales: &[f64]) -> Self {
+        let each = directions.flat_map(|own| own.weights(p, scales));
         // Equal shares could cancel, as those of a conductivity and a capacity do.
         let weights = each.map(|(index, weight)| (index, weight * (1.0 + 0.5 * pseudo_random(index)))).collect();
         Self::Several(Arc::new(Bundle { weights, origin: 1.0, owners: Vec::new() }))
@@ -187,6 +196,10 @@ impl Direction {
                 each.for_each(|((out, &slope), &(index, inverse))| *out += T::of(inverse) * v[index] * slope);
             }
         }
+    }
+
+    pub fn is_mix(&self) -> bool {
+        matches!(self, Self::Several(bundle) if bundle.owners.is_empty())
     }
 
     pub fn is_colour(&self) -> bool {

@@ -15,7 +15,7 @@ mod tracked;
 
 pub(crate) use by_parameter::{Derivatives, SharedDerivatives};
 pub(crate) use diagonals::Diagonals;
-pub(crate) use direction::{Direction, check_colours};
+pub(crate) use direction::{Direction, Probing, check_colours};
 pub(crate) use quantity::DifferencedQuantity;
 pub(crate) use sampled::Sampled;
 pub(crate) use shifted::Shift;

@@ -112,7 +112,10 @@ impl<T: AdiScalar> Derivatives<T> {
         let sizes = self.watches[place].sizes.clone();
         let window = |row: usize| Bracket { ends, values: samples.each_ref().map(|values| values[row].as_f64()) };
         let of_species = |(species, size): (usize, f64)| {
-            let rows = (species * block..(species + 1) * block).map(|row| (row, window(row).roughness()));
+            // The data of a wall changes in few rows.
+            let changes = |row: &usize| samples[1..].iter().any(|values| values[*row] != samples[0][*row]);
+            let rows =
+                (species * block..(species + 1) * block).filter(changes).map(|row| (row, window(row).roughness()));
             let (row, _) = rows.filter(|own| own.1.is_finite()).max_by(|a, b| a.1.total_cmp(&b.1))?;
             let least = [least_jump::<T>() * size, least_masked_jump::<T>() * size];
             let step = window(row).find_step(least, &mut |coordinate| Some(at(self, coordinate)?[row].as_f64()))?;

@@ -31,6 +31,7 @@ pub use equations::GridEquations;
 pub(crate) use equations::{GridFunction, GridInit, ONLY_ADI};
 #[cfg(feature = "vtk")]
 pub(crate) use geometry::Geometry;
+pub(crate) use reverse::Probes;
 #[cfg(feature = "mpi")]
 pub use sharing::Reduction;
 #[cfg(feature = "mpi")]

@@ -157,14 +157,11 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         self.cached(usize::from(!self.model.cell_parameters.is_empty()), each)
     }
 
-    /// The same terms with one sensitivity, in a direction that moves all parameters; and that sensitivity's initial value.
-    pub(crate) fn with_probe(&self) -> Result<(Self, Vec<f64>), AdiError> {
-        let mixed = Direction::mixed(&self.directions()?, &self.parameters().p, &self.param_scales);
-        let (derivatives, medium) =
-            (self.derivatives_in(std::slice::from_ref(&mixed))?, self.medium().map_err(at_time(self.t0))?);
-        let initial = self.initial_derivative(&mixed)?;
-        let probed = Self::new(self.model.clone(), medium, Functions::NONE, Vec::new());
-        probed.parameters().derivatives.iter().for_each(|own| _ = own.set(derivatives.clone()));
-        Ok((probed, initial))
+    /// The same terms with a sensitivity in each of some directions.
+    pub(super) fn with_directions(&self, directions: &[Direction]) -> Result<Self, AdiError> {
+        let (derivatives, medium) = (self.derivatives_in(directions)?, self.medium().map_err(at_time(self.t0))?);
+        let equations = Self::new(self.model.clone(), medium, Functions::NONE, Vec::new());
+        equations.parameters().derivatives.iter().for_each(|own| _ = own.set(derivatives.clone()));
+        Ok(equations)
     }
 }

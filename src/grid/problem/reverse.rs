@@ -3,10 +3,20 @@
 use super::equations::{GridEquations, GridFunction};
 use crate::error::AdiError;
 use crate::grid::adi::ReversePass;
+use crate::grid::derivatives::{Direction, Probing};
 use crate::grid::terms::{SpatialOperator, at_time};
 use crate::lines::parallelism;
 use crate::vector::{AdiScalar, Real, Tolerances, require_memory};
 use diffsol::{Matrix, Op};
+
+/// A problem's terms with a few sensitivities, which stand for those by all parameters.
+pub(crate) struct Probes<M: Matrix> {
+    pub equations: GridEquations<M>,
+    /// For each, the value of the number that it is the derivative by.
+    pub origins: Vec<M::T>,
+    /// Their initial values, one after the other.
+    pub initial: Vec<M::T>,
+}
 
 impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     /// For so many costs of a forward run with these tolerances, which has reached a state.
@@ -22,12 +32,29 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
         ReversePass::new((operator, self.derivatives()?), end, costs, parallelism(self.context()))
     }
 
-    pub(crate) fn param_scales(&self) -> &[f64] {
-        &self.param_scales
+    /// See [`ReversePass::needs`].
+    pub(crate) fn needs(&self, pass: &ReversePass<M::T>) -> Vec<Probing> {
+        pass.needs(self.is_plain_conduction(), &self.param_scales)
+    }
+
+    /// Those that the directions need, if any.
+    pub(crate) fn probes(&self, needs: &[Probing]) -> Result<Option<Probes<M>>, AdiError> {
+        let (directions, p, mut initial) = (self.directions()?, &self.parameters().p, Vec::new());
+        let with = |need: Probing| directions.iter().zip(needs).filter(move |own| *own.1 == need).map(|own| own.0);
+        let mixed =
+            needs.contains(&Probing::Mixed).then(|| Direction::mixed(with(Probing::Mixed), p, &self.param_scales));
+        let probes: Vec<Direction> = with(Probing::Alone).cloned().chain(mixed).collect();
+        for probe in &probes {
+            initial.extend(self.initial_derivative(probe)?.into_iter().map(M::T::of));
+        }
+        let origins = probes.iter().map(|own| M::T::of(own.origin(p))).collect();
+        (!probes.is_empty())
+            .then(|| Ok(Probes { equations: self.with_directions(&probes)?, origins, initial }))
+            .transpose()
     }
 
     /// Whether every disturbance is a sum of decays whose rates change only as the state does.
-    pub(crate) fn is_plain_conduction(&self) -> bool {
+    fn is_plain_conduction(&self) -> bool {
         let (model, axes) = (&self.model, 0..self.model.mesh.axes.len());
         let is_lively = model.species.iter().any(|own| {
             let varies = axes.clone().any(|axis| own.varies(axis) || own.is_nonlinear(axis) && own.may_read_time(axis));

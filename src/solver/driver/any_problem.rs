@@ -2,7 +2,6 @@
 
 use crate::grid::GridEquations;
 use crate::vector::AdiScalar;
-use crate::vector::Real;
 use diffsol::{
     ConstantOp, DiffsolError, Matrix, NonLinearOp, OdeEquations, OdeSolverOptions, OdeSolverProblem, Op, StateRefMut,
     Vector,
@@ -24,8 +23,8 @@ pub(crate) struct HookedProblem<'a, Eqn: OdeEquations> {
     pub grid: Option<&'a GridEquations<Eqn::M>>,
     /// The number of sensitivities.
     pub variations: usize,
-    /// Whether the one sensitivity is an adjoint's probe, by a parameter of size 1 that stands for all.
-    pub is_probed: bool,
+    /// If they are an adjoint's probes: the numbers that stand in for the parameters.
+    pub probes: Option<&'a [<Eqn as Op>::T]>,
 }
 
 /// The fields of diffsol's problem that do not depend on the type of its equations, and their sizes.
@@ -89,7 +88,7 @@ impl<'a, Eqn: OdeEquations<T: AdiScalar>> HookedProblem<'a, Eqn> {
             rate,
             grid: GridEquations::within(&own.eqn),
             variations: 0,
-            is_probed: false,
+            probes: None,
         }
     }
 }
@@ -110,13 +109,13 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AnyProblem<Eqn::M> for HookedProblem<'_, E
             atol: &own.atol,
             out_rtol: own.out_rtol,
             out_atol: own.out_atol.as_ref(),
-            sens_rtol: own.sens_rtol.filter(|_| !self.is_probed),
+            sens_rtol: own.sens_rtol.filter(|_| self.probes.is_none()),
             sens_atol: own.sens_atol.as_ref(),
             integrate_out: own.integrate_out,
             ode_options: &own.ode_options,
             context: own.context(),
             states: rhs.nstates(),
-            parameters: if self.is_probed { 1 } else { rhs.nparams() },
+            parameters: self.probes.map_or(rhs.nparams(), <[_]>::len),
         }
     }
 
@@ -137,8 +136,8 @@ impl<Eqn: OdeEquations<T: AdiScalar>> AnyProblem<Eqn::M> for HookedProblem<'_, E
     }
 
     fn parameter_values(&self) -> Eqn::V {
-        if self.is_probed {
-            return Eqn::V::from_element(1, Eqn::T::ONE, self.own.context().clone());
+        if let Some(probes) = self.probes {
+            return Eqn::V::from_slice(probes, self.own.context().clone());
         }
         let mut p = Eqn::V::zeros(self.own.eqn.rhs().nparams(), self.own.context().clone());
         self.own.eqn.get_params(&mut p);
