@@ -7,7 +7,7 @@ mod support;
 #[path = "../tests/examples/calibrate.rs"]
 mod tests;
 
-use argmin::core::{CostFunction, Error, Executor, Gradient, State};
+use argmin::core::{Executor, State};
 use argmin::solver::{linesearch::MoreThuenteLineSearch, quasinewton::LBFGS};
 use clap::Parser;
 use diffsol::{
@@ -17,7 +17,7 @@ use diffsol::{
 use diffsol_adi::prelude::*;
 use nalgebra::{DMatrix, DVector};
 use plotters::prelude::*;
-use std::cell::RefCell;
+use support::objective::{Misfit, Objective, normal_noise};
 use support::{Outcome, chart, paper::GridProblem};
 
 adi_dimsim!(order = 3);
@@ -30,16 +30,13 @@ const SENSORS: [[f64; 2]; 4] = [[0.01, 0.01], [0.035, 0.035], [0.06, 0.03], [0.0
 const READINGS: usize = 20;
 const END: f64 = 1200.0;
 
-/// A cost and its gradient.
-type Misfit = (f64, Vec<f64>);
-
 /// Recovers two conductivities and a film coefficient from synthetic sensor readings, and plots the fit.
 #[derive(Parser)]
 struct Experiment {
     /// The standard deviation of the noise in each reading, in kelvin.
     #[arg(long, default_value_t = 0.2)]
     noise: f64,
-    /// Take the gradient from the adjoint. With so few parameters, forward sensitivities are quicker.
+    /// Take the gradient from the adjoint, in place of forward sensitivities.
     #[arg(long)]
     adjoint: bool,
     /// The cells in each 2 cm.
@@ -117,16 +114,15 @@ impl Experiment {
         if !(0.0..=5.0).contains(&self.noise) {
             return Err("give a noise between 0 and 5 K".into());
         }
-        let mut random = fastrand::Rng::with_seed(2019);
-        let mut normal = || (-2.0 * (1.0 - random.f64()).ln()).sqrt() * (std::f64::consts::TAU * random.f64()).cos();
+        let mut normal = normal_noise();
         Ok(self.simulate(&TRUTH.map(f64::ln), READINGS)?.map(|value| value + self.noise * normal()))
     }
 
     /// The logarithms that fit the data best.
     fn fit(&self, data: &DVector<f64>) -> Outcome<Vec<f64>> {
         let guess = GUESS.map(f64::ln).to_vec();
-        let first = self.misfit(&guess, data)?;
-        let objective = Objective { experiment: self, data, scale: 0.2 / first.0, last: (guess.clone(), first).into() };
+        let objective =
+            Objective::new(|logarithms: &[f64]| self.misfit(logarithms, data), &guess, |first| 0.2 / first.0)?;
         let search =
             LBFGS::new(MoreThuenteLineSearch::new(), 7).with_tolerance_grad(3e-5)?.with_tolerance_cost(1e-10)?;
         let result = Executor::new(objective, search).configure(|state| state.param(guess).max_iters(60)).run()?;
@@ -182,44 +178,6 @@ impl Experiment {
         })?;
         println!("wrote {}", path.display());
         Ok(())
-    }
-}
-
-/// The misfit as argmin asks for it. One run gives the cost and the gradient, so the last is remembered.
-struct Objective<'e> {
-    experiment: &'e Experiment,
-    data: &'e DVector<f64>,
-    /// Keeps the first step, which is the gradient itself, below 1.
-    scale: f64,
-    last: RefCell<(Vec<f64>, Misfit)>,
-}
-
-impl Objective<'_> {
-    fn at(&self, logarithms: &[f64]) -> Result<Misfit, Error> {
-        let (point, result) = &mut *self.last.borrow_mut();
-        if point != logarithms {
-            *result = self.experiment.misfit(logarithms, self.data).map_err(|error| Error::msg(error.to_string()))?;
-            *point = logarithms.to_vec();
-        }
-        Ok((self.scale * result.0, result.1.iter().map(|slope| self.scale * slope).collect()))
-    }
-}
-
-impl CostFunction for Objective<'_> {
-    type Param = Vec<f64>;
-    type Output = f64;
-
-    fn cost(&self, logarithms: &Vec<f64>) -> Result<f64, Error> {
-        Ok(self.at(logarithms)?.0)
-    }
-}
-
-impl Gradient for Objective<'_> {
-    type Param = Vec<f64>;
-    type Gradient = Vec<f64>;
-
-    fn gradient(&self, logarithms: &Vec<f64>) -> Result<Vec<f64>, Error> {
-        Ok(self.at(logarithms)?.1)
     }
 }
 

@@ -11,6 +11,7 @@ pub mod inclusion;
 pub mod jobs;
 pub mod known;
 pub mod methods;
+pub mod objective;
 pub mod package;
 pub mod paper;
 pub mod picture;

@@ -108,6 +108,14 @@ pub fn save(
     make_folder(folder)?;
     let (path, shape) = (folder.join(name), [grid.shape(), vec![grid.species()]].concat());
     GridArray::new(&shape, y.clone_as_vec())?.transposed().write_npy(path.with_extension("npy"))?;
+    println!("wrote {}.npy", path.display());
+    save_picture(folder, name, view, value)
+}
+
+/// Writes `value(across, up)` as `name.png`. NaN is left white.
+pub fn save_picture(folder: &Path, name: &str, view: &View<'_>, value: impl Fn(f64, f64) -> Outcome<f64>) -> Outcome {
+    make_folder(folder)?;
+    let path = folder.join(name);
 
     let [width, height] = view.size;
     let along = |range: &Range<f64>, pixel: usize, count: usize| {
@@ -123,6 +131,6 @@ pub fn save(
     picture.set_color(png::ColorType::Rgb);
     picture.write_header()?.write_image_data(canvas.pixels.as_flattened())?;
     std::fs::write(path.with_extension("png"), bytes)?;
-    println!("wrote {0}.npy and {0}.png, from {low:.3} (dark) to {high:.3} (light)", path.display());
+    println!("wrote {}.png, from {low:.3} (dark) to {high:.3} (light)", path.display());
     Ok(())
 }
