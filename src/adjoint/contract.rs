@@ -6,18 +6,16 @@ use super::solver::{AdiAdjoint, LOST, Phase};
 use crate::error::AdiError;
 use crate::grid::GridEquations;
 use crate::method::AdiMethod;
-use crate::solver::{AdiConfig, AdiState, Stock, check_shape, lend};
-use crate::solver::{HookedProblem, Splitting};
+use crate::solver::{AdiConfig, AdiState, HookedProblem, Splitting, Stock, check_shape, lend};
 use crate::vector::{AdiScalar, Real, all_finite, batches, copy_batches_in};
 use diffsol::error::OdeSolverError;
 use diffsol::ode_solver::OdeSolverStatistics;
 use diffsol::{
-    AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeSolverMethod, CheckpointingPath, DefaultDenseMatrix,
-    DefaultSolver, DenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOpJacobian, OdeEquations,
-    OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason, StateRef,
-    StateRefMut, Vector,
+    AdjointEquations, AdjointOdeSolverMethod, AugmentedOdeEquations, AugmentedOdeSolverMethod, CheckpointingPath,
+    DefaultDenseMatrix, DefaultSolver, DenseMatrix, DiffsolError, LinearOp, LinearSolver, Matrix, NonLinearOpJacobian,
+    OdeEquations, OdeEquationsImplicitAdjoint, OdeSolverMethod, OdeSolverProblem, OdeSolverState, OdeSolverStopReason,
+    Op, StateRef, StateRefMut, Vector,
 };
-use diffsol::{AugmentedOdeEquations, Op};
 use std::cell::Ref;
 
 /// diffsol's steps between two checkpoints.

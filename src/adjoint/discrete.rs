@@ -15,10 +15,8 @@ use crate::solver::{
     AdiConfig, AdiState, AnyProblem, Decays, Driver, Splitting, checked_tolerances, relative_accuracy,
 };
 use crate::split::{SplitSource, UnsplitReason};
-use crate::vector::Tolerances;
-use crate::vector::{AdiScalar, Real, all_finite, batches, pseudo_random, with_slice};
-use diffsol::MatrixCommon;
-use diffsol::{LinearSolver, Matrix, Op};
+use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, pseudo_random, with_slice};
+use diffsol::{LinearSolver, Matrix, MatrixCommon, Op};
 
 /// The RMS distance, in tolerances, up to which a forward run that is computed again counts as the stored one.
 pub(super) const MOST_REPLAY_GAP: f64 = 100.0;

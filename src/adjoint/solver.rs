@@ -11,10 +11,9 @@ use crate::grid::GridEquations;
 use crate::method::AdiMethod;
 use crate::ranks::Ranks;
 use crate::schedule::{Breaks, Timing};
-use crate::solver::just_after;
 use crate::solver::{
     AdiConfig, AdiOptions, AdiState, Advice, BareEngine, Driver, HookedProblem, Record, check_pair, check_stop,
-    checked_tolerances, inverse_sizes, rounding,
+    checked_tolerances, inverse_sizes, just_after, rounding,
 };
 use crate::split::{Forcing, NewtonSettings, OwnSplit, Pairing, ProblemPartitioner, SplitInfo, SplitSource};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, batches, copy_batches_in, with_slice, zeroed};

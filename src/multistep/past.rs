@@ -4,8 +4,7 @@ use super::formula::{Formula, MAX_POINTS};
 use super::tape::TapedStep;
 use crate::error::AdiError;
 use crate::ranks::Ranks;
-use crate::vector::add;
-use crate::vector::{AdiScalar, Lanes, Pack, in_packs, precompiled, with_lanes};
+use crate::vector::{AdiScalar, Lanes, Pack, add, in_packs, precompiled, with_lanes};
 
 /// A solution that is nearer to the latest than this share of the next step would amplify its errors.
 const LEAST_GAP: f64 = 0.15;

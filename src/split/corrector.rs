@@ -1,7 +1,6 @@
 //! What the [multistep formulas](crate::multistep) know of a problem.
 
-use super::Partitions;
-use super::Variation;
+use super::{Partitions, Variation};
 use crate::error::AdiError;
 use crate::vector::{AdiScalar, Lanes, Pack, Stage, in_packs, precompiled, with_lanes};
 
@@ -26,6 +25,8 @@ pub(crate) struct Prices {
     /// Whether something may flow, and whether materials are known to meet.
     pub has_flow: bool,
     pub has_layers: bool,
+    /// Whether the slope of a variation may jump at a value of the state, as it does where a node begins to melt.
+    pub may_have_kinks: bool,
 }
 
 /// What explicit steps have to know of the eigenvalues of the Jacobian.

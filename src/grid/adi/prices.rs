@@ -53,6 +53,8 @@ impl<T: AdiScalar> GridSystem<T> {
             jacobian,
             is_spectrum_known: true,
             has_flow: is_flowing,
+            may_have_kinks: self.sensitivities.is_some()
+                && (materials().any(|own| !own.latent_heats.is_empty()) || medium.laws.has_jumps()),
             has_layers: model.body.is_masked() || model.species.iter().any(Species::has_layers),
             is_autonomous: !may_vary && !has_bound && !model.roles.vary,
         }

@@ -5,8 +5,7 @@
 
 use super::transposed_matrix::TransposedMatrix;
 use crate::error::AdiError;
-use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
-use crate::grid::derivatives::{Direction, Probing};
+use crate::grid::derivatives::{DifferencedQuantity, Direction, Probing, SharedDerivatives};
 use crate::grid::terms::SpatialOperator;
 use crate::multistep::TapedStep;
 use crate::vector::{AdiScalar, Tolerances, add, max_abs, precompiled, zeroed};

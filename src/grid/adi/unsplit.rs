@@ -11,9 +11,9 @@ use crate::lines::{Entry, Shape};
 use crate::multigrid::{Jacobian, Volumes, with_light_pins};
 use crate::ranks::Halo;
 use crate::split::{
-    BoxProblem, Linearisation, NewtonSettings, Partitions, Prices, SplitInfo, Sweep, Unsplit, Variation,
+    BoxProblem, Linearisation, NewtonSettings, Partitions, Prices, SolveMode, SplitInfo, Sweep, Unsplit, UnsplitReason,
+    Variation,
 };
-use crate::split::{SolveMode, UnsplitReason};
 use crate::vector::{AdiScalar, Stage, Tolerances, precompiled};
 use faer::Par;
 

@@ -7,16 +7,14 @@
 use super::direction::{Direction, check_colours};
 use super::monitor::QuotientMonitor;
 use super::quantity::DifferencedQuantity;
-use super::shifted::{Shift, Shifted, make_lean};
-use super::shifted::{response, shifted_operator};
+use super::shifted::{Shift, Shifted, make_lean, response, shifted_operator};
 use super::stored::Stored;
 use crate::difference::{Fault, size_of_values};
 use crate::error::AdiError;
 use crate::grid::materials::Medium;
 use crate::grid::model::Model;
 use crate::grid::terms::{At, SpatialOperator, at_time};
-use crate::vector::widened;
-use crate::vector::{AdiScalar, CHUNK, in_parallel, precompiled, pseudo_random, require_memory, zeroed};
+use crate::vector::{AdiScalar, CHUNK, in_parallel, precompiled, pseudo_random, require_memory, widened, zeroed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 pub(crate) struct Derivatives<T> {

@@ -4,8 +4,7 @@ use super::by_parameter::not_differentiable;
 use super::direction::Direction;
 use crate::difference::{Fault, StepSearch, Steps, Values, size_of_values};
 use crate::error::AdiError;
-use crate::vector::pseudo_random;
-use crate::vector::{AdiScalar, Real, max_abs, precompiled};
+use crate::vector::{AdiScalar, Real, max_abs, precompiled, pseudo_random};
 
 /// `|y, p, out|`.
 type SampledClosure<'s, T> = &'s dyn Fn(&[T], &[T], &mut [T]);

@@ -6,8 +6,7 @@
 use super::sampled::Sampled;
 use crate::difference::{Fault, Steps, size_of_values};
 use crate::lines::Entry;
-use crate::vector::max_abs;
-use crate::vector::{AdiScalar, precompiled, pseudo_random};
+use crate::vector::{AdiScalar, max_abs, precompiled, pseudo_random};
 use std::ops::Range;
 
 /// A range of unknowns that is no longer than this is not halved further.

@@ -261,6 +261,11 @@ impl Laws {
         of_cell.map(|table| table as usize).or(self.own[species][material].capacity)
     }
 
+    /// Whether a property jumps within the values that the run begins with.
+    pub fn has_jumps(&self) -> bool {
+        self.tables.iter().any(|own| own.steepness(own.first_range()).is_infinite())
+    }
+
     /// The values at which all tables are usable, as far as is known.
     fn common_range(&self) -> [f64; 2] {
         let ranges = self.tables.iter().map(TabulatedProperty::usable_range);

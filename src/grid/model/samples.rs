@@ -1,7 +1,6 @@
 //! An array as a function of the position.
 
-use super::field::Structure;
-use super::field::{AnyField, FieldFunction, Moment, Row};
+use super::field::{AnyField, FieldFunction, Moment, Row, Structure};
 use super::rule::ValueRule;
 use crate::grid::error::GridError;
 use crate::grid::mesh::{Axis, Body, Centring, GridArray, MARGIN, Mesh, Mesh1d, Window, within};

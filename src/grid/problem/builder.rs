@@ -1,14 +1,12 @@
 //! Collects the description of a PDE.
 
-use super::functions::TransposedClosure;
-use super::functions::{FunctionSet, StatedFunction};
+use super::functions::{FunctionSet, StatedFunction, TransposedClosure};
 use super::sensors::Sensor;
 use crate::grid::MAX_DIMENSIONS;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
 use crate::grid::mesh::{Axis, Coordinates, Mask, region};
-use crate::grid::model::Lumps;
-use crate::grid::model::{AnyProperty, Boundary, Emitter, Field, Power, Reaction, Species, over_runs};
+use crate::grid::model::{AnyProperty, Boundary, Emitter, Field, Lumps, Power, Reaction, Species, over_runs};
 use crate::vector::AdiScalar;
 use diffsol::{FaerSparseMat, Matrix};
 use std::sync::Arc;

@@ -5,8 +5,7 @@ use super::parameters::Parameters;
 use super::rates::RateEquations;
 use super::steady::Relay;
 use crate::error::AdiError;
-use crate::grid::adi::possible_mode;
-use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, unsplit, variables};
+use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, possible_mode, unsplit, variables};
 
 use crate::grid::error::GridError;
 
@@ -85,7 +84,7 @@ impl<M: Matrix<T: AdiScalar>> GridEquations<M> {
     }
 
     /// [`Self::within`], if `eqn` is the grid problem itself.
-    pub(crate) fn itself<'e, Eqn: OdeEquations<M = M>>(eqn: &'e Eqn) -> Option<&'e Self> {
+    pub(crate) fn itself<Eqn: OdeEquations<M = M>>(eqn: &Eqn) -> Option<&Self> {
         Self::within(eqn).filter(|_| typeid::of::<Eqn>() == typeid::of::<Self>())
     }
 

@@ -3,8 +3,7 @@
 use crate::grid::derivatives::TrackedJacobian;
 use crate::grid::model::{Model, Moment};
 use crate::lines::Entry;
-use crate::vector::AdiScalar;
-use crate::vector::widened;
+use crate::vector::{AdiScalar, widened};
 use std::borrow::Cow;
 use std::cell::RefCell;
 use std::sync::{Arc, Mutex, PoisonError};

@@ -5,8 +5,7 @@
 
 use crate::error::AdiError;
 use crate::grid::adi::Bound;
-use crate::grid::derivatives::Direction;
-use crate::grid::derivatives::{DifferencedQuantity, SharedDerivatives};
+use crate::grid::derivatives::{DifferencedQuantity, Direction, SharedDerivatives};
 use crate::grid::error::GridError;
 use crate::grid::lumped::LumpEquations;
 use crate::grid::materials::Medium;

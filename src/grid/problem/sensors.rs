@@ -1,12 +1,10 @@
 //! An output function that reads the solution at some points.
 
-use super::functions::StateFunction;
-use super::functions::as_doubles;
+use super::functions::{StateFunction, as_doubles};
 use super::sharing::Reduction;
 use crate::grid::error::GridError;
 use crate::grid::materials::Medium;
-use crate::grid::model::Role;
-use crate::grid::model::{Model, Moment};
+use crate::grid::model::{Model, Moment, Role};
 use crate::grid::query::{PointStencil, Snapshot};
 use crate::lines::Entry;
 use crate::vector::AdiScalar;

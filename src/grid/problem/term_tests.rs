@@ -105,7 +105,7 @@ struct Case {
 fn for_each_case(mut check: impl FnMut(&mut Case)) {
     for (name, builder) in problems() {
         let equations = builder.build().unwrap_or_else(|error| panic!("{name}: {error}")).eqn;
-        let operator = SpatialOperator::new(&equations.model, equations.medium().unwrap(), T).unwrap();
+        let operator = SpatialOperator::new(&equations.model, &equations.medium().unwrap(), T).unwrap();
         let mut u: Vec<f64> = (0..equations.model.mesh.unknowns()).map(|at| 1.0 + 0.3 * pseudo_random(at)).collect();
         equations.model.impose(operator.medium.moment(T), &mut u);
         check(&mut Case { name, equations, operator, u });

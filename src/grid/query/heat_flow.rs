@@ -6,8 +6,9 @@ use super::snapshot::Snapshot;
 use crate::difference::one_sided_slope;
 use crate::grid::error::GridError;
 use crate::grid::face::Face;
-use crate::grid::flux::{CrossFlux, Exchange, Line, Purpose, for_cross_fluxes, for_tensor_fluxes};
-use crate::grid::flux::{CrossLink, for_cross_links};
+use crate::grid::flux::{
+    CrossFlux, CrossLink, Exchange, Line, Purpose, for_cross_fluxes, for_cross_links, for_tensor_fluxes,
+};
 use crate::grid::materials::MeanCapacity;
 use crate::grid::model::{Condition, Density, Role};
 use crate::grid::terms::reaction_rates;

@@ -5,12 +5,12 @@ use super::validate::output_count;
 use crate::schedule::Timing;
 use crate::solver::engine::Saved;
 use crate::vector::{AdiScalar, Real, stack, unstack};
-use diffsol::Matrix;
+use diffsol::{
+    AugmentedOdeEquations, DiffsolError, Matrix, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef, StateRefMut,
+    Vector,
+};
 
 use diffsol::ode_solver::state::StateCommon;
-use diffsol::{
-    AugmentedOdeEquations, DiffsolError, OdeEquations, OdeSolverProblem, OdeSolverState, StateRef, StateRefMut, Vector,
-};
 
 /// The state of an [`Adi`](crate::Adi) solver.
 ///

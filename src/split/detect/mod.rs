@@ -16,10 +16,9 @@ mod varied;
 mod watch;
 mod whole;
 
-use super::Prices;
 use super::domain::ClampedFunction;
 use super::handle::Mass;
-use super::{Origin, SplitInfo, UnsplitReason};
+use super::{Origin, Prices, SplitInfo, UnsplitReason};
 use crate::error::AdiError;
 use crate::lines::Shape;
 use crate::vector::AdiScalar;
@@ -95,6 +94,7 @@ impl<M: Matrix<T: AdiScalar>> DetectedBox<'_, M> {
             is_spectrum_known: false,
             has_flow: true,
             has_layers: false,
+            may_have_kinks: true,
         }
     }
 }
