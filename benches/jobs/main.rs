@@ -187,7 +187,16 @@ fn explicit_jobs() -> Outcome {
 
 fn weather() -> Outcome {
     let equations = implicit::wall_equations()?;
-    for (name, stops) in [("weather", false), ("weather, with hourly stops", true)] {
+    let by_closure: fn() -> _ = || weathered_wall(outside_air).build();
+    let by_series = || {
+        let rows = (0..=HOURS_OF_A_YEAR).map(|hour| hour as f64 * HOUR).map(|t| (t, outside_air(t)));
+        weathered_wall(outside_air).boundary(Face::low(0), Boundary::convection(25.0, Field::series(rows))).build()
+    };
+    for (name, build, stops) in [
+        ("weather", by_closure, false),
+        ("weather, with hourly stops", by_closure, true),
+        ("weather, as a series", by_series, false),
+    ] {
         let job = Job {
             times: (1..=HOURS_OF_A_YEAR).map(|hour| hour as f64 * HOUR).collect(),
             read: Box::new(|u| vec![implicit::inner_flow(u)]),
@@ -195,7 +204,7 @@ fn weather() -> Outcome {
             first: 24,
             scale: |flows| flows.iter().sum::<f64>() / flows.len() as f64,
             reference_tolerance: 1e-9,
-            ..Job::new(name, || weathered_wall(outside_air).build(), 0.0)
+            ..Job::new(name, build, 0.0)
         };
         let run = |steps: usize| implicit::wall_by_crank_nicolson(&equations, HOURS_OF_A_YEAR, steps).ok();
         job.compare(|_| vec![stepping("Crank-Nicolson", (2, 1.0), run)])?;

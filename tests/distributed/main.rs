@@ -13,6 +13,7 @@ mod support;
 mod adaptive;
 mod common;
 mod control;
+mod coupling;
 mod example;
 mod failures;
 mod files;

@@ -20,6 +20,7 @@ mod declared;
 mod derived;
 mod detection;
 mod diffsol_models;
+mod driven;
 mod economy;
 mod events;
 mod faces;
