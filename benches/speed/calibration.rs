@@ -3,8 +3,10 @@
 use crate::counting::peak_bytes;
 use crate::peers::is_chosen;
 use crate::support::inclusion::{at_cells, data_times, gradient, plate, readings, true_conductivity};
+use crate::support::methods::AdiDimsim3;
 use crate::support::{Outcome, paper::GridProblem};
 use crate::{on_threads, timed};
+use diffsol::SensitivitiesOdeSolverMethod;
 use diffsol_adi::prelude::*;
 
 const TOLERANCE: f64 = 1e-6;
@@ -45,6 +47,12 @@ impl Model {
         timed(|| gradient(&problem, (times, interval), |readings| readings).expect("it is solved"))
     }
 
+    fn forward(self, times: &[f64]) -> f64 {
+        let problem = self.problem(self.parameters(), TOLERANCE);
+        let solve = || problem.adi_sens::<AdiDimsim3, LineLU<f64>>()?.solve_dense_sensitivities(times);
+        timed(|| solve().expect("it is solved")).0
+    }
+
     fn plain(self, times: &[f64]) -> f64 {
         let problem = self.problem(self.parameters(), TOLERANCE);
         timed(|| readings(&problem, times).expect("it is solved")).0
@@ -72,6 +80,12 @@ pub fn against_plain_runs() -> Outcome {
                 model.error(&times, &rounds[0].1.1)?.abs()
             );
         }
+    }
+    if is_chosen("forward") {
+        let (model, times) = (Model { cells: 317, is_by_cell: false }, data_times(100));
+        let rounds = (0..ROUNDS).map(|_| on_threads(1, || [model.plain(&times), model.forward(&times)]));
+        let [plain, whole] = rounds.fold([f64::MAX; 2], |least, own| [0, 1].map(|which| least[which].min(own[which])));
+        println!("\nWith 3 forward sensitivities, a run takes as long as {:.1} plain ones.", whole / plain);
     }
     if is_chosen("memory") {
         println!("\n| steps between checkpoints | vectors at the peak | plain runs |\n|---|---|---|");
