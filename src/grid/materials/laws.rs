@@ -9,7 +9,6 @@ use crate::grid::model::{
     interpolate,
 };
 use crate::grid::{MAX_DIMENSIONS, Node, Point};
-
 use crate::ranks::Ranks;
 use crate::vector::AdiScalar;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -6,9 +6,7 @@ use super::rates::RateEquations;
 use super::steady::Relay;
 use crate::error::AdiError;
 use crate::grid::adi::{GridAdjoint, GridSystem, Sensitivities, possible_mode, unsplit, variables};
-
 use crate::grid::error::GridError;
-
 use crate::grid::lumped::{LumpEquations, with_lumps};
 use crate::grid::materials::Medium;
 use crate::grid::model::{Model, Moment};

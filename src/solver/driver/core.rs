@@ -12,7 +12,6 @@ use crate::ranks::{Call, Ranks};
 use crate::schedule::{Breaks, Timing};
 use crate::solver::control::{AdiConfig, Splitting};
 use crate::solver::engine::{Advance, Engine, SolutionPoint, Start, StartKind, entry};
-
 use crate::split::{NewtonSettings, Partitioner, ProblemPartitioner, SolveMode, SplitSource};
 use crate::step::{Output, Segment};
 use crate::vector::{AdiScalar, Real, Tolerances, all_finite, with_slice};
