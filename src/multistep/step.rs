@@ -4,7 +4,6 @@ use super::formula::{MAX_POINTS, Weights};
 use super::past::Past;
 use super::sweeps::Sweeps;
 use crate::error::AdiError;
-use crate::method::ORDER_TUNING;
 use crate::split::{Corrector, Sweep, Variation};
 use crate::step::{Output, Times};
 use crate::vector::{
@@ -112,7 +111,6 @@ pub(crate) fn attempt<T: AdiScalar>(
         false => [0.0; MAX_POINTS],
     });
     let (points, mut found) = ((order + 2).min(formula.points), OrderErrors::default());
-    let has_kinks = result.len() > length && corrector.prices().is_some_and(|own| own.may_have_kinks);
     let of_state = corrector.tolerances(&result[..length]).unwrap_or(tolerances);
     for (block, tolerances) in [of_state].into_iter().chain(tolerances.blocks().skip(1)).enumerate() {
         let rows = block * length..(block + 1) * length;
@@ -125,8 +123,6 @@ pub(crate) fn attempt<T: AdiScalar>(
         if !(lower + own + higher + solution + change).is_finite() {
             return Err(AdiError::not_finite(times.start, times.h));
         }
-        let weight = if block > 0 && has_kinks { ORDER_TUNING.across_kinks } else { 1.0 };
-        let [lower, own, higher] = [lower, own, higher].map(|error| weight * error);
         found = OrderErrors {
             errors: std::array::from_fn(|k| {
                 if has_estimate(orders[k]) { found.errors[k].max([lower, own, higher][k]) } else { f64::INFINITY }

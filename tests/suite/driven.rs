@@ -127,7 +127,8 @@ fn both_gradients_by_the_size_of_a_table_are_those_of_differences() {
             readings(&tight, &times).unwrap().iter().sum::<f64>()
         });
         let problem = case.problem(case.table(), 0.01 * TOLERANCE);
-        let mut solver = problem.adi_sens_with::<AdiDimsim3, LineLU<f64>>(case.options.clone()).unwrap();
+        let options = if case.material == "latent" { AdiOptions::new() } else { case.options.clone() };
+        let mut solver = problem.adi_sens_with::<AdiDimsim3, LineLU<f64>>(options).unwrap();
         let by_parameter = &solver.solve_dense_sensitivities(&times).unwrap().1[0];
         let forward: f64 = (0..4).map(|at| by_parameter[(at % 2, at / 2)]).sum();
         let backward = gradient(&problem, (&times, Some(40)), |readings| vec![1.0; readings.len()]).unwrap()[0];

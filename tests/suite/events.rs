@@ -355,7 +355,7 @@ fn random_combinations_of_features_and_units() {
 /// The slope of a sensitivity jumps wherever a node begins or ends to melt.
 #[test]
 fn sensitivities_across_a_latent_heat() {
-    [34, 583, 1183].into_iter().for_each(|seed| check_combinations(seed..seed + 1));
+    [34, 583, 1331].into_iter().for_each(|seed| check_combinations(seed..seed + 1));
 }
 
 /// Each has a root, and a parameter of zero. A value that is small by cancellation must not be taken for its unit.

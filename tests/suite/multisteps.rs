@@ -94,6 +94,12 @@ fn what_they_cannot_do_is_refused() {
     for options in pins() {
         assert_mentions(fixed.adi_with::<AdiDimsim3, LineLU<f64>>(options), "leave that option out");
     }
+    let melting = unit_box::<2>(8).material(Material::new(1.0, 1.0).latent_heat(1.0, 5.0, 6.0));
+    let jumping = unit_box::<2>(8).capacity(Property::of_u(|u, _| if u < 0.5 { 1.0 } else { 3.0 }));
+    for grid in [melting, jumping] {
+        let problem = grid.init(1.0).p([1.0]).build().unwrap();
+        assert_mentions(problem.adi_sens_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().bdf()), "latent heat");
+    }
     let bounded = unit_box::<2>(7).lower_bound(0.0).init(1.0).build().unwrap();
     assert!(bounded.adi_with::<AdiDimsim3, LineLU<f64>>(AdiOptions::new().explicit()).is_err());
 }

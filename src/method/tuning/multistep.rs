@@ -11,8 +11,6 @@ pub(crate) struct OrderTuning {
     pub tightened_from: f64,
     /// The power of the excess by which it is tightened, times the order.
     pub tightening: f64,
-    /// How much more a variation's error counts if its slope may jump. A step across a jump misjudges its error by that much.
-    pub across_kinks: f64,
     /// The most that a step of each order may grow by. Each is below the ratio at which steady growth is unstable.
     pub growth: [f64; 5],
     /// While stop times, a flow or the rungs of a ladder cut the steps short, the planned one may grow to so many of them.
@@ -137,7 +135,6 @@ pub(crate) const ORDER_TUNING: OrderTuning = OrderTuning {
     rejected_error: 0.25,
     tightened_from: 1e3,
     tightening: 0.75,
-    across_kinks: 10.0,
     growth: [4.0, 2.2, 1.5, 1.25, 1.12],
     most_planned: 32.0,
     order_bias: 1.05,

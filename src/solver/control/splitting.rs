@@ -38,7 +38,8 @@ impl Splitting {
     pub(crate) fn check(self, prices: Option<Prices>) -> Result<(), AdiError> {
         let feature = match prices {
             None if self.is_multistep() => {
-                "`explicit` or `bdf` with fixed steps, for a continuous adjoint, or without a box grid"
+                "`explicit` or `bdf` with fixed steps, without a box grid, for a continuous adjoint, or for sensitivities \
+                 through the swap or across a latent heat or a jump of a property"
             }
             Some(prices) if self == Self::Explicit && prices.sweep.is_infinite() => {
                 "`explicit` with a lower bound, a layer without capacity, lumps, or algebraic equations"

@@ -52,8 +52,8 @@ impl AdiOptions {
 
     /// Takes every step by an explicit multistep formula, which solves nothing.
     ///
-    /// It needs a box grid and adaptive steps. It is refused with a lower bound, a layer without capacity, lumps,
-    /// and algebraic equations.
+    /// It needs a box grid and adaptive steps. It is refused with a lower bound, a layer without capacity, lumps
+    /// and algebraic equations, and wherever [`Self::bdf`] is.
     #[must_use]
     pub fn explicit(mut self) -> Self {
         self.splitting = Splitting::Explicit;
@@ -62,7 +62,7 @@ impl AdiOptions {
 
     /// Takes every step by an implicit backward differentiation formula, with one unsplit solve.
     ///
-    /// It needs a box grid and adaptive steps.
+    /// It needs a box grid and adaptive steps. It is refused for sensitivities through the swap or across a latent heat.
     #[must_use]
     pub fn bdf(mut self) -> Self {
         self.splitting = Splitting::Bdf;

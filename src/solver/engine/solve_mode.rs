@@ -18,10 +18,11 @@ impl<T: AdiScalar, P: Partitioner<T> + ?Sized> Engine<T, P> {
     /// Lets the run take multisteps if it can, and refuses options that ask for what it cannot.
     pub fn allow_multisteps(&mut self) -> Result<(), AdiError> {
         let has_box = self.may_leave_split() || self.info.uses_multigrid;
-
         let is_wanted =
             matches!(self.splitting, Splitting::WhereCheaper | Splitting::Needless(_)) || self.splitting.is_multistep();
         let prices = self.parts().2.prices().filter(|_| has_box && !self.is_fixed && is_wanted);
+        // Where their slope jumps, multisteps leave some sensitivities a hundred times further off than the DIMSIM does.
+        let prices = prices.filter(|own| self.stack.variations == 0 || !own.may_have_kinks);
         let method = (self.tableau.c().len(), self.tableau.order());
         self.trajectory.choice = prices.map(|prices| Choice::new(self.splitting, prices, method));
         self.splitting.check(prices)
