@@ -133,7 +133,8 @@ impl<'p, T: AdiScalar> Quadrature<'p, T> {
             let wanted = length * (0.8 * error.powf(-0.2)).clamp(0.25, 4.0);
             // A piece that the end of the recent steps has cut short says little about longer ones.
             self.next_length = if error < 0.1 { wanted.max(self.next_length) } else { wanted };
-            if error <= 1.0 || length <= shortest {
+            // The rounding of its end can leave the shortest piece a little longer.
+            if error <= 1.0 || length <= 1.25 * shortest {
                 self.check_between(pairing, [-end, -from])?;
                 for ((total, own), sum) in gradient.iter_mut().zip(&mut self.entries).zip(piece.sums) {
                     (*total, own.size) = (*total + sum, own.size + sum.abs());

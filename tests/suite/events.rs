@@ -358,6 +358,12 @@ fn sensitivities_across_a_latent_heat() {
     [34, 583, 1331].into_iter().for_each(|seed| check_combinations(seed..seed + 1));
 }
 
+/// Its run lies a million of its lengths from zero, and its quadrature needs the shortest piece that the time can hold.
+#[test]
+fn the_adjoint_gets_past_a_piece_of_the_least_length() {
+    check_combinations(1685..1686);
+}
+
 /// Each has a root, and a parameter of zero. A value that is small by cancellation must not be taken for its unit.
 #[test]
 fn a_parameter_of_zero_in_a_value_that_cancels() {
